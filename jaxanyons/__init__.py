@@ -1,0 +1,34 @@
+"""Exact simulation of anyons hopping on two-dimensional lattices, after arXiv:2206.14730."""
+
+import importlib
+import os
+import sys
+from typing import Any
+
+from ._version import __version__
+
+if "JAX_ENABLE_X64" not in os.environ:
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        os.environ["JAX_ENABLE_X64"] = "1"
+
+# Names load on first use, so that `jaxanyons --help` does not wait for JAX.
+_MODULES = ("models", "lattices")
+_HOMES = {
+    "ConvergenceError": "_errors",
+}
+
+__all__ = ["__version__", *_MODULES, *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

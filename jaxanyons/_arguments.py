@@ -1,0 +1,37 @@
+"""Checks on users' arguments. Each error names the argument, what was expected and what came."""
+
+import difflib
+import math
+import numbers
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+
+def integer(name: str, value: Any, minimum: int | None = None) -> int:
+    """`value` as an int. Floats and bools are refused, since they are usually a slip."""
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}") from None
+    if minimum is not None and number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {number}")
+    return number
+
+
+def positive(name: str, value: Any) -> float:
+    """`value` as a finite float above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    if not (math.isfinite(value) and float(value) > 0):
+        raise ValueError(f"{name} must be positive and finite, got {value!r}")
+    return float(value)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """' Did you mean ..?' with the nearest known word, or '' where none is near."""
+    by_case = {name.casefold(): name for name in known}
+    nearest = difflib.get_close_matches(word.casefold(), by_case, n=1, cutoff=0.5)
+    return f" Did you mean {by_case[nearest[0]]!r}?" if nearest else ""
