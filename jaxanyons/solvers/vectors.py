@@ -1,0 +1,110 @@
+"""Inner products of working vectors, and the checks on a solver's operator and state."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .interface import LinearMap
+
+HIGHEST = lax.Precision.HIGHEST
+# Terms added one after another. Rounding grows with this, and not with the vector's length.
+_RUN = 1024
+
+
+def _run_length(length: int) -> int:
+    """The longest run that tiles a vector, and each shard of it however the devices share it."""
+    devices = jax.device_count()
+    shards = math.gcd(length, math.lcm(devices, *range(1, min(devices, 8) + 1)))
+    return next(run for run in range(_RUN, 0, -1) if (length // shards) % run == 0)
+
+
+def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
+    """The sum of each of two or more real vectors, in blocks, in one pass over their inputs.
+
+    XLA fuses a reduction of several operands with the arithmetic that makes them. On a CPU,
+    `jnp.sum` and `jnp.vdot` first write the products to memory, which takes ten times as long.
+    """
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+
+    def add(left: tuple[jax.Array, ...], right: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        return tuple(a + b for a, b in zip(left, right, strict=True))
+
+    while terms[0].size > 8 * _RUN and (run := _run_length(terms[0].size)) > 1:
+        terms = lax.reduce(tuple(term.reshape(-1, run) for term in terms), zeros, add, (1,))
+    if terms[0].size > 8 * _RUN:  # no small factor is left; XLA sums these pairwise
+        return tuple(jnp.sum(term) for term in terms)
+    return lax.reduce(tuple(terms), zeros, add, (0,))
+
+
+@jax.custom_jvp
+def dot(left: jax.Array, right: jax.Array) -> jax.Array:
+    """<left|right> of two complex vectors, accurate at any length, with no temporary vector."""
+    product = left.conj() * right
+    return lax.complex(*sums(product.real, product.imag))
+
+
+@dot.defjvp
+def _dot_jvp(vectors: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    # JAX would differentiate the fused reduction by unrolling it.
+    (left, right), (d_left, d_right) = vectors, tangents
+    return dot(left, right), jnp.sum(d_left.conj() * right + left.conj() * d_right)
+
+
+def norm(vector: jax.Array) -> jax.Array:
+    """The Euclidean norm of a complex vector, as careful as `dot`."""
+    product = dot(vector, vector)
+    # The imaginary part is zero, but without a use for it XLA would drop to the slow reduction.
+    return jnp.sqrt(product.real + product.imag)
+
+
+def require_operator(H: Any, name: str = "H") -> None:
+    """Raise unless H is one of the package's operators, Hermitian and finite."""
+    if not isinstance(H, LinearMap):
+        raise TypeError(
+            f"{name} must be an operator such as hopping(basis), got {type(H).__name__}"
+        )
+    H._require_hermitian()
+
+
+@jax.jit
+def _finite_and_nonzero(state: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jnp.isfinite(state).all(), (state != 0).any()
+
+
+def checked_state(H: Any, psi: Any, name: str = "psi") -> Any:
+    """A user's flat state in the precision of H (or of a basis), ready for `_embed`.
+
+    A state is rounded to complex64 if the basis was built so. A host array stays on the host.
+    A traced state has only its shape checked.
+    """
+    dim = H.shape[0] if hasattr(H, "shape") else H.dim
+    try:
+        state = psi if isinstance(psi, jax.Array) else np.asarray(psi)
+        if state.dtype.kind not in "iufc":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of numbers, got {psi!r:.60}") from None
+    if state.shape != (dim,):
+        raise ValueError(
+            f"{name} must be a state of shape ({dim},), the dimension of the basis; "
+            f"got shape {state.shape}"
+        )
+    with np.errstate(over="ignore"):
+        state = state if state.dtype == H.dtype else state.astype(H.dtype)
+    if isinstance(state, jax.core.Tracer):
+        return state
+    if isinstance(state, np.ndarray):
+        finite, nonzero = np.isfinite(state).all(), state.any()
+    else:
+        finite, nonzero = _finite_and_nonzero(state)
+    if isinstance(finite, jax.core.Tracer):  # a constant inside a user's jit
+        return state
+    if not finite:
+        raise ValueError(f"the state {name} has entries that are NaN or infinite in {H.dtype}")
+    if not nonzero:
+        raise ValueError(f"the state {name} is zero in {H.dtype}, so it describes nothing")
+    return state

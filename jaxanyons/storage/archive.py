@@ -1,0 +1,175 @@
+"""The one file format: a NumPy .npz with a JSON header, written atomically and never pickled.
+
+The entry `header` is a string of JSON with the keys `format` ("jaxanyons"), `format_version`,
+`package_version` and `kind`, beside the writer's own. Every other entry is a plain array.
+"""
+
+import contextlib
+import json
+import math
+import os
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _memory
+from .._files import atomic_write
+from .._version import __version__
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+# What zipfile and NumPy raise on damaged bytes.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    EOFError,
+    KeyError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
+
+
+class Archive(NamedTuple):
+    kind: str
+    header: dict[str, Any]
+    arrays: Mapping[str, np.ndarray]
+
+
+def checked_path(name: str, path: Any) -> Path:
+    """A user's path, with `~` expanded."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a path, got {path!r:.60}")
+    if not os.fspath(path):
+        raise ValueError(f"{name} must be a path, got an empty string")
+    return Path(path).expanduser()
+
+
+def to_json(value: Any) -> str:
+    """JSON text, with arrays as lists and complex numbers as [real, imaginary]."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, complex):
+            return [item.real, item.imag]
+        if hasattr(item, "tolist"):
+            return item.tolist()
+        raise TypeError(f"a {type(item).__name__} cannot be stored")
+
+    return json.dumps(value, default=plain)
+
+
+def write(
+    path: PathLike,
+    kind: str,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any] | Iterable[tuple[str, Any]],
+) -> None:
+    """Write an archive. From an iterator of (name, array), only one array is held at a time."""
+    stamp = {
+        "format": "jaxanyons",
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "kind": kind,
+    }
+    text = to_json({**header, **stamp})
+    with atomic_write(checked_path("path", path)) as file, zipfile.ZipFile(file, "w") as bundle:
+
+        def add(name: str, array: Any) -> None:
+            with bundle.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
+
+        add("header", text)
+        for name, array in arrays.items() if isinstance(arrays, Mapping) else arrays:
+            if name == "header":
+                raise ValueError("an array cannot be named 'header'")
+            add(name, array)
+            del array  # before the iterator makes the next one
+
+
+def _damaged(path: Path, cause: object) -> ValueError:
+    return ValueError(
+        f"{path} is truncated, corrupt or not a jaxanyons file ({cause}). It was left as it is."
+    )
+
+
+class _Entries(Mapping[str, np.ndarray]):
+    """The arrays of an open archive. Each is read, and its checksum verified, on request."""
+
+    def __init__(self, path: Path, bundle: zipfile.ZipFile) -> None:
+        self._path, self._bundle = path, bundle
+        names = (name.removesuffix(".npy") for name in bundle.namelist() if name.endswith(".npy"))
+        self._names = dict.fromkeys(name for name in names if name != "header")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        npy = np.lib.format
+        try:
+            info = self._bundle.getinfo(f"{name}.npy")
+            with self._bundle.open(info) as entry:
+                first = npy.read_magic(entry) == (1, 0)
+                describe = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+                shape, _, dtype = describe(entry)
+                if dtype.hasobject:
+                    raise ValueError(f"{name} holds Python objects, which are never loaded")
+                # This also makes the read reach the end, where the checksum is tested.
+                if entry.tell() + math.prod(shape) * dtype.itemsize != info.file_size:
+                    raise ValueError(f"{name} has the wrong length")
+                _memory.require(info.file_size, f"Reading {self._path}", "Use a larger machine.")
+                entry.seek(0)
+                return npy.read_array(entry, allow_pickle=False)
+        except _DAMAGE as error:
+            raise _damaged(self._path, error) from error
+
+
+@contextlib.contextmanager
+def opened(path: PathLike) -> Iterator[Archive]:
+    """An archive whose arrays stay on disk until they are asked for."""
+    source = checked_path("path", path)
+    with source.open("rb") as file:
+        try:
+            bundle = zipfile.ZipFile(file)
+        except _DAMAGE as error:
+            raise _damaged(source, error) from error
+        arrays = _Entries(source, bundle)
+        text = arrays["header"]
+        try:
+            header = json.loads(text.item())
+            if header["format"] != "jaxanyons":
+                raise ValueError("its header names another format")
+            version, kind = int(header["format_version"]), str(header["kind"])
+        except _DAMAGE as error:
+            raise _damaged(source, error) from error
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{source} has format version {version}, from jaxanyons "
+                f"{header.get('package_version')}, but this release ({__version__}) reads only up "
+                f"to version {FORMAT_VERSION}. Upgrade jaxanyons."
+            )
+        yield Archive(kind, header, arrays)
+
+
+def read(path: PathLike) -> Archive:
+    """(kind, header, arrays) of an archive, all in memory."""
+    with opened(path) as (kind, header, arrays):
+        return Archive(kind, header, dict(arrays))
+
+
+def group(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    """The arrays whose names start with `prefix`, without it."""
+    return {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}

@@ -1,0 +1,222 @@
+"""Saving a solver's progress, so that the same call resumes it.
+
+A checkpoint is a folder with the archive `checkpoint.npz`, and for a sweep one more archive for
+each sector. A save replaces its archive in one step, so a kill at any moment leaves a whole one.
+"""
+
+import collections
+import contextlib
+import copy
+import numbers
+import re
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from . import archive
+from .fingerprint import differences
+from .signals import HeldSignals
+
+DEFAULT_INTERVAL = 600.0
+_OWN_FILE = re.compile(r"checkpoint\.npz|sector_\w+\.npz")
+_OWN_DRAFT = re.compile(rf"\.({_OWN_FILE.pattern})\.\w+\.part")
+
+
+def spans_processes(H: Any) -> bool:
+    """Whether the vectors of an operator or a basis are split over several processes."""
+    if jax.process_count() == 1:
+        return False
+    if hasattr(H, "_kernel"):
+        arrays = jax.tree.leaves(H._kernel())
+    else:
+        arrays = [H._embed(np.zeros(H.dim, H.dtype))]
+    return not all(getattr(array, "is_fully_addressable", True) for array in arrays)
+
+
+def _from_all(values: list[int], shared: bool) -> np.ndarray:
+    """`values` from every process, one row each."""
+    if not shared:
+        return np.array([values])
+    from jax.experimental import multihost_utils
+
+    return np.asarray(multihost_utils.process_allgather(np.array(values, np.int32)))
+
+
+def write_once(
+    path: Path, kind: str, header: dict[str, Any], arrays: Iterator[tuple[str, Any]], shared: bool
+) -> None:
+    """Write an archive from the first process. Making `arrays` may need all the processes."""
+    failure = None
+    if not shared or jax.process_index() == 0:
+        try:
+            archive.write(path, kind, header, arrays)
+        except OSError as error:
+            failure = error
+    if shared:
+        collections.deque(arrays, maxlen=0)
+    if _from_all([failure is not None], shared).any():
+        raise failure or OSError(f"the first process could not write {path}")
+
+
+class Checkpoint:
+    """The saved progress of one `job` on the operator H. With `path=None` it does nothing.
+
+    `job` is JSON with the solver's name and every argument that changes its answer. `every` is
+    the least number of seconds between saves. Inside the `with` block, Ctrl-C and SIGTERM wait
+    for the next `save`, so the solver must ask `due` often.
+    """
+
+    def __init__(
+        self,
+        path: archive.PathLike | None,
+        H: Any,
+        job: Mapping[str, Any],
+        every: float | None = DEFAULT_INTERVAL,
+    ) -> None:
+        every = DEFAULT_INTERVAL if every is None else every
+        if isinstance(every, bool) or not isinstance(every, numbers.Real):
+            raise TypeError(f"checkpoint_every must be a number of seconds, got {every!r}")
+        if not float(every) >= 0:
+            raise ValueError(f"checkpoint_every must be at least 0 seconds, got {every!r}")
+        self._file = None
+        if path is not None:
+            self._file = archive.checked_path("checkpoint", path) / "checkpoint.npz"
+        self._operator, self._job, self._every = H, job, float(every)
+        self._shared = self.active and spans_processes(H)
+        self._signals = HeldSignals()
+        self._saved_at = time.monotonic()
+
+    @property
+    def active(self) -> bool:
+        """Whether there is a path to save to."""
+        return self._file is not None
+
+    def __enter__(self) -> Self:
+        if self._file is not None:
+            _claim(self._file.parent)
+            exists = _from_all([self._file.exists()], self._shared)
+            if exists.any() != exists.all():
+                raise ValueError(f"{self._file.parent} must be a folder that all processes share")
+            if exists.any():
+                with archive.opened(self._file) as stored:
+                    self._require_same_job(stored)
+            for draft in self._file.parent.iterdir():
+                if _OWN_DRAFT.fullmatch(draft.name):  # left by a kill during a save
+                    draft.unlink(missing_ok=True)
+            _from_all([0], self._shared)  # nobody saves while another process still tidies
+            self._signals.hold()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._signals.release()
+
+    def sector(self, H: Any) -> "Checkpoint":
+        """The part of an open sweep's checkpoint that belongs to the sector of H."""
+        part = copy.copy(self)
+        part._operator, part._saved_at = H, time.monotonic()
+        if self._file is not None:
+            name = "_".join("open" if n is None else str(n) for n in H._sector() or ("all",))
+            part._file = self._file.with_name(f"sector_{name}.npz")
+        return part
+
+    def _identity(self) -> dict[str, Any]:
+        H = self._operator
+        return {
+            "system": H._system(),
+            "terms": H._terms(),
+            "job": {**self._job, "dtype": np.dtype(H.dtype).name},
+        }
+
+    def _require_same_job(self, stored: archive.Archive) -> None:
+        remedy = "It was left as it is: give another path, or delete it to start afresh."
+        if stored.kind != "checkpoint":
+            raise ValueError(
+                f"{self._file} holds a saved {stored.kind}, not a checkpoint. {remedy}"
+            )
+        subjects = {"system": "system", "terms": "Hamiltonian", "job": "calculation"}
+        for key, wanted in self._identity().items():
+            found = differences(stored.header.get(key), wanted, key, of_order_one=key == "system")
+            if found:
+                raise ValueError(
+                    f"{self._file} is the checkpoint of another {subjects[key]}: {found}. {remedy}"
+                )
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[tuple[dict[str, Callable[[], jax.Array]], dict[str, Any]] | None]:
+        """Like `restore`, but each vector is a function that reads it, inside the block."""
+        if self._file is None or not self._file.exists():
+            yield None
+            return
+        with archive.opened(self._file) as stored:
+            self._require_same_job(stored)
+            arrays = stored.arrays
+            layout = archive.group(arrays, "layout/")
+
+            def reader(name: str) -> Callable[[], jax.Array]:
+                return lambda: self._operator._from_stored(arrays[f"vectors/{name}"], layout)
+
+            vectors = {name: reader(name) for name in stored.header["vectors"]}
+            yield vectors, {**stored.header["data"], **archive.group(arrays, "data/")}
+
+    def restore(self) -> tuple[dict[str, jax.Array], dict[str, Any]] | None:
+        """The (vectors, data) of the last save, or None if there was none."""
+        with self.reading() as saved:
+            if saved is None:
+                return None
+            return {name: read() for name, read in saved[0].items()}, saved[1]
+
+    def due(self) -> bool:
+        """Whether to save now. Every process must ask at the same points, and all agree."""
+        if self._file is None:
+            return False
+        elapsed = time.monotonic() - self._saved_at >= self._every
+        elapsed, number = _from_all([elapsed, self._signals.pending], self._shared).max(axis=0)
+        if number:
+            self._signals.pending = int(number)
+        return bool(elapsed or number)
+
+    def save(self, vectors: Mapping[str, Any], data: Mapping[str, Any]) -> None:
+        """Replace the last save, then pass on any signal that was held back.
+
+        `vectors` are working vectors, or functions that make one; they reach the host one at a
+        time. `data` are arrays, which come back as NumPy arrays, or JSON.
+        """
+        if self._file is None:
+            return
+        H = self._operator
+        tables = {k: v for k, v in data.items() if isinstance(v, np.ndarray | jax.Array)}
+        plain = {k: v for k, v in data.items() if k not in tables}
+
+        def arrays() -> Iterator[tuple[str, Any]]:
+            yield from ((f"data/{name}", table) for name, table in tables.items())
+            if vectors:
+                yield from ((f"layout/{k}", v) for k, v in H._stored_layout().items())
+            for name, vector in vectors.items():
+                yield f"vectors/{name}", H._to_stored(vector() if callable(vector) else vector)
+
+        header = {**self._identity(), "vectors": list(vectors), "data": plain}
+        write_once(self._file, "checkpoint", header, arrays(), self._shared)
+        self._saved_at = time.monotonic()
+        if self._shared:
+            self.due()  # all the processes stop together, or none
+        self._signals.pass_on()
+
+
+def _claim(folder: Path) -> None:
+    """Make the folder, or check that it holds nothing but a checkpoint."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(
+            f"checkpoint must be a folder, but {folder} is a file. It was left as it is."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    names = sorted(entry.name for entry in folder.iterdir() if not entry.name.startswith("."))
+    foreign = [name for name in names if not _OWN_FILE.fullmatch(name)]
+    if foreign:
+        raise ValueError(
+            f"{folder} holds files that are not part of a checkpoint, such as {foreign[0]!r}. "
+            "They were left as they are: give a new or empty folder."
+        )

@@ -1,0 +1,49 @@
+"""Holding back Ctrl-C and SIGTERM until the work in hand has been saved."""
+
+import signal
+import threading
+from typing import Any
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ends a worker thread after its save; only the main thread can pass a signal on."""
+
+
+class HeldSignals:
+    """Between `hold` and `release`, the first signal only sets `pending`."""
+
+    def __init__(self) -> None:
+        self.pending = 0
+        self._handlers: dict[int, Any] = {}
+
+    def hold(self) -> None:
+        if threading.current_thread() is not threading.main_thread():
+            return
+        for number in (signal.SIGINT, signal.SIGTERM):
+            # None is a handler installed outside Python, which could not be put back.
+            if signal.getsignal(number) not in (signal.SIG_IGN, None):
+                self._handlers[number] = signal.signal(number, self._note)
+
+    def _note(self, number: int, frame: Any) -> None:
+        # A second Ctrl-C means now. Batch queues repeat SIGTERM without meaning that.
+        impatient = self.pending == number == signal.SIGINT
+        self.pending = number
+        if impatient:
+            self.release()
+
+    def release(self) -> None:
+        """Put the earlier handlers back, and give them the signal that came meanwhile."""
+        while self._handlers:
+            signal.signal(*self._handlers.popitem())
+        number, self.pending = self.pending, 0
+        if number:
+            signal.raise_signal(number)
+
+    def pass_on(self) -> None:
+        """Deliver a pending signal, and go on holding if the program survives it."""
+        if not self.pending:
+            return
+        if threading.current_thread() is not threading.main_thread():
+            raise Interrupted
+        self.release()
+        self.hold()
