@@ -1,0 +1,19 @@
+"""Anyon models: their charges, fusion rules, F-moves and R-moves."""
+
+from ._builtin import boson, cyclic, fermion, fibonacci, ising, semion, toric_code
+from ._model import AnyonModel
+from ._product import product
+from ._su2 import su2
+
+__all__ = [
+    "AnyonModel",
+    "boson",
+    "cyclic",
+    "fermion",
+    "fibonacci",
+    "ising",
+    "product",
+    "semion",
+    "su2",
+    "toric_code",
+]
