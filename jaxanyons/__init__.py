@@ -17,6 +17,7 @@ if "JAX_ENABLE_X64" not in os.environ:
 _MODULES = ("models", "lattices")
 _HOMES = {
     "ConvergenceError": "_errors",
+    "eigvalsh": "solvers.dense",
 }
 
 __all__ = ["__version__", *_MODULES, *_HOMES]

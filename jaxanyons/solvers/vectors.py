@@ -44,7 +44,9 @@ def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
 def dot(left: jax.Array, right: jax.Array) -> jax.Array:
     """<left|right> of two complex vectors, accurate at any length, with no temporary vector."""
     product = left.conj() * right
-    return lax.complex(*sums(product.real, product.imag))
+    real, imaginary = sums(product.real, product.imag)
+    # Each part needs the other, or taking one alone would leave XLA the slow, single reduction.
+    return lax.complex(real + 0 * imaginary, imaginary + 0 * real)
 
 
 @dot.defjvp
@@ -56,9 +58,7 @@ def _dot_jvp(vectors: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 def norm(vector: jax.Array) -> jax.Array:
     """The Euclidean norm of a complex vector, as careful as `dot`."""
-    product = dot(vector, vector)
-    # The imaginary part is zero, but without a use for it XLA would drop to the slow reduction.
-    return jnp.sqrt(product.real + product.imag)
+    return jnp.sqrt(dot(vector, vector).real)
 
 
 def require_operator(H: Any, name: str = "H") -> None:

@@ -25,11 +25,11 @@ def _walk(stored: Any, wanted: Any, where: str, floor: float) -> Iterator[str]:
         if len(str(stored)) > 40:
             yield first
             return
-    elif stored == wanted:
+    elif stored == wanted or (
+        {type(stored), type(wanted)} in ({float}, {float, int})
+        and math.isclose(stored, wanted, rel_tol=_TOLERANCE, abs_tol=floor)
+    ):
         return
-    elif {type(stored), type(wanted)} in ({float}, {float, int}):
-        if math.isclose(stored, wanted, rel_tol=_TOLERANCE, abs_tol=floor):
-            return
     yield f"{where} is {stored!s:.60} there and {wanted!s:.60} here"
 
 
