@@ -18,6 +18,8 @@ _MODULES = ("models", "lattices")
 _HOMES = {
     "ConvergenceError": "_errors",
     "eigvalsh": "solvers.dense",
+    "gap_ratios": "analysis.levels",
+    "gap_ratio_density": "analysis.levels",
 }
 
 __all__ = ["__version__", *_MODULES, *_HOMES]

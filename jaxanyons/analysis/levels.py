@@ -1,0 +1,114 @@
+"""Level statistics: ratios of consecutive gaps, beside the predictions of random matrix theory."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._arguments import integer, suggestion
+
+ENSEMBLES = ("Poisson", "GOE", "GUE")
+
+
+def _real_array(name: str, values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be real numbers, got {values!r:.60}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but has NaN or infinite entries")
+    return array
+
+
+def gap_ratio_density(r: Any, ensemble: str) -> np.ndarray:
+    """The density P(r) of gap ratios for "Poisson", "GOE" or "GUE"; zero outside [0, 1].
+
+    P = 2 / (1 + r)² for Poisson, and (r + r²)^β / (1 + r + r²)^(1 + 3β/2), normalised, for the
+    GOE (β = 1) and the GUE (β = 2): the surmises that are exact for 3 × 3 matrices.
+    """
+    if not isinstance(ensemble, str):
+        raise TypeError(f"ensemble must be one of {ENSEMBLES}, got {ensemble!r}")
+    given = _real_array("r", r)
+    r = np.clip(given.astype(float), 0, 1)
+    match ensemble.casefold():
+        case "poisson":
+            density = 2 / (1 + r) ** 2
+        case "goe":
+            density = 27 / 4 * (r + r**2) / (1 + r + r**2) ** 2.5
+        case "gue":
+            density = 81 * np.sqrt(3) / (2 * np.pi) * (r + r**2) ** 2 / (1 + r + r**2) ** 4
+        case _:
+            raise ValueError(
+                f"ensemble must be one of {ENSEMBLES}, got {ensemble!r}."
+                + suggestion(ensemble, ENSEMBLES)
+            )
+    return np.where(given == r, density, 0.0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class GapRatios:
+    """`ratios`, in order of energy, and how many gaps were exact `degeneracies`."""
+
+    ratios: np.ndarray
+    degeneracies: int
+
+    @property
+    def mean(self) -> float:
+        """About 0.386 for Poisson statistics, 0.531 for the GOE and 0.600 for the GUE."""
+        return float(self.ratios.mean())
+
+    def histogram(self, bins: int = 25) -> tuple[np.ndarray, np.ndarray]:
+        """The density P(r) in equal bins on [0, 1], and the `bins + 1` edges."""
+        return np.histogram(self.ratios, integer("bins", bins, 1), range=(0, 1), density=True)
+
+    def plot(self, ax: Any = None, *, bins: int = 25) -> Any:
+        """Draw the histogram and the Poisson, GOE and GUE curves. Returns the axes."""
+        density, edges = self.histogram(bins)
+        if ax is None:
+            import matplotlib.pyplot as plt
+
+            ax = plt.subplots()[1]
+        ax.stairs(density, edges, fill=True, color="0.8", label=f"mean {self.mean:.3f}")
+        r = np.linspace(0, 1, 201)
+        for ensemble, style in zip(ENSEMBLES, (":", "--", "-"), strict=True):
+            ax.plot(r, gap_ratio_density(r, ensemble), style, label=ensemble)
+        ax.set(xlabel="$r$", ylabel="$P(r)$", xlim=(0, 1))
+        ax.legend(frameon=False)
+        return ax
+
+    def __repr__(self) -> str:
+        return (
+            f"GapRatios(mean={self.mean:.4f}, ratios: {self.ratios.shape}, "
+            f"degeneracies={self.degeneracies})"
+        )
+
+
+def gap_ratios(energies: Any, *, degenerate: str = "merge", tol: float | None = None) -> GapRatios:
+    """r_n = min(δ_n, δ_(n-1)) / max(δ_n, δ_(n-1)), where δ_n = E_(n+1) - E_n.
+
+    Args:
+        energies: the levels of one symmetry sector, in any order.
+        degenerate: "merge" counts a degenerate level once. "keep" leaves its zero gaps in, and
+            every ratio that involves one is 0.
+        tol: gaps up to `tol` times the largest |E| are exact degeneracies. The default, 1e-12 for
+            float64 levels and 5e-7 for float32, is just above the rounding of `eigvalsh`.
+    """
+    levels = _real_array("energies", energies)
+    if levels.ndim != 1:
+        raise ValueError(f"energies must be one sector's levels, in 1-D; got shape {levels.shape}")
+    if degenerate not in ("merge", "keep"):
+        raise ValueError(f"degenerate must be 'merge' or 'keep', got {degenerate!r}")
+    if tol is None:
+        tol = 5e-7 if levels.dtype == np.float32 else 1e-12
+    elif _real_array("tol", tol).ndim or not 0 <= tol < 1:
+        raise ValueError(f"tol must be a number from 0 up to 1, got {tol!r}")
+
+    levels = np.sort(levels.astype(float))
+    gaps = np.diff(levels)
+    closed = gaps <= tol * np.abs(levels).max(initial=0)
+    gaps = gaps[~closed] if degenerate == "merge" else np.where(closed, 0, gaps)
+    if len(gaps) < 2:
+        raise ValueError(
+            f"a gap ratio needs three levels, got {len(levels)} with {closed.sum()} degeneracies"
+        )
+    small, large = np.minimum(gaps[1:], gaps[:-1]), np.maximum(gaps[1:], gaps[:-1])
+    return GapRatios(small / np.where(large > 0, large, 1), int(closed.sum()))
