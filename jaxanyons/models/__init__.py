@@ -1,6 +1,7 @@
 """Anyon models: their charges, fusion rules, F-moves and R-moves."""
 
 from ._builtin import boson, cyclic, fermion, fibonacci, ising, semion, toric_code
+from ._load import load
 from ._model import AnyonModel
 from ._product import product
 from ._su2 import su2
@@ -12,6 +13,7 @@ __all__ = [
     "fermion",
     "fibonacci",
     "ising",
+    "load",
     "product",
     "semion",
     "su2",

@@ -83,12 +83,13 @@ class System:
         vertices: rows (a, b, c, α).
         blocks: for the labels of each F- and R-matrix, where it starts among the entries, and
             its size.
+        ends: for F and for R, the vertices of each entry's row and those of its column.
     """
 
     def __init__(self, rules: np.ndarray) -> None:
         vertices = [(*key, n) for key in np.argwhere(rules).tolist() for n in range(rules[*key])]
         number = {vertex: index for index, vertex in enumerate(vertices)}
-        self.vertices = np.array(vertices)
+        self.rules, self.vertices = rules, np.array(vertices)
         self.blocks: dict[tuple[int, ...], tuple[int, int]] = {}
         f_pairs: list[tuple[int, ...]] = []
         for a, b, c, d in f_blocks(rules):
@@ -108,13 +109,14 @@ class System:
             self.blocks[a, b, c] = len(f_pairs) + len(r_pairs), size
             r_pairs += [(number[a, b, c, i], number[b, a, c, j]) for i, j in np.ndindex(size, size)]
         self.size = len(f_pairs) + len(r_pairs)
-        self._f, self._f_inverse = self._moves(np.array(f_pairs), 0)
-        self._r, self._r_inverse = self._moves(np.array(r_pairs), len(f_pairs))
+        self.ends = [np.hsplit(np.array(pairs), 2) for pairs in (f_pairs, r_pairs)]
+        self._f, self._f_inverse = self._moves(self.ends[0], 0)
+        self._r, self._r_inverse = self._moves(self.ends[1], len(f_pairs))
         self._widest = max(size for _, size in self.blocks.values())
 
-    def _moves(self, pairs: np.ndarray, first: int) -> tuple[_Move, _Move]:
-        old, new = np.hsplit(pairs, 2)
-        entries, base = first + np.arange(len(pairs)), len(self.vertices)
+    def _moves(self, ends: list[np.ndarray], first: int) -> tuple[_Move, _Move]:
+        old, new = ends
+        entries, base = first + np.arange(len(old)), len(self.vertices)
         return _Move(old, new, entries, base), _Move(new, old, entries + self.size, base)
 
     def entries(self, model: AnyonModel) -> np.ndarray:

@@ -108,12 +108,13 @@ class AnyonModel:
 
     @cached_property
     def s_matrix(self) -> np.ndarray:
-        """S_ab = Σ_c N[a,b,c] d_c θ_c / (θ_a θ_b D) with D² = Σ_a d_a², shape (rank, rank).
+        """S_ab = Σ_c N[ā,b,c] d_c θ_c / (θ_a θ_b D) with D² = Σ_a d_a², shape (rank, rank).
 
-        This is the convention of arXiv:2206.14730; Kitaev's S is its complex conjugate.
+        Here ā is the antiparticle of a, as in Eq. (19) of arXiv:2206.14730.
         """
         d, theta = self.quantum_dimensions, self.spins
-        links = np.array([rules @ (d * theta) for rules in self.fusion_rules])
+        duals = self.fusion_rules[:, :, 0].argmax(axis=1)
+        links = np.array([self.fusion_rules[dual] @ (d * theta) for dual in duals])
         return _frozen(links / np.outer(theta, theta) / np.linalg.norm(d), np.complex128)
 
     @cached_property

@@ -8,6 +8,8 @@ from .._memory import count_text, require
 
 # The rules are one dense array, which takes 134 MB at this rank.
 MAX_RANK = 256
+# Checking this many terms of the pentagon equations takes a few minutes.
+_MOST_TERMS = 5 * 10**8
 
 
 def require_rank(rank: int, model: str) -> None:
@@ -17,6 +19,35 @@ def require_rank(rank: int, model: str) -> None:
             f"{model} has {count_text(rank)} charges, but at most {MAX_RANK} are supported"
         )
     require(24 * rank**3, f"the fusion table of {model}", "Use a model with fewer charges.")
+
+
+def _pentagon_size(rules: np.ndarray) -> tuple[float, float, float]:
+    """The numbers of entries of F and of trees with four leaves, and an F-matrix's mean size."""
+    counts = rules.astype(float)
+    step = counts.sum(axis=1)
+    two_steps = step @ step
+    inner, outer = counts.reshape(-1, len(rules)), counts.reshape(len(rules), -1)
+    entries = ((inner.T @ inner) * (outer @ outer.T)).sum()
+    return entries, (two_steps @ step).sum(), entries / two_steps.sum()
+
+
+def pentagon_terms(rules: np.ndarray) -> float:
+    """About how many products of entries the pentagon equations hold."""
+    _, trees, size = _pentagon_size(rules)
+    return trees * (size**2 + size**3)
+
+
+def require_checkable(rules: np.ndarray) -> None:
+    """Refuse at once a model from a file that would take too much time or memory to check."""
+    # Fusion rules that are merely incomplete still cost rank^5 operations to find fault with.
+    terms = max(pentagon_terms(rules), len(rules) ** 4 * 8)
+    if terms > _MOST_TERMS:
+        raise ValueError(
+            f"the model is too large to check: with {len(rules)} charges, its pentagon equations "
+            f"have about {terms:.0e} terms, and at most {_MOST_TERMS:.0e} are supported"
+        )
+    entries, trees, _ = _pentagon_size(rules)
+    require(int(500 * entries + 250 * trees), "checking the model", "Use a smaller model.")
 
 
 def _trees(inner: np.ndarray, outer: np.ndarray) -> list[tuple[int, int, int]]:

@@ -1,0 +1,114 @@
+"""Rows of labels and a complex value, from a text table as people save it."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from ._rules import MAX_RANK
+from ._symbols import TOLERANCE
+from ._text import read_text
+
+_COMMENT = re.compile(r"#|%|//|!")
+_QUOTED = r"""\"[^"]*"|'[^']*'"""
+_FIELD = re.compile(_QUOTED + r"|[^\s;|,]+")
+_FIELD_WITH_COMMA = re.compile(_QUOTED + r"|[^\s;|]+")
+# Exponents as in C, Fortran (1d-3) and Mathematica (1*^-3).
+_NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:(?:[ed]|\*\^)([+-]?\d+))?", re.I)
+_SPELLINGS = {"alpha": "α", "beta": "β", "mu": "μ", "nu": "ν", "real": "re", "imag": "im"}
+_LONGEST_LINE = 10_000
+
+
+class Row(NamedTuple):
+    line: int
+    value: complex
+
+
+class Table(NamedTuple):
+    """Rows by their labels, counted from 0, and the column orders that the labels may be in."""
+
+    path: Path
+    rows: dict[tuple[int, ...], Row]
+    layouts: list[str]
+
+
+def _fields(line: str) -> list[str]:
+    # Commas are decimal marks where the fields stand apart without them.
+    fields = _FIELD_WITH_COMMA.findall(line)
+    if len(fields) < 5 or any("," in field[0] + field[-1] for field in fields):
+        fields = _FIELD.findall(line)
+    return [text for field in fields if (text := field.strip("\"' "))]
+
+
+def _number(field: str) -> float | None:
+    match = _NUMBER.fullmatch(field)
+    return float(f"{match[1].replace(',', '.')}e{match[2] or 0}") if match else None
+
+
+def _named_columns(header: list[str], layouts: tuple[str, ...]) -> tuple[str, list[int]] | None:
+    """The fullest layout whose columns a header names, and where they are."""
+    names = [_SPELLINGS.get(name, name) for name in map(str.casefold, header)]
+    for layout in sorted(layouts, key=len, reverse=True):
+        wanted = [*layout, "re", "im"]
+        if all(names.count(name) == 1 for name in wanted):
+            # Vertex indices under other names must not be dropped as if they were remarks.
+            if len(header) != len(wanted) and any(len(header) == len(o) + 2 for o in layouts):
+                return None
+            return layout, [names.index(name) for name in wanted]
+    return None
+
+
+def _parse(fields: list[str]) -> tuple[tuple[int, ...], complex]:
+    numbers = []
+    for field in fields:
+        number = _number(field)
+        if number is None or not abs(number) < 1e50:
+            raise ValueError(f"{field[:40]!r} is not a number of a usable size")
+        numbers.append(number)
+    *labels, real, imaginary = numbers
+    for field, label in zip(fields, labels, strict=False):
+        if not label.is_integer() or label < 1:
+            raise ValueError(f"labels are whole numbers from 1, the vacuum, but one is {field!r}")
+        if label > MAX_RANK:
+            raise ValueError(f"the label {field} is too large; at most {MAX_RANK} is supported")
+    return tuple(int(label) - 1 for label in labels), complex(real, imaginary)
+
+
+def read_table(path: Path, kind: str, layouts: tuple[str, ...]) -> Table:
+    """Read the `kind` ("F" or "R") symbols, whose labels are in one of the orders `layouts`."""
+    rows: dict[tuple[int, ...], Row] = {}
+    headers: set[tuple[str, ...]] = set()
+    possible, places, width = list(layouts), None, None
+    for line, text in enumerate(read_text(path).split("\n"), start=1):
+        try:
+            content = _COMMENT.split(text, maxsplit=1)[0]
+            if len(content) > _LONGEST_LINE:
+                raise ValueError("the line is too long for a row; put each symbol on its own line")
+            fields = _fields(content)
+            if not fields or tuple(fields) in headers:
+                continue
+            if not rows and 2 * sum(_number(field) is not None for field in fields) <= len(fields):
+                if len(headers) > 100:
+                    raise ValueError(f"no row of {kind}-symbols so far; is this the right file?")
+                headers.add(tuple(fields))
+                if named := _named_columns(fields, layouts):
+                    possible, places, width = [named[0]], named[1], len(fields)
+                continue
+            if width is None:
+                possible = [layout for layout in layouts if len(layout) + 2 == len(fields)]
+                width = len(fields)
+            if not possible:
+                forms = " or ".join(f"'{' '.join(layout)} Re Im'" for layout in layouts)
+                raise ValueError(f"found {width} columns, but a row of an {kind} file is {forms}")
+            if len(fields) != width:
+                raise ValueError(f"found {len(fields)} columns, but the table has {width}")
+            labels, value = _parse([fields[place] for place in places] if places else fields)
+            earlier = rows.setdefault(labels, Row(line, value))
+            if abs(earlier.value - value) > TOLERANCE:
+                raise ValueError(
+                    f"the labels {' '.join(str(label + 1) for label in labels)} are repeated from "
+                    f"line {earlier.line} with a conflicting value: {value:g} after "
+                    f"{earlier.value:g}"
+                )
+        except ValueError as error:
+            raise ValueError(f"{path}, line {line}: {error}") from None
+    return Table(path, rows, possible)

@@ -1,0 +1,70 @@
+"""From the symbols in a file to a checked model that is accurate to machine precision."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ._checks import check
+from ._equations import System
+from ._model import ROUNDING, AnyonModel
+from ._polish import fix_vacuum_gauge, polish
+
+# Six-digit values leave residuals of a few 1e-6. Anything above this is a wrong entry.
+TOLERANCE = 5e-5
+# Data that are this good are kept as they are.
+_EXACT = 2e-14
+# Data that are worse than this were visibly rounded, and the user is told.
+_NOTICEABLE = 1e-11
+
+UNBRAIDED = (
+    "has no R-symbols. Without them the category is unbraided, and its particles cannot be "
+    "exchanged on a two-dimensional lattice"
+)
+
+
+class Symbols(NamedTuple):
+    """What a reader found: checked fusion rules, and each F- and R-matrix by its labels."""
+
+    name: str
+    charges: Sequence[str]
+    rules: np.ndarray
+    matrices: Mapping[tuple[int, ...], np.ndarray]
+
+
+def _look_up(matrices: Mapping[tuple[int, ...], np.ndarray], *labels: int) -> np.ndarray:
+    return matrices[labels]
+
+
+def checked_model(symbols: Symbols, source: str) -> AnyonModel:
+    """The model of `symbols`. Errors and warnings begin with `source`."""
+    system = System(symbols.rules)
+
+    def model(entries: np.ndarray, accuracy: float = ROUNDING) -> AnyonModel:
+        moves = partial(_look_up, system.matrices(entries))
+        return AnyonModel._build(*symbols[:3], moves, moves, accuracy=accuracy)
+
+    entries = np.concatenate([symbols.matrices[key].ravel() for key in system.blocks])
+    entries = fix_vacuum_gauge(system, entries.astype(complex))
+    try:
+        accuracy = given = check(model(entries), TOLERANCE, system)
+        if given > _EXACT:
+            entries = polish(system, entries)
+            accuracy = check(model(entries), TOLERANCE, system)
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None
+    if given > _NOTICEABLE:
+        outcome = (
+            f"They were refined to the nearest exact solution, and now hold to {accuracy:.0e}."
+            if accuracy < _NOTICEABLE
+            else "The model is too large to refine. F and R were made unitary, but energies are "
+            f"accurate only to about {accuracy:.0e} of the hopping; give more digits for more."
+        )
+        warnings.warn(
+            f"{source}: the values are rounded, and satisfy the consistency equations only to "
+            f"{given:.0e}. {outcome}",
+            stacklevel=3,
+        )
+    return model(entries, max(accuracy, ROUNDING))

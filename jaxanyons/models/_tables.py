@@ -1,0 +1,143 @@
+"""F- and R-symbols from the tables of AnyonWiki and CategoryData, which imply the fusion rules."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+
+from ._rows import Row, Table, read_table
+from ._rules import check_rules, f_blocks, left_trees, require_checkable, right_trees
+from ._symbols import TOLERANCE, UNBRAIDED, Symbols
+
+_F_LAYOUTS = ("abcdef", "abcdαeβμfν", "abcdefαβμν")
+_R_LAYOUTS = ("abc", "abcαμ")
+
+# Rows by their labels in the orders a b c d e α β f μ ν, and a b c α μ.
+Entries = dict[tuple[int, ...], Row]
+
+
+def _entries(table: Table, layout: str, order: str) -> Entries:
+    """The rows that are not zero, with a first vertex index wherever the layout has none."""
+    places = [layout.find(letter) for letter in order]
+    return {
+        tuple(labels[place] if place >= 0 else 0 for place in places): row
+        for labels, row in table.rows.items()
+        if row.value
+    }
+
+
+def _vertices(key: tuple[int, ...]) -> list[tuple[int, ...]]:
+    if len(key) == 5:
+        a, b, c, alpha, mu = key
+        return [(a, b, c, alpha), (b, a, c, mu)]
+    a, b, c, d, e, alpha, beta, f, mu, nu = key
+    return [(a, b, e, alpha), (e, c, d, beta), (b, c, f, mu), (a, f, d, nu)]
+
+
+def _names(rank: int) -> list[str]:
+    return [str(label + 1) for label in range(rank)]
+
+
+def _implied_rules(entries: Entries) -> np.ndarray:
+    """The checked fusion rules with just the vertices that `entries` use."""
+    used = {vertex for key, row in entries.items() if _counts(row) for vertex in _vertices(key)}
+    rank = 1 + max((max(vertex[:3]) for vertex in used), default=0)
+    absent = set(range(1, rank)) - {label for vertex in used for label in vertex[:3]}
+    if absent:
+        raise ValueError(f"the labels run up to {rank}, but no row has the label {min(absent) + 1}")
+    rules = np.zeros((rank,) * 3, dtype=np.int16)
+    rules[0] = rules[:, 0] = np.eye(rank)
+    for a, b, c, index in used:
+        rules[a, b, c] = max(rules[a, b, c], index + 1)
+    require_checkable(rules)
+    check_rules(rules, _names(rank))
+    return rules.astype(np.int64)
+
+
+def _counts(row: Row) -> bool:
+    """Whether a row is more than the noise that a numerical solver leaves in place of 0."""
+    return abs(row.value) > TOLERANCE
+
+
+def _forbidden(entries: Entries, rules: np.ndarray) -> list[tuple[int, tuple[int, ...]]]:
+    """The line of each vertex that `rules` do not allow, and the vertex."""
+    return [
+        (row.line, vertex)
+        for key, row in entries.items()
+        if _counts(row)
+        for vertex in _vertices(key)
+        if max(vertex[:3]) >= len(rules) or vertex[3] >= rules[vertex[:3]]
+    ]
+
+
+def _reading(readings: list[Entries], r: Entries, f_path: Path) -> tuple[np.ndarray, Entries]:
+    """The fusion rules and the column order of F that leave the fewest rows unexplained.
+
+    Either file implies the rules. Trying both lets a mistyped label be traced to its line.
+    """
+    options, errors = [], []
+    for source in (*readings, r):
+        try:
+            rules = _implied_rules(source)
+        except ValueError as error:
+            errors.append(error)
+        else:
+            options += [(rules, f) for f in readings]
+    if not options:
+        raise ValueError(f"{f_path}: {errors[0]}")
+    return min(options, key=lambda pair: len(_forbidden(pair[1], pair[0]) + _forbidden(r, pair[0])))
+
+
+def _matrices(
+    entries: Entries,
+    blocks: Iterable[tuple[int, ...]],
+    axes: Callable[..., tuple[list[tuple[int, ...]], list[tuple[int, ...]]]],
+    path: Path,
+) -> dict[tuple[int, ...], np.ndarray]:
+    matrices = {}
+    for labels in blocks:
+        rows, columns = axes(*labels)
+        found = [[entries.get(labels + row + column) for column in columns] for row in rows]
+        if any(map(any, found)):
+            matrices[labels] = np.array([[x.value if x else 0j for x in row] for row in found])
+        elif 0 in labels[:-1]:
+            matrices[labels] = np.eye(len(rows))
+        else:
+            symbol = f"{'F' if len(labels) == 4 else 'R'}[{','.join(str(x + 1) for x in labels)}]"
+            raise ValueError(
+                f"{path} has no value other than zero for {symbol}, which the fusion rules allow. "
+                "Is a row missing, or are the two files of different models?"
+            )
+    return matrices
+
+
+def read_tables(name: str, f_path: Path, r_path: Path | None, hint: str = "") -> Symbols:
+    """Read an F file and an R file. `hint` says where a missing R file may be found."""
+    f_table = read_table(f_path, "F", _F_LAYOUTS)
+    if not f_table.rows:
+        raise ValueError(f"{f_path} holds no rows of F-symbols")
+    r_table = r_path and read_table(r_path, "R", _R_LAYOUTS)
+    if not r_table or not r_table.rows:
+        raise ValueError(f"{r_path or f_path} {UNBRAIDED}.{hint}")
+    r = _entries(r_table, r_table.layouts[0], "abcαμ")
+    readings = [_entries(f_table, layout, "abcdeαβfμν") for layout in f_table.layouts]
+    rules, f = _reading(readings, r, f_path)
+    for table, entries in ((f_table, f), (r_table, r)):
+        for line, (a, b, c, index) in _forbidden(entries, rules)[:1]:
+            raise ValueError(
+                f"{table.path}, line {line}: the row needs {a + 1} × {b + 1} to hold {c + 1}"
+                + (f" {index + 1} times" if index else "")
+                + ", but the fusion rules of the other rows forbid that. Is a label mistyped, or "
+                "are the two files of different models?"
+            )
+
+    def f_axes(*labels: int) -> tuple[list, list]:
+        return left_trees(rules, *labels), right_trees(rules, *labels)
+
+    def r_axes(*labels: int) -> tuple[list, list]:
+        indices = [(index,) for index in range(rules[labels])]
+        return indices, indices
+
+    matrices = _matrices(f, f_blocks(rules), f_axes, f_path)
+    matrices |= _matrices(r, map(tuple, np.argwhere(rules).tolist()), r_axes, r_table.path)
+    return Symbols(name, _names(len(rules)), rules, matrices)

@@ -1,0 +1,65 @@
+"""Reading a model file as text, in whichever encoding it was saved."""
+
+import codecs
+from pathlib import Path
+
+from .._memory import require, size_text
+
+# Far more than the data of any model whose pentagon equations can be checked.
+LARGEST_FILE = 32 * 10**6
+# The UTF-32 marks come first, since one of them begins with a UTF-16 mark.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Byte-order marks, also inside joined files; DOS's end mark; word processors' spaces and minus.
+_TIDY = str.maketrans(
+    {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "−": "-", "\r": "\n"}
+)
+
+
+class MissingFile(FileNotFoundError, ValueError):
+    """A wrong path: a mistake in the input, which callers may also catch as the usual OSError."""
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero byte of each ASCII character.
+    head = data[:400]
+    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if head[start::2].count(0) > len(head) / 4:
+            return encoding
+    return "utf-8"
+
+
+def read_text(path: Path) -> str:
+    """The text of a file, with plain newlines. What cannot be decoded becomes U+FFFD.
+
+    That lets a comment in a legacy code page pass, without any guess at what it says.
+    """
+    try:
+        if not path.is_file():
+            if path.exists():
+                raise ValueError(f"{path} is not a regular file")
+            raise MissingFile(f"there is no model file or folder {path}")
+        size = path.stat().st_size
+        if size > LARGEST_FILE:
+            raise ValueError(
+                f"{path} takes {size_text(size)}, but a model file may take at most "
+                f"{size_text(LARGEST_FILE)}"
+            )
+        require(40 * size, f"reading {path}", "Use a smaller model.")
+        with path.open("rb") as file:
+            data = file.read(LARGEST_FILE)
+    except MissingFile:
+        raise
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror or error}") from error
+    text = data.decode(_encoding(data), errors="replace")
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file; save it as plain text, or unpack it")
+    return text.replace("\r\n", "\n").translate(_TIDY)
