@@ -20,6 +20,9 @@ _HOMES = {
     "eigvalsh": "solvers.dense",
     "gap_ratios": "analysis.levels",
     "gap_ratio_density": "analysis.levels",
+    "evolve": "solvers.evolve",
+    "thermodynamics": "analysis.thermal",
+    "density_of_states": "analysis.thermal",
 }
 
 __all__ = ["__version__", *_MODULES, *_HOMES]

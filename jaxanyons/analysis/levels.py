@@ -6,17 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._arguments import integer, suggestion
+from ._common import axes, real_array
 
 ENSEMBLES = ("Poisson", "GOE", "GUE")
-
-
-def _real_array(name: str, values: Any) -> np.ndarray:
-    array = np.asarray(values)
-    if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be real numbers, got {values!r:.60}")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but has NaN or infinite entries")
-    return array
 
 
 def gap_ratio_density(r: Any, ensemble: str) -> np.ndarray:
@@ -27,7 +19,7 @@ def gap_ratio_density(r: Any, ensemble: str) -> np.ndarray:
     """
     if not isinstance(ensemble, str):
         raise TypeError(f"ensemble must be one of {ENSEMBLES}, got {ensemble!r}")
-    given = _real_array("r", r)
+    given = real_array("r", r)
     r = np.clip(given.astype(float), 0, 1)
     match ensemble.casefold():
         case "poisson":
@@ -63,10 +55,7 @@ class GapRatios:
     def plot(self, ax: Any = None, *, bins: int = 25) -> Any:
         """Draw the histogram and the Poisson, GOE and GUE curves. Returns the axes."""
         density, edges = self.histogram(bins)
-        if ax is None:
-            import matplotlib.pyplot as plt
-
-            ax = plt.subplots()[1]
+        ax = axes(ax)
         ax.stairs(density, edges, fill=True, color="0.8", label=f"mean {self.mean:.3f}")
         r = np.linspace(0, 1, 201)
         for ensemble, style in zip(ENSEMBLES, (":", "--", "-"), strict=True):
@@ -92,14 +81,14 @@ def gap_ratios(energies: Any, *, degenerate: str = "merge", tol: float | None = 
         tol: gaps up to `tol` times the largest |E| are exact degeneracies. The default, 1e-12 for
             float64 levels and 5e-7 for float32, is just above the rounding of `eigvalsh`.
     """
-    levels = _real_array("energies", energies)
+    levels = real_array("energies", energies)
     if levels.ndim != 1:
         raise ValueError(f"energies must be one sector's levels, in 1-D; got shape {levels.shape}")
     if degenerate not in ("merge", "keep"):
         raise ValueError(f"degenerate must be 'merge' or 'keep', got {degenerate!r}")
     if tol is None:
         tol = 5e-7 if levels.dtype == np.float32 else 1e-12
-    elif _real_array("tol", tol).ndim or not 0 <= tol < 1:
+    elif real_array("tol", tol).ndim or not 0 <= tol < 1:
         raise ValueError(f"tol must be a number from 0 up to 1, got {tol!r}")
 
     levels = np.sort(levels.astype(float))

@@ -1,0 +1,231 @@
+"""Thermal averages and the density of states, from Lanczos quadrature on random vectors.
+
+For a random unit vector r, dim × <r|f(H)|r> is an unbiased estimate of Tr f(H). The trace runs over
+the basis of H: in a momentum sector, over that sector alone.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._arguments import integer, positive
+from .._errors import ConvergenceError
+from .._progress import progress_bar
+from ..solvers.interface import LinearMap
+from ..solvers.precision import epsilon
+from ..solvers.quadrature import gauss_rule, lanczos_coefficients, random_vector, spectral_range
+from ..solvers.vectors import require_operator
+from ._common import axes, real_array
+
+Rule = tuple[np.ndarray, np.ndarray]
+# How far a sample's dimensionless results may still move: far less than any statistical error.
+_SETTLED = 1e-6
+
+
+def _band(ax: Any, x: np.ndarray, y: np.ndarray, error: np.ndarray, label: str | None) -> None:
+    order = np.argsort(x)
+    (line,) = ax.plot(x[order], y[order], label=label)
+    low, high = (y - error)[order], (y + error)[order]
+    ax.fill_between(x[order], low, high, color=line.get_color(), alpha=0.3, linewidth=0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Thermodynamics:
+    """Totals for the whole system at each temperature, with one standard error each."""
+
+    temperatures: np.ndarray
+    energy: np.ndarray
+    energy_error: np.ndarray
+    specific_heat: np.ndarray
+    specific_heat_error: np.ndarray
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the energy and the specific heat with their error bands. Returns the axes."""
+        ax = axes(ax)
+        _band(ax, self.temperatures, self.specific_heat, self.specific_heat_error, "$C$")
+        _band(ax, self.temperatures, self.energy, self.energy_error, "$E$")
+        ax.set(xlabel="temperature")
+        ax.legend(frameon=False)
+        return ax
+
+    def __repr__(self) -> str:
+        return (
+            f"Thermodynamics(temperatures, energy, specific_heat: {self.temperatures.shape}, "
+            f"energy_error ≤ {self.energy_error.max():.1e}, "
+            f"specific_heat_error ≤ {self.specific_heat_error.max():.1e})"
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DensityOfStates:
+    """Levels per unit energy, broadened by a Gaussian of `width`, with one standard error."""
+
+    energies: np.ndarray
+    density: np.ndarray
+    density_error: np.ndarray
+    width: float
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the density with its error band. Returns the axes."""
+        ax = axes(ax)
+        _band(ax, self.energies, self.density, self.density_error, None)
+        ax.set(xlabel="energy", ylabel="density of states")
+        return ax
+
+    def __repr__(self) -> str:
+        return (
+            f"DensityOfStates(energies, density: {self.energies.shape}, width={self.width:.3g}, "
+            f"density_error ≤ {self.density_error.max():.1e})"
+        )
+
+
+def _grid(name: str, values: Any) -> np.ndarray:
+    grid = np.atleast_1d(real_array(name, values)).astype(float)
+    if grid.ndim != 1 or grid.size == 0:
+        raise ValueError(f"{name} must be a list of one or more numbers, got shape {grid.shape}")
+    return grid
+
+
+def _check_sampling(H: LinearMap, samples: int, steps: int, seed: int) -> None:
+    require_operator(H)
+    integer("samples", samples, 2)
+    integer("steps", steps, 2)
+    if integer("seed", seed, 0) >= 2**32:
+        raise ValueError(f"seed must be below 2**32, got {seed}")
+    H._require_vectors(3, "Sampling random vectors")
+
+
+def _sample_rules(
+    H: LinearMap, samples: int, steps: int, seed: int, summary: Callable[..., Any], sharpness: Any
+) -> tuple[list[Rule], bool]:
+    """A rule for each random vector, extended until `summary(poles, weights)` stops changing.
+
+    `sharpness` is the summary's change per unit shift of a pole, which sets its rounding error.
+    Also returns whether every sample settled within `steps`.
+    """
+    allowed = _SETTLED + 50 * epsilon(H.dtype) * float(H._norm_bound()) * sharpness
+    checks = [steps, steps * 3 // 4]
+    while checks[-1] > 12:
+        checks.append(checks[-1] * 3 // 4)
+
+    def settle(sample: int) -> tuple[Rule, bool]:
+        run, before = [], np.inf
+        for pair in lanczos_coefficients(H, random_vector(H, seed, sample)):
+            run.append(pair)
+            if len(run) in checks:
+                now = summary(*(rule := gauss_rule(run)))
+                settled = bool((np.abs(now - before) <= allowed).all())
+                if settled or len(run) == steps:
+                    return rule, settled
+                before = now
+        return gauss_rule(run), True  # the Krylov space closed, so the rule is exact
+
+    outcomes = []
+    with progress_bar("random vectors", samples) as bar:
+        for sample in range(samples):
+            outcomes.append(settle(sample))
+            bar.update()
+    return [rule for rule, _ in outcomes], all(settled for _, settled in outcomes)
+
+
+def _mixture(log_weights: np.ndarray, means: np.ndarray, variances: Any = 0.0) -> np.ndarray:
+    """Log of the total weight, mean and variance of a mixture whose parts lie along axis 0."""
+    largest = log_weights.max(axis=0)
+    weights = np.exp(log_weights - largest)
+    total = weights.sum(axis=0)
+    mean = (weights * means).sum(axis=0) / total
+    variance = (weights * (variances + (means - mean) ** 2)).sum(axis=0) / total
+    return np.array([largest + np.log(total), mean, variance])
+
+
+def thermodynamics(
+    H: LinearMap, temperatures: Any, *, samples: int = 20, steps: int = 1000, seed: int = 0
+) -> Thermodynamics:
+    """E = Tr(H e^(-H/T)) / Z and C = (<H²> - E²) / T², with k_B = 1 and jackknife errors.
+
+    Args:
+        H: a Hermitian operator.
+        temperatures: positive numbers, of shape (n,).
+        samples: the number of random vectors. Errors fall as its square root, and are largest
+            where few levels are occupied.
+        steps: the most Lanczos steps for one vector. Each stops once its averages have settled.
+        seed: picks the random vectors.
+    """
+    temperatures = _grid("temperatures", temperatures)
+    if temperatures.min() <= 0:
+        raise ValueError(
+            f"temperatures must be positive, got {temperatures.min():g}; for T = 0, use eigsh"
+        )
+    _check_sampling(H, samples, steps, seed)
+
+    def moments(poles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """log Z, and the mean and variance of H / T, for one vector."""
+        reduced = poles[weights > 0, None] / temperatures
+        return _mixture(np.log(weights[weights > 0, None]) - reduced, reduced)
+
+    rules, settled = _sample_rules(H, samples, steps, seed, moments, 1 / temperatures)
+    parts = np.stack([moments(*rule) for rule in rules], axis=1)
+    _, energy, heat = _mixture(*parts)
+    jackknife = [_mixture(*np.delete(parts, sample, axis=1)) for sample in range(samples)]
+    _, energy_error, heat_error = np.sqrt(samples - 1) * np.std(jackknife, axis=0)
+    result = Thermodynamics(
+        temperatures, temperatures * energy, temperatures * energy_error, heat, heat_error
+    )
+    if not settled:
+        raise ConvergenceError(
+            f"thermal averages down to T={temperatures.min():g} had not settled after {steps} "
+            "Lanczos steps. Raise steps.",
+            result,
+        )
+    return result
+
+
+def density_of_states(
+    H: LinearMap,
+    energies: Any = None,
+    *,
+    width: float | None = None,
+    samples: int = 20,
+    steps: int = 1000,
+    seed: int = 0,
+) -> DensityOfStates:
+    """ρ(E) = Σ_n exp(-(E - E_n)² / 2 width²) / (√(2π) width), whose integral is the dimension.
+
+    Args:
+        H: a Hermitian operator.
+        energies: where to evaluate ρ, of shape (n,). By default, a grid over the whole spectrum.
+        width: the broadening; by default about 1/50 of the spectrum's range.
+        samples: the number of random vectors.
+        steps: the most Lanczos steps for one vector. About 2 × range / width are needed.
+        seed: picks the random vectors.
+    """
+    energies = None if energies is None else _grid("energies", energies)
+    width = None if width is None else positive("width", width)
+    _check_sampling(H, samples, steps, seed)
+    if energies is None or width is None:
+        low, high = spectral_range(H, 30)
+        width = width or max(high - low, 1e-3 * abs(high)) / 50 or 1.0
+        if energies is None:
+            count = int(np.clip(4 * (high - low) / width, 400, 20_000))
+            energies = np.linspace(low - 5 * width, high + 5 * width, count)
+    # Settling is judged on the Fourier transform of ρ, which no choice of `energies` can blind.
+    times = np.linspace(0, 6, 97) / width
+
+    def transform(poles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.exp(-1j * np.outer(times, poles)) @ weights * np.exp(-((width * times) ** 2) / 2)
+
+    rules, settled = _sample_rules(H, samples, steps, seed, transform, 1 / width)
+    curves = np.array(
+        [np.exp(-(((energies[:, None] - poles) / width) ** 2) / 2) @ w for poles, w in rules]
+    ) * (H.shape[0] / (np.sqrt(2 * np.pi) * width))
+    error = curves.std(axis=0, ddof=1) / np.sqrt(samples)
+    result = DensityOfStates(energies, curves.mean(axis=0), error, width)
+    if not settled:
+        raise ConvergenceError(
+            f"the density of states at width={width:g} had not settled after {steps} Lanczos "
+            "steps. Raise steps or width.",
+            result,
+        )
+    return result

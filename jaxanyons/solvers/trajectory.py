@@ -1,0 +1,118 @@
+"""Driving a propagator through the output times, with checkpoints and a progress bar."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import ConvergenceError
+from .._progress import progress_bar
+from ..storage.checkpoint import Checkpoint
+from .recording import Recorder
+from .stepping import Propagator, Tally
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evolution:
+    """The result of `evolve`.
+
+    Attributes:
+        times: the output times, as given.
+        observed: what `observe` returned, each leaf stacked over the times.
+        state: the state at the last of `times`, of shape (dim,).
+        error: an estimate of the largest ‖computed - exact‖ / ‖exact‖ among the states.
+        matvecs: how many products with H the run took.
+    """
+
+    times: Any
+    observed: Any
+    state: Any
+    error: Any
+    matvecs: Any
+
+    def __repr__(self) -> str:
+        shapes = jax.tree.map(np.shape, self.observed)
+        error = f"{self.error:.1e}" if isinstance(self.error, float) else self.error
+        return (
+            f"Evolution(times: {np.shape(self.times)}, observed: {shapes}, "
+            f"state: {np.shape(self.state)}, error={error}, matvecs={self.matvecs})"
+        )
+
+
+jax.tree_util.register_dataclass(
+    Evolution, data_fields=[field.name for field in dataclasses.fields(Evolution)], meta_fields=[]
+)
+
+
+def duration(times: np.ndarray) -> float:
+    """The time covered by `follow`."""
+    return float(times.max(initial=0) - times.min(initial=0))
+
+
+def follow(
+    H: Any,
+    initial: Callable[[], jax.Array],
+    times: np.ndarray,
+    observe: Callable[[jax.Array], Any],
+    propagator_for: Callable[[Tally], Propagator],
+    checkpoint: Checkpoint,
+    tol: float,
+    explain: Callable[[float, float], str],
+) -> Evolution:
+    """Evolve from `initial()` out to the positive times, then again out to the negative ones.
+
+    No step turns back, which imaginary time would not forgive. `observe` takes working vectors.
+    `explain(time, error)` words the failure of a run whose error has passed `tol`.
+    """
+    recorder, tally, time = Recorder(len(times)), Tally(), 0.0
+    # "current" is the state at `time`; "final" is the one at times[-1], once it has been passed.
+    vectors: dict[str, jax.Array] = {}
+    if checkpoint.active:
+        recorder.prepare_to_save(observe(initial()))
+    if restored := checkpoint.restore():
+        vectors, saved = restored
+        recorder.resume(saved)
+        tally, time = Tally(**saved["tally"]), saved["time"]
+        del restored, saved
+
+    def arrive(time: float, vector: jax.Array) -> None:
+        vectors["current"] = vector
+        rows = np.flatnonzero((times == time) & ~recorder.filled)
+        if len(rows):
+            recorder.record(rows, observe(vector))
+        if time == times[-1]:
+            vectors["final"] = vector
+
+    def save() -> None:
+        data = {"time": time, "tally": dataclasses.asdict(tally), **recorder.saved()}
+        checkpoint.save(vectors, data)
+
+    def result(vector: jax.Array) -> Evolution:
+        reached, state = times[recorder.filled], H._extract(vector)
+        return Evolution(reached, recorder.observed(), state, float(tally.error), tally.matvecs)
+
+    if not vectors:
+        arrive(0.0, initial())
+    propagator = None
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    with progress_bar("evolving", duration(times), bar_format=layout) as bar:
+        while not recorder.filled.all():
+            propagator = propagator or propagator_for(tally)
+            waiting = times[~recorder.filled]
+            targets = np.unique(waiting[waiting > 0])
+            if not len(targets):
+                targets = np.unique(waiting)[::-1]
+                if time > 0:
+                    time, vectors["current"] = 0.0, initial()
+            for time, vector in propagator.step(vectors["current"], time, targets):  # noqa: B020
+                arrive(time, vector)
+            del vector
+            if not tally.error <= tol:
+                raise ConvergenceError(explain(time, tally.error), result(vectors["current"]))
+            bar.update((time if time >= 0 else times.max(initial=0) - time) - bar.n)
+            if checkpoint.active and (recorder.filled.all() or checkpoint.due()):
+                save()
+    del propagator, vectors["current"]
+    return result(vectors["final"])

@@ -1,0 +1,70 @@
+"""Updates of working vectors in place, for recurrences that are driven from Python.
+
+A new vector costs more in page faults than its arithmetic, so these reuse a donated buffer. Every
+recurrence shares them, and so the product with H is compiled once.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from .interface import Kernel
+from .vectors import norm
+
+_norm = jax.jit(norm)
+
+
+def length(vector: jax.Array) -> float:
+    """The norm, on the host. This waits for the vector."""
+    return float(_norm(vector))
+
+
+@functools.partial(jax.jit, donate_argnums=2)
+def add_product(kernel: Kernel, vector: jax.Array, start: jax.Array) -> jax.Array:
+    """start + H @ vector, in the buffer of `start`."""
+    return kernel.accumulate(vector, start)
+
+
+@functools.partial(jax.jit, donate_argnums=1)
+def _combine(weights: Any, target: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
+    return weights[0] * target + weights[1] * first + weights[2] * second
+
+
+def combine(
+    keep: complex, target: jax.Array, a: complex, first: jax.Array, b: complex, second: jax.Array
+) -> jax.Array:
+    """keep * target + a * first + b * second, in the buffer of `target`."""
+    return _combine(np.array([keep, a, b], target.dtype), target, first, second)
+
+
+def _multiply(factor: Any, vector: jax.Array) -> jax.Array:
+    return factor * vector
+
+
+_scaled, _rescale = jax.jit(_multiply), jax.jit(_multiply, donate_argnums=1)
+
+
+def scaled(factor: complex, vector: jax.Array) -> jax.Array:
+    """factor * vector, in a new buffer."""
+    return _scaled(np.array(factor, vector.dtype), vector)
+
+
+def rescale(factor: complex, vector: jax.Array) -> jax.Array:
+    """factor * vector, in the buffer of `vector`."""
+    return _rescale(np.array(factor, vector.dtype), vector)
+
+
+def assign(target: jax.Array | None, factor: complex, vector: jax.Array) -> jax.Array:
+    """factor * vector, in the buffer of `target`, a finite spare vector, if there is one."""
+    if target is None:
+        return scaled(factor, vector)
+    return combine(0, target, factor, vector, 0, vector)
+
+
+def vectors_to_use(H: Any, least: int, most: int, beside: int) -> int:
+    """Up to `most` vectors, as many as fit with `beside` others."""
+    if jax.process_count() > 1:  # free memory differs between processes, and their steps must not
+        return (least + most) // 2
+    return int(np.clip(H._vectors_that_fit() - beside, least, most))
