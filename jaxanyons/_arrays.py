@@ -1,0 +1,101 @@
+"""Vectorised helpers for building tables on the host."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def distinct(digits: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Group equal tuples (digits[0][i], digits[1][i], ..) of non-negative integers.
+
+    Returns one index i from each group, with the groups in lexicographic order, and the group of
+    every i. It takes linear time, where `np.unique` would sort.
+    """
+    keys, bound = np.zeros(len(digits[0]), dtype=np.int64), 1
+    for digit in digits:
+        radix = int(digit.max(initial=0)) + 1
+        if radix == 1:
+            continue
+        if bound * radix >= 2**63:
+            examples, keys = _distinct_keys(keys, bound)
+            bound = len(examples)
+        keys *= radix
+        keys += digit
+        bound *= radix
+    return _distinct_keys(keys, bound)
+
+
+def _distinct_keys(keys: np.ndarray, bound: int) -> tuple[np.ndarray, np.ndarray]:
+    bits = max(len(keys).bit_length() - 1, 1)
+    if bound <= 2**bits:
+        table = np.full(bound, -1)
+        table[keys] = np.arange(len(keys))
+        present = table >= 0
+        return table[present], (np.cumsum(present) - 1).take(keys)
+    # A hash table settles most keys, and only those that collide in it are sorted.
+    bits = min(bits, 16)
+    buckets = (keys.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(64 - bits)
+    buckets = buckets.view(np.int64)
+    table = np.full(2**bits, -1)
+    table[buckets] = keys
+    collided = np.flatnonzero(table.take(buckets) != keys)
+    values = np.unique(np.concatenate([table[table >= 0], keys[collided]]))
+    used = np.flatnonzero(table >= 0)
+    table[used] = np.searchsorted(values, table[used])
+    groups = table.take(buckets)
+    groups[collided] = np.searchsorted(values, keys[collided])
+    examples = np.empty(len(values), dtype=np.int64)
+    examples[groups] = np.arange(len(keys))
+    return examples, groups
+
+
+def places_in_runs(lengths: np.ndarray) -> np.ndarray:
+    """0, 1, .. within each of consecutive runs: [2, 3] gives [0, 1, 0, 1, 2]."""
+    ends = np.cumsum(lengths)
+    return np.arange(ends[-1] if len(ends) else 0) - np.repeat(ends - lengths, lengths)
+
+
+def sort_columns(array: np.ndarray) -> None:
+    """Sort along axis 0 in place. Batcher's network beats `np.sort` on many short columns."""
+    count = len(array)
+    if array[0].size < 16 * count:
+        array.sort(axis=0)
+        return
+    run = 1
+    while run < count:
+        stride = run
+        while stride:
+            for first in range(stride % run, count - stride, 2 * stride):
+                for i in range(first, min(first + stride, count - stride)):
+                    if i // (2 * run) == (i + stride) // (2 * run):
+                        low = np.minimum(array[i], array[i + stride])
+                        np.maximum(array[i], array[i + stride], out=array[i + stride])
+                        array[i] = low
+            stride //= 2
+        run *= 2
+
+
+def spans(start: int, stop: int, length: int) -> list[tuple[int, int]]:
+    """Consecutive (start, stop) pairs of at most `length`."""
+    return [(i, min(i + length, stop)) for i in range(start, stop, length)]
+
+
+def threaded(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map` on several cores, which NumPy allows, holding only a few results at a time."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers = min(cores or 1, 8)
+    with ThreadPoolExecutor(workers) as pool:
+        running: deque[Future[Result]] = deque()
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > workers:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()

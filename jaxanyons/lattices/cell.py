@@ -1,0 +1,77 @@
+"""Checks on a unit cell. Positions are in units of the lattice vectors."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from .._arguments import integer
+
+Bond = tuple[int, int, int, int]
+
+# Nearer than this, a site counts as lying on a bond, or on another site.
+_TOUCHING = 1e-6
+_LONGEST_BOND = 64
+
+
+def checked_sites(sites: Any) -> tuple[tuple[float, float], ...]:
+    expected = "sites must be a list of positions (x, y) in the cell, with 0 <= x, y < 1"
+    try:
+        # Rounding puts 1/3 and 1 - 2/3 in one column.
+        positions = np.round(np.array(sites, dtype=float), 9)
+    except (TypeError, ValueError):
+        raise ValueError(f"{expected}, got {sites!r}") from None
+    if positions.ndim != 2 or positions.shape[1] != 2 or not len(positions):
+        raise ValueError(f"{expected}, got {sites!r}")
+    if not np.all((positions >= 0) & (positions < 1)):
+        raise ValueError(f"{expected}, got {sites!r}")
+    for i, j in itertools.combinations(range(len(positions)), 2):
+        offset = positions[i] - positions[j]
+        if np.abs(offset - np.round(offset)).max() < _TOUCHING:
+            raise ValueError(f"sites {i} and {j} of the cell are at the same place")
+    return tuple((float(x), float(y)) for x, y in positions)
+
+
+def checked_bonds(bonds: Any, sites: tuple[tuple[float, float], ...]) -> tuple[Bond, ...]:
+    if isinstance(bonds, str) or not np.iterable(bonds):
+        raise TypeError(f"bonds must be a list of (from, to, dX, dY), got {bonds!r}")
+    checked: list[Bond] = []
+    for given in bonds:
+        if not np.iterable(given) or len(given) != 4:
+            raise ValueError(f"a bond is (from, to, dX, dY), got {given!r}")
+        start, end, dx, dy = (integer(f"each entry of bond {given}", entry) for entry in given)
+        bond = (start, end, dx, dy)
+        if not (0 <= start < len(sites) and 0 <= end < len(sites)):
+            raise ValueError(f"bond {bond} names a site outside the cell's 0..{len(sites) - 1}")
+        if start == end and dx == dy == 0:
+            raise ValueError(f"bond {bond} joins a site to itself")
+        if max(abs(dx), abs(dy)) > _LONGEST_BOND:
+            raise ValueError(f"bond {bond} spans more than {_LONGEST_BOND} cells")
+        if bond in checked or (end, start, -dx, -dy) in checked:
+            raise ValueError(f"bond {bond} is listed twice (each bond already goes both ways)")
+        distance, site = clearance(bond, sites)
+        if distance < _TOUCHING:
+            raise ValueError(
+                f"bond {bond} runs through site {site[2]} of the cell at offset {site[:2]}, so it "
+                "is ambiguous on which side a hop passes an anyon there. Move a site off the line."
+            )
+        checked.append(bond)
+    return tuple(checked)
+
+
+def clearance(
+    bond: Bond, sites: tuple[tuple[float, float], ...]
+) -> tuple[float, tuple[int, int, int]]:
+    """The distance from a bond to the nearest third site, and that site as (dX, dY, s)."""
+    start, end, dx, dy = bond
+    cell = np.array(sites)
+    near = np.mgrid[
+        min(dx, 0) - 1 : max(dx, 0) + 2, min(dy, 0) - 1 : max(dy, 0) + 2, : len(cell)
+    ].reshape(3, -1)
+    near = near.T[(near.T != (0, 0, start)).any(axis=1) & (near.T != (dx, dy, end)).any(axis=1)]
+    points = near[:, :2] + cell[near[:, 2]] - cell[start]
+    step = cell[end] + (dx, dy) - cell[start]
+    along = np.clip(points @ step / (step @ step), 0, 1)
+    distances = np.linalg.norm(points - along[:, None] * step, axis=1)
+    x, y, s = near[distances.argmin()].tolist()
+    return float(distances.min()), (x, y, s)
