@@ -122,6 +122,7 @@ MESSES = {
     "quoted": lambda text: re.sub(r"\S+", r'"\g<0>"', text).replace(".", ",").replace(" ", ","),
     "comments": lambda text: "# 1 2 3\n" + text.replace("\n", " # note\n\n"),
     "title and header": lambda text: "Ising anyons, version 2\nlabels value\n" + text,
+    "pasted": lambda text: f"```text\n{text}```\n",
     "repeated rows": lambda text: text + text,
     "reversed": lambda text: "\n".join(text.splitlines()[::-1]),
     "exponents": lambda text: re.sub(r"\S+", lambda x: f"{float(x[0]):.18e}", text),
@@ -286,6 +287,8 @@ def test_oversized_models_are_refused_before_they_are_built(load, tmp_path):
     with pytest.raises(ValueError, match="takes 5 GB"):
         models.load(tmp_path / "huge.txt")
     (tmp_path / "huge.txt").unlink()
+    with pytest.raises(ValueError, match="at most 500,000 lines"):
+        load("\n" * 10**6, "")
     with pytest.raises(ValueError, match="too large to check"):
         load("2 2 2 2 200 2 200 200 2 200 1 0", "2 2 2 200 200 1 0\n2 2 1 1 1 1 0")
 

@@ -14,8 +14,8 @@ from ._equations import Equations, System
 from ._rules import pentagon_terms
 
 # The Jacobian holds a few numbers for every term of every equation.
-_MOST_TERMS = 10**7
-_BYTES_PER_TERM = 500
+_MOST_TERMS = 2 * 10**6
+_BYTES_PER_TERM = 800
 
 
 def fix_vacuum_gauge(system: System, entries: np.ndarray) -> np.ndarray:

@@ -88,7 +88,7 @@ def read_table(path: Path, kind: str, layouts: tuple[str, ...]) -> Table:
                 continue
             if not rows and 2 * sum(_number(field) is not None for field in fields) <= len(fields):
                 if len(headers) > 100:
-                    raise ValueError(f"no row of {kind}-symbols so far; is this the right file?")
+                    raise ValueError(f"no row of {kind}-symbols so far; this may be the wrong file")
                 headers.add(tuple(fields))
                 if named := _named_columns(fields, layouts):
                     possible, places, width = [named[0]], named[1], len(fields)
@@ -110,5 +110,5 @@ def read_table(path: Path, kind: str, layouts: tuple[str, ...]) -> Table:
                     f"{earlier.value:g}"
                 )
         except ValueError as error:
-            raise ValueError(f"{path}, line {line}: {error}") from None
+            raise ValueError(f"{path}, line {line}: {error}. It reads {text[:60]!r}") from None
     return Table(path, rows, possible)

@@ -1,12 +1,16 @@
 """Reading a model file as text, in whichever encoding it was saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from .._memory import require, size_text
 
 # Far more than the data of any model whose pentagon equations can be checked.
-LARGEST_FILE = 32 * 10**6
+_LARGEST = 32 * 10**6
+_MOST_LINES = 500_000
+# Pasting from a web page or a chat brings the fence of the code block along.
+_FENCE = re.compile(r"^```.*", re.MULTILINE)
 # The UTF-32 marks come first, since one of them begins with a UTF-16 mark.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -47,14 +51,14 @@ def read_text(path: Path) -> str:
                 raise ValueError(f"{path} is not a regular file")
             raise MissingFile(f"there is no model file or folder {path}")
         size = path.stat().st_size
-        if size > LARGEST_FILE:
+        if size > _LARGEST:
             raise ValueError(
                 f"{path} takes {size_text(size)}, but a model file may take at most "
-                f"{size_text(LARGEST_FILE)}"
+                f"{size_text(_LARGEST)}"
             )
         require(40 * size, f"reading {path}", "Use a smaller model.")
         with path.open("rb") as file:
-            data = file.read(LARGEST_FILE)
+            data = file.read(_LARGEST)
     except MissingFile:
         raise
     except OSError as error:
@@ -62,4 +66,6 @@ def read_text(path: Path) -> str:
     text = data.decode(_encoding(data), errors="replace")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file; save it as plain text, or unpack it")
-    return text.replace("\r\n", "\n").translate(_TIDY)
+    if max(text.count("\n"), text.count("\r")) > _MOST_LINES:
+        raise ValueError(f"{path} is too long: a model file may have at most {_MOST_LINES:,} lines")
+    return _FENCE.sub("", text.replace("\r\n", "\n").translate(_TIDY))

@@ -40,7 +40,8 @@ def _document(text: str) -> dict[str, Any]:
             raise RecursionError
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"not valid TOML: {error}") from None
+        hint = "; save the file as UTF-8" if "\ufffd" in text else ""
+        raise ValueError(f"not valid TOML: {error}{hint}") from None
     except RecursionError:
         raise ValueError("keys or lists are nested too deeply") from None
     for key, value in document.items():
