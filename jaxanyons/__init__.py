@@ -18,6 +18,11 @@ _MODULES = ("models", "lattices")
 _HOMES = {
     "ConvergenceError": "_errors",
     "eigvalsh": "solvers.dense",
+    "eigsh": "solvers.eigsh",
+    "ground_energy": "solvers.ground_energy",
+    "sweep": "solvers.sweep",
+    "save": "solvers.saving",
+    "load": "solvers.saving",
     "gap_ratios": "analysis.levels",
     "gap_ratio_density": "analysis.levels",
     "evolve": "solvers.evolve",

@@ -11,15 +11,16 @@ from jax import lax
 from .interface import LinearMap
 
 HIGHEST = lax.Precision.HIGHEST
-# Terms added one after another. Rounding grows with this, and not with the vector's length.
-_RUN = 1024
+# Terms added one after another, by their size in bytes. Rounding grows with this number, and not
+# with the vector's length.
+_LONGEST_RUN = {4: 128, 8: 2048}
 
 
-def _run_length(length: int) -> int:
+def _run_length(length: int, longest: int) -> int:
     """The longest run that tiles a vector, and each shard of it however the devices share it."""
     devices = jax.device_count()
     shards = math.gcd(length, math.lcm(devices, *range(1, min(devices, 8) + 1)))
-    return next(run for run in range(_RUN, 0, -1) if (length // shards) % run == 0)
+    return next(run for run in range(longest, 0, -1) if (length // shards) % run == 0)
 
 
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
@@ -33,9 +34,10 @@ def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     def add(left: tuple[jax.Array, ...], right: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         return tuple(a + b for a, b in zip(left, right, strict=True))
 
-    while terms[0].size > 8 * _RUN and (run := _run_length(terms[0].size)) > 1:
+    longest = _LONGEST_RUN[terms[0].dtype.itemsize]
+    while terms[0].size > longest and (run := _run_length(terms[0].size, longest)) > 1:
         terms = lax.reduce(tuple(term.reshape(-1, run) for term in terms), zeros, add, (1,))
-    if terms[0].size > 8 * _RUN:  # no small factor is left; XLA sums these pairwise
+    if terms[0].size > longest:  # no small factor is left; XLA sums these pairwise
         return tuple(jnp.sum(term) for term in terms)
     return lax.reduce(tuple(terms), zeros, add, (0,))
 

@@ -1,0 +1,79 @@
+"""What the eigensolvers share: the task, the result and the random start."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from .interface import Kernel, LinearMap
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Eigenpairs:
+    """The lowest levels of H, ascending, each as often as its multiplicity.
+
+    Attributes:
+        energies: NumPy array of shape (k,).
+        states: JAX array of shape (k, dim) with orthonormal rows, or None.
+        residuals: ‖Hψ - Eψ‖ of each state, shape (k,). A level of H is at least this near to E.
+        matvecs: how many products with H it took.
+    """
+
+    energies: np.ndarray
+    states: jax.Array | None
+    residuals: np.ndarray
+    matvecs: int
+
+    def __repr__(self) -> str:
+        digits = np.finfo(self.energies.dtype).precision
+        energies = np.array2string(
+            self.energies, precision=min(digits, 10), separator=", ", prefix=12 * " "
+        )
+        states = None if self.states is None else f"{self.states.dtype}{list(self.states.shape)}"
+        return (
+            f"Eigenpairs(\n  energies  {energies}\n  states    {states}\n"
+            f"  residuals at most {self.residuals.max(initial=0):.1e}\n"
+            f"  matvecs   {self.matvecs}\n)"
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A user's request, checked. `vectors` is how many working vectors the solver may hold."""
+
+    k: int
+    tol: float
+    states: bool
+    seed: int
+    max_matvecs: int
+    vectors: int
+
+    def job(self, solver: str) -> dict[str, Any]:
+        """What a checkpoint must share with this task. The limits may change between runs."""
+        names = ("k", "tol", "states", "seed")
+        return {"solver": solver, **{name: getattr(self, name) for name in names}}
+
+
+@jax.jit
+def _random(kernel: Kernel, words: jax.Array) -> jax.Array:
+    return kernel.random(jax.random.wrap_key_data(words, impl="threefry2x32"))
+
+
+def random_vector(kernel: Kernel, seed: int, draw: int = 0) -> jax.Array:
+    """A random working vector; each `draw` of a seed is independent of the others."""
+    return _random(kernel, np.random.SeedSequence([seed, draw]).generate_state(2))
+
+
+def require_representable(H: LinearMap, size: float) -> None:
+    """Refuse an H whose typical energy, `size`, would over- or underflow in sums of squares."""
+    limit = float(np.finfo(H.dtype).max) ** 0.25
+    if 1 / limit < size < limit:
+        return
+    bound = float(H._norm_bound())
+    if not math.isfinite(size) or size >= limit or 0 < bound < 1e3 / limit:
+        raise ValueError(
+            f"the energies of H, of order {bound:.0e}, are out of range for {H.dtype}. "
+            "Give the couplings in units that make them of order 1."
+        )
