@@ -16,6 +16,12 @@ if "JAX_ENABLE_X64" not in os.environ:
 # Names load on first use, so that `jaxanyons --help` does not wait for JAX.
 _MODULES = ("models", "lattices")
 _HOMES = {
+    "Basis": "basis.basis",
+    "Operator": "operators.operator",
+    "hopping": "operators.terms",
+    "repulsion": "operators.terms",
+    "potential": "operators.terms",
+    "fusion_projector": "operators.terms",
     "ConvergenceError": "_errors",
     "eigvalsh": "solvers.dense",
     "eigsh": "solvers.eigsh",

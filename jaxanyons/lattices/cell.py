@@ -68,7 +68,7 @@ def clearance(
     near = np.mgrid[
         min(dx, 0) - 1 : max(dx, 0) + 2, min(dy, 0) - 1 : max(dy, 0) + 2, : len(cell)
     ].reshape(3, -1)
-    near = near.T[(near.T != (0, 0, start)).any(axis=1) & (near.T != (dx, dy, end)).any(axis=1)]
+    near = near.T[((0, 0, start) != near.T).any(axis=1) & ((dx, dy, end) != near.T).any(axis=1)]
     points = near[:, :2] + cell[near[:, 2]] - cell[start]
     step = cell[end] + (dx, dy) - cell[start]
     along = np.clip(points @ step / (step @ step), 0, 1)

@@ -1,0 +1,1 @@
+"""Configurations of anyons, their translation orbits, and the bases of states."""

@@ -1,0 +1,132 @@
+"""Translation orbits of configurations: one row for each, and the way back to it.
+
+A configuration is *anchored* if an anyon of the first species is in the origin cell. An orbit has
+at most N anchored members, however large the lattice, and only those are ever enumerated.
+"""
+
+import math
+
+import numpy as np
+
+from .._arrays import sort_columns, spans, threaded
+from .ranking import Ranking
+from .system import System
+
+_CHUNK = 2**17
+
+
+class Orbits:
+    """Finds representatives, and then maps any configuration to its row.
+
+    A shift by (a, b) cells is numbered a · periods[1] + b. Site numbers are the lattice's.
+    """
+
+    def __init__(self, system: System) -> None:
+        lattice = system.lattice
+        self._periods, self._n_sites = system.periods, lattice.n_sites
+        self.n_shifts = math.prod(system.periods)
+        # Anchored configurations must rank first, so a lone momentum in y numbers sites by y.
+        self._by_y = system.translations == (False, True)
+        self._major, self._minor = system.periods[::-1] if self._by_y else system.periods
+        self._line = lattice.n_sites // self._major
+        self._cell = self._line // self._minor
+        self.ranking = Ranking(
+            lattice.n_sites, list(system.counts.values()), system.stacking, system.hard_core,
+            anchor_sites=self._cell,
+        )  # fmt: skip
+        numbers = np.arange(lattice.n_sites, dtype=self.ranking.dtype).reshape(*lattice.size, -1)
+        self._to_lattice = numbers.swapaxes(0, 1).ravel()
+        self._from_lattice = np.argsort(self._to_lattice).astype(numbers.dtype)
+        self._anchors = range(self.ranking.species[0].stop if self.n_shifts > 1 else 1)
+
+    def representatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """One configuration of each orbit, (N, orbits), and whether a shift leaves it unchanged."""
+        found = list(threaded(self._least_in, spans(0, self.ranking.size, _CHUNK)))
+        sites, symmetric = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
+        return self._outer(sites), symmetric
+
+    def _least_in(self, span: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        """Keep the most compact anchored member: hops seldom change which one that is."""
+        sites = self.ranking.unrank(*span)
+        symmetric = np.zeros(sites.shape[1], dtype=bool)
+        for anchor in self._anchors[:0:-1]:
+            rival, shift = self._anchored(sites, anchor)
+            less, equal = np.zeros_like(symmetric), np.ones_like(symmetric)
+            for theirs, ours in zip(rival[::-1], sites[::-1], strict=True):
+                less |= equal & (theirs < ours)
+                equal &= theirs == ours
+            kept = np.flatnonzero(~less)
+            sites, symmetric = sites.take(kept, axis=1), (symmetric | equal & (shift != 0))[kept]
+        return sites, symmetric
+
+    def index(self, rows: np.ndarray) -> None:
+        """Adopt `rows` (N, count), any one member of each orbit, as what `locate` returns."""
+        self._row = np.full(self.ranking.size, -1, np.int32 if rows.shape[1] < 2**31 else np.int64)
+        self._shift = np.zeros(self.ranking.size if self.n_shifts > 1 else 0, self.ranking.dtype)
+
+        def enter(span: tuple[int, int]) -> None:
+            sites = self._inner(rows[:, slice(*span)])
+            for anchor in self._anchors:
+                anchored, shift = self._anchored(sites, anchor)
+                ranks = self.ranking.rank(anchored)
+                self._row[ranks] = np.arange(*span)
+                if self.n_shifts > 1:
+                    self._shift[ranks] = shift
+
+        for _ in threaded(enter, spans(0, rows.shape[1], _CHUNK)):
+            pass
+
+    def locate(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row of each configuration (-1 if it has none), and the shift that takes it there."""
+        anchored, shift = self._anchored(self._inner(sites), 0)
+        ranks = self.ranking.rank(anchored).astype(np.intp)
+        if self.n_shifts > 1:
+            shift = self._difference(self._shift.take(ranks), shift)
+        return self._row.take(ranks), shift
+
+    def shifted(self, sites: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """Each configuration moved by its shift."""
+        back = self._difference(np.zeros_like(shifts), shifts).astype(sites.dtype)
+        return self._outer(self._moved_back(self._inner(sites), back))
+
+    def stabilisers(self, sites: np.ndarray) -> np.ndarray:
+        """(candidates, count): every shift that fixes each configuration, padded with 0."""
+        first, origin = self._anchored(self._inner(sites), 0)
+        found = []
+        for anchor in self._anchors:
+            rival, shift = self._anchored(self._inner(sites), anchor)
+            found.append(self._difference(shift, origin) * (rival == first).all(axis=0))
+        return np.sort(found, axis=0)
+
+    def _anchored(self, sites: np.ndarray, anchor: int) -> tuple[np.ndarray, np.ndarray]:
+        """Move one anyon to the origin cell. Also returns the shift that undoes this."""
+        shift = sites[anchor] // self._cell
+        return self._moved_back(sites, shift), shift
+
+    def _moved_back(self, sites: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        kind = sites.dtype.type
+        moved = sites - shift * kind(self._cell)
+        if self._minor > 1:
+            sideways = (shift - shift // self._minor * self._minor) * self._cell
+            moved += (sites - sites // self._line * self._line < sideways) * kind(self._line)
+        if self._major > 1:
+            moved += (moved < 0) * kind(self._n_sites)
+        for part in self.ranking.species:
+            sort_columns(moved[part])
+        return moved
+
+    def _difference(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        kind, minor = first.dtype.type, self._minor
+        shift = first - second
+        shift += (first - first // minor * minor < second - second // minor * minor) * kind(minor)
+        return shift + (shift < 0) * kind(self.n_shifts)
+
+    def _inner(self, sites: np.ndarray) -> np.ndarray:
+        return self._from_lattice.take(sites) if self._by_y else sites
+
+    def _outer(self, sites: np.ndarray) -> np.ndarray:
+        if self._by_y:
+            sites = self._to_lattice.take(sites)
+            for part in self.ranking.species:
+                sort_columns(sites[part])
+        return sites

@@ -1,0 +1,91 @@
+"""States with every anyon on a given site."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..fusion.trees import FusionSpace
+from .space import Space
+from .states import assemble
+from .system import Momentum, System
+
+
+def configuration(system: System, listed: tuple[int, ...], sites: Any) -> np.ndarray:
+    """A user's sites as a configuration (N, 1). A plain list follows the `listed` charges."""
+    lattice = system.lattice
+    if isinstance(sites, Mapping):
+        given = {system.present(charge): _listed(own) for charge, own in sites.items()}
+    else:
+        rest, given = _listed(sites), {}
+        if len(rest) != system.n_anyons:
+            raise ValueError(f"{system.n_anyons} anyons need as many sites, got {len(rest)}")
+        for charge in listed:
+            count = system.counts[charge]
+            given[charge], rest = rest[:count], rest[count:]
+
+    numbers: list[int] = []
+    for (charge, count), stacks in zip(system.counts.items(), system.stacking, strict=True):
+        own = sorted(lattice._number(site) for site in given.get(charge, []))
+        if len(own) != count:
+            name = system.model.charges[charge]
+            raise ValueError(f"{count} anyons of charge {name} need as many sites, got {len(own)}")
+        exclusive = numbers + own if system.hard_core else [] if stacks else own
+        if twice := [n for n in own if exclusive.count(n) > 1]:
+            site = tuple(map(int, np.unravel_index(twice[0], lattice.shape)))
+            raise ValueError(f"site {site} is named twice, but these anyons cannot share a site")
+        numbers += own
+    return np.array(numbers)[:, None]
+
+
+def _listed(sites: Any) -> list[Any]:
+    if isinstance(sites, str) or not np.iterable(sites):
+        raise TypeError(f"sites must be a list like [(0, 0), (1, 0)], got {sites!r}")
+    return list(sites)
+
+
+def product_state(space: Space, momentum: Momentum | None, sites: np.ndarray, fusion: Any) -> Any:
+    braiding = space.rows.braiding
+    order = braiding.order(braiding.lineup(sites).keys[:, 0])
+    trees = FusionSpace(braiding.generators.space(order))
+    paths = trees.to_paths(_tree_amplitudes(trees, fusion))
+    if paths.ndim != 1 or not paths.any():
+        raise ValueError("fusion must be one vector of amplitudes, not all zero")
+    paths /= np.abs(paths).max()
+    state = assemble(space, momentum, sites, paths[None])
+    support = np.flatnonzero(state)
+    norm = np.linalg.norm(state[support])
+    if norm < 1e-6:
+        reasons = [f"it has no part with momentum {momentum}"] * (momentum is not None)
+        reasons += ["the anyons that share a site are not mutual bosons"] * (
+            len(set(sites.flat)) < len(sites)
+        )
+        raise ValueError(f"that state vanishes: {' or '.join(reasons)}")
+    state[support] /= norm
+    return state
+
+
+def _tree_amplitudes(space: FusionSpace, fusion: Any) -> Any:
+    if fusion is None:
+        return np.ones(space.dim)
+    if isinstance(fusion, str):
+        fusion = (fusion,)
+    if isinstance(fusion, Mapping):
+        amplitudes: list[Any] = [0] * space.dim
+        for tree, amplitude in fusion.items():
+            amplitudes[_tree_number(space, tree)] += amplitude
+        return amplitudes
+    if isinstance(fusion, tuple | list) and all(isinstance(f, str | tuple) for f in fusion):
+        return _tree_amplitudes(space, {tuple(fusion): 1})
+    return fusion
+
+
+def _tree_number(space: FusionSpace, tree: Any) -> int:
+    model = space._space.labels
+    labels = [tree] if isinstance(tree, str) or not np.iterable(tree) else list(tree)
+    cut = len(labels) - int(model.fusion_rules.max() > 1)
+    named = (*(model.charges[model._index(label)] for label in labels[:cut]), *labels[cut:])
+    if named not in space.trees:
+        some = ", ".join(map(str, space.trees[:6])) + (", .." if space.dim > 6 else "")
+        raise ValueError(f"{tree!r} is not a fusion tree of these anyons. The trees are {some}")
+    return space.trees.index(named)

@@ -1,0 +1,114 @@
+"""The dimension and the memory of a system, worked out before anything is built."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _memory
+from .braiding import Braiding
+from .placement import Placement
+from .system import Momentum, System
+
+# Above this d, a trace over the fusion space is no longer a matter of moments.
+_LARGEST_TRACE = 4000
+# Measured: a slot of the hop tables with its share of padding, and the builder's scratch arrays.
+_SLOT_BYTES = 8.5
+_SCRATCH_BYTES = 150 * 10**6
+
+
+class Sizes(NamedTuple):
+    """Estimates in bytes, for the whole system."""
+
+    states: int
+    index: int  # on the host of every process
+    tables: int  # of `hopping`
+    vector: int
+
+    def peak(self, vectors: float) -> int:
+        """On one CPU, to build `hopping` and then hold that many vectors."""
+        building = 2 * self.tables + min(_SCRATCH_BYTES, 20 * self.tables)
+        return self.index + max(building, self.tables + self.vector * round(10 * vectors) // 10)
+
+
+def estimate(system: System, dtype: Any) -> Sizes:
+    lattice, count, d = system.lattice, system.n_anyons, system.fusion_dim
+    shifts = math.prod(system.periods)
+    rows = -(-system.count_configurations() // shifts)
+    anchored = rows * min(next(iter(system.counts.values())), shifts)
+    index = rows * 2 * count + anchored * (6 if shifts > 1 else 4)
+
+    free = 1 - system.hard_core * (count - 1) / max(lattice.n_sites - 1, 1)
+    hops = count * free * 2 * len(lattice.bonds) / len(lattice.sites)
+    # A hop needs more slots the more anyons it passes; the polynomial is a fit to Fibonacci tables.
+    passed = (count - 1) / lattice.size[0] * (lattice.size[1] > 1)
+    abelian = system.model.fusion_rules[list(system.counts)].sum(axis=2).max() == 1
+    slots = hops * (1 if abelian else min(1 + 0.45 * passed + 0.33 * passed**2, d))
+    tables = rows * round(4 + slots * (_SLOT_BYTES if d > 1 else 6))
+    return Sizes(rows * d, index, tables, rows * d * np.dtype(dtype).itemsize)
+
+
+def exact_dimension(system: System, momentum: Momentum | None) -> int | None:
+    """dim = Σ_g conj(χ(g)) tr T_g / |G|, or None where that cannot be had cheaply.
+
+    The configurations that a shift g fixes can be deformed into one another while it still does,
+    so they all have the same trace and one example is enough.
+    """
+    if not system.hard_core:
+        return None
+    (px, py), lattice = system.periods, system.lattice
+    total, braiding = system.count_configurations() * system.fusion_dim, None
+    symmetric = 0.0
+    for a, b in np.ndindex(px, py):
+        order = math.lcm(px // math.gcd(a, px), py // math.gcd(b, py))
+        if order == 1 or any(count % order for count in system.counts.values()):
+            continue
+        if system.fusion_dim > _LARGEST_TRACE or total > 10**20 or lattice.n_sites > 10**5:
+            return None
+        braiding = braiding or Braiding(system)
+        grid = np.arange(lattice.n_sites).reshape(*lattice.size, -1)
+        images = np.array([np.roll(grid, (a * i, b * i), (0, 1)).ravel() for i in range(order)])
+        cycles = images[:, images[0] == images.min(axis=0)].T
+        taken = system.n_anyons // order
+        fixed = math.perm(len(cycles), taken)
+        fixed //= math.prod(math.factorial(count // order) for count in system.counts.values())
+        sites = cycles[np.arange(taken) * len(cycles) // taken].reshape(-1, 1)
+        words, shift = braiding.new_words(), np.array([a * py + b])
+        start = braiding.start(words, braiding.lineup(sites).keys)
+        trace = words.matrix(braiding.translate(words, start, sites, shift)[0]).diagonal().sum()
+        symmetric += fixed * (system.characters(momentum, shift)[0].conj() * trace).real
+    return (total + round(symmetric)) // (px * py)
+
+
+def dimension_text(system: System, momentum: Momentum | None) -> str:
+    exact = exact_dimension(system, momentum)
+    if exact is None:
+        return f"about {_memory.count_text(estimate(system, complex).states)}"
+    return _memory.count_text(exact)
+
+
+def remedy(system: System, dtype: Any) -> str:
+    """What would make a job smaller."""
+    ways = []
+    if system.translations != system.lattice.periodic:
+        ways.append("a momentum sector")
+    if np.dtype(dtype) == np.complex128:
+        ways.append("dtype=complex64")
+    return f"It would help to use {', '.join([*ways, 'more devices'])} or a smaller system."
+
+
+def require_room(system: System, momentum: Momentum | None, dtype: Any, where: Placement) -> None:
+    """Raise MemoryError unless the Hamiltonian can be built and applied."""
+    sizes, device = estimate(system, dtype), where.device
+    parts, own = where.parts, len(where.own_parts)
+    share = sizes._replace(tables=sizes.tables * own // parts, vector=sizes.vector * own // parts)
+    needs = [(share.peak(2), None)]
+    if device.platform != "cpu":
+        needs = [((sizes.tables + 2 * sizes.vector) // parts, device), (share.peak(0), None)]
+    for size, place in needs:
+        if size > 2**24 and size > _memory.available(place):
+            job = (
+                f"{system.describe_anyons()} on a {system.lattice} has dimension "
+                f"{dimension_text(system, momentum)}. Applying its Hamiltonian"
+            )
+            _memory.require(size, job, remedy(system, dtype), place)

@@ -1,0 +1,229 @@
+"""What is simulated: a user's description, checked for physical sense. Nothing is built here."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._arguments import integer
+from ..fusion.paths import Ends, count_paths
+from ..lattices import Lattice
+from ..models import AnyonModel
+
+Momentum = tuple[int | None, int | None]
+
+# Beyond this, even counting the states takes long, and no sector could be stored.
+_MOST_ANYONS = 10_000
+
+
+class System:
+    """Anyons on a lattice, with the directions (`translations`) in which momentum is resolved.
+
+    Attributes:
+        counts: {charge: count}, rarest species first, which makes orbits cheapest to find.
+        listed: the charges in the order that the user gave them.
+        order: the charge of each anyon of a configuration.
+        stacking: per species, whether two of its anyons may share a site.
+        fusion_dim: d, the number of fusion states of a configuration.
+    """
+
+    def __init__(
+        self, model: Any, lattice: Any, anyons: Any, momentum: Any, ends: Any, hard_core: Any
+    ) -> None:
+        if not isinstance(model, AnyonModel):
+            raise TypeError(f"model must be an anyon model like models.fibonacci(), got {model!r}")
+        if not isinstance(lattice, Lattice):
+            raise TypeError(f"lattice must be like lattices.square(4, 4), got {lattice!r}")
+        if not isinstance(hard_core, bool | np.bool_):
+            raise TypeError(f"hard_core must be True or False, got {hard_core!r}")
+        self.model, self.lattice, self.hard_core = model, lattice, bool(hard_core)
+        counts = _counts(model, anyons)
+        self.listed = tuple(counts)
+        self.counts = dict(sorted(counts.items(), key=lambda item: item[::-1]))
+        self.n_anyons = sum(self.counts.values())
+        self.stacking = tuple(not hard_core and _stacks(model, a) for a in self.counts)
+        self._require_room()
+        self.order = tuple(a for a, count in self.counts.items() for _ in range(count))
+        self.ends = self._checked_ends(ends)
+        self.fusion_dim = self._count_fusion_states()
+        self.translations = tuple(
+            n is not None for n in checked_momentum(lattice, momentum) or (None, None)
+        )
+        # The translation group is Z_periods[0] × Z_periods[1].
+        self.periods = tuple(np.where(self.translations, lattice.size, 1).tolist())
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.model, self.lattice, self.order, self.ends, self.hard_core, self.translations
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, System) and self._key() == other._key())
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def sector(self, momentum: Any) -> Momentum | None:
+        """A user's momentum, which must resolve the same directions as this system."""
+        reduced = checked_momentum(self.lattice, momentum)
+        if tuple(n is not None for n in reduced or (None, None)) != self.translations:
+            raise ValueError(
+                f"momentum {momentum!r} is not one of this basis's sectors, which are like "
+                f"{self.momenta()[0]}; build a new Basis for it"
+            )
+        return reduced
+
+    def present(self, charge: Any) -> int:
+        """The index of a user's charge, which some anyon must have."""
+        index = self.model._index(charge)
+        if index not in self.counts:
+            raise ValueError(f"no anyon has charge {charge!r}: there are {self.describe_anyons()}")
+        return index
+
+    def _require_room(self) -> None:
+        sites = self.lattice.n_sites
+        if self.hard_core and self.n_anyons > sites:
+            raise ValueError(
+                f"{self.n_anyons} anyons do not fit on {sites} sites: a site holds at most one"
+            )
+        for (charge, count), stacks in zip(self.counts.items(), self.stacking, strict=True):
+            if count > sites and not stacks:
+                raise ValueError(
+                    f"{count} anyons of charge {self.model.charges[charge]} do not fit on {sites} "
+                    "sites: their exchange statistics forbid two on one site"
+                )
+        if self.n_anyons > _MOST_ANYONS:
+            raise MemoryError(
+                f"{self.n_anyons:,} anyons are far more than an exact simulation can hold in memory"
+            )
+
+    def _checked_ends(self, ends: Any) -> Ends:
+        if self.lattice.periodic[0]:
+            if ends is not None:
+                raise ValueError(
+                    "ends are the charges at the open ends in x, but this lattice is periodic in "
+                    "x, where every loop charge is included. Make x open, or leave ends out."
+                )
+            return None
+        if ends is None:
+            return (0, 0)
+        if isinstance(ends, str) or not np.iterable(ends) or len(ends) != 2:
+            raise ValueError(f"ends must be two charges, (left, right), got {ends!r}")
+        left, right = (int(self.model._topological[1][self.model._index(end)]) for end in ends)
+        return left, right
+
+    def _count_fusion_states(self) -> int:
+        paths = count_paths(self.model, self.counts)
+        count = int(paths.trace() if self.ends is None else paths[self.ends])
+        if count:
+            return count
+        names = self.model._topological[0].charges
+        if self.ends is None:
+            totals = ", ".join(names[c] for c in np.flatnonzero(paths[0]))
+            raise ValueError(
+                f"{self.describe_anyons()} cannot exist on a {self.lattice}: they fuse to "
+                f"{totals}, and no charge that threads the loop in x can absorb that. "
+                "Change the number of anyons, or make x open and give `ends`."
+            )
+        allowed = [f"({names[a]}, {names[b]})" for a, b in np.argwhere(paths > 0)]
+        raise ValueError(
+            f"{self.describe_anyons()} have no fusion state with ends = "
+            f"({names[self.ends[0]]}, {names[self.ends[1]]}). The ends that allow one are "
+            + ", ".join(allowed[:40])
+            + (", .." if len(allowed) > 40 else "")
+        )
+
+    def count_configurations(self) -> int:
+        """Exact for hard-core anyons. With shared sites it includes any that statistics forbid."""
+        total, free = 1, self.lattice.n_sites
+        for count, stacks in zip(self.counts.values(), self.stacking, strict=True):
+            total *= math.comb(free + (count - 1) * stacks, count)
+            free -= count * self.hard_core
+        return total
+
+    def momenta(self) -> list[Momentum]:
+        along = [range(n) if n > 1 else [None] for n in self.periods]
+        return [(nx, ny) for nx in along[0] for ny in along[1]]
+
+    def characters(self, momentum: Momentum | None, shifts: np.ndarray) -> np.ndarray:
+        """The eigenvalue of T_x^a T_y^b in a sector, for shifts numbered a · periods[1] + b.
+
+        On a cylinder that is open in x, T_y^Ly = θ(right end) / θ(left end) rather than 1, and
+        every T_y eigenvalue carries the Ly-th root of that.
+        """
+        nx, ny = (n or 0 for n in momentum or (0, 0))
+        spins = self.model._topological[0].spins
+        turns = (
+            np.angle(spins[self.ends[1]] / spins[self.ends[0]]) / (2 * np.pi) if self.ends else 0
+        )
+        twist = turns + (turns < -0.5 + 1e-9)
+        a, b = np.divmod(shifts, self.periods[1])
+        return np.exp(-2j * np.pi * (nx * a / self.periods[0] + (ny - twist) * b / self.periods[1]))
+
+    def describe_anyons(self) -> str:
+        parts = [f"{n} × {self.model.charges[a]}" for a, n in sorted(self.counts.items())]
+        return f"{' + '.join(parts)} ({self.model.name})"
+
+    def identity(self) -> dict[str, Any]:
+        """JSON for stored files. Its keys and meanings are part of the stored formats."""
+        return {
+            "model": self.model._identity(),
+            "lattice": self.lattice._identity(),
+            "anyons": {self.model.charges[a]: n for a, n in sorted(self.counts.items())},
+            "ends": None if self.ends is None else list(self.ends),
+            "hard_core": self.hard_core,
+        }
+
+
+def checked_momentum(lattice: Lattice, momentum: Any) -> Momentum | None:
+    """A user's momentum, reduced modulo the lattice. None stands for real space."""
+    if momentum is None:
+        return None
+    if not np.iterable(momentum) and sum(lattice.periodic) == 1:
+        momentum = tuple(momentum if periodic else None for periodic in lattice.periodic)
+    if isinstance(momentum, str) or not np.iterable(momentum) or len(momentum) != 2:
+        raise ValueError(f"momentum must be a pair of integers (nx, ny), got {momentum!r}")
+    reduced: list[int | None] = []
+    for axis, n, length, periodic in zip(
+        "xy", momentum, lattice.size, lattice.periodic, strict=True
+    ):
+        if n is not None and not periodic:
+            raise ValueError(
+                f"the lattice is open in {axis}, so there is no momentum in {axis}: "
+                f"give None there, got {n!r}"
+            )
+        if isinstance(n, float | np.floating):
+            if not float(n).is_integer():
+                raise ValueError(
+                    f"momentum takes integers n, with k = 2πn/L, not radians: got {n!r} in {axis}"
+                )
+            n = int(n)
+        reduced.append(None if n is None else integer(f"momentum in {axis}", n) % length)
+    return None if reduced == [None, None] else (reduced[0], reduced[1])
+
+
+def _counts(model: AnyonModel, anyons: Any) -> dict[int, int]:
+    if not isinstance(anyons, Mapping):
+        if len(model.charges) == 1:
+            raise ValueError(f"{model.name} has no charge but the vacuum")
+        return {1: integer("anyons (a count, or {charge: count})", anyons, 1)}
+    counts: dict[int, int] = {}
+    for name, count in anyons.items():
+        charge = model._index(name)
+        if charge == 0:
+            raise ValueError(
+                f"{name!r} is the vacuum of {model.name}, not an anyon; "
+                f"the other charges are {', '.join(model.charges[1:])}"
+            )
+        if charge in counts:
+            raise ValueError(f"anyons names the charge {model.charges[charge]} twice")
+        counts[charge] = integer(f"the count of {name}", count, 0)
+    if not any(counts.values()):
+        raise ValueError(f"there must be at least one anyon, got {anyons!r}")
+    return {charge: count for charge, count in counts.items() if count}
+
+
+def _stacks(model: AnyonModel, charge: int) -> bool:
+    """Whether two such anyons are bosons in some fusion channel."""
+    channels = np.flatnonzero(model.fusion_rules[charge, charge]).tolist()
+    phases = np.concatenate([np.linalg.eigvals(model._r(charge, charge, c)) for c in channels])
+    return bool(np.any(np.abs(phases - 1) < 1e-4))

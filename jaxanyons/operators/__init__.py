@@ -1,0 +1,1 @@
+"""Operators: their terms, the tables of their hops, and the compiled matvec."""

@@ -1,0 +1,203 @@
+"""Building the device tables of one term. Each process lists only its own devices' rows."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._arrays import spans, threaded
+from ..basis.space import Space, padded
+from .hops import HopLister, Hops
+from .kernel import Exchange, Table, Tiles
+from .layers import Layers
+from .packing import Items, Plan, Shape, best_plan, narrow_plan, pack
+
+# Below this many amplitudes, compiling takes longer than any run.
+_SMALL = 2**15
+_SAMPLE_ROWS = 2048
+# Amplitudes in a tile: it should stay in a CPU's cache, but fill an accelerator.
+_TILE_ON_CPU, _TILE_ELSEWHERE = 2**16, 2**24
+# The pass that stays among a device's full rows. The others are numbered by their ring distance.
+_DIRECT = -1
+
+
+def table(space: Space, channel: int | None) -> Table:
+    """The table of the hops (`channel` None), or of the projectors on that channel."""
+    name = f"table {channel}"
+    if name not in space.tables:
+        space.tables[name] = _build(space, channel)
+    return space.tables[name]
+
+
+def sample_rows(space: Space) -> np.ndarray:
+    count = space.rows.sites.shape[1]
+    return np.unique(np.linspace(0, count - 1, min(count, _SAMPLE_ROWS)).astype(np.int64))
+
+
+class _Pile:
+    """Items of one shape. Byte arrays grow in place, and go back to the system when freed."""
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape, self.count, self.most_per_row = shape, 0, 1
+        self._buffers = [bytearray() for _ in Items._fields]
+
+    def add(self, items: Items) -> None:
+        if len(items.targets):
+            self.count += len(items.targets)
+            changes = np.flatnonzero(items.targets[1:] != items.targets[:-1])
+            runs = np.diff(changes, prepend=-1, append=len(items.targets) - 1)
+            self.most_per_row = max(self.most_per_row, int(runs.max()))
+            for buffer, array in zip(self._buffers, items, strict=True):
+                buffer += memoryview(array.ravel()).cast("B")
+
+    def tiled(self, field: int, grid: tuple[int, int, int], fill: int = 0) -> np.ndarray:
+        """One field as (tiles, slots, items per tile), dealt so that no tile has a row twice."""
+        windows, length, turns = grid
+        width = 1 if field == 0 else sum(self.shape)
+        buffer, self._buffers[field] = self._buffers[field], bytearray()
+        buffer += np.full(
+            (windows * length * turns - self.count) * width, fill, np.uint32
+        ).tobytes()
+        items = np.frombuffer(buffer, np.uint32).reshape(windows, length, turns, width)
+        return np.ascontiguousarray(items.transpose(0, 2, 3, 1)).reshape(-1, width, length)
+
+
+class _Part:
+    """What one device's rows gather."""
+
+    def __init__(
+        self, space: Space, part: int, lister: HopLister, layers: Layers, plans: Any
+    ) -> None:
+        self.piles = {key: [_Pile(shape) for shape in plan] for key, plan in plans.items()}
+        self.writes: dict[int, np.ndarray] = {}
+        indirect: dict[int, list[Hops]] = {key: [] for key in plans}
+        targets = (
+            np.arange(*span, dtype=np.int32 if rows.stop < 2**31 else np.int64)
+            for rows in space.rows_of(part)
+            for span in spans(rows.start, rows.stop, lister.rows_per_chunk)
+        )
+
+        def direct() -> Iterator[Hops]:
+            for hops in lister.chunks(targets):
+                layers.update()
+                for key, share in _by_pass(space, hops).items():
+                    if key == _DIRECT:
+                        yield share
+                    else:
+                        indirect[key].append(share)
+
+        for items in threaded(lambda hops: pack(hops, layers, plans[_DIRECT]), direct()):
+            self._add(_DIRECT, items)
+        for key, shares in indirect.items():
+            if key != _DIRECT:
+                written, read = (_rows_in([share[i] for share in shares]) for i in (0, 1))
+                self.writes[key] = written.astype(np.uint32)
+                for rows, sources, entries in shares:
+                    hops = Hops(written.searchsorted(rows), read.searchsorted(sources), entries)
+                    self._add(key, pack(hops, layers, plans[key]))
+
+    def _add(self, key: int, items: tuple[Items, Items]) -> None:
+        for pile, own in zip(self.piles[key], items, strict=True):
+            pile.add(own)
+
+
+def _rows_in(arrays: list[np.ndarray]) -> np.ndarray:
+    return np.unique(np.concatenate([np.zeros(0, dtype=int), *map(np.unique, arrays)]))
+
+
+def _by_pass(space: Space, hops: Hops) -> dict[int, Hops]:
+    """Hops by the pass that applies them, with rows numbered as on their own devices."""
+    parts, full = space.placement.parts, space.layout.full_rows
+    distance: Any = 0
+    if parts > 1:
+        (here, targets), (there, sources) = space.homes(hops.targets), space.homes(hops.sources)
+        hops, distance = Hops(targets, sources, hops.entries), (here - there) % parts
+    direct = (hops.targets < full) & (hops.sources < full) & (distance == 0)
+    if direct.all():
+        return {_DIRECT: hops}
+    keys = np.where(direct, _DIRECT, distance).astype(np.int32)
+    present = np.flatnonzero(np.bincount(keys - _DIRECT)) + _DIRECT
+    return {key: Hops(*(array[keys == key] for array in hops)) for key in present.tolist()}
+
+
+def _plans(space: Space, lister: HopLister, layers: Layers) -> dict[int, Plan]:
+    """From a sample of all rows, so that every process comes to the same plans."""
+    d, rows = space.system.fusion_dim, space.rows.sites.shape[1]
+    plans = dict.fromkeys(range(_DIRECT, space.placement.parts), narrow_plan(d))
+    if rows * d >= _SMALL:
+        (sample,) = lister.chunks([sample_rows(space)])
+        layers.update()
+        for key, hops in _by_pass(space, sample).items():
+            if len(hops.targets) > len(sample.targets) / 10:
+                plans[key] = best_plan(hops, layers, d)
+    return plans
+
+
+def _build(space: Space, channel: int | None) -> Table:
+    placement, layout = space.placement, space.layout
+    lister = HopLister(space.rows, channel)
+    layers = Layers(lister)
+    plans = _plans(space, lister, layers)
+    parts = [_Part(space, part, lister, layers, plans) for part in placement.own_parts]
+    n_layers, n_coefficients = placement.largest([[layers.n_layers, len(layers.coefficients)]])
+    layer = layers.layer.astype(np.min_scalar_type(n_layers))
+    coefficient = layers.coefficient.astype(np.min_scalar_type(n_coefficients))
+    nowhere = layout.full_rows + layout.reduced_rows
+    on_cpu = placement.device.platform == "cpu"
+
+    def tiles(piles: list[_Pile]) -> Iterator[Tiles]:
+        count, turns = placement.largest([[pile.count, pile.most_per_row] for pile in piles])
+        if not count:
+            return
+        shape = piles[0].shape
+        tile = _TILE_ON_CPU if on_cpu else _TILE_ELSEWHERE
+        length = max(tile // (layout.fusion_dim + sum(shape) // 4), 2)
+        windows = -(-count // (length * turns))
+        grid = (windows, -(-count // (windows * turns)), turns)
+        targets = placement.put([pile.tiled(0, grid, nowhere)[:, 0] for pile in piles])
+        sources = placement.put([pile.tiled(1, grid) for pile in piles])
+        pieces = [pile.tiled(2, grid) for pile in piles]
+        yield Tiles(
+            targets,
+            sources,
+            placement.put([_looked_up(coefficient, own) for own in pieces]),
+            placement.put([_looked_up(layer, own[:, shape[0] :]) for own in pieces]),
+            shape,
+        )
+
+    def groups(key: int) -> tuple[Tiles, ...]:
+        return tuple(t for i in range(2) for t in tiles([part.piles[key][i] for part in parts]))
+
+    def rows(key: int) -> Any:
+        (count,) = placement.largest([[len(part.writes[key])] for part in parts])
+        return placement.put([padded(part.writes[key], count, nowhere) for part in parts])
+
+    # Hops are reversible, so the rows that write from one neighbour are those that it reads.
+    exchanges = tuple(
+        Exchange(rows(-key % placement.parts), rows(key), found, key)
+        for key in range(placement.parts)
+        if (found := groups(key))
+    )
+
+    def shared(array: Any, length: int, dtype: Any) -> Any:
+        return placement.put([padded(np.asarray(array, dtype), length)] * len(parts))
+
+    columns, values = layers.tensors()
+    couplings, shifts, factors = zip(*layers.coefficients, strict=True)
+    return Table(
+        shared(couplings, n_coefficients, np.int32),
+        shared(shifts, n_coefficients, np.int32),
+        shared(factors, n_coefficients, space.dtype),
+        shared(columns, n_layers, columns.dtype),
+        shared(values, n_layers, space.dtype),
+        groups(_DIRECT),
+        exchanges,
+    )
+
+
+def _looked_up(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Tile by tile, because `take` first widens its indices to 64 bits."""
+    result = np.empty(indices.shape, dtype=values.dtype)
+    for out, tile in zip(result, indices, strict=True):
+        values.take(tile, out=out, mode="clip")
+    return result
