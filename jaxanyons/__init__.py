@@ -14,7 +14,7 @@ if "JAX_ENABLE_X64" not in os.environ:
         os.environ["JAX_ENABLE_X64"] = "1"
 
 # Names load on first use, so that `jaxanyons --help` does not wait for JAX.
-_MODULES = ("models", "lattices")
+_MODULES = {"models": "models", "lattices": "lattices", "plots": "analysis.plots"}
 _HOMES = {
     "Basis": "basis.basis",
     "Operator": "operators.operator",
@@ -22,6 +22,16 @@ _HOMES = {
     "repulsion": "operators.terms",
     "potential": "operators.terms",
     "fusion_projector": "operators.terms",
+    "momentum_blocks": "operators.blocks",
+    "enable_cache": "_cache",
+    "expectation": "analysis.observables",
+    "density_correlations": "analysis.observables",
+    "structure_factor": "analysis.observables",
+    "bond_currents": "analysis.observables",
+    "fusion_probabilities": "analysis.observables",
+    "dynamical_structure_factor": "analysis.response",
+    "spectral_flow": "analysis.flux",
+    "chern_number": "analysis.flux",
     "ConvergenceError": "_errors",
     "eigvalsh": "solvers.dense",
     "eigsh": "solvers.eigsh",
@@ -41,7 +51,7 @@ __all__ = ["__version__", *_MODULES, *_HOMES]
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
-        return importlib.import_module(f".{name}", __name__)
+        return importlib.import_module(f".{_MODULES[name]}", __name__)
     if name in _HOMES:
         return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

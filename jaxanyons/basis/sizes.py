@@ -1,6 +1,7 @@
 """The dimension and the memory of a system, worked out before anything is built."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,8 +49,8 @@ def estimate(system: System, dtype: Any) -> Sizes:
     return Sizes(rows * d, index, tables, rows * d * np.dtype(dtype).itemsize)
 
 
-def exact_dimension(system: System, momentum: Momentum | None) -> int | None:
-    """dim = Σ_g conj(χ(g)) tr T_g / |G|, or None where that cannot be had cheaply.
+def exact_dimensions(system: System, momenta: Sequence[Momentum | None]) -> list[int] | None:
+    """dim = Σ_g conj(χ(g)) tr T_g / |G| of each sector, or None where that cannot be had cheaply.
 
     The configurations that a shift g fixes can be deformed into one another while it still does,
     so they all have the same trace and one example is enough.
@@ -58,7 +59,7 @@ def exact_dimension(system: System, momentum: Momentum | None) -> int | None:
         return None
     (px, py), lattice = system.periods, system.lattice
     total, braiding = system.count_configurations() * system.fusion_dim, None
-    symmetric = 0.0
+    traces = np.zeros(px * py, dtype=complex)
     for a, b in np.ndindex(px, py):
         order = math.lcm(px // math.gcd(a, px), py // math.gcd(b, py))
         if order == 1 or any(count % order for count in system.counts.values()):
@@ -76,15 +77,16 @@ def exact_dimension(system: System, momentum: Momentum | None) -> int | None:
         words, shift = braiding.new_words(), np.array([a * py + b])
         start = braiding.start(words, braiding.lineup(sites).keys)
         trace = words.matrix(braiding.translate(words, start, sites, shift)[0]).diagonal().sum()
-        symmetric += fixed * (system.characters(momentum, shift)[0].conj() * trace).real
-    return (total + round(symmetric)) // (px * py)
+        traces[shift] = fixed * trace
+    symmetric = (np.vdot(system.characters(k, np.arange(px * py)), traces).real for k in momenta)
+    return [(total + round(part)) // (px * py) for part in symmetric]
 
 
 def dimension_text(system: System, momentum: Momentum | None) -> str:
-    exact = exact_dimension(system, momentum)
+    exact = exact_dimensions(system, [momentum])
     if exact is None:
         return f"about {_memory.count_text(estimate(system, complex).states)}"
-    return _memory.count_text(exact)
+    return _memory.count_text(exact[0])
 
 
 def remedy(system: System, dtype: Any) -> str:

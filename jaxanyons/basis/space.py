@@ -103,6 +103,12 @@ class Space:
             )
         return self.placement.put(parts)
 
+    def per_state(self, values: np.ndarray) -> np.ndarray:
+        """A value for each row, repeated for each of its states in real space."""
+        dims = np.array([kind.subspaces[0].dim for kind in self.rows.reductions], dtype=int)
+        full = np.full(self.rows.n_full, self.system.fusion_dim)
+        return np.repeat(values, np.concatenate([full, dims[self.rows.kinds]]))
+
     @cached_property
     def sites(self) -> jax.Array:
         """(rows, N) on the devices."""

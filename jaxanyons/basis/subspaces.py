@@ -84,7 +84,7 @@ def split_by_character(
 
 
 def _blocks(matrices: list[sparse.coo_array]) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-    """The joint diagonal blocks, size by size: their paths (n, size) and entries (n, size, size)."""
+    """The joint diagonal blocks, size by size: paths (n, size) and entries (n, size, size)."""
     from scipy.sparse.csgraph import connected_components
 
     _, block_of = connected_components(sum(abs(m) > ZERO for m in matrices), directed=False)

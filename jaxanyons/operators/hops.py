@@ -100,7 +100,7 @@ class HopLister:
         return _Moves(rows, allowed, walks, moved, sources, shifts, crowding)
 
     def _hops(self, moves: _Moves) -> Hops:
-        count, neighbours, width = moves.allowed.shape
+        width = len(moves.rows)
         by_row = np.arange(moves.allowed.size, dtype=np.int32).reshape(-1, width).T
         chosen = by_row[moves.allowed.reshape(-1, width).T].astype(np.intp)
         per_row = moves.allowed.reshape(-1, width).sum(axis=0, dtype=np.int32)

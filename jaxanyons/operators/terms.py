@@ -30,27 +30,22 @@ def hopping(basis: Basis, t: Any = 1.0, *, flux: Any = (0, 0), field: Any = 0) -
         >>> ja.hopping(basis, t=(1, 0.5), flux=(0.25, 0)).shape
         (132, 132)
     """
-    _require_basis(basis)
-    lattice = basis.lattice
-    strengths = _per_bond(basis, "t", t)
-    fluxes, field_turns = _fluxes(basis, flux), _field_turns(basis, field)
-    xp = numpy_for(strengths, fluxes, field_turns)
-    steps = _one_period(basis, lattice._links.step) / lattice.size
-    turns = (fluxes[:, None, None, None] * steps.astype(fluxes.dtype)).sum(axis=-1) + field_turns
-    forward = -strengths * xp.exp(2j * np.pi * turns)
+    require_basis(basis)
+    forward = -_per_bond(basis, "t", t) * _phases(basis, flux, field)
+    xp = numpy_for(forward)
     amplitudes = xp.stack([forward, xp.conj(forward)], axis=-1)
     return Operator._term(basis, "hopping", amplitudes, table(basis._space, None))
 
 
 def repulsion(basis: Basis) -> Operator:
     """Σ_bonds n_i n_j, counting anyons of every charge."""
-    _require_basis(basis)
+    require_basis(basis)
     return Operator._term(basis, "repulsion", np.ones(()), repulsion_table(basis._space))
 
 
 def potential(basis: Basis, values: Any) -> Operator:
-    """Σ_sites v_i n_i. `values` has the lattice's shape (for a chain, also (L,)), or is a number."""
-    _require_basis(basis)
+    """Σ_sites v_i n_i. `values` is a number, or has the lattice's shape; (L,) for a chain."""
+    require_basis(basis)
     values, lattice = checked("values", values), basis.lattice
     xp = numpy_for(values)
     if values.shape == lattice.shape[:1] and lattice.shape[1:] == (1,):
@@ -66,13 +61,30 @@ def potential(basis: Basis, values: Any) -> Operator:
 
 def fusion_projector(basis: Basis, charge: Any) -> Operator:
     """Σ_bonds P, where P projects two anyons at the ends of a bond on their fusing to `charge`."""
-    _require_basis(basis)
+    require_basis(basis)
     channel = basis.model._index(charge)
     weights = _per_bond(basis, "weights", 1.0)
     return Operator._term(basis, f"projector {channel}", weights, table(basis._space, channel))
 
 
-def _require_basis(basis: Any) -> None:
+def with_flux(H: Operator, flux: Any) -> Operator:
+    """H with a further flux through the torus."""
+    if "hopping" not in H._couplings:
+        raise ValueError("H has no hopping, so a flux does not change it")
+    phases = _phases(H.basis, flux, 0)
+    phases = np.stack([phases, phases.conj()], axis=-1)
+    return H._with({**H._couplings, "hopping": H._couplings["hopping"] * phases})
+
+
+def _phases(basis: Basis, flux: Any, field: Any) -> Any:
+    """e^(iφ) along each bond, (species, Lx, Ly, bonds per cell), over one period."""
+    fluxes, field_turns = _fluxes(basis, flux), _field_turns(basis, field)
+    steps = _one_period(basis, basis.lattice._links.step) / basis.lattice.size
+    turns = (fluxes[:, None, None, None] * steps.astype(fluxes.dtype)).sum(axis=-1) + field_turns
+    return numpy_for(turns).exp(2j * np.pi * turns)
+
+
+def require_basis(basis: Any) -> None:
     if not isinstance(basis, Basis):
         raise TypeError(f"basis must be a jaxanyons.Basis, got {type(basis).__name__}")
 

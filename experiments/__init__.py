@@ -1,0 +1,1 @@
+"""Scripts that reproduce the paper, further studies, and benchmarks. Run with `python -m`."""

@@ -1,0 +1,61 @@
+"""Fig. 13 of arXiv:2206.14730: gap ratios of four particles on a torus, in three sectors."""
+
+from functools import partial
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jaxanyons as ja
+
+from .paper import PARTICLES, kept, options
+
+# The length of the torus by default, and in the paper.
+LENGTHS = {
+    "Fibonacci anyons": (5, 6),
+    "Ising anyons": (5, 6),
+    "semions": (6, 8),
+    "hard-core bosons": (7, 9),
+}
+SECTORS = ((0, 0), (0, 1), (1, 2))
+
+
+def energies(particle: str, length: int, momentum: tuple[int, int]) -> np.ndarray:
+    model, t = PARTICLES[particle]
+    H = ja.hopping(ja.Basis(model(), ja.lattices.square(length, length), 4, momentum=momentum), t)
+    levels = ja.eigvalsh(H)
+    np.testing.assert_allclose(levels @ levels, np.sum(np.abs(H.to_scipy().data) ** 2), rtol=1e-10)
+    return levels
+
+
+def main() -> None:
+    arguments = options(__doc__)
+    figure, panels = plt.subplots(1, 3, figsize=(11, 3.4), sharey=True, layout="constrained")
+    print(f"{'particles':18}{'size':>5}{'sector':>8}{'dim':>8}  degenerate  merged    kept")
+    for particle, lengths in LENGTHS.items():
+        length = lengths[arguments.paper_sizes]
+        for panel, (nx, ny) in zip(panels, SECTORS, strict=True):
+            name = f"levels {particle} {length} {nx} {ny}"
+            levels = kept(arguments.output, name, partial(energies, particle, length, (nx, ny)))
+            ratios, with_zeros = ja.gap_ratios(levels), ja.gap_ratios(levels, degenerate="keep")
+            print(
+                f"{particle:18}{length:3}×{length}  ({nx}, {ny}){len(levels):8}"
+                f"{ratios.degeneracies:12}{ratios.mean:8.4f}{with_zeros.mean:8.4f}",
+                flush=True,
+            )
+            density, edges = ratios.histogram(20)
+            label = f"{particle}, {length}×{length}"
+            panel.plot((edges[1:] + edges[:-1]) / 2, density, "o", markersize=3.5, label=label)
+
+    r = np.linspace(0, 1, 200)
+    for panel, sector in zip(panels, SECTORS, strict=True):
+        for ensemble, style in (("Poisson", ":"), ("GOE", "--"), ("GUE", "-")):
+            curve = ja.gap_ratio_density(r, ensemble)
+            panel.plot(r, curve, style, color="0.3", linewidth=1, label=ensemble)
+        panel.set(title=f"sector {sector}", xlabel="$r$", xlim=(0, 1), ylim=(0, 2.1))
+    panels[0].set_ylabel("$P(r)$")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", frameon=False)
+    figure.savefig(arguments.output / "level_statistics.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,21 @@
+"""Table I of arXiv:2206.14730: one and two Fibonacci anyons on a 7×7 torus."""
+
+import jaxanyons as ja
+
+SECTORS = [(0, 0), (0, 1), (1, 1), (0, 2)]
+
+
+def ground_energies(anyons: int) -> list[float]:
+    basis = ja.Basis(ja.models.fibonacci(), ja.lattices.square(7, 7), anyons, momentum=(0, 0))
+    results = ja.sweep(ja.hopping(basis), momenta=SECTORS)
+    return [float(result.energies[0]) for result in results.values()]
+
+
+def main() -> None:
+    print("sector   2 × E(one)     E(two)")
+    for sector, one, two in zip(SECTORS, ground_energies(1), ground_energies(2), strict=True):
+        print(f"{sector}{2 * one:13.4f}{two:11.4f}")
+
+
+if __name__ == "__main__":
+    main()

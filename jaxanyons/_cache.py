@@ -1,0 +1,19 @@
+"""JAX's persistent compilation cache."""
+
+import os
+from pathlib import Path
+
+import jax
+
+
+def enable_cache(path: str | os.PathLike[str] = "~/.cache/jaxanyons") -> None:
+    """Keep compiled programs in a folder, so that later runs of the same sizes start warm.
+
+    Call it before anything is compiled. JAX runs what it finds there, so keep the folder private.
+    """
+    folder = Path(path).expanduser()
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    # JAX's defaults would skip our programs, which each compile in under a second.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)

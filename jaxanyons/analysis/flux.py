@@ -1,0 +1,135 @@
+"""What flux through the torus does to the lowest levels."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arguments import integer
+from .._progress import progress_bar
+from ..operators.operator import Operator
+from ..operators.terms import with_flux
+from ..operators.waves import site_phases
+from ..solvers.eigsh import eigsh
+from ..solvers.precision import epsilon
+from ..solvers.vectors import HIGHEST, require_operator
+from ._common import axes, real_array
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SpectralFlow:
+    """`energies` (points, k) at `fluxes` (points, 2)."""
+
+    fluxes: np.ndarray
+    energies: np.ndarray
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the levels against the flux that varies most. Returns the axes."""
+        ax, axis = axes(ax), int(np.ptp(self.fluxes, axis=0).argmax())
+        ax.plot(self.fluxes[:, axis], self.energies, ".-", color="C0", linewidth=0.8)
+        ax.set(xlabel=f"$Φ_{'xy'[axis]}$", ylabel="$E$")
+        return ax
+
+    def __repr__(self) -> str:
+        return f"SpectralFlow(fluxes: {self.fluxes.shape}, energies: {self.energies.shape})"
+
+
+def spectral_flow(
+    H: Operator, fluxes: Any, k: int = 1, *, tol: float | None = None
+) -> SpectralFlow:
+    """The k lowest levels of H as each of `fluxes`, a list of (Φx, Φy), is added to its own."""
+    require_operator(H)
+    points = real_array("fluxes", fluxes).astype(float)
+    if points.ndim != 2 or points.shape[1] != 2 or not len(points):
+        raise ValueError(f"fluxes must be a list of pairs (Φx, Φy), got shape {points.shape}")
+    operators, energies = [with_flux(H, point) for point in points], []
+    with progress_bar("fluxes", len(points)) as bar:
+        for operator in operators:
+            energies.append(eigsh(operator, k, tol=tol, states=False).energies)
+            bar.update()
+    return SpectralFlow(points, np.array(energies))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ChernNumber:
+    """The `value`; the Berry flux of each plaquette (`curvature`) and the `gaps`, (grid, grid)."""
+
+    value: int
+    curvature: np.ndarray
+    gaps: np.ndarray
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the Berry curvature over the fluxes. Returns the axes."""
+        ax, edges = axes(ax), np.linspace(0, 1, len(self.curvature) + 1)
+        image = ax.pcolormesh(edges, edges, self.curvature.T * self.curvature.size / (2 * np.pi))
+        ax.figure.colorbar(image, ax=ax, label="Berry curvature / 2π")
+        ax.set(xlabel="$Φ_x$", ylabel="$Φ_y$", title=f"C = {self.value}", aspect="equal")
+        return ax
+
+    def __repr__(self) -> str:
+        return f"ChernNumber(value={self.value}, least gap={self.gaps.min():.3g})"
+
+
+def chern_number(
+    H: Operator, k: int = 1, *, grid: int = 6, tol: float | None = None
+) -> ChernNumber:
+    """The Chern number of the k lowest states together, over the torus of fluxes (Φx, Φy).
+
+    C = Σ arg(U_x(Φ) U_y(Φ + δx) / (U_x(Φ + δy) U_y(Φ))) / 2π over a grid × grid mesh, with
+    U_a(Φ) = det <ψ(Φ)|ψ(Φ + δa)>. A RuntimeWarning says if the gap above the multiplet closes, or
+    if the mesh is too coarse to tell.
+    """
+    require_operator(H)
+    basis, k, grid = H.basis, integer("k", k, 1), integer("grid", grid, 3)
+    if not all(basis.lattice.periodic) or basis.momentum is not None:
+        raise ValueError(
+            "a Chern number needs a torus and a basis without momentum, "
+            "since a flux quantum takes one sector to another"
+        )
+    if k >= basis.dim:
+        raise ValueError(f"the multiplet k={k} must be smaller than the dimension {basis.dim}")
+    H._require_vectors(3 * (grid + 1) * k, "The Chern number", "Use a coarser grid.")
+    gaps, links = np.zeros((grid, grid)), np.zeros((2, grid + 1, grid + 1), dtype=complex)
+
+    def wound(states: jax.Array, axis: int) -> jax.Array:
+        """One more flux quantum is the gauge transformation Π_j exp(2πi x_j / Lx)."""
+        phases = site_phases(basis.lattice, np.eye(2)[axis])[basis._space.rows.sites].prod(axis=0)
+        return states * basis._space.per_state(phases).astype(H.dtype)
+
+    def line(i: int) -> list[jax.Array]:
+        states = []
+        for j in range(grid):
+            levels = eigsh(with_flux(H, (i / grid, j / grid)), k + 1, tol=tol)
+            gaps[i, j] = levels.energies[k] - levels.energies[k - 1]
+            states.append(levels.states[:k])  # type: ignore[index]
+            bar.update()
+        return [*states, wound(states[0], 1)]
+
+    with progress_bar("fluxes", grid**2) as bar:
+        first = previous = line(0)
+        for i in range(grid):
+            current = line(i + 1) if i + 1 < grid else [wound(states, 0) for states in first]
+            links[0, i] = list(map(_overlap, previous, current))
+            links[1, i, :-1] = list(map(_overlap, previous[:-1], previous[1:]))
+            previous = current
+    links[1, -1] = links[1, 0]
+    loops = links[0, :-1, :-1] * links[1, 1:, :-1] * (links[0, :-1, 1:] * links[1, :-1, :-1]).conj()
+    curvature = np.angle(loops)
+
+    if gaps.min() <= epsilon(H.dtype) ** 0.5 * float(H._norm_bound()):
+        place = tuple((np.array(np.unravel_index(gaps.argmin(), gaps.shape)) / grid).tolist())
+        problem = f"the gap above the {k} lowest states closes at flux {place}"
+    elif np.abs(curvature).max() > np.pi / 2 or np.abs(loops).min() < 0.1 ** (k + 1):
+        problem = "the states change abruptly between fluxes: the gap may close there (raise grid)"
+    else:
+        problem = ""
+    if problem:
+        warnings.warn(f"{problem}, so the Chern number is unreliable", RuntimeWarning, stacklevel=2)
+    return ChernNumber(round(curvature.sum() / (2 * np.pi)), curvature, gaps)
+
+
+def _overlap(left: jax.Array, right: jax.Array) -> complex:
+    return complex(np.linalg.det(np.asarray(jnp.matmul(left.conj(), right.T, precision=HIGHEST))))

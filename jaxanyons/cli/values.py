@@ -1,0 +1,146 @@
+"""Reading the values of flags as people type them."""
+
+import argparse
+import re
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+from .._arguments import suggestion
+
+CELLS = ("square", "triangular", "honeycomb", "kagome", "chain", "ladder")
+BOUNDARIES = {
+    "torus": (True, True),
+    "cylinder-x": (True, False),
+    "cylinder-y": (False, True),
+    "disk": (False, False),
+}
+_BOUNDARY_ALIASES = {"periodic": "torus", "ring": "cylinder-x", "open": "disk", "disc": "disk"}
+
+
+def _expecting(form: str) -> Callable[[Callable[[str], Any]], Callable[[str], Any]]:
+    def wrap(read: Callable[[str], Any]) -> Callable[[str], Any]:
+        def checked(text: str) -> Any:
+            try:
+                return read(text.strip().replace("−", "-"))
+            except (ValueError, ZeroDivisionError, OverflowError):
+                raise argparse.ArgumentTypeError(f"expected {form}, got {text!r}") from None
+
+        return checked
+
+    return wrap
+
+
+def _one_of(kind: str, word: str, known: Any) -> str:
+    if word not in known:
+        raise argparse.ArgumentTypeError(
+            f"unknown {kind} {word!r}; choose from {', '.join(known)}.{suggestion(word, known)}"
+        )
+    return word
+
+
+def _items(text: str) -> list[str]:
+    """Split at commas outside brackets, since a product's charges are written (a,b)."""
+    return [item.strip() for item in re.split(r",(?![^()]*\))", text)]
+
+
+def _entries(text: str) -> list[str]:
+    return re.split(r"\s*,\s*|\s+", text.strip("()[] "))
+
+
+def _number(text: str) -> float:
+    return float(Fraction(text)) if "/" in text else float(text)
+
+
+def _pair(text: str) -> tuple[float, float]:
+    x, y = map(_number, _entries(text))
+    return x, y
+
+
+@_expecting("a number")
+def number(text: str) -> float:
+    return _number(text)
+
+
+@_expecting("numbers like 0,0.5,1")
+def numbers(text: str) -> list[float]:
+    return [_number(entry) for entry in _entries(text)]
+
+
+@_expecting("a number, or one for each bond of the cell like 1,0.5")
+def hoppings(text: str) -> Any:
+    values = [complex(e[:-1] + "j") if e[-1:] in ("i", "j") else _number(e) for e in _entries(text)]
+    return values if len(values) > 1 else values[0]
+
+
+@_expecting("a position like 0.5,0")
+def position(text: str) -> tuple[float, float]:
+    return _pair(text)
+
+
+@_expecting("integers like 0,0,1,0")
+def integers(text: str) -> tuple[int, ...]:
+    return tuple(map(int, _entries(text)))
+
+
+@_expecting("sites like 3,0 4,1")
+def sites(text: str) -> list[tuple[int, ...]]:
+    words = re.split(r"[;\s]+", re.sub(r"\s*,\s*", ",", re.sub(r"\)\s*,?", " ", text)).strip())
+    return [tuple(map(int, _entries(word))) for word in words]
+
+
+@_expecting("a size like 7x7, kagome:3x2 or chain:12")
+def lattice(text: str) -> tuple[str, tuple[int, ...]]:
+    match = re.fullmatch(r"(?:([a-z]+)[\s:_-]*)?(\d+)(?:\s*[x×*,]\s*(\d+))?", text.lower())
+    if not match:
+        raise ValueError
+    size = tuple(int(n) for n in match.groups()[1:] if n)
+    cell = _one_of("lattice", match[1] or ("square" if len(size) == 2 else "chain"), CELLS)
+    if cell != "ladder" and len(size) != (1 if cell == "chain" else 2):
+        raise ValueError
+    return cell, size
+
+
+def boundary(text: str) -> str:
+    word = text.strip().lower().replace("_", "-")
+    return _one_of("boundary", _BOUNDARY_ALIASES.get(word, word), BOUNDARIES)
+
+
+@_expecting("a count, or charges and counts like sigma=2,psi=1")
+def anyons(text: str) -> int | dict[str, int]:
+    if not re.search("[=:]", text):
+        return int(text)
+    pairs = [re.split(r"\s*[=:]\s*", item) for item in _items(text)]
+    if len({charge for charge, _ in pairs}) < len(pairs):
+        raise argparse.ArgumentTypeError(f"a charge is named twice in {text!r}")
+    return {charge: int(count) for charge, count in pairs}
+
+
+@_expecting("integers n (k = 2πn/L, not radians) like 0,1 or 0,none, or 'all'")
+def momentum(text: str) -> Any:
+    if text.lower() == "all":
+        return "all"
+    entries = [None if e.lower() in ("none", "", "-") else int(e) for e in _entries(text)]
+    return tuple(entries) if len(entries) > 1 else entries[0]
+
+
+def charges(text: str) -> tuple[str, ...]:
+    return tuple(_items(text))
+
+
+@_expecting("two fluxes like 0.25,0 or e=0.25,0")
+def flux(text: str) -> tuple[str | None, tuple[float, float]]:
+    charge, _, pair = text.rpartition("=")
+    return charge.strip() or None, _pair(pair)
+
+
+@_expecting("a charge and its coupling like 1=-1.3")
+def channel(text: str) -> tuple[str, float]:
+    charge, coupling = text.split("=")
+    return charge.strip(), _number(coupling)
+
+
+@_expecting("a site and its energy like 2,1=-0.5")
+def site_energy(text: str) -> tuple[tuple[int, ...], float]:
+    site, energy = text.split("=")
+    return tuple(map(int, _entries(site))), _number(energy)
