@@ -118,6 +118,8 @@ class Chebyshev:
         count = max(map(len, pairs))
         for index in range(1, count):
             even = recur(0, even, odd)
+            # A long queue of collectives can deadlock XLA's CPU devices; one product is in flight.
+            odd.block_until_ready()
             odd = recur(1, odd, even)
             for which, pair in enumerate(pairs):
                 if index < len(pair):  # two terms in one pass

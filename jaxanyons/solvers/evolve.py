@@ -75,9 +75,9 @@ def evolve(
     def at(time: float) -> Any:
         return H(jnp.asarray(time, float)) if driven else H  # type: ignore[operator]
 
-    generator: Any = _hoisted_hamiltonian(H) if driven else H
     operator = at(0)
     require_operator(operator, "H(0)" if driven else "H")
+    generator: Any = _hoisted_hamiltonian(H) if driven else H
     psi = checked_state(operator, psi)
     tol = tolerance(tol, operator.dtype, double=1e-8 if driven else 1e-10, single=1e-3)
     observer = operator._extract if observe is None else operator._observer(observe)
@@ -168,14 +168,8 @@ def _check_options(driven: bool, imaginary: Any, method: Any, max_step: Any) -> 
 
 
 def _hoisted_hamiltonian(H: Any) -> Hoisted:
-    def checked(time: jax.Array) -> LinearMap:
-        if not isinstance(operator := H(time), LinearMap):
-            kind = type(operator).__name__
-            raise TypeError(f"H(t) must return an operator such as hopping(basis), got {kind}")
-        return operator
-
     try:
-        return hoist(checked, jnp.zeros(()))
+        return hoist(H, jnp.zeros(()))
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "H(t) is called with a traced time: write it with jax.numpy, "

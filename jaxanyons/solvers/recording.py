@@ -82,7 +82,8 @@ class Recorder:
             else:
                 for row in rows:
                     stack = _put(stack, row, leaf)
-            self._stacks[index] = stack
+            # Waiting frees the state behind this value before the next one is made.
+            self._stacks[index] = jax.block_until_ready(stack)
         self.filled[rows] = True
 
     def observed(self) -> Any:

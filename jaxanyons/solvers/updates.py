@@ -65,6 +65,4 @@ def assign(target: jax.Array | None, factor: complex, vector: jax.Array) -> jax.
 
 def vectors_to_use(H: Any, least: int, most: int, beside: int) -> int:
     """Up to `most` vectors, as many as fit with `beside` others."""
-    if jax.process_count() > 1:  # free memory differs between processes, and their steps must not
-        return (least + most) // 2
     return int(np.clip(H._vectors_that_fit() - beside, least, most))
