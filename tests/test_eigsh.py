@@ -117,6 +117,11 @@ def test_too_few_matvecs_raise_with_the_best_result(k):
     assert best.residuals[0] == pytest.approx(np.linalg.norm(H @ state - best.energies[0] * state))
 
 
+def test_fewer_matvecs_than_levels_name_that_limit():
+    with pytest.raises(ja.ConvergenceError, match="Raise max_matvecs"):
+        ja.eigsh(with_levels(SPECTRA["even"]), 7, max_matvecs=6)
+
+
 @pytest.mark.parametrize("k", [1, 7])
 def test_the_residual_is_measured_and_not_estimated(k):
     """With levels 1e-7 off the real axis, no real energy has a smaller residual than that."""

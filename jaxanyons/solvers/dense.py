@@ -36,17 +36,22 @@ def eigvalsh(H: LinearMap) -> np.ndarray:
     This stores one dense dim × dim matrix on the host, a real one if H is real, and takes a time
     that grows as dim³. It raises MemoryError beforehand if the matrix would not fit.
     """
-    import scipy.linalg
-
-    from .band import to_band
-
     require_operator(H)
     dim, dtype = H.shape[0], np.dtype(H.dtype)
     if dim == 0:
         return np.zeros(0, np.finfo(dtype).dtype)
     if dim * dim * dtype.itemsize // 2 > _memory.available():  # too large even if it is real
         _require_matrix(dim, dtype.itemsize)
-    sparse = _real_if_possible(H.to_scipy())
+    return sparse_eigvalsh(H.to_scipy())
+
+
+def sparse_eigvalsh(sparse: Any) -> np.ndarray:
+    """Every eigenvalue of a Hermitian SciPy sparse matrix."""
+    import scipy.linalg
+
+    from .band import to_band
+
+    dim, sparse = sparse.shape[0], _real_if_possible(sparse.tocsr())
     _require_matrix(dim, sparse.dtype.itemsize)
     # The transpose has the same spectrum, and is in the order that LAPACK overwrites in place.
     matrix = sparse.toarray(order="C").T

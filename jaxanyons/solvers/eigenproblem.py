@@ -9,6 +9,9 @@ import numpy as np
 
 from .interface import Kernel, LinearMap
 
+# Up to this dimension NumPy draws a vector in less time than JAX takes to compile its generator.
+_LARGEST_HOST_DRAW = 2**23
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Eigenpairs:
@@ -16,13 +19,13 @@ class Eigenpairs:
 
     Attributes:
         energies: NumPy array of shape (k,).
-        states: JAX array of shape (k, dim) with orthonormal rows, or None.
+        states: (k, dim) with orthonormal rows, or None. From several devices, a NumPy array.
         residuals: ‖Hψ - Eψ‖ of each state, shape (k,). A level of H is at least this near to E.
         matvecs: how many products with H it took.
     """
 
     energies: np.ndarray
-    states: jax.Array | None
+    states: Any
     residuals: np.ndarray
     matvecs: int
 
@@ -61,9 +64,17 @@ def _random(kernel: Kernel, words: jax.Array) -> jax.Array:
     return kernel.random(jax.random.wrap_key_data(words, impl="threefry2x32"))
 
 
-def random_vector(kernel: Kernel, seed: int, draw: int = 0) -> jax.Array:
-    """A random working vector; each `draw` of a seed is independent of the others."""
+def random_on_device(kernel: Kernel, seed: int, draw: int = 0) -> jax.Array:
+    """Like `random_vector`, but traceable."""
     return _random(kernel, np.random.SeedSequence([seed, draw]).generate_state(2))
+
+
+def random_vector(H: LinearMap, seed: int, draw: int = 0) -> jax.Array:
+    """A Gaussian working vector; each `draw` of a seed is independent of the others."""
+    if H.shape[0] > _LARGEST_HOST_DRAW:
+        return random_on_device(H._kernel(), seed, draw)
+    parts = np.random.default_rng([seed, draw]).standard_normal(2 * H.shape[0])
+    return H._embed(parts.view(complex).astype(H.dtype, copy=False))
 
 
 def require_representable(H: LinearMap, size: float) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .. import _memory
@@ -20,8 +19,7 @@ from . import thick_restart, two_pass
 from .eigenproblem import Eigenpairs, Task
 from .interface import LinearMap
 from .precision import tolerance
-from .updates import vectors_to_use
-from .vectors import require_operator
+from .vectors import require_operator, stacked
 
 # For the ground state, keeping Lanczos vectors saves the second pass. It is done where at least
 # _WORTH_KEEPING of them fit in _KEPT_BYTES.
@@ -108,8 +106,7 @@ def plan(
     H._require_vectors(least * sharing, job, "" if k == 1 else "Fewer levels need less.")
     if most > least:
         # A quarter of the memory is left to the runtime and to the user.
-        most = vectors_to_use(H, least * sharing, (4 * most + 3) // 3 * sharing, 0)
-        most = max(least, 3 * most // (4 * sharing))
+        most = max(least, min(most, 3 * H._vectors_that_fit() // (4 * sharing)))
     return Task(k, tol, bool(states), seed, max_matvecs, most)
 
 
@@ -119,7 +116,7 @@ def solve(
     """Run a task to its end, from where `saves` left it. Setting `stop` abandons it."""
     if H.shape[0] == 0:
         nothing = np.zeros(0, np.finfo(H.dtype).dtype)
-        return Eigenpairs(nothing, jnp.zeros((0, 0), H.dtype) if task.states else None, nothing, 0)
+        return Eigenpairs(nothing, stacked([], H.dtype) if task.states else None, nothing, 0)
     solver = new_solver(H, task)
     with saves.reading() as saved:
         if saved is not None:
@@ -135,7 +132,7 @@ def solve(
         data = {"energies": energies, "residuals": residuals, "matvecs": solver.matvecs}
         saves.save(states, {"finished": True, **data})
         del states
-    elif solver.matvecs + 4 > task.max_matvecs:  # worth resuming with a higher limit
+    elif solver.exhausted:  # worth resuming with a higher limit
         saves.save(*solver.snapshot())
     failure, matvecs = "" if solver.converged else shortfall(solver), solver.matvecs
     del solver  # so that its basis is freed with the last of `vectors`
@@ -169,14 +166,14 @@ def shortfall(solver: Any) -> str:
     """Why a solver that has finished has not converged, and what to change."""
     task = solver.task
     reached = solver.levels()[1].max() / (solver.scale or 1)
-    if solver.matvecs + 4 <= task.max_matvecs:
+    if not solver.exhausted:
         return (
             f"rounding in {solver.H.dtype} holds the residual at {reached:.1e} ‖H‖, "
             f"above tol={task.tol:g}. Raise tol."
         )
     state = f"the residual is {reached:.1e} ‖H‖, above tol={task.tol:g}"
     if reached <= task.tol:
-        state = "the search for further degenerate states had not ended"
+        state = "the search for further states had not ended"
     return f"after {solver.matvecs} products with H, {state}. Raise max_matvecs, or tol."
 
 
@@ -191,6 +188,6 @@ def _result(
     """Flatten the states. `vectors` is emptied on the way, to free the memory behind it."""
     states = None
     if task.states:
-        states = jnp.stack([H._extract(vectors.pop(0)()) for _ in energies])
+        states = stacked([H._extract(vectors.pop(0)()) for _ in energies], H.dtype)
     real = np.finfo(H.dtype).dtype
     return Eigenpairs(energies.astype(real), states, residuals.astype(real), matvecs)

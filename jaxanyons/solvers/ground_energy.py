@@ -11,7 +11,7 @@ from .._arguments import integer
 from .._errors import ConvergenceError
 from ..storage.checkpoint import Checkpoint
 from . import krylov_basis as stack
-from .eigenproblem import random_vector
+from .eigenproblem import random_on_device
 from .eigsh import is_traced, iterate, new_solver, plan, shortfall
 from .interface import Kernel, LinearMap
 from .precision import tolerance
@@ -50,14 +50,30 @@ def _energy(settings: tuple[float, int, int], H: LinearMap) -> jax.Array:
     return _ground_state(settings, H)[0]
 
 
-@_energy.defjvp
 def _hellmann_feynman(settings: Any, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     energy, vector = _ground_state(settings, *primals)
+    structure: Any
+    leaves, structure = jax.tree.flatten(primals[0])
+    # Most leaves are tables. Carrying zero tangents for them would only cost time.
+    changes = {
+        place: change
+        for place, change in enumerate(structure.flatten_up_to(tangents[0]))
+        if not isinstance(change, jax.custom_derivatives.SymbolicZero)
+    }
 
-    def expectation(H: LinearMap) -> jax.Array:
-        return dot(vector, H._kernel().apply(vector)).real
+    def expectation(couplings: dict[int, Any]) -> jax.Array:
+        H = structure.unflatten(couplings.get(i, leaf) for i, leaf in enumerate(leaves))
+        return _expectation(H._kernel(), vector)
 
-    return energy, jax.jvp(expectation, primals, tangents)[1]
+    return energy, jax.jvp(expectation, ({i: leaves[i] for i in changes},), (changes,))[1]
+
+
+_energy.defjvp(_hellmann_feynman, symbolic_zeros=True)
+
+
+@jax.jit
+def _expectation(kernel: Kernel, vector: jax.Array) -> jax.Array:
+    return dot(vector, kernel.apply(vector)).real
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -67,7 +83,7 @@ def _ground_state(settings: tuple[float, int, int], H: LinearMap) -> tuple[jax.A
     if is_traced(H):
         H._require_vectors(_ROWS + 4, "ground_energy under jit or vmap", "A plain call needs 3.")
         kernel = H._kernel()
-        return _search(kernel, random_vector(kernel, seed), tol, min(max_matvecs, 2**30))
+        return _search(kernel, random_on_device(kernel, seed), tol, min(max_matvecs, 2**30))
     H._require_hermitian()  # under `grad`, the couplings have values only now
     solver = new_solver(H, plan(H, tol=tol, seed=seed, max_matvecs=max_matvecs))
     iterate(solver, Checkpoint(None, H, {}))

@@ -1,4 +1,4 @@
-"""An orthonormal basis of working vectors, stacked as the rows of one array and updated in place."""
+"""An orthonormal basis of working vectors, as the rows of one array that is updated in place."""
 
 import functools
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from .interface import Kernel
 from .vectors import HIGHEST, dot, norm, sums
 
 # Rows that share one pass over the vector. The number of rows is a multiple of this.
@@ -39,10 +40,8 @@ def _remove_block(
     parts = jnp.stack(sums(*(p.real for p in products), *(p.imag for p in products)))
     overlaps = lax.complex(parts[:BLOCK], parts[BLOCK:])
     overlaps = jnp.where(first + jnp.arange(BLOCK) < count, overlaps, 0)
-    # The rows are sliced again: were they shared with the sums, XLA would first copy them out.
-    again = lax.optimization_barrier(first)
-    for i in range(BLOCK):
-        vector -= overlaps[i] * lax.dynamic_index_in_dim(basis, again + i, keepdims=False)
+    for i, row in enumerate(rows):
+        vector -= overlaps[i] * row
     return vector, overlaps
 
 
@@ -57,19 +56,19 @@ def orthonormalise(
     """
     count = jnp.asarray(count, jnp.int32)
     zero = jnp.zeros((), vector.real.dtype)
-    size = min(BLOCK, basis.shape[0])
 
     def sweep(state: tuple) -> tuple:
         number, vector, alpha, _, before = state
-        start = jnp.where(number == 0, jnp.maximum(count - size, 0), 0)
+        start = jnp.where(number == 0, jnp.maximum(count - BLOCK, 0), 0)
 
         def block(index: jax.Array, carry: tuple) -> tuple:
-            first = start + index * size
+            first = start + index * BLOCK
             vector, overlaps = _remove_block(basis, first, count, carry[0])
-            last = first + jnp.arange(size) == count - 1
+            last = first + jnp.arange(BLOCK) == count - 1
             return vector, carry[1] + jnp.where(last, overlaps.real, 0).sum()
 
-        vector, alpha = lax.fori_loop(0, (count - start + size - 1) // size, block, (vector, alpha))
+        blocks = (count - start + BLOCK - 1) // BLOCK
+        vector, alpha = lax.fori_loop(0, blocks, block, (vector, alpha))
         length = norm(vector)
         return number + 1, vector, alpha, (number > 0) & (length >= 0.7 * before), length
 
@@ -79,17 +78,13 @@ def orthonormalise(
     return vector * jnp.where(beta > 0, 1 / beta, 0), alpha, beta
 
 
-@functools.partial(jax.jit, donate_argnums=(0, 2, 3))
-def append(
-    basis: jax.Array, count: jax.Array, last: jax.Array, new: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-    """Store `last` as row `count` - 1, and orthonormalise `new` to the first `count` rows.
+orthonormalise_in_place = jax.jit(orthonormalise, donate_argnums=2)
 
-    Returns (basis, a zero vector, the new vector, [α, β]), all in the buffers that came in.
-    """
-    basis = lax.dynamic_update_index_in_dim(basis, last, jnp.maximum(count - 1, 0), 0)
-    new, alpha, beta = orthonormalise(basis, count, new)
-    return basis, last * 0, new, jnp.stack([alpha, beta])
+
+@functools.partial(jax.jit, donate_argnums=2)
+def product(kernel: Kernel, vector: jax.Array, spare: jax.Array) -> jax.Array:
+    """H @ vector, in the buffer of `spare`, which must be finite."""
+    return kernel.accumulate(vector, 0 * spare)
 
 
 @functools.partial(jax.jit, donate_argnums=0, static_argnums=2)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..storage import archive
@@ -14,7 +13,7 @@ from ..storage.checkpoint import spans_processes, write_once
 from ..storage.fingerprint import differences
 from .eigenproblem import Eigenpairs
 from .trajectory import Evolution
-from .vectors import checked_state
+from .vectors import checked_state, stacked
 
 # An archive's kind -> the result that it holds, and the field with states of the basis.
 _RESULTS: dict[str, tuple[Any, str]] = {
@@ -28,11 +27,12 @@ def save(path: str | os.PathLike[str], value: Any, basis: Any) -> None:
 
     A state has shape (dim,), or (k, dim) for several. `basis` is their basis or an operator on
     it; for a sweep, any of its sectors. The file records the system, and stores the states in a
-    form that every later release reads. An existing file is replaced only once the new one is whole.
+    form that every later release reads. An old file is replaced only once the new one is whole.
     """
     target = archive.checked_path("path", path)
     _require_basis(basis)
     packer = _Packer()
+    content: Any
     if isinstance(value, Mapping):
         if not value or not all(isinstance(result, Eigenpairs) for result in value.values()):
             raise TypeError("a dict can be saved only if it maps momenta to results of eigsh")
@@ -62,6 +62,9 @@ def load(path: str | os.PathLike[str], basis: Any = None) -> Any:
     """
     if basis is not None:
         _require_basis(basis)
+    path = archive.checked_path("path", path)
+    if (path / "checkpoint.npz").is_file():
+        path /= "checkpoint.npz"
     with archive.opened(path) as (kind, header, arrays):
         if kind == "checkpoint":
             raise ValueError(f"{path} is a checkpoint: to resume it, repeat the call that made it")
@@ -148,7 +151,7 @@ def _unpack(
         return {"header": header, **arrays}
     content = header["content"]
     if kind == "sweep":
-        results = {}
+        results: dict[Any, Eigenpairs] = {}
         for sector in content:
             momentum = tuple(sector["momentum"])
             block = None if basis is None else basis._in_sector(momentum)
@@ -183,4 +186,4 @@ def _tree(node: Any, arrays: Mapping[str, np.ndarray], basis: Any) -> Any:
     if isinstance(names, str):
         return basis._extract(basis._from_stored(arrays[names], layout))
     rows = [basis._extract(basis._from_stored(arrays[name], layout)) for name in names]
-    return jnp.stack(rows) if rows else jnp.zeros((0, 0), basis.dtype)
+    return stacked(rows, basis.dtype)

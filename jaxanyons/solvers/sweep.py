@@ -4,13 +4,14 @@ import concurrent.futures
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 
 from .._errors import ConvergenceError
 from .._progress import progress_bar
+from ..basis.placement import checked_devices
 from ..storage.checkpoint import DEFAULT_INTERVAL, Checkpoint, spans_processes
 from ..storage.signals import Interrupted
 from .eigenproblem import Eigenpairs
@@ -24,7 +25,7 @@ def sweep(
     k: int = 1,
     *,
     momenta: Iterable[Any] | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Any = None,
     tol: float | None = None,
     states: bool = False,
     seed: int = 0,
@@ -41,7 +42,7 @@ def sweep(
         H: the operator, in any one of the sectors.
         k: the number of states in each sector.
         momenta: the sectors to solve; by default all.
-        devices: JAX devices, each of which takes whole sectors, one after another.
+        devices: a count or a list of JAX devices, each of which takes whole sectors.
 
     The other arguments are those of `eigsh`, and hold for each sector.
 
@@ -111,11 +112,7 @@ def _checked_momenta(momenta: Any, H: LinearMap) -> list[Any]:
 def _checked_devices(devices: Any, H: LinearMap) -> list[Any]:
     if devices is None:
         return [None]
-    places = list(devices) if isinstance(devices, Iterable) else [devices]
-    if not all(isinstance(place, jax.Device) for place in places):
-        raise TypeError(f"devices must be a list such as jax.local_devices(), got {devices!r}")
-    if not places or len(set(places)) < len(places):
-        raise ValueError(f"devices must name one or more devices, each once, got {places}")
+    places = list(checked_devices(devices))
     if any(place.process_index != jax.process_index() for place in places) or spans_processes(H):
         raise ValueError(
             "whole sectors can go only to this process's devices: give each process its own "

@@ -16,7 +16,7 @@ import numpy as np
 from . import krylov_basis as stack
 from .eigenproblem import Task, random_vector, require_representable
 from .interface import LinearMap
-from .updates import add_product, scaled
+from .updates import scaled
 
 # A Ritz pair with a residual below this part of its height over the k-th level rules out a missed
 # level, unless the start vector held this much less of it: a chance of the square of this number.
@@ -55,10 +55,10 @@ class ThickRestart:
         self.scale, self.error = 0.0, math.inf
         self.locked, self.residuals = np.zeros(0), np.zeros(0)
         self.matrix = np.zeros((self.rows + 1, self.rows + 1))
-        self.converged = self.finished = False
+        self.converged = self.exhausted = self.finished = False
         self.basis: Any = None
         self.vector: Any = None
-        self.zero: Any = None
+        self.spare: Any = None
 
     @property
     def _retained(self) -> int:
@@ -71,7 +71,11 @@ class ThickRestart:
             self._start_round()
         j = self.count
         self.count, self.matvecs = j + 1, self.matvecs + 1
-        alpha, beta = self._append(self.vector, add_product(self.kernel, self.vector, self.zero))
+        self.basis = stack.with_row(self.basis, np.int32(j), self.vector)
+        if self.spare is None:
+            self.spare = scaled(0, self.vector)
+        image, self.spare = stack.product(self.kernel, self.vector, self.spare), self.vector
+        alpha, beta = self._take(image)
         if self.matvecs == 1:
             require_representable(self.H, math.hypot(alpha, beta))
         beta = beta if self.count < self.H.shape[0] else 0.0
@@ -83,20 +87,20 @@ class ThickRestart:
         if last or beta <= goal or self.count == self.rows or self.count % stack.BLOCK == 0:
             self._examine(goal, last)
 
-    def _append(self, last: jax.Array, new: jax.Array) -> list[float]:
-        self.basis, self.zero, self.vector, scalars = stack.append(
-            self.basis, np.int32(self.count), last, new
+    def _take(self, new: jax.Array) -> tuple[float, float]:
+        """Make `new`, orthonormal to the rows, the next vector. Returns (α, β)."""
+        self.vector, alpha, beta = stack.orthonormalise_in_place(
+            self.basis, np.int32(self.count), new
         )
-        return np.asarray(scalars).tolist()
+        return float(alpha), float(beta)
 
     def _start_round(self) -> None:
-        self.zero = None
-        start = random_vector(self.kernel, self.task.seed, self.round)
+        start = random_vector(self.H, self.task.seed, self.round)
         if self.basis is None:
             self.basis = stack.empty_basis(self.rows, start)
         self.count, self.round = len(self.locked), self.round + 1
         self.matrix[:] = 0
-        self._append(stack.row(self.basis, np.int32(max(self.count - 1, 0))), start)
+        self._take(start)
 
     def _examine(self, goal: float, last: bool) -> None:
         first, count = len(self.locked), self.count
@@ -160,17 +164,17 @@ class ThickRestart:
         """Measure the true energies and residuals of the best rows."""
         values = np.diag(self.matrix)[len(self.locked) : self.count]
         self.best = np.argsort(np.concatenate([self.locked, values]), kind="stable")[: self.k]
-        self.zero = None
         found = []
         for index in self.best:
             vector = stack.row(self.basis, np.int32(index))
-            image = add_product(self.kernel, vector, scaled(0, vector))
-            found.append(np.asarray(stack.rayleigh(vector, image)))
-            del vector, image
+            self.spare = stack.product(self.kernel, vector, self.spare)
+            found.append(np.asarray(stack.rayleigh(vector, self.spare)))
+            del vector
+        self.spare = None
         self.energies, self.residuals = np.array(found, float).T
         self.matvecs += len(found)
         self.converged = complete and bool((self.residuals <= self.task.tol * self.scale).all())
-        self.finished = True
+        self.exhausted, self.finished = not complete, True
 
     def _rows(self, indices: Any) -> list[Callable[[], jax.Array]]:
         return [functools.partial(stack.row, self.basis, np.int32(i)) for i in indices]
@@ -208,4 +212,3 @@ class ThickRestart:
             self.basis = stack.with_row(self.basis, np.int32(index), vector)
         if "vector" in vectors:
             self.vector = vectors["vector"]()
-            self.zero = scaled(0, self.vector)

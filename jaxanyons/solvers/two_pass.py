@@ -44,7 +44,7 @@ class TwoPass:
         self.scale, self.energy, self.residual = 0.0, 0.0, math.inf
         # Both passes must start from one guess of α_0, or their rounding errors would differ.
         self.shift = self.ritz_value = 0.0
-        self.converged = self.finished = False
+        self.converged = self.exhausted = self.finished = False
         self.vector: Any = None
         self.lanczos: Any = None
         self._clear()
@@ -64,7 +64,7 @@ class TwoPass:
     def advance(self) -> None:
         """Do one product with H."""
         if self.vector is None:
-            self.vector = random_vector(self.kernel, self.task.seed)
+            self.vector = random_vector(self.H, self.task.seed)
         if self.lanczos is None:
             start, zero = scaled(1, self.vector), scaled(0, self.vector)
             self.lanczos = Recurrence(self.kernel, start, zero, self.shift)
@@ -88,7 +88,8 @@ class TwoPass:
         self.stalls = 0 if residual < self.residual / 2 else self.stalls
         self.energy, self.residual = energy, residual
         self.converged = residual <= self.task.tol * self.scale
-        self.finished = self.converged or self.stalls > _PATIENCE or self._out_of_matvecs(2)
+        self.exhausted = self._out_of_matvecs(2)
+        self.finished = self.converged or self.exhausted or self.stalls > _PATIENCE
         if self.finished:
             self.vector = rescale(self.lanczos.factor, self.vector)
             self.lanczos = None

@@ -16,13 +16,6 @@ HIGHEST = lax.Precision.HIGHEST
 _LONGEST_RUN = {4: 128, 8: 2048}
 
 
-def _run_length(length: int, longest: int) -> int:
-    """The longest run that tiles a vector, and each shard of it however the devices share it."""
-    devices = jax.device_count()
-    shards = math.gcd(length, math.lcm(devices, *range(1, min(devices, 8) + 1)))
-    return next(run for run in range(longest, 0, -1) if (length // shards) % run == 0)
-
-
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     """The sum of each of two or more real vectors, in blocks, in one pass over their inputs.
 
@@ -34,12 +27,15 @@ def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     def add(left: tuple[jax.Array, ...], right: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         return tuple(a + b for a, b in zip(left, right, strict=True))
 
-    longest = _LONGEST_RUN[terms[0].dtype.itemsize]
-    while terms[0].size > longest and (run := _run_length(terms[0].size, longest)) > 1:
-        terms = lax.reduce(tuple(term.reshape(-1, run) for term in terms), zeros, add, (1,))
-    if terms[0].size > longest:  # no small factor is left; XLA sums these pairwise
-        return tuple(jnp.sum(term) for term in terms)
-    return lax.reduce(tuple(terms), zeros, add, (0,))
+    # A multiple of the number of devices that hold the vector, so that no block spans two.
+    devices = jax.device_count()
+    parts = math.gcd(terms[0].size, math.lcm(devices, *range(1, min(devices, 8) + 1)))
+    terms = tuple(term.reshape(parts, -1) for term in terms)
+    while (length := terms[0].shape[1]) != 1:
+        blocks = max(-(-length // _LONGEST_RUN[terms[0].dtype.itemsize]), 1)
+        padded = (jnp.pad(term, ((0, 0), (0, -length % blocks))) for term in terms)
+        terms = lax.reduce(tuple(p.reshape(parts, blocks, -1) for p in padded), zeros, add, (2,))
+    return tuple(term.sum() for term in terms)
 
 
 @jax.custom_jvp
@@ -61,6 +57,13 @@ def _dot_jvp(vectors: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 def norm(vector: jax.Array) -> jax.Array:
     """The Euclidean norm of a complex vector, as careful as `dot`."""
     return jnp.sqrt(dot(vector, vector).real)
+
+
+def stacked(states: list[Any], dtype: Any) -> Any:
+    """Flat states as rows. Those gathered from several devices stay on the host."""
+    if all(isinstance(state, np.ndarray) for state in states):
+        return np.stack(states) if states else np.zeros((0, 0), dtype)
+    return jnp.stack(states)
 
 
 def require_operator(H: Any, name: str = "H") -> None:

@@ -75,18 +75,19 @@ class Checkpoint:
         path: archive.PathLike | None,
         H: Any,
         job: Mapping[str, Any],
-        every: float | None = DEFAULT_INTERVAL,
+        every: Any = DEFAULT_INTERVAL,
     ) -> None:
         every = DEFAULT_INTERVAL if every is None else every
         if isinstance(every, bool) or not isinstance(every, numbers.Real):
             raise TypeError(f"checkpoint_every must be a number of seconds, got {every!r}")
-        if not float(every) >= 0:
+        seconds = float(every)
+        if not seconds >= 0:
             raise ValueError(f"checkpoint_every must be at least 0 seconds, got {every!r}")
-        self._file = None
+        self._file: Path | None = None
         if path is not None:
             self._file = archive.checked_path("checkpoint", path) / "checkpoint.npz"
-        self._operator, self._job, self._every = H, job, float(every)
-        self._shared = self.active and spans_processes(H)
+        self._operator, self._job, self._every = H, job, seconds
+        self._shared = path is not None and spans_processes(H)
         self._signals = HeldSignals()
         self._saved_at = time.monotonic()
 
@@ -196,7 +197,10 @@ class Checkpoint:
             if vectors:
                 yield from ((f"layout/{k}", v) for k, v in H._stored_layout().items())
             for name, vector in vectors.items():
-                yield f"vectors/{name}", H._to_stored(vector() if callable(vector) else vector)
+                yield (
+                    f"vectors/{name}",
+                    H._to_stored(_alias(vector() if callable(vector) else vector)),
+                )
 
         header = {**self._identity(), "vectors": list(vectors), "data": plain}
         write_once(self._file, "checkpoint", header, arrays(), self._shared)
@@ -204,6 +208,12 @@ class Checkpoint:
         if self._shared:
             self.due()  # all the processes stop together, or none
         self._signals.pass_on()
+
+
+def _alias(vector: jax.Array) -> jax.Array:
+    """The same buffers as a new array, since JAX keeps an array's host copy while it lives."""
+    shards = [shard.data for shard in vector.addressable_shards]
+    return jax.make_array_from_single_device_arrays(vector.shape, vector.sharding, shards)
 
 
 def _claim(folder: Path) -> None:
