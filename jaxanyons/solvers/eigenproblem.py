@@ -9,8 +9,9 @@ import numpy as np
 
 from .interface import Kernel, LinearMap
 
-# Up to this dimension NumPy draws a vector in less time than JAX takes to compile its generator.
-_LARGEST_HOST_DRAW = 2**23
+# Up to this dimension NumPy draws the vector, since compiling JAX's generator would be much of
+# the search. Above it, the extra copy on the host matters more.
+_LARGEST_HOST_DRAW = 2**21
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
