@@ -8,6 +8,7 @@ import numpy as np
 import jaxanyons as ja
 
 from .paper import PARTICLES, kept, options
+from .spectra import whole_spectrum
 
 # The length of the torus by default, and in the paper.
 LENGTHS = {
@@ -22,9 +23,7 @@ SECTORS = ((0, 0), (0, 1), (1, 2))
 def energies(particle: str, length: int, momentum: tuple[int, int]) -> np.ndarray:
     model, t = PARTICLES[particle]
     H = ja.hopping(ja.Basis(model(), ja.lattices.square(length, length), 4, momentum=momentum), t)
-    levels = ja.eigvalsh(H)
-    np.testing.assert_allclose(levels @ levels, np.sum(np.abs(H.to_scipy().data) ** 2), rtol=1e-10)
-    return levels
+    return whole_spectrum(H)
 
 
 def main() -> None:

@@ -1,8 +1,11 @@
 """Small systems and dense linear algebra shared by the tests."""
 
+import contextlib
+import itertools
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxanyons as ja
@@ -54,3 +57,47 @@ def random_state(dim, seed=0):
 def momenta(lattice):
     along = [range(n) if p else [None] for n, p in zip(lattice.size, lattice.periodic, strict=True)]
     return [(nx, ny) for nx in along[0] for ny in along[1]]
+
+
+def one_particle_matrix(lattice, t=1.0, flux=(0, 0)):
+    """The tight-binding matrix, straight from the cell."""
+    size, cell = np.array(lattice.size), np.array(lattice.sites)
+    matrix = np.zeros((*size, len(cell)) * 2, dtype=complex)
+    t = np.broadcast_to(t, (*size, len(lattice.bonds)))
+    for x, y in np.ndindex(*size):
+        for b, (start, end, dx, dy) in enumerate(lattice.bonds):
+            goal = np.array([x + dx, y + dy])
+            if np.all((goal == goal % size) | lattice.periodic):
+                phase = np.exp(
+                    2j * np.pi * np.dot(flux, (cell[end] - cell[start] + (dx, dy)) / size)
+                )
+                matrix[(*goal % size, end, x, y, start)] -= t[x, y, b] * phase
+    matrix = matrix.reshape(lattice.n_sites, -1)
+    return matrix + matrix.conj().T
+
+
+def level_sums(levels, count, repeats=False):
+    choose = itertools.combinations_with_replacement if repeats else itertools.combinations
+    return np.sort([sum(chosen) for chosen in choose(levels, count)])
+
+
+def all_sectors(build, lattice):
+    """The levels of build(momentum) in every sector, together."""
+    operators = [build(momentum) for momentum in momenta(lattice)]
+    return np.sort(np.concatenate([spectrum(H) for H in operators]))
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that JAX compiles."""
+    events, listening = [], [True]
+
+    def listen(event, duration, **_):
+        if listening and event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        listening.clear()

@@ -1,0 +1,1 @@
+"""Side-by-side measurements. `python -m experiments.benchmarks --help` lists them."""

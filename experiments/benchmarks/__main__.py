@@ -1,0 +1,30 @@
+"""Run benchmarks. Each checks that both sides give the same answer, and prints ratios."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+from .timing import machine
+
+DEFAULT = ("matvec", "scaling", "cold", "quench")
+OTHERS = ("reach", "exchange")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
+    names = f"any of {', '.join(DEFAULT)} (the default) and {', '.join(OTHERS)}"
+    parser.add_argument("names", nargs="*", default=DEFAULT, help=names)
+    parser.add_argument("--output", type=Path, default=Path("results"), help="folder for plots")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - {*DEFAULT, *OTHERS}:
+        parser.error(f"unknown benchmarks {sorted(unknown)}")
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    print(machine())
+    for name in arguments.names:
+        module = importlib.import_module(f".{name}", __package__)
+        print(f"\n## {name}: {module.__doc__}\n", flush=True)
+        module.run(arguments.output)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,41 @@
+"""What each device sends in one matvec, and what it holds, from real tables on CPU devices."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .timing import heading, in_fresh_process, row
+
+
+def split(count: int, length: int, devices: int) -> dict[str, Any]:
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={devices}"
+    import jaxanyons as ja
+    from jaxanyons.solvers import lanczos
+
+    lattice = ja.lattices.square(length, length)
+    H = ja.hopping(
+        ja.Basis(ja.models.fibonacci(), lattice, count, momentum=(1, 2), devices=devices)
+    )
+    vector = H._embed(np.zeros(H.shape[0], dtype=complex))
+    memory = (
+        lanczos._step.lower(H._kernel(), vector, vector, np.zeros(3)).compile().memory_analysis()
+    )
+    rows = sum(len(e.reads) for e in H._tables["hopping"].exchanges if e.distance) // devices
+    return {
+        "vector": 16 * H.shape[0],
+        "sent": 16 * rows * H._space.system.fusion_dim,
+        "held": memory.argument_size_in_bytes + memory.temp_size_in_bytes,
+    }
+
+
+def run(output: Path) -> None:
+    heading("Fibonacci", "devices", "MB sent per device", "in own shares", "MB held per device")
+    for count, length in ((6, 8), (4, 20)):
+        for devices in (1, 2, 4, 8, 16):
+            result = in_fresh_process(split, count, length, devices)
+            name = f"N={count}, {length}×{length}: {result['vector'] / 1e6:.0f} MB a vector"
+            shares = f"{result['sent'] * devices / result['vector']:.2f}"
+            row(name, devices, f"{result['sent'] / 1e6:.0f}", shares, f"{result['held'] / 1e6:.0f}")

@@ -1,0 +1,53 @@
+"""The largest Fibonacci sectors, with their peak memory beside the estimate of `jaxanyons info`."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxanyons as ja
+from jaxanyons.basis import sizes
+from jaxanyons.solvers.eigenproblem import random_vector
+from jaxanyons.solvers.lanczos import Recurrence
+
+from .timing import heading, in_fresh_process, row
+
+
+def job(kind: str, count: int, length: int, dtype: str) -> dict[str, Any]:
+    lattice = ja.lattices.square(length, length)
+    basis = ja.Basis(ja.models.fibonacci(), lattice, count, momentum=(0, 0), dtype=dtype)
+    H = ja.hopping(basis)
+    if kind == "one product":
+        psi = basis.product_state([(i // 2, 3 * (i % 2)) for i in range(count)])
+        outcome = f"‖Hψ‖² = {np.linalg.norm(H @ psi) ** 2:.6f}"
+    elif kind == "ground state":
+        result = ja.eigsh(H)
+        outcome = f"E = {result.energies[0]:.10f}, residual {result.residuals[0]:.0e}, "
+        outcome += f"{result.matvecs} matvecs"
+    else:
+        vector = random_vector(H, 0)
+        recurrence = Recurrence(H._kernel(), vector, 0 * vector, 0.0)
+        for _ in range(3):
+            start = time.perf_counter()
+            beta = recurrence.advance()[1]
+        outcome = f"β = {beta:.4f}, {time.perf_counter() - start:.0f} s a step"
+    estimate = sizes.estimate(basis._space.system, dtype).peak(3 if kind == "ground state" else 2)
+    return {"dim": basis.dim, "outcome": outcome, "estimate": estimate}
+
+
+JOBS = [
+    ("one product", 8, 6, "complex128"),
+    ("three Lanczos steps", 6, 10, "complex128"),
+    ("ground state", 8, 6, "complex128"),
+    ("ground state", 8, 6, "complex64"),
+]
+
+
+def run(output: Path) -> None:
+    heading("system", "dim", "job", "seconds", "peak GB", "estimate, GB", "outcome")
+    for kind, count, length, dtype in JOBS:
+        result = in_fresh_process(job, kind, count, length, dtype)
+        memory = (f"{result[key] / 1e9:.1f}" for key in ("peak", "estimate"))
+        name = f"N={count}, {length}×{length}, {dtype}"
+        row(name, f"{result['dim']:,}", kind, f"{result['wall']:.0f}", *memory, result["outcome"])

@@ -1,0 +1,11 @@
+"""The tests run on eight CPU devices, so that sharding needs no accelerator."""
+
+import os
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=8"
+os.environ["MPLBACKEND"] = "agg"
+# Test processes run side by side, and spinning BLAS threads would slow them all.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jaxanyons  # noqa: F401  (turns on 64-bit mode before any test imports JAX)
