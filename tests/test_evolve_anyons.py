@@ -71,6 +71,19 @@ def test_a_sector_evolves_as_its_matrix(sector, options):
     assert np.linalg.norm(ja.evolve(H, psi, times, **options).observed - exact) < 1e-10
 
 
+def test_a_flux_ramp_in_a_sector(sector):
+    psi = random_state(sector.dim)
+    # Each hop in x carries exp(±2πi flux / 4), so three fluxes give the matrix at every flux.
+    at_0, at_1, at_2 = (interacting(sector, 1.0, flux).to_scipy().toarray() for flux in range(3))
+    mean = (at_0 + at_2) / 2
+
+    def matrix(t):
+        return mean + np.cos(np.pi * t / 2) * (at_0 - mean) + np.sin(np.pi * t / 2) * (at_1 - mean)
+
+    result = ja.evolve(lambda t: interacting(sector, 1.0, t), psi, [1])
+    assert np.linalg.norm(result.observed - integrated(matrix, psi, [1])) < 1e-8
+
+
 def test_gradient_in_a_sector(sector):
     psi, point = random_state(sector.dim), np.array([0.5, 0.2])
 

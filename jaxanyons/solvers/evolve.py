@@ -25,6 +25,8 @@ from .vectors import checked_state, require_operator
 
 # The default longest step is this share of a run: irrational, so as not to fit a periodic drive.
 _LONGEST_STEP = 1 / (10 * np.pi)
+# What the compiled loop for a constant H holds.
+_TRACED_VECTORS = 8
 
 
 def evolve(
@@ -82,9 +84,19 @@ def evolve(
     tol = tolerance(tol, operator.dtype, double=1e-8 if driven else 1e-10, single=1e-3)
     observer = operator._extract if observe is None else operator._observer(observe)
 
+    krylov = imaginary or method == "krylov"
     # Under jit even a new constant is a tracer; under grad or vmap only what depends on the input.
     leaves = jax.tree.leaves((generator, psi, times, jnp.zeros(()) + 0))
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    count = (Magnus if driven else Krylov if krylov else Chebyshev).VECTORS + 1
+    if traced and not driven:
+        count = _TRACED_VECTORS
+    if observe is None:
+        job, remedy = f"Keeping {len(times):,} states", "Pass `observe` to keep only what you need."
+        operator._require_vectors(count + len(times), job, remedy)
+    operator._require_vectors(count, "Time evolution")
+
+    if traced:
         unavailable = {"imaginary": imaginary, "method": method, "checkpoint": checkpoint}
         if name := next((name for name, value in unavailable.items() if value), None):
             raise ValueError(f"evolve cannot take `{name}` under jit, vmap or grad")
@@ -97,13 +109,7 @@ def evolve(
         return Evolution(times, observed, operator._extract(vector), error, matvecs)
 
     span = duration(times)
-    krylov = imaginary or method == "krylov"
     _require_attainable(operator, span, tol, imaginary)
-    count = (Magnus if driven else Krylov if krylov else Chebyshev).VECTORS + 1
-    if observe is None:
-        job, remedy = f"Keeping {len(times):,} states", "Pass `observe` to keep only what you need."
-        operator._require_vectors(count + len(times), job, remedy)
-    operator._require_vectors(count, "Time evolution")
 
     def initial() -> jax.Array:
         vector = operator._embed(psi)
