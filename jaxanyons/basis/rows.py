@@ -14,6 +14,9 @@ from .orbits import Orbits
 from .subspaces import Subspace, sharing_penalty, split_by_character
 from .system import System
 
+# Along a longer period the anyons are so dilute that the seam's place does not matter.
+_LONGEST_CENTRED = 128
+
 
 class Reduction(NamedTuple):
     """What reduced rows of one kind have in common."""
@@ -37,7 +40,7 @@ class Rows:
         self.orbits, self.braiding = Orbits(system), Braiding(system)
         self._words = self.braiding.new_words()
         sites, symmetric = self.orbits.representatives()
-        if self.orbits.n_shifts > 1 and system.fusion_dim > 1:
+        if self.orbits.n_shifts > 1:
             sites = np.hstack(list(threaded(self._centred, _columns(sites))))
 
         suspect = symmetric
@@ -51,8 +54,9 @@ class Rows:
         reduced = ~whole & (states[kinds] > 0)
         suspect[suspects[whole]] = False
 
-        self.sites = np.hstack([sites[:, ~suspect], sites[:, suspects[reduced]]])
-        self.sites = np.ascontiguousarray(self.sites)
+        full = np.flatnonzero(~suspect)
+        full = full[self._by_columns(sites.take(full, axis=1))]
+        self.sites = sites.take(np.concatenate([full, suspects[reduced]]), axis=1)
         self.kinds = kinds[reduced]
         self.n_full = self.sites.shape[1] - len(self.kinds)
         if not self.sites.size:
@@ -70,15 +74,32 @@ class Rows:
         """
         lattice = self.system.lattice
         shifts = np.zeros(sites.shape[1], dtype=sites.dtype)
-        for cells, period in zip(
-            lattice._positions.T.astype(int), self.system.periods, strict=True
-        ):
-            places = (cells[:, None] + np.arange(period)) % period
-            weights = (8 * places - 4 * period + 5) ** 2
-            shifts = shifts * period + sum(weights.take(row, axis=0) for row in sites).argmin(
-                axis=1
-            )
+        for cells, period in zip(lattice._positions.T, self.system.periods, strict=True):
+            shifts *= period
+            if 1 < period <= _LONGEST_CENTRED:
+                places = np.add.outer(np.arange(period), np.arange(period)) % period
+                weights = (8 * places - 4 * period + 5) ** 2
+                weights = weights.astype(np.min_scalar_type(len(sites) * weights.max()))
+                moments = sum(weights.take(row, axis=0) for row in cells[sites].astype(int))
+                shifts += np.argmin(moments, axis=1).astype(sites.dtype)
         return self.orbits.shifted(sites, shifts)
+
+    def _by_columns(self, sites: np.ndarray) -> np.ndarray:
+        """The order by every anyon's column, and only then by their heights.
+
+        Hops in y then stay among nearby rows, and hops in x read a few other runs of rows in step,
+        with the same words. This suits caches, and leaves less to exchange between devices.
+        """
+        columns = self.system.lattice.size[0]
+        height = self.system.lattice.n_sites // columns
+        x = sites // height
+        keys, bound = [np.zeros(sites.shape[1], dtype=np.int64)], 1
+        for digits, radix in ((x, columns), (sites - x * height, height)):
+            for digit in digits:
+                if bound * radix >= 2**63:
+                    keys, bound = [np.zeros_like(keys[0]), *keys], 1
+                keys[0], bound = keys[0] * radix + digit, bound * radix
+        return np.lexsort(keys) if len(keys) > 1 else np.argsort(keys[0])
 
     def _sharing(self, keys: np.ndarray) -> np.ndarray:
         """(N - 1, count): whether neighbours in the fusion order are on one site."""

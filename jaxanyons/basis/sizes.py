@@ -13,8 +13,9 @@ from .system import Momentum, System
 
 # Above this d, a trace over the fusion space is no longer a matter of moments.
 _LARGEST_TRACE = 4000
-# Measured: a slot of the hop tables with its share of padding, and the builder's scratch arrays.
+# Measured: a slot of the hop tables with its padding, a bond's walks, and the builder's scratch.
 _SLOT_BYTES = 8.5
+_BOND_BYTES = 500
 _SCRATCH_BYTES = 150 * 10**6
 
 
@@ -38,6 +39,7 @@ def estimate(system: System, dtype: Any) -> Sizes:
     rows = -(-system.count_configurations() // shifts)
     anchored = rows * min(next(iter(system.counts.values())), shifts)
     index = rows * 2 * count + anchored * (6 if shifts > 1 else 4)
+    index += _BOND_BYTES * math.prod(lattice.size) * max(len(lattice.bonds), 1)
 
     free = 1 - system.hard_core * (count - 1) / max(lattice.n_sites - 1, 1)
     hops = count * free * 2 * len(lattice.bonds) / len(lattice.sites)
@@ -55,7 +57,7 @@ def exact_dimensions(system: System, momenta: Sequence[Momentum | None]) -> list
     The configurations that a shift g fixes can be deformed into one another while it still does,
     so they all have the same trace and one example is enough.
     """
-    if not system.hard_core:
+    if not system.hard_core or system.lattice.n_sites > 10**5:
         return None
     (px, py), lattice = system.periods, system.lattice
     total, braiding = system.count_configurations() * system.fusion_dim, None
@@ -64,7 +66,7 @@ def exact_dimensions(system: System, momenta: Sequence[Momentum | None]) -> list
         order = math.lcm(px // math.gcd(a, px), py // math.gcd(b, py))
         if order == 1 or any(count % order for count in system.counts.values()):
             continue
-        if system.fusion_dim > _LARGEST_TRACE or total > 10**20 or lattice.n_sites > 10**5:
+        if system.fusion_dim > _LARGEST_TRACE or total > 10**20:
             return None
         braiding = braiding or Braiding(system)
         grid = np.arange(lattice.n_sites).reshape(*lattice.size, -1)

@@ -156,8 +156,8 @@ class System:
             np.angle(spins[self.ends[1]] / spins[self.ends[0]]) / (2 * np.pi) if self.ends else 0
         )
         twist = turns + (turns < -0.5 + 1e-9)
-        a, b = np.divmod(shifts, self.periods[1])
-        return np.exp(-2j * np.pi * (nx * a / self.periods[0] + (ny - twist) * b / self.periods[1]))
+        (px, py), (a, b) = self.periods, np.divmod(np.asarray(shifts, np.int64), self.periods[1])
+        return np.exp(-2j * np.pi * ((nx * a * py + ny * b * px) % (px * py) / px - twist * b) / py)
 
     def describe_anyons(self) -> str:
         parts = [f"{n} × {self.model.charges[a]}" for a, n in sorted(self.counts.items())]

@@ -18,6 +18,9 @@ from ..basis.occupation import SECTOR_SPECS
 from ..basis.placement import AXIS, SPLIT, WHOLE
 from ..basis.space import padded
 
+# XLA clamps a gather's indices anyway; "clip" would do it a second time.
+_CLAMPED = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+
 
 def _pytree(*static: str) -> Any:
     def register(cls: Any) -> Any:
@@ -33,9 +36,9 @@ class Tiles:
     """out[target] += Σ_slots coefficient · layer @ in[source], with no target twice in a tile."""
 
     targets: jax.Array  # (tiles, items)
-    sources: jax.Array  # (tiles, slots, items)
-    coefficients: jax.Array  # (tiles, slots, items)
-    layers: jax.Array  # (tiles, slots that are not scalar, items)
+    sources: jax.Array  # (tiles, items, slots)
+    coefficients: jax.Array  # (tiles, items, slots)
+    layers: jax.Array  # (tiles, items, slots that are not scalar)
     shape: tuple[int, int, int]  # scalar, diagonal and general slots
 
 
@@ -170,17 +173,18 @@ def _add_tiles(
     @partial(jax.checkpoint, prevent_cse=False)
     def gathered(vector: jax.Array, coefficients: jax.Array, tile: Tiles) -> jax.Array:
         terms = []
-        factors = _entries(coefficients, tile.coefficients)
         for slot in range(sum(tile.shape)):
-            starts = tile.sources[slot].astype(layout.index_dtype) * d
+            starts = tile.sources[:, slot].astype(layout.index_dtype) * d
             if slot < scalars + diagonals:
                 term = _windows(vector, starts, d)
             else:
-                columns = _entries(table.columns, tile.layers[slot - scalars])
+                columns = _entries(table.columns, tile.layers[:, slot - scalars])
                 term = _entries(vector, starts[:, None] + columns.astype(starts.dtype))
             if slot >= scalars:
-                term *= _entries(table.values, tile.layers[slot - scalars])
-            terms.append(term * factors[slot][:, None])
+                term *= _entries(table.values, tile.layers[:, slot - scalars])
+            # Looked up for every entry, or XLA would first write the factors to memory.
+            which = jnp.broadcast_to(tile.coefficients[:, slot, None], term.shape)
+            terms.append(term * _entries(coefficients, which))
         return sum(terms[1:], terms[0])
 
     def step(out: jax.Array, tile: Tiles) -> tuple[jax.Array, None]:
@@ -222,13 +226,13 @@ def _entries(array: jax.Array, indices: jax.Array) -> jax.Array:
     """array[indices], without the index arithmetic that keeps XLA from fusing."""
     offsets = tuple(range(indices.ndim, indices.ndim + array.ndim - 1))
     numbers = lax.GatherDimensionNumbers(offsets, (0,), (0,))
-    return lax.gather(array, indices[..., None], numbers, (1, *array.shape[1:]), mode="clip")
+    return lax.gather(array, indices[..., None], numbers, (1, *array.shape[1:]), mode=_CLAMPED)
 
 
 def _windows(vector: jax.Array, starts: jax.Array, length: int) -> jax.Array:
     """vector[start : start + length] for each start."""
     numbers = lax.GatherDimensionNumbers((1,), (), (0,))
-    return lax.gather(vector, starts[:, None], numbers, (length,), mode="clip")
+    return lax.gather(vector, starts[:, None], numbers, (length,), mode=_CLAMPED)
 
 
 def _add_windows(out: jax.Array, starts: jax.Array, values: jax.Array) -> jax.Array:

@@ -51,7 +51,7 @@ class _Pile:
                 buffer += memoryview(array.ravel()).cast("B")
 
     def tiled(self, field: int, grid: tuple[int, int, int], fill: int = 0) -> np.ndarray:
-        """One field as (tiles, slots, items per tile), dealt so that no tile has a row twice."""
+        """One field as (tiles, items per tile, slots), dealt so that no tile has a row twice."""
         windows, length, turns = grid
         width = 1 if field == 0 else sum(self.shape)
         buffer, self._buffers[field] = self._buffers[field], bytearray()
@@ -59,7 +59,7 @@ class _Pile:
             (windows * length * turns - self.count) * width, fill, np.uint32
         ).tobytes()
         items = np.frombuffer(buffer, np.uint32).reshape(windows, length, turns, width)
-        return np.ascontiguousarray(items.transpose(0, 2, 3, 1)).reshape(-1, width, length)
+        return np.ascontiguousarray(items.swapaxes(1, 2)).reshape(-1, length, width)
 
 
 class _Part:
@@ -154,14 +154,14 @@ def _build(space: Space, channel: int | None) -> Table:
         length = max(tile // (layout.fusion_dim + sum(shape) // 4), 2)
         windows = -(-count // (length * turns))
         grid = (windows, -(-count // (windows * turns)), turns)
-        targets = placement.put([pile.tiled(0, grid, nowhere)[:, 0] for pile in piles])
+        targets = placement.put([pile.tiled(0, grid, nowhere)[..., 0] for pile in piles])
         sources = placement.put([pile.tiled(1, grid) for pile in piles])
         pieces = [pile.tiled(2, grid) for pile in piles]
         yield Tiles(
             targets,
             sources,
             placement.put([_looked_up(coefficient, own) for own in pieces]),
-            placement.put([_looked_up(layer, own[:, shape[0] :]) for own in pieces]),
+            placement.put([_looked_up(layer, own[..., shape[0] :]) for own in pieces]),
             shape,
         )
 

@@ -133,7 +133,7 @@ def evolve(
     identity: dict[str, Any] = {}
     if checkpoint is not None:
         identity = {"solver": "evolve", "tol": tol, "imaginary": bool(imaginary), "krylov": krylov}
-        identity |= {"times": _digest(times), "psi": _digest(operator._to_stored(initial()))}
+        identity |= {"times": _digest(times)}
         if driven:
             probes = times.min(initial=0) + span * (np.arange(1, 17) * np.sqrt(2) % 1)
             identity |= {"max_step": max_step, "H(t)": [at(time)._terms() for time in probes]}

@@ -14,7 +14,7 @@ from . import krylov_basis as stack
 from .eigenproblem import random_on_device
 from .eigsh import is_traced, iterate, new_solver, plan, shortfall
 from .interface import Kernel, LinearMap
-from .precision import tolerance
+from .precision import least_scale, tolerance
 from .vectors import dot, norm, require_operator
 
 # The basis of the compiled search, and the Ritz vectors that it keeps at a restart.
@@ -83,7 +83,8 @@ def _ground_state(settings: tuple[float, int, int], H: LinearMap) -> tuple[jax.A
     if is_traced(H):
         H._require_vectors(_ROWS + 4, "ground_energy under jit or vmap", "A plain call needs 3.")
         kernel = H._kernel()
-        return _search(kernel, random_on_device(kernel, seed), tol, min(max_matvecs, 2**30))
+        start, floor = random_on_device(kernel, seed), least_scale(H, tol)
+        return _search(kernel, start, floor, tol, min(max_matvecs, 2**30))
     H._require_hermitian()  # under `grad`, the couplings have values only now
     solver = new_solver(H, plan(H, tol=tol, seed=seed, max_matvecs=max_matvecs))
     iterate(solver, Checkpoint(None, H, {}))
@@ -102,7 +103,7 @@ def _no_second_derivative(*_: Any) -> Any:
 
 @jax.jit
 def _search(
-    kernel: Kernel, start: jax.Array, tol: float, max_matvecs: int
+    kernel: Kernel, start: jax.Array, floor: jax.Array, tol: float, max_matvecs: int
 ) -> tuple[jax.Array, jax.Array]:
     """Thick-restart Lanczos in one loop on the device. Both results are NaN if it fails."""
     real = start.real.dtype
@@ -137,8 +138,8 @@ def _search(
         return stack.rotate(basis, vectors.T), vector, matrix, scale, matvecs + _ROWS - first, going
 
     basis = jnp.broadcast_to(0 * start, (_ROWS, start.size))
-    matrix, zero = jnp.zeros((_ROWS + 1, _ROWS), real), jnp.zeros((), real)
-    state = (basis, start / norm(start), matrix, zero, jnp.int32(0), jnp.bool_(True))
+    matrix = jnp.zeros((_ROWS + 1, _ROWS), real)
+    state = (basis, start / norm(start), matrix, floor.astype(real), jnp.int32(0), jnp.bool_(True))
     basis, _, _, scale, _, _ = lax.while_loop(lambda s: s[5] & (s[4] < max_matvecs), cycle, state)
     vector = basis[0]
     energy, residual = stack.rayleigh(vector, kernel.apply(vector))

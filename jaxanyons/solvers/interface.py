@@ -31,7 +31,7 @@ class Kernel(Protocol):
 
 @runtime_checkable
 class LinearMap(Protocol):
-    """An operator: a pytree whose inexact leaves are its couplings, which may be tracers."""
+    """An operator: a pytree of tables and couplings. The couplings may be tracers."""
 
     @property
     def shape(self) -> tuple[int, int]: ...
@@ -43,7 +43,7 @@ class LinearMap(Protocol):
         """The CSR matrix on flat states."""
 
     def _kernel(self) -> Kernel:
-        """Fold the couplings into the small tensors. Traceable and differentiable."""
+        """The arrays of the matvec. Traceable and differentiable."""
 
     def _embed(self, state: Any) -> jax.Array:
         """Flat to working. Traceable; the caller has checked the state."""

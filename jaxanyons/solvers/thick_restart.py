@@ -16,6 +16,7 @@ import numpy as np
 from . import krylov_basis as stack
 from .eigenproblem import Task, random_vector, require_representable
 from .interface import LinearMap
+from .precision import least_scale
 from .updates import scaled
 
 # A Ritz pair with a residual below this part of its height over the k-th level rules out a missed
@@ -52,7 +53,7 @@ class ThickRestart:
         # These shapes depend on the task alone, so all the sectors of a sweep share their code.
         self.rows = (task.vectors - _beside(task.k, task.states)) // stack.BLOCK * stack.BLOCK
         self.matvecs = self.round = self.count = 0
-        self.scale, self.error = 0.0, math.inf
+        self.scale, self.error = float(least_scale(H, task.tol)), math.inf
         self.locked, self.residuals = np.zeros(0), np.zeros(0)
         self.matrix = np.zeros((self.rows + 1, self.rows + 1))
         self.converged = self.exhausted = self.finished = False

@@ -10,8 +10,10 @@ import numpy as np
 from .._errors import ConvergenceError
 from .._progress import progress_bar
 from ..storage.checkpoint import Checkpoint
+from .precision import epsilon
 from .recording import Recorder
 from .stepping import Propagator, Tally
+from .updates import combine, length
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,6 +53,14 @@ def duration(times: np.ndarray) -> float:
     return float(times.max(initial=0) - times.min(initial=0))
 
 
+def _require_same_start(stored: jax.Array, given: jax.Array) -> None:
+    if length(combine(1, stored, -1, given, 0, given)) > 100 * epsilon(given.dtype) * length(given):
+        raise ValueError(
+            "the checkpoint is of another calculation: it started from another psi. "
+            "It was left as it is: give another path, or delete it to start afresh."
+        )
+
+
 def follow(
     H: Any,
     initial: Callable[[], jax.Array],
@@ -73,6 +83,7 @@ def follow(
         recorder.prepare_to_save(observe(initial()))
     if restored := checkpoint.restore():
         vectors, saved = restored
+        _require_same_start(vectors.pop("initial"), initial())
         recorder.resume(saved)
         tally, time = Tally(**saved["tally"]), saved["time"]
         del restored, saved
@@ -87,7 +98,8 @@ def follow(
 
     def save() -> None:
         data = {"time": time, "tally": dataclasses.asdict(tally), **recorder.saved()}
-        checkpoint.save(vectors, data)
+        # The start itself, since a hash of it would change with the order of the rows.
+        checkpoint.save({**vectors, "initial": initial}, data)
 
     def result(vector: jax.Array) -> Evolution:
         reached, state = times[recorder.filled], H._extract(vector)

@@ -10,7 +10,7 @@ import numpy as np
 from .eigenproblem import Task, random_vector, require_representable
 from .interface import LinearMap
 from .lanczos import Recurrence
-from .precision import epsilon
+from .precision import epsilon, least_scale
 from .updates import combine, rescale, scaled
 
 LEAST_VECTORS = 3
@@ -41,7 +41,7 @@ class TwoPass:
     def __init__(self, H: LinearMap, task: Task) -> None:
         self.H, self.task, self.kernel = H, task, H._kernel()
         self.matvecs = self.stalls = 0
-        self.scale, self.energy, self.residual = 0.0, 0.0, math.inf
+        self.scale, self.energy, self.residual = float(least_scale(H, task.tol)), 0.0, math.inf
         # Both passes must start from one guess of α_0, or their rounding errors would differ.
         self.shift = self.ritz_value = 0.0
         self.converged = self.exhausted = self.finished = False
