@@ -57,6 +57,7 @@ def test_ctrl_c_saves_and_the_same_call_resumes(tmp_path, case, moment):
     assert run(case, tmp_path)[1] == 1  # finished: only the check that `observe` is the same
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes(tmp_path):
     paths = os.pathsep.join([str(Path(__file__).parent), str(Path(__file__).parents[1])])
     for moment in ("7", "save", "9"):

@@ -80,6 +80,7 @@ def test_a_failed_run_has_a_nan_gradient():
     assert np.isnan(driven_gradient(np.array([np.inf, 1.0, 0.0]), 4.0)).all()
 
 
+@pytest.mark.slow
 def test_piecewise_constant_controls():
     def loss(p):
         def H(t):
