@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -24,18 +25,24 @@ def machine() -> str:
     return f"device: {device.device_kind} ({device.platform}); host: {host}; {versions}"
 
 
-def side_by_side(*functions: Callable[[], Any], rounds: int = 9) -> list[float]:
-    """The best time of each function. They take turns, so a busy moment slows them alike."""
+def side_by_side(*functions: Callable[[], Any], rounds: int = 5) -> list[float]:
+    """The median time of each function.
+
+    They take turns, so that a busy moment slows them alike. A turn repeats its function for at
+    least half a second, as a solver would.
+    """
     import jax
 
-    best = [float("inf")] * len(functions)
+    times: list[list[float]] = [[] for _ in functions]
     for _ in range(rounds):
-        for i, function in enumerate(functions):
-            for _ in range(2):
-                start = time.perf_counter()
+        for own, function in zip(times, functions, strict=True):
+            jax.block_until_ready(function())
+            start, calls = time.perf_counter(), 0
+            while (elapsed := time.perf_counter() - start) < 0.5:
                 jax.block_until_ready(function())
-                best[i] = min(best[i], time.perf_counter() - start)
-    return best
+                calls += 1
+            own.append(elapsed / calls)
+    return [statistics.median(own) for own in times]
 
 
 def peak_bytes() -> int:

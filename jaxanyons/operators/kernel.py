@@ -169,29 +169,36 @@ def _add_tiles(
 ) -> jax.Array:
     d, (scalars, diagonals, _) = layout.fusion_dim, tiles.shape
 
+    def column(array: jax.Array, tile: jax.Array, slot: int) -> jax.Array:
+        # Slot by slot, since XLA would copy a slice that several gathers share.
+        corner = (tile, jnp.zeros_like(tile), jnp.full_like(tile, slot))
+        return lax.dynamic_slice(array, corner, (1, array.shape[1], 1)).ravel()
+
     # A gradient recomputes the gathers rather than keep one for every hop.
     @partial(jax.checkpoint, prevent_cse=False)
-    def gathered(vector: jax.Array, coefficients: jax.Array, tile: Tiles) -> jax.Array:
+    def gathered(vector: jax.Array, coefficients: jax.Array, tile: jax.Array) -> jax.Array:
         terms = []
-        for slot in range(sum(tile.shape)):
-            starts = tile.sources[:, slot].astype(layout.index_dtype) * d
+        for slot in range(sum(tiles.shape)):
+            starts = column(tiles.sources, tile, slot).astype(layout.index_dtype) * d
+            if slot >= scalars:
+                layers = column(tiles.layers, tile, slot - scalars)
             if slot < scalars + diagonals:
                 term = _windows(vector, starts, d)
             else:
-                columns = _entries(table.columns, tile.layers[:, slot - scalars])
-                term = _entries(vector, starts[:, None] + columns.astype(starts.dtype))
+                columns = _entries(table.columns, layers).astype(starts.dtype)
+                term = _entries(vector, starts[:, None] + columns)
             if slot >= scalars:
-                term *= _entries(table.values, tile.layers[:, slot - scalars])
+                term *= _entries(table.values, layers)
             # Looked up for every entry, or XLA would first write the factors to memory.
-            which = jnp.broadcast_to(tile.coefficients[:, slot, None], term.shape)
+            which = jnp.broadcast_to(column(tiles.coefficients, tile, slot)[:, None], term.shape)
             terms.append(term * _entries(coefficients, which))
         return sum(terms[1:], terms[0])
 
-    def step(out: jax.Array, tile: Tiles) -> tuple[jax.Array, None]:
-        starts = tile.targets.astype(layout.index_dtype) * d
+    def step(out: jax.Array, tile: jax.Array) -> tuple[jax.Array, None]:
+        starts = tiles.targets[tile].astype(layout.index_dtype) * d
         return _add_windows(out, starts, gathered(vector, coefficients, tile)), None
 
-    return lax.scan(step, out, tiles)[0]
+    return lax.scan(step, out, jnp.arange(len(tiles.targets), dtype=jnp.uint32))[0]
 
 
 def _read(

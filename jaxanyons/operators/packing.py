@@ -16,8 +16,8 @@ from .layers import Grade, Layers
 Shape = tuple[int, int, int]  # slots of each grade
 
 # Relative costs, measured on a CPU: a slot of each grade, and reading and writing a target.
-_SLOT_COSTS = np.array([1.0, 1.4, 2.2])
-_ITEM_COST = 3.0
+_SLOT_COSTS = np.array([1.0, 2.0, 3.0])
+_ITEM_COST = 2.5
 # Slots are unrolled, so this bounds the compilation.
 _WIDEST = 32
 

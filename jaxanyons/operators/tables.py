@@ -15,8 +15,9 @@ from .packing import Items, Plan, Shape, best_plan, narrow_plan, pack
 # Below this many amplitudes, compiling takes longer than any run.
 _SMALL = 2**15
 _SAMPLE_ROWS = 2048
-# Amplitudes in a tile: it should stay in a CPU's cache, but fill an accelerator.
-_TILE_ON_CPU, _TILE_ELSEWHERE = 2**16, 2**24
+# Bytes of a tile's result. Tiles are as large as half a vector, which keeps all cores busy, up to
+# what a CPU's allocator reuses without fresh pages, or to what fills an accelerator.
+_LEAST_TILE, _TILE_ON_CPU, _TILE_ELSEWHERE = 2**18, 2**24, 2**29
 # The pass that stays among a device's full rows. The others are numbered by their ring distance.
 _DIRECT = -1
 
@@ -143,15 +144,15 @@ def _build(space: Space, channel: int | None) -> Table:
     layer = layers.layer.astype(np.min_scalar_type(n_layers))
     coefficient = layers.coefficient.astype(np.min_scalar_type(n_coefficients))
     nowhere = layout.full_rows + layout.reduced_rows
-    on_cpu = placement.device.platform == "cpu"
+    row_bytes = layout.fusion_dim * space.dtype.itemsize
+    largest = _TILE_ON_CPU if placement.device.platform == "cpu" else _TILE_ELSEWHERE
+    length = min(max(row_bytes * (nowhere + 1) // 2, _LEAST_TILE), largest) // row_bytes + 1
 
     def tiles(piles: list[_Pile]) -> Iterator[Tiles]:
         count, turns = placement.largest([[pile.count, pile.most_per_row] for pile in piles])
         if not count:
             return
         shape = piles[0].shape
-        tile = _TILE_ON_CPU if on_cpu else _TILE_ELSEWHERE
-        length = max(tile // (layout.fusion_dim + sum(shape) // 4), 2)
         windows = -(-count // (length * turns))
         grid = (windows, -(-count // (windows * turns)), turns)
         targets = placement.put([pile.tiled(0, grid, nowhere)[..., 0] for pile in piles])
