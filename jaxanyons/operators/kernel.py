@@ -33,9 +33,10 @@ def _pytree(*static: str) -> Any:
 @_pytree("shape")
 @dataclass(frozen=True)
 class Tiles:
-    """out[target] += Σ_slots coefficient · layer @ in[source], with no target twice in a tile."""
+    """Each item adds Σ_slots coefficient · layer @ in[source] to a row of the output."""
 
-    targets: jax.Array  # (tiles, items)
+    targets: jax.Array  # (tiles, rows): distinct in each tile
+    owners: jax.Array | None  # (tiles, items): which target each item has; None if one each
     sources: jax.Array  # (tiles, items, slots)
     coefficients: jax.Array  # (tiles, items, slots)
     layers: jax.Array  # (tiles, items, slots that are not scalar)
@@ -196,7 +197,8 @@ def _add_tiles(
 
     def step(out: jax.Array, tile: jax.Array) -> tuple[jax.Array, None]:
         starts = tiles.targets[tile].astype(layout.index_dtype) * d
-        return _add_windows(out, starts, gathered(vector, coefficients, tile)), None
+        owners = None if tiles.owners is None else tiles.owners[tile]
+        return _add_windows(out, starts, gathered(vector, coefficients, tile), owners), None
 
     return lax.scan(step, out, jnp.arange(len(tiles.targets), dtype=jnp.uint32))[0]
 
@@ -242,12 +244,21 @@ def _windows(vector: jax.Array, starts: jax.Array, length: int) -> jax.Array:
     return lax.gather(vector, starts[:, None], numbers, (length,), mode=_CLAMPED)
 
 
-def _add_windows(out: jax.Array, starts: jax.Array, values: jax.Array) -> jax.Array:
-    """Add to distinct windows; those past the end are padding.
+def _add_windows(
+    out: jax.Array, starts: jax.Array, values: jax.Array, owners: jax.Array | None = None
+) -> jax.Array:
+    """Add values[i] to window owners[i]. Windows are distinct; those past the end are padding.
 
-    It overwrites rather than scatter-adds, which needs no atomics and leaves the sum to the loop
-    that runs on all cores.
+    The windows are read, summed and written back. A scatter-add straight into `out` would make JAX
+    copy all of it on a GPU, which has no atomic sum of complex128.
     """
+    windows = _windows(out, starts, values.shape[1])
+    if owners is None:
+        windows += values
+    else:
+        numbers = lax.ScatterDimensionNumbers((1,), (0,), (0,))
+        windows = lax.scatter_add(
+            windows, owners[:, None], values, numbers, indices_are_sorted=True, mode="drop"
+        )
     numbers = lax.ScatterDimensionNumbers((1,), (), (0,))
-    values += _windows(out, starts, values.shape[1])
-    return lax.scatter(out, starts[:, None], values, numbers, unique_indices=True, mode="drop")
+    return lax.scatter(out, starts[:, None], windows, numbers, unique_indices=True, mode="drop")

@@ -1,7 +1,8 @@
 """Packing rows with different numbers of pieces into rectangular tables.
 
-An *item* is a target row with a fixed number of slots of each grade. Every row gets one item of a
-main shape that suits most rows, and as many narrow overflow items as it still needs.
+An *item* is a target row with a fixed number of slots of each grade. Every row gets one main item,
+with as many scalar and diagonal slots as suit most rows. Its general pieces, and any that found no
+room, go to as many narrow overflow items as they need.
 """
 
 import itertools
@@ -17,7 +18,7 @@ Shape = tuple[int, int, int]  # slots of each grade
 
 # Relative costs, measured on a CPU: a slot of each grade, and reading and writing a target.
 _SLOT_COSTS = np.array([1.0, 2.0, 3.0])
-_ITEM_COST = 2.5
+_ITEM_COST = 2.0
 # Slots are unrolled, so this bounds the compilation.
 _WIDEST = 32
 
@@ -64,19 +65,11 @@ def best_plan(sample: Hops, layers: Layers, fusion_dim: int) -> Plan:
         main, extra = (any(shape) * _ITEM_COST + _SLOT_COSTS @ shape for shape in plan)
         return float(weights @ (main + extra * -(-left // sum(plan.overflow))))
 
-    def improved(plan: Plan) -> Plan:
-        while True:
-            steps = itertools.product((-1, 0, 1), repeat=3)
-            shapes = [tuple(np.add(plan.main, step).tolist()) for step in steps]
-            rivals = [plan._replace(main=s) for s in shapes if min(s) >= 0 and sum(s) <= _WIDEST]
-            if cost(best := min(rivals, key=cost)) >= cost(plan):
-                return plan
-            plan = best
-
-    mean = counts @ weights / weights.sum()
-    start = tuple((mean * min(1, _WIDEST / mean.sum())).astype(int).tolist())
-    narrow = [narrow_plan(fusion_dim, width) for width in (2, 4, 8, 16)]
-    return min([*narrow, *(improved(plan._replace(main=start)) for plan in narrow)], key=cost)
+    # Main items have no general slots: those are faster in a narrow loop of their own.
+    sizes = itertools.product(range(_WIDEST + 1), range(_WIDEST // 2 * (fusion_dim > 1) + 1))
+    mains = [(scalar, diagonal, 0) for scalar, diagonal in sizes if scalar + diagonal <= _WIDEST]
+    overflows = [narrow_plan(fusion_dim, width).overflow for width in (2, 4, 8)]
+    return min(itertools.starmap(Plan, itertools.product(mains, overflows)), key=cost)
 
 
 def _pieces(hops: Hops, layers: Layers) -> _Pieces:

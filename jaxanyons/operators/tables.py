@@ -1,11 +1,13 @@
 """Building the device tables of one term. Each process lists only its own devices' rows."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._arrays import spans, threaded
+from ..basis.placement import Placement
 from ..basis.space import Space, padded
 from .hops import HopLister, Hops
 from .kernel import Exchange, Table, Tiles
@@ -17,7 +19,7 @@ _SMALL = 2**15
 _SAMPLE_ROWS = 2048
 # Bytes of a tile's result. Tiles are as large as half a vector, which keeps all cores busy, up to
 # what a CPU's allocator reuses without fresh pages, or to what fills an accelerator.
-_LEAST_TILE, _TILE_ON_CPU, _TILE_ELSEWHERE = 2**18, 2**24, 2**29
+_LEAST_TILE, _TILE_ON_CPU, _TILE_ELSEWHERE = 2**18, 2**23, 2**29
 # The pass that stays among a device's full rows. The others are numbered by their ring distance.
 _DIRECT = -1
 
@@ -39,28 +41,29 @@ class _Pile:
     """Items of one shape. Byte arrays grow in place, and go back to the system when freed."""
 
     def __init__(self, shape: Shape) -> None:
-        self.shape, self.count, self.most_per_row = shape, 0, 1
-        self._buffers = [bytearray() for _ in Items._fields]
+        self.shape, self.count = shape, 0
+        self._buffers = {name: bytearray() for name in Items._fields}
 
     def add(self, items: Items) -> None:
-        if len(items.targets):
-            self.count += len(items.targets)
-            changes = np.flatnonzero(items.targets[1:] != items.targets[:-1])
-            runs = np.diff(changes, prepend=-1, append=len(items.targets) - 1)
-            self.most_per_row = max(self.most_per_row, int(runs.max()))
-            for buffer, array in zip(self._buffers, items, strict=True):
-                buffer += memoryview(array.ravel()).cast("B")
+        self.count += len(items.targets)
+        for buffer, array in zip(self._buffers.values(), items, strict=True):
+            buffer += array.tobytes()
 
-    def tiled(self, field: int, grid: tuple[int, int, int], fill: int = 0) -> np.ndarray:
-        """One field as (tiles, items per tile, slots), dealt so that no tile has a row twice."""
-        windows, length, turns = grid
-        width = 1 if field == 0 else sum(self.shape)
-        buffer, self._buffers[field] = self._buffers[field], bytearray()
-        buffer += np.full(
-            (windows * length * turns - self.count) * width, fill, np.uint32
-        ).tobytes()
-        items = np.frombuffer(buffer, np.uint32).reshape(windows, length, turns, width)
-        return np.ascontiguousarray(items.swapaxes(1, 2)).reshape(-1, length, width)
+    def tiled(self, field: str, shape: tuple[int, ...], fill: int = 0) -> np.ndarray:
+        """Give up one field of `Items`, padded to (tiles, items per tile, ..)."""
+        buffer = self._buffers.pop(field)
+        buffer += np.full(math.prod(shape) - len(buffer) // 4, fill, np.uint32).tobytes()
+        return np.frombuffer(buffer, np.uint32).reshape(shape)
+
+
+def _shared_targets(targets: list[np.ndarray], placement: Placement, fill: int) -> tuple[Any, Any]:
+    """Each tile's distinct targets, and which of them each item has."""
+    owners = [np.cumsum(np.diff(own, prepend=own[:, :1]) != 0, 1, np.uint32) for own in targets]
+    (last,) = placement.largest([[own.max()] for own in owners])
+    distinct = [np.full((len(own), last + 1), fill, np.uint32) for own in targets]
+    for rows, places, own in zip(distinct, owners, targets, strict=True):
+        np.put_along_axis(rows, places, own, axis=1)
+    return placement.put(distinct), placement.put(owners)
 
 
 class _Part:
@@ -148,18 +151,18 @@ def _build(space: Space, channel: int | None) -> Table:
     largest = _TILE_ON_CPU if placement.device.platform == "cpu" else _TILE_ELSEWHERE
     length = min(max(row_bytes * (nowhere + 1) // 2, _LEAST_TILE), largest) // row_bytes + 1
 
-    def tiles(piles: list[_Pile]) -> Iterator[Tiles]:
-        count, turns = placement.largest([[pile.count, pile.most_per_row] for pile in piles])
+    def tiles(piles: list[_Pile], overflow: bool) -> Iterator[Tiles]:
+        (count,) = placement.largest([[pile.count] for pile in piles])
         if not count:
             return
-        shape = piles[0].shape
-        windows = -(-count // (length * turns))
-        grid = (windows, -(-count // (windows * turns)), turns)
-        targets = placement.put([pile.tiled(0, grid, nowhere)[..., 0] for pile in piles])
-        sources = placement.put([pile.tiled(1, grid) for pile in piles])
-        pieces = [pile.tiled(2, grid) for pile in piles]
+        shape, n_tiles = piles[0].shape, -(-count // length)
+        grid = (n_tiles, -(-count // n_tiles), sum(shape))
+        own = [pile.tiled("targets", grid[:2], nowhere) for pile in piles]
+        targets = _shared_targets(own, placement, nowhere) if overflow else (placement.put(own), None)
+        sources = placement.put([pile.tiled("sources", grid) for pile in piles])
+        pieces = [pile.tiled("pieces", grid) for pile in piles]
         yield Tiles(
-            targets,
+            *targets,
             sources,
             placement.put([_looked_up(coefficient, own) for own in pieces]),
             placement.put([_looked_up(layer, own[..., shape[0] :]) for own in pieces]),
@@ -167,7 +170,7 @@ def _build(space: Space, channel: int | None) -> Table:
         )
 
     def groups(key: int) -> tuple[Tiles, ...]:
-        return tuple(t for i in range(2) for t in tiles([part.piles[key][i] for part in parts]))
+        return tuple(t for i in (0, 1) for t in tiles([part.piles[key][i] for part in parts], i == 1))
 
     def rows(key: int) -> Any:
         (count,) = placement.largest([[len(part.writes[key])] for part in parts])
