@@ -37,7 +37,7 @@ class Tiles:
 
     targets: jax.Array  # (tiles, rows): distinct in each tile
     owners: jax.Array | None  # (tiles, items): which target each item has; None if one each
-    sources: jax.Array  # (tiles, items, slots)
+    sources: jax.Array  # (tiles, items, slots): offsets, or rows where the layout is wide
     coefficients: jax.Array  # (tiles, items, slots)
     layers: jax.Array  # (tiles, items, slots that are not scalar)
     shape: tuple[int, int, int]  # scalar, diagonal and general slots
@@ -180,7 +180,9 @@ def _add_tiles(
     def gathered(vector: jax.Array, coefficients: jax.Array, tile: jax.Array) -> jax.Array:
         terms = []
         for slot in range(sum(tiles.shape)):
-            starts = column(tiles.sources, tile, slot).astype(layout.index_dtype) * d
+            starts = column(tiles.sources, tile, slot)
+            if layout.wide:
+                starts = starts.astype(layout.index_dtype) * d
             if slot >= scalars:
                 layers = column(tiles.layers, tile, slot - scalars)
             if slot < scalars + diagonals:

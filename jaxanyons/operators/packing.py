@@ -1,12 +1,10 @@
 """Packing rows with different numbers of pieces into rectangular tables.
 
-An *item* is a target row with a fixed number of slots of each grade. Every row gets one main item,
-with as many scalar and diagonal slots as suit most rows. Its general pieces, and any that found no
-room, go to as many narrow overflow items as they need.
+An *item* is a target row with a fixed number of slots of each grade. Every row gets one item of a
+main shape that suits most rows, and as many narrow overflow items as it still needs.
 """
 
-import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +16,9 @@ Shape = tuple[int, int, int]  # slots of each grade
 
 # Relative costs, measured on a CPU: a slot of each grade, and reading and writing a target.
 _SLOT_COSTS = np.array([1.0, 2.0, 3.0])
-_ITEM_COST = 2.0
-# Slots are unrolled, so this bounds the compilation.
-_WIDEST = 32
+_ITEM_COST = 4.0
+# Slots are unrolled. Beyond these counts a CPU runs out of registers, and compiling takes long.
+_WIDEST, _MOST_SLOTS = 32, (32, 12, 4)
 
 
 class Plan(NamedTuple):
@@ -56,20 +54,20 @@ def best_plan(sample: Hops, layers: Layers, fusion_dim: int) -> Plan:
     grades, starts = layers.grade[rows.pieces], np.cumsum(rows.lengths) - rows.lengths
     counts = np.array([np.add.reduceat(grades == g, starts, dtype=np.int64) for g in Grade])
     examples, groups = distinct(list(counts))
-    counts, weights = counts[:, examples], np.bincount(groups)
+    counts, weights = counts[:, examples].astype(np.int32), np.bincount(groups) / len(groups)
 
-    def cost(plan: Plan) -> float:
-        left = 0
-        for count, slots in zip(counts, plan.main, strict=True):
-            left = np.maximum(left + count - slots, 0)
-        main, extra = (any(shape) * _ITEM_COST + _SLOT_COSTS @ shape for shape in plan)
-        return float(weights @ (main + extra * -(-left // sum(plan.overflow))))
-
-    # Main items have no general slots: those are faster in a narrow loop of their own.
-    sizes = itertools.product(range(_WIDEST + 1), range(_WIDEST // 2 * (fusion_dim > 1) + 1))
-    mains = [(scalar, diagonal, 0) for scalar, diagonal in sizes if scalar + diagonal <= _WIDEST]
-    overflows = [narrow_plan(fusion_dim, width).overflow for width in (2, 4, 8)]
-    return min(itertools.starmap(Plan, itertools.product(mains, overflows)), key=cost)
+    mains = np.indices(np.add(_MOST_SLOTS, 1) if fusion_dim > 1 else (_WIDEST + 1, 1, 1), np.int32)
+    mains = mains.reshape(3, -1)[:, mains.sum(axis=0).ravel() <= _WIDEST]
+    left: Any = 0
+    for count, slots in zip(counts, mains, strict=True):
+        left = np.maximum(left + count - slots[:, None], 0)
+    plans = []
+    for width in (2, 4, 8):
+        overflow = narrow_plan(fusion_dim, width).overflow
+        costs = _SLOT_COSTS @ mains + _ITEM_COST * mains.any(axis=0)
+        costs += (_ITEM_COST + _SLOT_COSTS @ overflow) * (-(-left // width) @ weights)
+        plans.append((costs.min(), Plan(tuple(mains[:, costs.argmin()].tolist()), overflow)))
+    return min(plans)[1]
 
 
 def _pieces(hops: Hops, layers: Layers) -> _Pieces:

@@ -19,7 +19,7 @@ _SMALL = 2**15
 _SAMPLE_ROWS = 2048
 # Bytes of a tile's result. Tiles are as large as half a vector, which keeps all cores busy, up to
 # what a CPU's allocator reuses without fresh pages, or to what fills an accelerator.
-_LEAST_TILE, _TILE_ON_CPU, _TILE_ELSEWHERE = 2**18, 2**23, 2**29
+_LEAST_TILE, _TILE_ON_CPU, _TILE_ELSEWHERE = 2**18, 2**22, 2**29
 # The pass that stays among a device's full rows. The others are numbered by their ring distance.
 _DIRECT = -1
 
@@ -145,7 +145,9 @@ def _build(space: Space, channel: int | None) -> Table:
     parts = [_Part(space, part, lister, layers, plans) for part in placement.own_parts]
     n_layers, n_coefficients = placement.largest([[layers.n_layers, len(layers.coefficients)]])
     layer = layers.layer.astype(np.min_scalar_type(n_layers))
-    coefficient = layers.coefficient.astype(np.min_scalar_type(n_coefficients))
+    # No byte can overrun a table of 256, so the compiler drops the bounds check.
+    n_coefficients = max(n_coefficients, 256)
+    coefficient = layers.coefficient.astype(np.min_scalar_type(n_coefficients - 1))
     nowhere = layout.full_rows + layout.reduced_rows
     row_bytes = layout.fusion_dim * space.dtype.itemsize
     largest = _TILE_ON_CPU if placement.device.platform == "cpu" else _TILE_ELSEWHERE
@@ -158,8 +160,14 @@ def _build(space: Space, channel: int | None) -> Table:
         shape, n_tiles = piles[0].shape, -(-count // length)
         grid = (n_tiles, -(-count // n_tiles), sum(shape))
         own = [pile.tiled("targets", grid[:2], nowhere) for pile in piles]
-        targets = _shared_targets(own, placement, nowhere) if overflow else (placement.put(own), None)
-        sources = placement.put([pile.tiled("sources", grid) for pile in piles])
+        targets = (
+            _shared_targets(own, placement, nowhere) if overflow else (placement.put(own), None)
+        )
+        own = [pile.tiled("sources", grid) for pile in piles]
+        for rows in own:
+            rows *= 1 if layout.wide else layout.fusion_dim
+        sources = placement.put(own)
+        del own, rows
         pieces = [pile.tiled("pieces", grid) for pile in piles]
         yield Tiles(
             *targets,
@@ -170,7 +178,9 @@ def _build(space: Space, channel: int | None) -> Table:
         )
 
     def groups(key: int) -> tuple[Tiles, ...]:
-        return tuple(t for i in (0, 1) for t in tiles([part.piles[key][i] for part in parts], i == 1))
+        return tuple(
+            t for i in (0, 1) for t in tiles([part.piles[key][i] for part in parts], i == 1)
+        )
 
     def rows(key: int) -> Any:
         (count,) = placement.largest([[len(part.writes[key])] for part in parts])
