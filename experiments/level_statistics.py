@@ -52,7 +52,8 @@ def main() -> None:
             panel.plot(r, curve, style, color="0.3", linewidth=1, label=ensemble)
         panel.set(title=f"sector {sector}", xlabel="$r$", xlim=(0, 1), ylim=(0, 2.1))
     panels[0].set_ylabel("$P(r)$")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", frameon=False)
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside right center", frameon=False)
     figure.savefig(arguments.output / "level_statistics.png", dpi=100)
 
 

@@ -30,6 +30,12 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def has_length(value: Any, length: int) -> bool:
+    """Whether `value` is a tuple, list or array of that length. Sets and strings are not."""
+    is_array = getattr(value, "ndim", 0) > 0
+    return (is_array or isinstance(value, tuple | list | range)) and len(value) == length
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """' Did you mean ..?' with the nearest known word, or '' where none is near."""
     by_case = {name.casefold(): name for name in known}

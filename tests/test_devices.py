@@ -91,7 +91,7 @@ jax.distributed.initialize(
     coordinator_bind_address=f"127.0.0.1:{port}", initialization_timeout=120,
 )
 built, build = [], tables._Part.__init__
-tables._Part.__init__ = lambda self, space, part, *rest: built.append(part) or build(self, space, part, *rest)
+tables._Part.__init__ = lambda *given: built.append(given[2]) or build(*given)
 basis = ja.Basis(ja.models.fibonacci(), ja.lattices.square(4, 4), 4, momentum=(1, 2), devices=2)
 H = ja.hopping(basis)
 ground = ja.eigsh(H, checkpoint=folder, checkpoint_every=0.5)

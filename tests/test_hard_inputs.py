@@ -198,7 +198,9 @@ def test_huge_systems_are_refused(lattice, count, message):
 def test_jobs_are_refused_under_a_memory_cap():
     program = """
 import resource, psutil, jaxanyons as ja
-build = lambda length, count: ja.Basis(ja.models.fibonacci(), ja.lattices.square(length, length), count, momentum=(0, 0))
+def build(length, count):
+    lattice = ja.lattices.square(length, length)
+    return ja.Basis(ja.models.fibonacci(), lattice, count, momentum=(0, 0))
 H = ja.hopping(build(6, 6))
 cap = psutil.Process().memory_info().data + 300 * 2**20
 resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))

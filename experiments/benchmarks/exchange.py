@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .timing import heading, in_fresh_process, row
+from .timing import compiled_memory, heading, in_fresh_process, row
 
 
 def split(count: int, length: int, devices: int) -> dict[str, Any]:
@@ -20,9 +20,7 @@ def split(count: int, length: int, devices: int) -> dict[str, Any]:
         ja.Basis(ja.models.fibonacci(), lattice, count, momentum=(1, 2), devices=devices)
     )
     vector = H._embed(np.zeros(H.shape[0], dtype=complex))
-    memory = (
-        lanczos._step.lower(H._kernel(), vector, vector, np.zeros(3)).compile().memory_analysis()
-    )
+    memory = compiled_memory(lanczos._step.lower(H._kernel(), vector, vector, np.zeros(3)))
     rows = sum(len(e.reads) for e in H._tables["hopping"].exchanges if e.distance) // devices
     return {
         "vector": 16 * H.shape[0],

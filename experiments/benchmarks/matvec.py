@@ -12,7 +12,7 @@ from jaxanyons._arrays import places_in_runs, spans
 from jaxanyons.operators.hops import HopLister
 from jaxanyons.solvers import lanczos
 
-from .timing import heading, row, side_by_side
+from .timing import compiled_memory, heading, row, side_by_side
 
 SYSTEMS = [
     ("fibonacci", 4, 12),
@@ -75,7 +75,7 @@ def measure(name: str, count: int, length: int) -> float:
         jax.jit(lambda H, psi: H @ psi).lower(H, psi),
         lanczos._step.lower(kernel, vector, vector, np.zeros(3)),
     )
-    temporaries = [p.compile().memory_analysis().temp_size_in_bytes / psi.nbytes for p in programs]
+    temporaries = [compiled_memory(p).temp_size_in_bytes / psi.nbytes for p in programs]
     recurrence = lanczos.Recurrence(kernel, vector, 0 * vector, 0.0)
     ours, scipy, limit, step = side_by_side(
         lambda: H @ psi, lambda: matrix @ on_host, gather_and_add(H), recurrence.advance

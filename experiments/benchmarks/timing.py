@@ -45,6 +45,11 @@ def side_by_side(*functions: Callable[[], Any], rounds: int = 5) -> list[float]:
     return [statistics.median(own) for own in times]
 
 
+def compiled_memory(lowered: Any) -> Any:
+    """XLA's account of a program's arguments and temporaries, per device."""
+    return lowered.compile().memory_analysis()
+
+
 def peak_bytes() -> int:
     """The most memory that this process has held on the host."""
     if sys.platform == "linux":  # getrusage would include the parent's peak

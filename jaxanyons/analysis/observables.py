@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _memory
+from .._arguments import has_length
 from ..basis.basis import Basis
 from ..operators.kernel import Kernel
 from ..operators.operator import Operator
@@ -31,7 +32,7 @@ def expectation(operator: Operator, psi: Any) -> jax.Array:
 def _pair_moment(basis: Basis, psi: Any, charges: Any) -> jax.Array:
     """<n_i n_j> with i in one period of the sector: (Lx / px, Ly / py, S, Lx, Ly, S)."""
     require_basis(basis)
-    if isinstance(charges, str) or not np.iterable(charges) or len(charges) != 2:
+    if not has_length(charges, 2):
         raise ValueError(f"charges must be a pair, with None for any charge, got {charges!r}")
     sites = basis.lattice.n_sites
     _memory.require(32 * sites**2, f"Correlating {sites:,} sites", "Use a smaller lattice.")
@@ -66,8 +67,9 @@ def _by_coupling(kernel: Kernel, vector: jax.Array, term: str) -> jax.Array:
     """<ψ|O|ψ> for what each coupling of a term multiplies. One derivative gives them all."""
 
     def value(couplings: jax.Array) -> jax.Array:
-        alone = {"couplings": {term: couplings}, "tables": {term: kernel.tables[term]}}
-        return _sandwich(dataclasses.replace(kernel, **alone), vector)
+        tables = {term: kernel.tables[term]}
+        alone = dataclasses.replace(kernel, couplings={term: couplings}, tables=tables)
+        return _sandwich(alone, vector)
 
     return jax.grad(value, holomorphic=True)(kernel.couplings[term])
 

@@ -95,7 +95,7 @@ def dynamical_structure_factor(
             return np.zeros(0), np.zeros(0), True
         steps = lanczos_coefficients(H._in_sector(momentum), excited)
         run: list[tuple[float, float]] = []
-        before, wanted = np.inf, min(32, max_steps)
+        before, wanted = np.full(len(omegas), np.inf), min(32, max_steps)
         while True:
             run += itertools.islice(steps, wanted - len(run))
             poles, weights = gauss_rule(run)

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._devices import checked_devices
 from ..fusion.trees import FusionSpace
 from ..lattices import Lattice
 from ..models import AnyonModel
 from . import sizes, states
 from .occupation import occupation_moment
-from .placement import Placement, checked_devices
+from .placement import Placement
 from .product import configuration, product_state
 from .space import Space, SpaceKey
 from .system import Momentum, System
@@ -58,7 +59,7 @@ class Basis:
         if not key.is_built():
             sizes.require_room(system, self._momentum, key.dtype, key.placement)
         self._space = key.space()
-        if self._space.layout.wide and not jax.config.jax_enable_x64:
+        if self._space.layout.wide and not _has_64_bits():
             raise ValueError(
                 f"dimension {self.dim:,} needs 64-bit indices, but JAX's 64-bit mode is off: "
                 "unset JAX_ENABLE_X64 (dtype=complex64 still works), or use more devices"
@@ -201,16 +202,20 @@ class Basis:
         return f"<Basis: {self}>"
 
 
+def _has_64_bits() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.complex128) == np.complex128
+
+
 def checked_dtype(dtype: Any) -> np.dtype:
     if dtype is None:
-        return np.dtype(np.complex128 if jax.config.jax_enable_x64 else np.complex64)
+        return np.dtype(np.complex128 if _has_64_bits() else np.complex64)
     try:
         chosen = np.dtype(dtype)
     except TypeError:
         raise TypeError(f"dtype must be complex128 or complex64, got {dtype!r}") from None
     if chosen not in (np.complex64, np.complex128):
         raise ValueError(f"dtype must be complex128 or complex64, got {chosen}")
-    if chosen == np.complex128 and not jax.config.jax_enable_x64:
+    if chosen == np.complex128 and not _has_64_bits():
         raise ValueError(
             "complex128 precision needs JAX's 64-bit mode, which is off: "
             "unset JAX_ENABLE_X64, or use dtype=complex64"

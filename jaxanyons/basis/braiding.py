@@ -1,6 +1,6 @@
 """From motions of anyons on the lattice to words in the braid generators, many at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Braiding:
         self.generators = Generators(system.model, system.ends)
         self._charges = np.array(sorted(system.counts))
         self.n_species = len(self._charges)
-        kind = np.int16 if system.lattice.n_sites * self.n_species < 2**15 else np.int32
+        kind: Any = np.int16 if system.lattice.n_sites * self.n_species < 2**15 else np.int32
         self._site_keys = (self.walks.rank * self.n_species).astype(kind)
         self._charge_keys = np.searchsorted(self._charges, system.order).astype(kind)
         self._site_of_key = np.repeat(np.argsort(self.walks.rank), self.n_species)

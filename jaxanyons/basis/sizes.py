@@ -23,14 +23,14 @@ class Sizes(NamedTuple):
     """Estimates in bytes, for the whole system."""
 
     states: int
-    index: int  # on the host of every process
+    rows: int  # on the host of every process
     tables: int  # of `hopping`
     vector: int
 
     def peak(self, vectors: float) -> int:
         """On one CPU, to build `hopping` and then hold that many vectors."""
         building = 2 * self.tables + min(_SCRATCH_BYTES, 20 * self.tables)
-        return self.index + max(building, self.tables + self.vector * round(10 * vectors) // 10)
+        return self.rows + max(building, self.tables + self.vector * round(10 * vectors) // 10)
 
 
 def estimate(system: System, dtype: Any) -> Sizes:

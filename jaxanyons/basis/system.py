@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import integer
+from .._arguments import has_length, integer
 from ..fusion.paths import Ends, count_paths
 from ..lattices import Lattice
 from ..models import AnyonModel
@@ -106,7 +106,7 @@ class System:
             return None
         if ends is None:
             return (0, 0)
-        if isinstance(ends, str) or not np.iterable(ends) or len(ends) != 2:
+        if not has_length(ends, 2):
             raise ValueError(f"ends must be two charges, (left, right), got {ends!r}")
         left, right = (int(self.model._topological[1][self.model._index(end)]) for end in ends)
         return left, right
@@ -180,7 +180,7 @@ def checked_momentum(lattice: Lattice, momentum: Any) -> Momentum | None:
         return None
     if not np.iterable(momentum) and sum(lattice.periodic) == 1:
         momentum = tuple(momentum if periodic else None for periodic in lattice.periodic)
-    if isinstance(momentum, str) or not np.iterable(momentum) or len(momentum) != 2:
+    if not has_length(momentum, 2):
         raise ValueError(f"momentum must be a pair of integers (nx, ny), got {momentum!r}")
     reduced: list[int | None] = []
     for axis, n, length, periodic in zip(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import integer
+from .._arguments import has_length, integer
 
 Bond = tuple[int, int, int, int]
 
@@ -37,7 +37,7 @@ def checked_bonds(bonds: Any, sites: tuple[tuple[float, float], ...]) -> tuple[B
         raise TypeError(f"bonds must be a list of (from, to, dX, dY), got {bonds!r}")
     checked: list[Bond] = []
     for given in bonds:
-        if not np.iterable(given) or len(given) != 4:
+        if not has_length(given, 4):
             raise ValueError(f"a bond is (from, to, dX, dY), got {given!r}")
         start, end, dx, dy = (integer(f"each entry of bond {given}", entry) for entry in given)
         bond = (start, end, dx, dy)
@@ -65,10 +65,13 @@ def clearance(
     """The distance from a bond to the nearest third site, and that site as (dX, dY, s)."""
     start, end, dx, dy = bond
     cell = np.array(sites)
-    near = np.mgrid[
-        min(dx, 0) - 1 : max(dx, 0) + 2, min(dy, 0) - 1 : max(dy, 0) + 2, : len(cell)
-    ].reshape(3, -1)
-    near = near.T[((0, 0, start) != near.T).any(axis=1) & ((dx, dy, end) != near.T).any(axis=1)]
+    near = (
+        np.mgrid[min(dx, 0) - 1 : max(dx, 0) + 2, min(dy, 0) - 1 : max(dy, 0) + 2, : len(cell)]
+        .reshape(3, -1)
+        .T
+    )
+    for own in ((0, 0, start), (dx, dy, end)):
+        near = near[np.not_equal(near, own).any(axis=1)]
     points = near[:, :2] + cell[near[:, 2]] - cell[start]
     step = cell[end] + (dx, dy) - cell[start]
     along = np.clip(points @ step / (step @ step), 0, 1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import integer
+from .._arguments import has_length, integer
 from .cell import checked_bonds, checked_sites
 
 
@@ -112,7 +112,7 @@ class Lattice:
         if self.shape[1:] == (1,) and not np.iterable(site):
             site = (site, 0)
         form = "(x, y)" if len(self.shape) == 2 else "(x, y, s)"
-        if not np.iterable(site) or len(site) != len(self.shape):
+        if not has_length(site, len(self.shape)):
             raise ValueError(f"a site of this lattice is {form}, got {site!r}")
         index = tuple(integer(f"each coordinate of site {site}", entry) for entry in site)
         if not all(0 <= i < n for i, n in zip(index, self.shape, strict=True)):

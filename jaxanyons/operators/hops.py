@@ -123,9 +123,7 @@ class HopLister:
             goal += key < arrival
         goal -= self._braiding.keys(sites)[:, None] < arrival
 
-        words = np.empty(shape, dtype=np.int32)
-        words[:] = self._braiding.start(self.words, lineup.keys)
-        words = words.ravel()
+        words = np.tile(self._braiding.start(self.words, lineup.keys), shape[0] * shape[1])
         seam = self._walks.seam[0].take(moves.walks, mode="clip") != 0
         busy = np.flatnonzero(moves.allowed & (seam | (goal != lineup.places[:, None])))
         lane = busy // shape[2]

@@ -138,8 +138,10 @@ def _accumulate(
         for tiles in table.groups:
             out = add_tiles(tiles, vector, out)
         for exchange in table.exchanges:
-            buffer = _read(layout, exchange, vector, reduced, out).ravel()
-            result = jnp.zeros(len(exchange.writes) * d, vector.dtype)
+            # A zero that waits for the last exchange, or XLA would hold all their buffers at once.
+            zero = jnp.isnan(out[0] + reduced_out[:1, :1].sum()) if exchange.distance else False
+            buffer = _read(layout, exchange, vector, reduced, zero).ravel()
+            result = jnp.full(len(exchange.writes) * d, zero, vector.dtype)
             for tiles in exchange.groups:
                 result = add_tiles(tiles, buffer, result)
             out, reduced_out = _write(layout, exchange, result.reshape(-1, d), out, reduced_out)
@@ -206,13 +208,10 @@ def _add_tiles(
 
 
 def _read(
-    layout: Layout, exchange: Exchange, vector: jax.Array, reduced: jax.Array, after: jax.Array
+    layout: Layout, exchange: Exchange, vector: jax.Array, reduced: jax.Array, zero: Any
 ) -> jax.Array:
-    rows, parts = exchange.reads.astype(layout.index_dtype), layout.placement.parts
-    if exchange.distance:
-        # Without this tie XLA would fetch every neighbour's rows at once.
-        rows, _ = lax.optimization_barrier((rows, lax.stop_gradient(after[0])))
-    buffer = _entries(reduced, rows - layout.full_rows) if layout.reduced_rows else 0
+    rows, parts = exchange.reads.astype(layout.index_dtype) + zero, layout.placement.parts
+    buffer: Any = _entries(reduced, rows - layout.full_rows) if layout.reduced_rows else 0
     if layout.full_rows:
         full = _windows(vector, rows * layout.fusion_dim, layout.fusion_dim)
         buffer = jnp.where((rows < layout.full_rows)[:, None], full, buffer)

@@ -10,6 +10,7 @@ from enum import IntEnum
 import numpy as np
 
 from .._arrays import places_in_runs
+from ..fusion.paths import ZERO
 from .hops import HopLister
 
 
@@ -89,8 +90,8 @@ class Layers:
         count = per_line.reshape(-1, d).max(axis=1)
         split = (per_line - (diagonal != 0)).reshape(-1, d).max(axis=1) < count
         depth = places_in_runs(per_line) + (split[word] & (diagonal[line] == 0))
-        diagonal = diagonal.reshape(-1, d)
-        scalar = split & (count == 1) & (np.abs(diagonal - diagonal[:, :1]).max(axis=1) < 1e-13)
+        spread = np.abs(diagonal.reshape(-1, d) - diagonal[::d, None]).max(axis=1)
+        scalar = split & (count == 1) & (spread < ZERO)
 
         stored = count * ~scalar
         first = np.cumsum(stored) - stored
@@ -103,7 +104,7 @@ class Layers:
             (self.n_layers + first) * ~scalar,
             count,
             Grade.GENERAL - split.astype(int) - scalar,
-            np.where(scalar, diagonal[:, 0], 1),
+            np.where(scalar, diagonal[::d], 1),
         )
         self._words.update(zip(words, zip(*(f.tolist() for f in fields), strict=True), strict=True))
         self.n_layers += int(stored.sum())

@@ -231,7 +231,7 @@ class Operator:
         layout = self._space.layout
         exchanges = [e for table in self._tables.values() for e in getattr(table, "exchanges", ())]
         rows = max((len(e.reads) + len(e.writes) for e in exchanges), default=0)
-        rows = rows / layout.placement.parts + 2 * layout.reduced_rows
+        rows = rows // layout.placement.parts + 2 * layout.reduced_rows
         return rows * layout.fusion_dim / max(layout.length, 1)
 
     def _momenta(self) -> list[Momentum]:

@@ -56,8 +56,9 @@ def best_plan(sample: Hops, layers: Layers, fusion_dim: int) -> Plan:
     examples, groups = distinct(list(counts))
     counts, weights = counts[:, examples].astype(np.int32), np.bincount(groups) / len(groups)
 
-    mains = np.indices(np.add(_MOST_SLOTS, 1) if fusion_dim > 1 else (_WIDEST + 1, 1, 1), np.int32)
-    mains = mains.reshape(3, -1)[:, mains.sum(axis=0).ravel() <= _WIDEST]
+    most = _MOST_SLOTS if fusion_dim > 1 else (_WIDEST, 0, 0)
+    mains = np.indices([slots + 1 for slots in most]).reshape(3, -1).astype(np.int32)
+    mains = mains[:, mains.sum(axis=0) <= _WIDEST]
     left: Any = 0
     for count, slots in zip(counts, mains, strict=True):
         left = np.maximum(left + count - slots[:, None], 0)

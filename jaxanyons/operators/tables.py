@@ -160,7 +160,7 @@ def _build(space: Space, channel: int | None) -> Table:
         shape, n_tiles = piles[0].shape, -(-count // length)
         grid = (n_tiles, -(-count // n_tiles), sum(shape))
         own = [pile.tiled("targets", grid[:2], nowhere) for pile in piles]
-        targets = (
+        targets, owners = (
             _shared_targets(own, placement, nowhere) if overflow else (placement.put(own), None)
         )
         own = [pile.tiled("sources", grid) for pile in piles]
@@ -170,7 +170,8 @@ def _build(space: Space, channel: int | None) -> Table:
         del own, rows
         pieces = [pile.tiled("pieces", grid) for pile in piles]
         yield Tiles(
-            *targets,
+            targets,
+            owners,
             sources,
             placement.put([_looked_up(coefficient, own) for own in pieces]),
             placement.put([_looked_up(layer, own[..., shape[0] :]) for own in pieces]),

@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 
+from .._devices import checked_devices
 from .._errors import ConvergenceError
 from .._progress import progress_bar
-from ..basis.placement import checked_devices
 from ..storage.checkpoint import DEFAULT_INTERVAL, Checkpoint, spans_processes
 from ..storage.signals import Interrupted
 from .eigenproblem import Eigenpairs
