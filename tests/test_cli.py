@@ -23,7 +23,7 @@ REP_A4 = Path(__file__).parent / "data" / "models" / "rep_a4.toml"
 def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
-    def run(line, status=0):
+    def run(line, status=0, warning=""):
         try:
             code = main(shlex.split(line))
         except SystemExit as exit:
@@ -33,7 +33,7 @@ def run(capsys, tmp_path, monkeypatch):
         if status:
             assert out == "" and errors.count("\n") == 1
             return errors
-        assert errors == ""
+        assert warning in errors and bool(errors) == bool(warning)
         return json.loads(out) if "--json" in line else out
 
     return run
@@ -126,6 +126,19 @@ def test_levels(run):
     same(stored["energies"][:, :6], [VALUES["sectors"][i]["lowest"] for i in (22, 24)])
 
 
+def test_levels_warn_of_mixed_and_tiny_sectors(run):
+    system = "--model boson --lattice chain:6 --anyons 2"
+    run(f"levels {system}", warning="sectors are mixed")
+    sectors = run(f"levels {system} --momentum all --json", warning="three levels")["sectors"]
+    assert [s["mean_ratio"] is None for s in sectors] == [False, True] * 3
+
+
+def test_a_tree_with_vertex_indices(run):
+    flags = f"--model {REP_A4} --lattice chain:3 --anyons 3=2 --sites 0 2 --times 0 --json"
+    for tree in ("1,1", "3,3:1,0"):
+        same(run(f"quench {flags} --fusion {tree}")["column_density"], [[1, 0, 1]])
+
+
 def test_info_and_models(run):
     info = run("info --model fib --lattice 4x4 --anyons 4 --momentum all --json")
     assert info["sectors"][0]["dim"] == 815 and sum(s["dim"] for s in info["sectors"]) == 1820 * 7
@@ -157,6 +170,10 @@ def test_info_and_models(run):
         (f"spectrum {TABLE} --boundary disk --momentum all", "periodic"),
         (f"quench {TABLE} --sites 0,0 0,0", "named twice"),
         (f"quench {TABLE} --time inf", "finite"),
+        (f"spectrum {TABLE} --momentum all --momentum 0,0", "combined"),
+        ("spectrum --model fib --lattice ladder:3 --boundary torus --anyons 2", "open in y"),
+        ("info --model fib --lattice 200x200 --anyons 9000 --json", "beyond any machine"),
+        (f"quench --model {REP_A4} --lattice chain:3 --anyons 3=2 --fusion 3,3", "one fusion tree"),
         (f"spectra {TABLE}", "Did you mean 'spectrum'"),
         ("spectrum --model fib", "required"),
     ],

@@ -1,6 +1,7 @@
 """Inputs that broke other solvers (the reports are under github.com), and bad input in general."""
 
 import os
+import pickle
 import subprocess
 import sys
 
@@ -266,7 +267,7 @@ def test_bad_systems(arguments, options, error, message):
         (lambda H, _: ja.fusion_projector(H.basis, "psi"), ValueError, "psi"),
         (lambda H, k: H + ja.hopping(k), ValueError, "different bases"),
         (lambda _, k: ja.hopping(k) - ja.hopping(k._in_sector((1, 1))), ValueError, "different"),
-        (lambda H, _: H + 1.0, TypeError, "unsupported"),
+        (lambda H, _: H + 1.0, TypeError, "only operators"),
         (lambda H, _: H * np.ones(108), ValueError, "with @"),
         (lambda H, _: H * np.inf, ValueError, "finite"),
         (lambda H, _: H / 0, ValueError, "by 0"),
@@ -320,3 +321,47 @@ def test_an_empty_sector():
     assert H.shape == H.to_scipy().shape == (0, 0) and ja.eigvalsh(H).size == 0
     with pytest.raises(ValueError, match="dimension is 0"):
         ja.eigsh(H)
+
+
+def test_a_tuple_of_numbers_is_a_tree():
+    basis, sites = ja.Basis(ja.models.cyclic(3, 2), square(3, 2), 3), [(0, 0), (1, 0), (2, 0)]
+    same(basis.product_state(sites, (2, 0, 1)), basis.product_state(sites, [0, 1, 0]))
+
+
+def test_ends_of_a_product_with_fermions_take_either_spelling():
+    model = ja.models.product(fibonacci, ja.models.fermion())
+    short, full = (
+        ja.Basis(model, DISK, {"(tau,f)": 1}, ends=ends)
+        for ends in (("1", "tau"), ("(1,1)", "(tau,f)"))
+    )
+    assert short == full and short.dim == 9
+
+
+def test_what_is_refused_plainly_is_not_let_through_by_jit(H, sector):
+    psi = random_state(108)
+    assert np.isnan(jax.jit(ja.expectation)((1 + 1j) * H, psi))
+    assert np.isnan(jax.jit(lambda field: ja.hopping(H.basis, field=field) @ psi)(0.5)).all()
+    with pytest.raises(ValueError, match="breaks the translation"):
+        jax.jit(lambda field: ja.hopping(sector, field=field))(0.0)
+    two, four = (ja.Basis(boson, square(3, 2), count) for count in (2, 4))
+    with pytest.raises(ValueError, match="observe belongs"):
+        jax.jit(lambda H: ja.evolve(H, np.ones(15), [0.0], observe=four.density))(ja.hopping(two))
+    batch = jax.vmap(lambda t: t * H)(np.arange(3.0))
+    for call in (ja.eigvalsh, ja.Operator.to_scipy, lambda H: H @ psi):
+        with pytest.raises(ValueError, match="batch"):
+            call(batch)
+
+
+def test_habits_from_numpy_and_multiprocessing(H):
+    psi = random_state(108)
+    same(psi.conj() @ (1j * H) @ psi, 1j * psi.conj() @ dense(H) @ psi)
+    same(pickle.loads(pickle.dumps(H)) @ psi, dense(H) @ psi)
+    assert pickle.loads(pickle.dumps(H.basis)) == H.basis
+    with pytest.raises(TypeError, match="to_scipy"):
+        np.linalg.eigvalsh(H)
+
+
+def test_a_chain_takes_plain_lists():
+    basis = ja.Basis(boson, chain(4), 1)
+    same(spectrum(ja.hopping(basis, [1, 0.5, 1, 0.5])), [-1.5, -0.5, 0.5, 1.5])
+    same(basis.density(basis.product_state([(2,)]))[:, 0], [0, 0, 1, 0])

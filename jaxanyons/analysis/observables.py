@@ -25,8 +25,9 @@ def _sandwich(kernel: Kernel, vector: jax.Array) -> jax.Array:
 
 def expectation(operator: Operator, psi: Any) -> jax.Array:
     """<ψ|O|ψ> of a Hermitian operator, as a real scalar."""
-    require_operator(operator, "operator")
-    return _sandwich(operator._kernel(), operator._embed(checked_state(operator, psi))).real
+    verdict = require_operator(operator, "operator")
+    vector = operator._embed(checked_state(operator, psi))
+    return verdict * _sandwich(operator._kernel(), vector).real
 
 
 def _pair_moment(basis: Basis, psi: Any, charges: Any) -> jax.Array:
@@ -86,11 +87,11 @@ def bond_currents(H: Operator, psi: Any) -> jax.Array:
     J = 2 Im <a hop>, where H holds a hop + h.c. along the bond's own direction. A bond that an
     open edge cuts has 0.
     """
-    require_operator(H)
+    verdict = require_operator(H)
     if "hopping" not in H._couplings:
         raise ValueError("H has no hopping, so nothing flows")
     hops = _by_coupling(H._kernel(), H._embed(checked_state(H, psi)), "hopping")
-    return _per_bond(H, 2 * (H._couplings["hopping"] * hops)[..., 0].imag.sum(axis=0))
+    return _per_bond(H, 2 * verdict * (H._couplings["hopping"] * hops)[..., 0].imag.sum(axis=0))
 
 
 def fusion_probabilities(basis: Basis, psi: Any) -> dict[str, jax.Array]:

@@ -104,7 +104,8 @@ class Basis:
             sites: a list of sites, taken by the species in the order of `anyons`, or
                 {charge: list of sites}.
             fusion: by default the equal superposition of all trees. Otherwise one tree of
-                `fusion_space(sites).trees`, {tree: amplitude}, or an amplitude for every tree.
+                `fusion_space(sites).trees`, {tree: amplitude}, or a list or array with an
+                amplitude for every tree. A tuple is always read as a tree.
         """
         occupied = configuration(self._space.system, self._listed, sites)
         state = product_state(self._space, self._momentum, occupied, fusion)
@@ -180,6 +181,10 @@ class Basis:
     def _from_stored(self, stored: np.ndarray, layout: Mapping[str, np.ndarray]) -> jax.Array:
         return self._embed(states.from_stored(self._space, self._momentum, stored, layout))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For multiprocessing: the description travels, and the tables are built again."""
+        return _rebuilt, (self._space.key, self._momentum, self._listed)
+
     def __eq__(self, other: object) -> bool:
         same = isinstance(other, Basis) and self._space.key == other._space.key
         return same and self._momentum == other._momentum  # type: ignore[attr-defined]
@@ -200,6 +205,10 @@ class Basis:
 
     def __repr__(self) -> str:
         return f"<Basis: {self}>"
+
+
+def _rebuilt(key: SpaceKey, momentum: Momentum | None, listed: tuple[int, ...]) -> Basis:
+    return Basis._of(key.space(), momentum, listed)
 
 
 def _has_64_bits() -> bool:

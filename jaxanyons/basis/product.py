@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..fusion.paths import path_label
 from ..fusion.trees import FusionSpace
 from .space import Space
 from .states import assemble
@@ -66,26 +67,33 @@ def product_state(space: Space, momentum: Momentum | None, sites: np.ndarray, fu
 
 
 def _tree_amplitudes(space: FusionSpace, fusion: Any) -> Any:
+    """A tuple is always a tree. A list is one if it holds names, and otherwise amplitudes."""
     if fusion is None:
         return np.ones(space.dim)
-    if isinstance(fusion, str):
-        fusion = (fusion,)
-    if isinstance(fusion, Mapping):
-        amplitudes: list[Any] = [0] * space.dim
-        for tree, amplitude in fusion.items():
-            amplitudes[_tree_number(space, tree)] += amplitude
-        return amplitudes
-    if isinstance(fusion, tuple | list) and all(isinstance(f, str | tuple) for f in fusion):
-        return _tree_amplitudes(space, {tuple(fusion): 1})
-    return fusion
+    named = isinstance(fusion, list) and (not fusion or any(isinstance(f, str) for f in fusion))
+    if named or isinstance(fusion, str | tuple):
+        return np.where(np.arange(space.dim) == _tree_number(space, fusion), 1, 0)
+    if not isinstance(fusion, Mapping):
+        return fusion
+    amplitudes = np.zeros(space.dim, dtype=complex)
+    for tree, amplitude in fusion.items():
+        if np.ndim(amplitude) or np.asarray(amplitude).dtype.kind not in "iufc":
+            raise TypeError(f"the amplitude of tree {tree!r} must be a number, got {amplitude!r}")
+        amplitudes[_tree_number(space, tree)] += amplitude
+    return amplitudes
 
 
 def _tree_number(space: FusionSpace, tree: Any) -> int:
-    model = space._space.labels
-    labels = [tree] if isinstance(tree, str) or not np.iterable(tree) else list(tree)
-    cut = len(labels) - int(model.fusion_rules.max() > 1)
-    named = (*(model.charges[model._index(label)] for label in labels[:cut]), *labels[cut:])
-    if named not in space.trees:
-        some = ", ".join(map(str, space.trees[:6])) + (", .." if space.dim > 6 else "")
-        raise ValueError(f"{tree!r} is not a fusion tree of these anyons. The trees are {some}")
-    return space.trees.index(named)
+    """Vertex indices may be left out where the charges alone name one tree."""
+    model, names = space._space.model, space._space.labels.charges
+    labels = list(tree) if isinstance(tree, tuple | list) else [tree]
+    cut = sum(isinstance(label, str) for label in space.trees[0])
+    found = []
+    if cut <= len(labels):
+        named = (*(names[path_label(model, label)] for label in labels[:cut]), *labels[cut:])
+        found = [i for i, own in enumerate(space.trees) if own[: len(named)] == named]
+    if len(found) != 1:
+        trees = [space.trees[i] for i in found] or space.trees
+        some = ", ".join(map(str, trees[:6])) + (", .." if len(trees) > 6 else "")
+        raise ValueError(f"{tree!r} does not name one fusion tree here. The trees are {some}")
+    return found[0]

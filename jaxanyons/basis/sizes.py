@@ -39,7 +39,7 @@ def estimate(system: System, dtype: Any) -> Sizes:
     rows = -(-system.count_configurations() // shifts)
     anchored = rows * min(next(iter(system.counts.values())), shifts)
     index = rows * 2 * count + anchored * (6 if shifts > 1 else 4)
-    index += _BOND_BYTES * math.prod(lattice.size) * max(len(lattice.bonds), 1)
+    index += _BOND_BYTES * math.prod(lattice.size) * len(lattice.bonds)
 
     free = 1 - system.hard_core * (count - 1) / max(lattice.n_sites - 1, 1)
     hops = count * free * 2 * len(lattice.bonds) / len(lattice.sites)

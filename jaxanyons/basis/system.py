@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import has_length, integer
-from ..fusion.paths import Ends, count_paths
+from ..fusion.paths import Ends, count_paths, path_label
 from ..lattices import Lattice
 from ..models import AnyonModel
 
@@ -108,8 +108,7 @@ class System:
             return (0, 0)
         if not has_length(ends, 2):
             raise ValueError(f"ends must be two charges, (left, right), got {ends!r}")
-        left, right = (int(self.model._topological[1][self.model._index(end)]) for end in ends)
-        return left, right
+        return path_label(self.model, ends[0]), path_label(self.model, ends[1])
 
     def _count_fusion_states(self) -> int:
         paths = count_paths(self.model, self.counts)

@@ -37,8 +37,10 @@ def lattice(arguments: argparse.Namespace) -> lattices.Lattice:
         sites = arguments.cell_site or [(0, 0)]
         return lattices.Lattice(size[0], size[1], sites, arguments.cell_bond, periodic)
     if cell in ("chain", "ladder"):
-        if arguments.boundary == "cylinder-y":
-            raise ValueError(f"a {cell} is open in y; use a size like 8x2 for a cylinder-y")
+        if arguments.boundary and periodic[1]:
+            raise ValueError(
+                f"a {cell} is open in y; for a {arguments.boundary} give a size like --lattice 8x2"
+            )
         return getattr(lattices, cell)(*size, periodic=periodic[0])
     return getattr(lattices, cell)(*size, periodic)
 
@@ -48,6 +50,8 @@ def system(arguments: argparse.Namespace) -> tuple[System, list[Any]]:
     grid, given = lattice(arguments), arguments.momentum or [None]
     first = given[0]
     if "all" in given:
+        if len(given) > 1:
+            raise ValueError("--momentum all cannot be combined with another --momentum")
         if not any(grid.periodic):
             raise ValueError("--momentum all needs a periodic direction, but a disk has none")
         first = tuple(0 if periodic else None for periodic in grid.periodic)

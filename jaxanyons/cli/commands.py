@@ -1,6 +1,8 @@
 """One function for each command."""
 
 import argparse
+import dataclasses
+import warnings
 from fractions import Fraction
 from typing import Any
 
@@ -91,18 +93,31 @@ def quench(arguments: argparse.Namespace) -> None:
 def levels(arguments: argparse.Namespace) -> None:
     output.require_writable(arguments)
     H, momenta = building.hamiltonian(arguments)
-    sectors, statistics = [], []
+    system = H._space.system
+    if system.translations != system.lattice.periodic and not (
+        arguments.potential or arguments.field
+    ):
+        warnings.warn(
+            "without --momentum the sectors are mixed, which hides level repulsion", stacklevel=1
+        )
+    sectors, statistics = [], {}
     with progress_bar("sectors", len(momenta)) as bar:
         for momentum in momenta:
             energies = eigvalsh(H._in_sector(momentum))
-            statistics.append(ratios := gap_ratios(energies, degenerate=arguments.degenerate))
-            sector = {"momentum": momentum, "dim": len(energies), "mean_ratio": ratios.mean}
-            sector |= {"degeneracies": ratios.degeneracies, "ratios": ratios.ratios}
-            sectors.append({**sector, "energies": energies})
+            sector = {"momentum": momentum, "dim": len(energies), "energies": energies}
+            sector |= {"mean_ratio": None, "degeneracies": None, "ratios": []}
+            try:
+                statistics[momentum] = found = gap_ratios(energies, degenerate=arguments.degenerate)
+                sector |= {"mean_ratio": found.mean, **dataclasses.asdict(found)}
+            except ValueError as error:  # too few levels, which should not cost the other sectors
+                if len(momenta) == 1:
+                    raise
+                warnings.warn(f"in sector {momentum}, {error}", stacklevel=1)
+            sectors.append(sector)
             bar.update()
     rows = [
-        [output.sector_name(s["momentum"]), s["dim"], f"{s['mean_ratio']:.4f}", s["degeneracies"]]
-        for s in sectors
+        [output.sector_name(k), H._space.dim(k), f"{found.mean:.4f}", found.degeneracies]
+        for k, found in statistics.items()
     ]
     text = output.table(["momentum", "dim", "mean ratio", "degeneracies"], rows)
     text += "\n\nPoisson gives 0.386, the GOE 0.531 and the GUE 0.600."
@@ -112,7 +127,7 @@ def levels(arguments: argparse.Namespace) -> None:
         across = int(np.ceil(len(momenta) ** 0.5))
         down = -(-len(momenta) // across)
         figure.set_size_inches(2 + 3.5 * across, 1 + 3 * down)
-        for i, (momentum, ratios) in enumerate(zip(momenta, statistics, strict=True), start=1):
+        for i, (momentum, ratios) in enumerate(statistics.items(), start=1):
             ratios.plot(figure.add_subplot(down, across, i, title=output.sector_name(momentum)))
 
     output.write(arguments, H, _by_sector(sectors, "energies", "ratios"), draw)
@@ -121,6 +136,8 @@ def levels(arguments: argparse.Namespace) -> None:
 def info(arguments: argparse.Namespace) -> None:
     system, momenta = building.system(arguments)
     size = sizes.estimate(system, checked_dtype(arguments.dtype))
+    if size.vector > 10**300:
+        raise ValueError(f"the dimension, {_memory.count_text(size.states)}, is beyond any machine")
     exact = sizes.exact_dimensions(system, momenta)
     dims, parts = exact or [size.states] * len(momenta), arguments.devices
     if parts is not None and parts < 1:

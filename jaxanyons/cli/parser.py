@@ -95,7 +95,7 @@ def _run_flags(parser: argparse.ArgumentParser, command: str) -> None:
         where = "where the anyons start; by default a zigzag in the middle"
         add("--sites", type=values.sites, nargs="+", metavar="X,Y", help=where)
         tree = "the starting tree; by default the equal superposition of all"
-        add("--fusion", type=values.charges, metavar="F1,F2,..", help=tree)
+        add("--fusion", type=values.tree, metavar="F1,F2,..", help=tree)
         add("--time", type=values.number, metavar="T", help="the last time (default 10)")
         add("--steps", type=int, metavar="N", help="intervals between outputs (default 50)")
         add("--times", type=values.numbers, metavar="T1,T2,..", help="the output times themselves")

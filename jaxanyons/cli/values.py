@@ -124,6 +124,12 @@ def momentum(text: str) -> Any:
     return tuple(entries) if len(entries) > 1 else entries[0]
 
 
+def tree(text: str) -> tuple[Any, ...]:
+    """Charges, and then for a model with multiplicities its vertex indices, as 3,1:0,1."""
+    names, _, vertices = text.partition(":")
+    return charges(names) + ((integers(vertices),) if vertices else ())
+
+
 def charges(text: str) -> tuple[str, ...]:
     return tuple(_items(text))
 

@@ -4,9 +4,11 @@ A path is (x_0, x_1, μ_1, .., x_N, μ_N), where vertex μ_i fuses x_(i-1) and a
 numbered in lexicographic order of that tuple; stored states rely on this.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -31,6 +33,14 @@ def count_paths(model: AnyonModel, counts: dict[int, int]) -> np.ndarray:
     for step, count in steps:
         total = total @ np.linalg.matrix_power(step.astype(exact), count)
     return total
+
+
+def path_label(model: AnyonModel, charge: Any) -> int:
+    """A user's charge as a label of the paths, in which ordinary particles leave no trace."""
+    labels, charge_of = model._topological
+    with contextlib.suppress(ValueError, TypeError):
+        return labels._index(charge)
+    return int(charge_of[model._index(charge)])
 
 
 def two_step_labels(first: np.ndarray, second: np.ndarray) -> np.ndarray:

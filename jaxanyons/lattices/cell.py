@@ -56,6 +56,8 @@ def checked_bonds(bonds: Any, sites: tuple[tuple[float, float], ...]) -> tuple[B
                 "is ambiguous on which side a hop passes an anyon there. Move a site off the line."
             )
         checked.append(bond)
+    if not checked:
+        raise ValueError("a lattice needs at least one bond")
     return tuple(checked)
 
 

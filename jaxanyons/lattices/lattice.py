@@ -65,7 +65,7 @@ class Lattice:
         for axis, length, periodic in zip("xy", self.size, self.periodic, strict=True):
             if periodic and length == 1:
                 raise ValueError(
-                    f"a periodic length of 1 (in {axis}) would join sites to themselves. "
+                    f"a periodic length of 1 (in {axis}) makes each cell its own neighbour. "
                     "For one dimension use lattices.chain(L), or make that direction open."
                 )
         for bond in self.bonds:
@@ -109,8 +109,8 @@ class Lattice:
 
     def _number(self, site: Any) -> int:
         """A user's site as its place in a flattened array of `shape`."""
-        if self.shape[1:] == (1,) and not np.iterable(site):
-            site = (site, 0)
+        if self.shape[1:] == (1,) and (has_length(site, 1) or not np.iterable(site)):
+            site = (*site, 0) if np.iterable(site) else (site, 0)
         form = "(x, y)" if len(self.shape) == 2 else "(x, y, s)"
         if not has_length(site, len(self.shape)):
             raise ValueError(f"a site of this lattice is {form}, got {site!r}")
@@ -151,7 +151,11 @@ class Lattice:
         }
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Lattice) and self._identity() == other._identity()
+        return (
+            isinstance(other, Lattice)
+            and (self._identity(), self._name) == (other._identity(), other._name)
+            and np.array_equal(self._vectors, other._vectors)
+        )
 
     def __hash__(self) -> int:
         return hash((self.size, self.periodic, self.sites, self.bonds))

@@ -83,13 +83,13 @@ class Operator:
         if isinstance(other, numbers.Integral) and other == 0:  # as in sum(terms)
             return self
         if not isinstance(other, Operator):
-            return NotImplemented
-        momenta = self._sector_arrays.momentum, other._sector_arrays.momentum
-        same = self._space.key == other._space.key and self._dim == other._dim
-        same = same and numpy_for(momenta).array_equal(*momenta)
+            raise TypeError(
+                f"only operators add to an operator, got {type(other).__name__}. "
+                "For a constant c, add potential(basis, c / N)."
+            )
+        same = self._same_basis(other._space, other._dim, other._sector_arrays)
         error = "operators on different bases cannot be added"
-        if not is_traced(momenta) and not same:
-            error += f": one is on {self.basis!r} and the other on {other.basis!r}"
+        error += "" if is_traced(same) or same else f": {self!r} and {other!r}"
         total = dict(self._couplings)
         for name, value in other._couplings.items():
             total[name] = total.get(name, 0) + provided(same, value, error)
@@ -114,7 +114,7 @@ class Operator:
         return self * -1
 
     def __sub__(self, other: Any) -> "Operator":
-        return self + -other if isinstance(other, Operator) else NotImplemented
+        return self + (-other if isinstance(other, Operator) else other)
 
     def __truediv__(self, divisor: Any) -> "Operator":
         divisor = checked("a divisor of an operator", divisor)
@@ -138,6 +138,16 @@ class Operator:
             self._kernel(), state if state.dtype == self.dtype else state.astype(self.dtype)
         )
 
+    def __rmatmul__(self, bra: Any) -> jax.Array:
+        bra = bra if isinstance(bra, jax.Array) else np.asarray(bra)
+        return (self._adjoint() @ bra.conj().T).conj().T
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        raise TypeError("an operator stores no matrix: use H.to_scipy().toarray(), or eigvalsh(H)")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Operator.tree_unflatten, self.tree_flatten()[::-1]
+
     def matvec(self, psi: Any) -> np.ndarray:
         """H @ psi as a NumPy array, for SciPy."""
         return np.array(self @ psi)
@@ -150,13 +160,14 @@ class Operator:
         """The matrix, in CSR form."""
         from .export import to_csr
 
+        self._require_single()
         if is_traced(self._couplings):
             raise TypeError("to_scipy needs concrete couplings: call it outside jit, vmap and grad")
         return to_csr(self._space, self._sector(), jax.tree.map(np.asarray, self._couplings))
 
     def __repr__(self) -> str:
         terms = " + ".join(self._terms_by_label())
-        if isinstance(self._sector_arrays.momentum, np.ndarray):
+        if isinstance(momentum := self._sector_arrays.momentum, np.ndarray) and momentum.ndim == 1:
             return f"<Operator: {terms}, for {self.basis}>"
         return f"<Operator: {terms}, dim={self._dim:,}>"
 
@@ -167,7 +178,12 @@ class Operator:
         return self._with(couplings)
 
     def _kernel(self) -> Kernel:
+        self._require_single()
         return Kernel(self._couplings, self._tables, self._sector_arrays, self._space.layout)
+
+    def _require_single(self) -> None:
+        if np.ndim(self._sector_arrays.momentum) != 1:
+            raise ValueError("H is a batch of operators, as from vmap: vmap this call over it too")
 
     def _embed(self, state: Any) -> jax.Array:
         return self._space.embed(self._sector, state)
@@ -176,26 +192,30 @@ class Operator:
         return self._space.extract(self._sector, self._dim, vector)
 
     def _observer(self, observe: Callable[[jax.Array], Any]) -> Callable[[jax.Array], Any]:
+        """A basis's own `density` needs no flat state, and so gathers nothing from devices."""
         owner = getattr(observe, "__self__", None)
-        if getattr(observe, "__func__", None) is Basis.density and isinstance(owner, Basis):
-            if not is_traced(self._sector_arrays.momentum) and owner != self.basis:
-                raise ValueError(f"observe belongs to {owner!r}, but H acts on {self.basis!r}")
-            return owner._density
-        return lambda vector: observe(self._extract(vector))
+        if getattr(observe, "__func__", None) is not Basis.density or not isinstance(owner, Basis):
+            return lambda vector: observe(self._extract(vector))
+        same = self._same_basis(owner._space, owner.dim, owner._space.sector(owner.momentum))
+        factor = provided(same, 1, f"observe belongs to {owner!r}, but H is {self!r}")
+        return lambda vector: factor * owner._density(vector)
 
-    def _require_hermitian(self) -> None:
+    def _same_basis(self, space: Space, dim: int, sector: Sector) -> Any:
+        momenta = self._sector_arrays.momentum, sector.momentum
+        same = self._space.key == space.key and self._dim == dim
+        return same and numpy_for(momenta).array_equal(*momenta)
+
+    def _require_hermitian(self) -> Any:
+        self._require_single()
+        verdict: Any = 1
         for name, value in self._couplings.items():
-            if is_traced(value):
-                continue
-            value = np.asarray(value)
-            if not np.isfinite(value).all():
-                raise ValueError(
-                    f"H is not finite: a coupling of {self._label(name)} is NaN or inf"
-                )
-            if not nearly_equal(value, (value[..., ::-1] if name == "hopping" else value).conj()):
-                raise ValueError(
-                    f"H is not Hermitian: {self._label(name)} has a complex factor or value"
-                )
+            value, label = value if is_traced(value) else np.asarray(value), self._label(name)
+            if not is_traced(value) and not np.isfinite(value).all():
+                raise ValueError(f"H is not finite: a coupling of {label} is NaN or inf")
+            equal = nearly_equal(value, (value[..., ::-1] if name == "hopping" else value).conj())
+            error = f"H is not Hermitian: {label} has a complex factor or value"
+            verdict = provided(equal, verdict, error)
+        return verdict
 
     def _norm_bound(self) -> jax.Array:
         system, xp = self._space.system, numpy_for(self._couplings)

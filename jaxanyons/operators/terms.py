@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..basis.basis import Basis
-from .couplings import checked, nearly_equal, numpy_for, provided
+from .couplings import checked, is_traced, nearly_equal, numpy_for, provided
 from .diagonal import repulsion_table
 from .operator import Operator
 from .tables import table
@@ -16,8 +16,8 @@ def hopping(basis: Basis, t: Any = 1.0, *, flux: Any = (0, 0), field: Any = 0) -
     """H = -Σ_bonds (t e^(iφ) hop + h.c.), where each hop braids the anyons that it passes.
 
     Args:
-        t: a number, one for each bond of the cell, or (Lx, Ly, bonds per cell). A complex value
-            is the amplitude along the bond's own direction.
+        t: a number, one for each bond of the cell, or (Lx, Ly, bonds per cell); (L,) for a
+            chain. A complex value is the amplitude along the bond's own direction.
         flux: (Φx, Φy) in flux quanta, spread evenly over the bonds, or {charge: (Φx, Φy)}. One
             particle on the square lattice has E = -2t Σ cos(2π(n - Φ)/L).
         field: a uniform magnetic field of field / (Lx Ly) flux quanta per cell, so that a
@@ -110,9 +110,11 @@ def _invariant(basis: Basis, name: str, values: Any) -> Any:
 
 def _per_bond(basis: Basis, name: str, value: Any) -> Any:
     values, shape = checked(name, value), (*basis.lattice.size, len(basis.lattice.bonds))
+    if values.shape == shape[:1] and shape[1:] == (1, 1):
+        values = values.reshape(shape)
     if values.shape not in ((), shape[2:], shape):
         raise ValueError(
-            f"{name} must be a number, {shape[2]} numbers (one for each bond of the cell) or an "
+            f"{name} must be a number, one for each bond of the cell ({shape[2]}), or an "
             f"array of shape {shape}, got shape {values.shape}"
         )
     if values.shape == shape:
@@ -146,14 +148,14 @@ def _field_turns(basis: Basis, field: Any) -> Any:
     lattice, field = basis.lattice, checked("field", field, real=True)
     if field.shape:
         raise ValueError(f"field must be a number, got shape {field.shape}")
-    if all(lattice.periodic) and basis.momentum is not None:
-        error = (
-            "a field on a torus breaks the translation symmetry that a momentum sector needs: "
-            "leave out momentum, or use a cylinder"
-        )
-        field = provided(field == 0, field, error)
-    elif all(lattice.periodic) and numpy_for(field) is np and abs(field - np.rint(field)) > 1e-9:
-        raise ValueError(f"a torus holds a whole number of flux quanta, got field={field}")
+    if all(lattice.periodic):
+        if basis.momentum is not None and (is_traced(field) or field != 0):
+            raise ValueError(
+                "a field on a torus breaks the translation symmetry that a momentum sector needs: "
+                "leave out momentum, or use a cylinder"
+            )
+        whole = abs(field - numpy_for(field).rint(field)) < 1e-9
+        field = provided(whole, field, f"a torus holds a whole number of flux quanta, got {field}")
     links = lattice._links
     middle, end = links.origin + links.step / 2, links.origin + links.step
     if lattice.periodic == (True, False):

@@ -31,7 +31,10 @@ class Kernel(Protocol):
 
 @runtime_checkable
 class LinearMap(Protocol):
-    """An operator: a pytree of tables and couplings. The couplings may be tracers."""
+    """An operator: a pytree of tables and couplings. The couplings may be tracers.
+
+    Time evolution also adds operators and multiplies them by numbers.
+    """
 
     @property
     def shape(self) -> tuple[int, int]: ...
@@ -54,8 +57,11 @@ class LinearMap(Protocol):
     def _observer(self, observe: Callable[[jax.Array], Any]) -> Callable[[jax.Array], Any]:
         """A user's function of a flat state, as a function of a working vector."""
 
-    def _require_hermitian(self) -> None:
-        """Raise ValueError if H is not Hermitian or not finite. Traced couplings pass."""
+    def _require_hermitian(self) -> Any:
+        """Raise ValueError if H is not Hermitian or not finite.
+
+        Traced couplings cannot raise, so this returns a factor for results: 1, or NaN.
+        """
 
     def _norm_bound(self) -> jax.Array:
         """A rigorous, possibly loose, upper bound on the spectral radius. Traceable."""

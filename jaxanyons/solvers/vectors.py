@@ -66,13 +66,16 @@ def stacked(states: list[Any], dtype: Any) -> Any:
     return jnp.stack(states)
 
 
-def require_operator(H: Any, name: str = "H") -> None:
-    """Raise unless H is one of the package's operators, Hermitian and finite."""
+def require_operator(H: Any, name: str = "H") -> Any:
+    """Raise unless H is one of the package's operators, Hermitian and finite.
+
+    Returns a factor for results: 1, or NaN where traced couplings are not Hermitian.
+    """
     if not isinstance(H, LinearMap):
         raise TypeError(
             f"{name} must be an operator such as hopping(basis), got {type(H).__name__}"
         )
-    H._require_hermitian()
+    return H._require_hermitian()
 
 
 @jax.jit
