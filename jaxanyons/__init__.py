@@ -3,9 +3,36 @@
 import importlib
 import os
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
+
+if TYPE_CHECKING:
+    from . import lattices, models
+    from ._cache import enable_cache
+    from ._errors import ConvergenceError
+    from .analysis import plots
+    from .analysis.flux import chern_number, spectral_flow
+    from .analysis.levels import gap_ratio_density, gap_ratios
+    from .analysis.observables import (
+        bond_currents,
+        density_correlations,
+        expectation,
+        fusion_probabilities,
+        structure_factor,
+    )
+    from .analysis.response import dynamical_structure_factor
+    from .analysis.thermal import density_of_states, thermodynamics
+    from .basis.basis import Basis
+    from .operators.blocks import momentum_blocks
+    from .operators.operator import Operator
+    from .operators.terms import fusion_projector, hopping, potential, repulsion
+    from .solvers.dense import eigvalsh
+    from .solvers.eigsh import eigsh
+    from .solvers.evolve import evolve
+    from .solvers.ground_energy import ground_energy
+    from .solvers.saving import load, save
+    from .solvers.sweep import sweep
 
 if "JAX_ENABLE_X64" not in os.environ:
     if "jax" in sys.modules:
@@ -46,7 +73,40 @@ _HOMES = {
     "density_of_states": "analysis.thermal",
 }
 
-__all__ = ["__version__", *_MODULES, *_HOMES]
+__all__ = [
+    "Basis",
+    "ConvergenceError",
+    "Operator",
+    "__version__",
+    "bond_currents",
+    "chern_number",
+    "density_correlations",
+    "density_of_states",
+    "dynamical_structure_factor",
+    "eigsh",
+    "eigvalsh",
+    "enable_cache",
+    "evolve",
+    "expectation",
+    "fusion_probabilities",
+    "fusion_projector",
+    "gap_ratio_density",
+    "gap_ratios",
+    "ground_energy",
+    "hopping",
+    "lattices",
+    "load",
+    "models",
+    "momentum_blocks",
+    "plots",
+    "potential",
+    "repulsion",
+    "save",
+    "spectral_flow",
+    "structure_factor",
+    "sweep",
+    "thermodynamics",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from jax import export
 from toy_dynamics import dense_evolution, integrated, random_state
 
 import jaxanyons as ja
@@ -118,7 +119,7 @@ def test_steps_lower_for_accelerators_and_stay_there(platform, dtype):
     ):
         leaves, structure = jax.tree.flatten(arguments)
         flat = jax.jit(lambda x, f=step, s=structure: jax.tree.leaves(f(*s.unflatten(x))))
-        text = jax.export.export(flat, platforms=[platform])(leaves).mlir_module()
+        text = export.export(flat, platforms=[platform])(leaves).mlir_module()
         assert "gather" in text
         assert "callback" not in text
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 from systems import compilations, dense, momenta, random_state
 
 import jaxanyons as ja
@@ -154,7 +155,7 @@ def test_lowering_for_accelerators(platform, dtype):
     ):
         leaves, tree = jax.tree.flatten(arguments)
         on_leaves = jax.jit(lambda *leaves, f=function, tree=tree: f(*tree.unflatten(leaves)))
-        program = jax.export.export(on_leaves, platforms=[platform])(*leaves).mlir_module()
+        program = export.export(on_leaves, platforms=[platform])(*leaves).mlir_module()
         assert "stablehlo.gather" in program
         assert "custom_call" not in program and "stablehlo.send" not in program
         assert platform != "tpu" or "f64>" not in program
