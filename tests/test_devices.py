@@ -1,14 +1,11 @@
 """States and tables split over several devices, and over several processes."""
 
 import json
-import os
-import socket
-import subprocess
-import sys
 
 import jax
 import numpy as np
 import pytest
+from processes import run_pair
 from scipy.linalg import expm
 from systems import VALUES, case_hamiltonian, dense, random_state
 
@@ -17,7 +14,7 @@ from jaxanyons.lattices import square
 from jaxanyons.solvers import lanczos
 
 fibonacci = ja.models.fibonacci()
-# Fibonacci 4×4, N=4, sector (1, 2): 109 full and 13 reduced rows, which no count here divides.
+# Fibonacci 4×4, N=4, sector (1, 2): 109 full and 13 reduced rows, which divide evenly by no count.
 CASE = VALUES["sectors"][10]
 
 
@@ -74,22 +71,12 @@ def test_memory_per_device_falls():
 
 
 WORKER = """
-import functools, json, sys
+import json, sys
 import jaxanyons as ja
 import jax, numpy as np
 from jaxanyons.operators import tables
 
-port, process, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
-jax.config.update("jax_cpu_collectives_implementation", "gloo")
-# JAX has no setting for Gloo's address, which would otherwise follow the host's name.
-native = getattr(jax._src.lib, "_jax", None) or jax._src.lib.xla_extension
-native.make_gloo_tcp_collectives = functools.partial(
-    native.make_gloo_tcp_collectives, hostname="127.0.0.1"
-)
-jax.distributed.initialize(
-    f"127.0.0.1:{port}", 2, process, cluster_detection_method="deactivate",
-    coordinator_bind_address=f"127.0.0.1:{port}", initialization_timeout=120,
-)
+folder = sys.argv[1]
 built, build = [], tables._Part.__init__
 tables._Part.__init__ = lambda *given: built.append(given[2]) or build(*given)
 basis = ja.Basis(ja.models.fibonacci(), ja.lattices.square(4, 4), 4, momentum=(1, 2), devices=2)
@@ -107,27 +94,10 @@ print(json.dumps({
 
 
 def test_two_processes(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    environment |= {"XLA_FLAGS": "--xla_force_host_platform_device_count=1"}
-    workers = [
-        subprocess.Popen(
-            [sys.executable, "-c", WORKER, str(port), str(i), str(tmp_path / "run")],
-            stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=environment,
-        )
-        for i in range(2)
-    ]  # fmt: skip
-    try:
-        outputs = [worker.communicate(timeout=300) for worker in workers]
-    finally:
-        for worker in workers:
-            worker.kill()
+    outputs = run_pair(WORKER, tmp_path / "run")
     H = case_hamiltonian(CASE)
     psi = H.basis.product_state([(0, 0), (1, 1), (2, 1), (0, 3)])
-    for i, (out, errors) in enumerate(outputs):
-        assert workers[i].returncode == 0, errors
+    for i, out in enumerate(outputs):
         result = json.loads(out.splitlines()[-1])
         assert result["built"] == [i]
         same(result["energies"], [CASE["lowest"][0], *CASE["lowest"][:2]], atol=1e-9)

@@ -1,13 +1,12 @@
 """The eigensolvers and their checkpoints on several CPU devices, in child processes."""
 
 import os
-import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
+from processes import run_pair
 
 import jaxanyons as ja
 
@@ -56,17 +55,13 @@ PROCESSES = """
 import signal
 from jaxanyons.storage.checkpoint import Checkpoint
 
-folder, address, rank = sys.argv[1:]
-jax.config.update("jax_cpu_collectives_implementation", "gloo")
-jax.distributed.initialize(
-    address, 2, int(rank), cluster_detection_method="deactivate", coordinator_bind_address=address
-)
+folder = sys.argv[1]
 signal.signal(signal.SIGINT, signal.default_int_handler)
 H, due, calls = hopping(devices=2), Checkpoint.due, []
 
 def interrupting(self):
     calls.append(None)
-    if len(calls) == 20 and rank == "1":
+    if len(calls) == 20 and jax.process_index() == 1:
         signal.raise_signal(signal.SIGINT)
     return due(self)
 
@@ -81,22 +76,10 @@ for k in (1, 3):
 """
 
 
-def run_children(code, devices, *argument_lists):
-    environment = os.environ | {
-        "PYTHONPATH": str(Path(ja.__file__).parents[1]),
-        "JAX_PLATFORMS": "cpu",
-        "XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}",
-    }
-    command = [sys.executable, "-c", SYSTEM + code]
-    children = [
-        subprocess.Popen([*command, *map(str, arguments)], env=environment)
-        for arguments in argument_lists
-    ]
-    try:
-        assert not any(child.wait(timeout=200) for child in children)
-    finally:
-        for child in children:
-            child.kill()
+def run_on_three_devices(code, folder):
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
+    command = [sys.executable, "-c", SYSTEM + code, folder]
+    subprocess.run(command, env=environment, check=True, timeout=200)
 
 
 @pytest.fixture(scope="module")
@@ -115,14 +98,14 @@ def test_runs_move_between_one_device_and_three(H, tmp_path):
     for k in (1, 3):
         with pytest.raises(ja.ConvergenceError):
             ja.eigsh(H, k, max_matvecs=60, checkpoint=tmp_path / f"to{k}")
-    run_children(SPLIT, 3, [tmp_path])
+    run_on_three_devices(SPLIT, tmp_path)
     for k in (1, 3):
         assert_lowest(ja.load(tmp_path / f"result{k}.npz", H), H)
         assert_lowest(ja.eigsh(H, k, checkpoint=tmp_path / f"from{k}"), H)
 
 
 def test_devices_take_whole_sectors(H, tmp_path):
-    run_children(SECTORS, 3, [tmp_path])
+    run_on_three_devices(SECTORS, tmp_path)
     results = ja.load(tmp_path / "sweep.npz", H)
     assert_lowest(results[0, 2], H)
     energies = [result.energies[0] for result in results.values()]
@@ -131,9 +114,6 @@ def test_devices_take_whole_sectors(H, tmp_path):
 
 
 def test_two_processes_stop_together_and_resume(H, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    run_children(PROCESSES, 1, [tmp_path, address, 0], [tmp_path, address, 1])
+    run_pair(SYSTEM + PROCESSES, tmp_path)
     for k in (1, 3):
         assert_lowest(ja.load(tmp_path / f"result{k}.npz", H), H)

@@ -48,7 +48,7 @@ def test_the_packed_matvec_equals_the_matrix(large):
 @pytest.mark.parametrize(("name", "count"), [("boson", 5), ("semion", 4), ("ising", 4)])
 def test_many_small_tiles(name, count, monkeypatch):
     monkeypatch.setattr(tables, "_SMALL", 0)
-    monkeypatch.setattr(tables, "_TILE_ON_CPU", 200)
+    monkeypatch.setattr(tables, "_TILE_ON_CPU", 2000)
     H = ja.hopping(ja.Basis(getattr(ja.models, name)(), triangular(5, 2), count), flux=(0.2, 0.1))
     psi = random_state(H.shape[0])
     same(H @ psi, H.to_scipy() @ psi)

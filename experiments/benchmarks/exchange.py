@@ -31,7 +31,7 @@ def split(count: int, length: int, devices: int) -> dict[str, Any]:
 
 def run(output: Path) -> None:
     heading("Fibonacci", "devices", "MB sent per device", "in own shares", "MB held per device")
-    for count, length in ((6, 8), (4, 20)):
+    for count, length in ((6, 7), (4, 16)):
         for devices in (1, 2, 4, 8, 16):
             result = in_fresh_process(split, count, length, devices)
             name = f"N={count}, {length}×{length}: {result['vector'] / 1e6:.0f} MB a vector"

@@ -63,6 +63,7 @@ def structure_factor(values: Any, ax: Any = None) -> Any:
     array[0, 0], ax = np.nan, _common.axes(ax)
     ax.figure.colorbar(ax.imshow(array.T, origin="lower", cmap="magma"), ax=ax, label="$S(q)$")
     ax.set(xlabel="$n_x$", ylabel="$n_y$")
+    ax.locator_params(integer=True)
     return ax
 
 

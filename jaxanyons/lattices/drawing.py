@@ -31,5 +31,6 @@ def draw_lattice(lattice: "Lattice", ax: Any = None) -> Any:
     if any(lattice.periodic):
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     ax.set(aspect="equal", title=str(lattice))
+    ax.margins(0.1)
     ax.set_axis_off()
     return ax
