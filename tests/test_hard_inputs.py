@@ -1,5 +1,6 @@
 """Inputs that broke other solvers (the reports are under github.com), and bad input in general."""
 
+import json
 import os
 import pickle
 import subprocess
@@ -365,3 +366,22 @@ def test_a_chain_takes_plain_lists():
     basis = ja.Basis(boson, chain(4), 1)
     same(spectrum(ja.hopping(basis, [1, 0.5, 1, 0.5])), [-1.5, -0.5, 0.5, 1.5])
     same(basis.density(basis.product_state([(2,)]))[:, 0], [0, 0, 1, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+@pytest.mark.parametrize("system", ["fib 16x16 4", "fib 7x7 6", "boson 6x6 8", "ising 5x5 8"])
+def test_the_memory_estimate_is_near_the_peak(system):
+    program = f"""
+import jaxanyons as ja
+from jaxanyons.cli import main
+from jaxanyons.models._names import by_name
+name, size, count = {system.split()}
+main(["info", "--model", name, "--lattice", size, "--anyons", count, "--momentum", "1,2", "--json"])
+lattice = ja.lattices.square(*map(int, size.split("x")))
+H = ja.hopping(ja.Basis(by_name(name), lattice, int(count), momentum=(1, 2)))
+ja.eigsh(H, tol=0.05, max_vectors=3)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+    info, peak = child(program)
+    assert json.loads(info)["bytes"]["ground_state"] == pytest.approx(1024 * int(peak), rel=0.3)

@@ -13,10 +13,9 @@ from .system import Momentum, System
 
 # Above this d, a trace over the fusion space is no longer a matter of moments.
 _LARGEST_TRACE = 4000
-# Measured: a slot of the hop tables with its padding, a bond's walks, and the builder's scratch.
-_SLOT_BYTES = 8.5
-_BOND_BYTES = 500
-_SCRATCH_BYTES = 150 * 10**6
+# Measured: a slot of the hop tables with its padding, a bond's walks, the most that the builder's
+# scratch leaves behind, and Python with JAX once it has compiled.
+_SLOT_BYTES, _BOND_BYTES, _SCRATCH_BYTES, _RUNTIME_BYTES = 8.5, 500, 450 * 10**6, 300 * 10**6
 
 
 class Sizes(NamedTuple):
@@ -27,10 +26,14 @@ class Sizes(NamedTuple):
     tables: int  # of `hopping`
     vector: int
 
-    def peak(self, vectors: float) -> int:
+    def needed(self, vectors: int) -> int:
         """On one CPU, to build `hopping` and then hold that many vectors."""
-        building = 2 * self.tables + min(_SCRATCH_BYTES, 20 * self.tables)
-        return self.rows + max(building, self.tables + self.vector * round(10 * vectors) // 10)
+        scratch = min(8 * self.tables, 10**8 + self.tables // 2, _SCRATCH_BYTES)
+        return self.rows + scratch + self.tables + max(self.tables // 2, vectors * self.vector)
+
+    def peak(self, vectors: int) -> int:
+        """The same, for the whole process."""
+        return self.needed(vectors) + _RUNTIME_BYTES
 
 
 def estimate(system: System, dtype: Any) -> Sizes:
@@ -106,9 +109,9 @@ def require_room(system: System, momentum: Momentum | None, dtype: Any, where: P
     sizes, device = estimate(system, dtype), where.device
     parts, own = where.parts, len(where.own_parts)
     share = sizes._replace(tables=sizes.tables * own // parts, vector=sizes.vector * own // parts)
-    needs = [(share.peak(2), None)]
+    needs = [(share.needed(2), None)]
     if device.platform != "cpu":
-        needs = [((sizes.tables + 2 * sizes.vector) // parts, device), (share.peak(0), None)]
+        needs = [((sizes.tables + 2 * sizes.vector) // parts, device), (share.needed(0), None)]
     for size, place in needs:
         if size > 2**24 and size > _memory.available(place):
             job = (
