@@ -63,9 +63,12 @@ def test_level_statistics_follow_the_symmetries(particle):
     ("particle", "length", "expected"), [("semions", 8, 0.6032), ("hard-core bosons", 9, 0.5269)]
 )
 def test_gap_ratios_of_an_independent_program(particle, length, expected):
-    """From github.com/hshackle/semion_vmc, in sector (1, 2)."""
-    levels = level_statistics.energies(particle, length, (1, 2))
-    assert ja.gap_ratios(levels).mean == pytest.approx(expected, abs=1e-4)
+    """From github.com/hshackle/semion_vmc, in sector (1, 2), to four digits.
+
+    Where two gaps are both rounding, their ratio may have been counted as anything from 0 to 1.
+    """
+    found = ja.gap_ratios(level_statistics.energies(particle, length, (1, 2)), degenerate="keep")
+    assert -5e-5 <= expected - found.mean <= 5e-5 + found.degeneracies / len(found.ratios)
 
 
 def test_the_notebook_runs(tmp_path, monkeypatch):

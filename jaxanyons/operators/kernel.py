@@ -138,9 +138,10 @@ def _accumulate(
         for tiles in table.groups:
             out = add_tiles(tiles, vector, out)
         for exchange in table.exchanges:
-            # A zero that waits for the last exchange, or XLA would hold all their buffers at once.
+            # Zeros that wait for the step before, or XLA would hold all the buffers at once.
             zero = jnp.isnan(out[0] + reduced_out[:1, :1].sum()) if exchange.distance else False
             buffer = _read(layout, exchange, vector, reduced, zero).ravel()
+            zero = jnp.isnan(buffer[0]) if exchange.distance else False
             result = jnp.full(len(exchange.writes) * d, zero, vector.dtype)
             for tiles in exchange.groups:
                 result = add_tiles(tiles, buffer, result)
