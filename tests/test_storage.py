@@ -50,6 +50,20 @@ def test_the_stored_levels_and_sweep_are_right():
         assert_lowest(result, momentum, 2)
 
 
+def test_the_stored_unfinished_evolution_resumes(tmp_path):
+    basis, folder = sector(), shutil.copytree(FILES / "evolution", tmp_path / "evolution")
+    H, start = ja.hopping(basis), basis.product_state([(0, 0), (1, 0), (0, 1)])
+    result = ja.evolve(H, start, np.arange(1, 13), observe=basis.density, checkpoint=folder)
+    final = scipy.linalg.expm(-12j * dense(H)) @ start
+    np.testing.assert_allclose(result.state, final, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(result.observed, np.full((12, 3, 3), 1 / 3), rtol=0, atol=1e-9)
+
+
+def test_the_stored_output_of_a_command_is_right():
+    stored = ja.load(FILES / "spectrum.npz")
+    np.testing.assert_allclose(stored["energies"], [LOWEST[0, 1][:2]], rtol=0, atol=1e-9)
+
+
 def test_the_stored_evolution_is_right():
     basis = sector()
     result = ja.load(FILES / "evolve.npz", basis)
