@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -23,7 +24,9 @@ def structure_factors(length: int, repulsions: Sequence[float] | np.ndarray) -> 
     """
     momenta = range(length // 2 + 1) if length <= 8 else (0, length // 2)
     model, lattice = ja.models.fibonacci(), ja.lattices.ladder(length)
-    bases = {(n, None): ja.Basis(model, lattice, length, momentum=n) for n in momenta}
+    bases: dict[Any, ja.Basis] = {
+        (n, None): ja.Basis(model, lattice, length, momentum=n) for n in momenta
+    }
     basis, rows = bases[0, None], []
     for V in repulsions:
         H = ja.hopping(basis) + V * ja.repulsion(basis)
