@@ -19,9 +19,9 @@ def join(address, rank):
     native.make_gloo_tcp_collectives = functools.partial(
         native.make_gloo_tcp_collectives, hostname="127.0.0.1"
     )
-    jax.distributed.initialize(
-        address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
-    )
+    # Old JAX knows no "deactivate", but looks for no cluster if it is told everything.
+    detection = {"local_device_ids": [0], "cluster_detection_method": "deactivate"}
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, **detection)
 
 
 def run_pair(program, *arguments):

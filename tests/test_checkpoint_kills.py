@@ -101,8 +101,9 @@ def here(job, **options):
 
 
 def saved_matvecs(folder):
-    headers = [archive.read(file).header for file in folder.glob("*.npz")]
-    return sum(header["data"].get("matvecs", 0) for header in headers)
+    """Without the last one of each finished sector, after which no save is asked for."""
+    counters = [archive.read(file).header["data"] for file in folder.glob("*.npz")]
+    return sum(data.get("matvecs", 0) - data.get("finished", False) for data in counters)
 
 
 def assert_resumes(job, folder):
