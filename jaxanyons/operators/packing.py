@@ -14,9 +14,10 @@ from .layers import Grade, Layers
 
 Shape = tuple[int, int, int]  # slots of each grade
 
-# Relative costs, measured on a CPU: a slot of each grade, and reading and writing a target.
-_SLOT_COSTS = np.array([1.0, 2.0, 3.0])
-_ITEM_COST = 4.0
+# Relative costs, fitted on a CPU: a slot of each grade, and an item. The part of an item's cost
+# that does not grow with d, its cache misses, is shared among the d entries.
+_SLOT_COSTS = np.array([1.0, 2.0, 2.3])
+_ITEM_COST, _ITEM_MISSES = 4.0, 16.0
 # Slots are unrolled. Beyond these counts a CPU runs out of registers, and compiling takes long.
 _WIDEST, _MOST_SLOTS = 32, (32, 12, 4)
 
@@ -62,11 +63,11 @@ def best_plan(sample: Hops, layers: Layers, fusion_dim: int) -> Plan:
     left: Any = 0
     for count, slots in zip(counts, mains, strict=True):
         left = np.maximum(left + count - slots[:, None], 0)
-    plans = []
+    plans, item = [], _ITEM_COST + _ITEM_MISSES / fusion_dim
     for width in (2, 4, 8):
         overflow = narrow_plan(fusion_dim, width).overflow
-        costs = _SLOT_COSTS @ mains + _ITEM_COST * mains.any(axis=0)
-        costs += (_ITEM_COST + _SLOT_COSTS @ overflow) * (-(-left // width) @ weights)
+        costs = _SLOT_COSTS @ mains + item * mains.any(axis=0)
+        costs += (item + _SLOT_COSTS @ overflow) * (-(-left // width) @ weights)
         plans.append((costs.min(), Plan(tuple(mains[:, costs.argmin()].tolist()), overflow)))
     return min(plans)[1]
 
