@@ -114,6 +114,14 @@ def test_dynamical_structure_factor(momentum):
     plt.close("all")
 
 
+def test_a_full_lattice_has_only_the_elastic_line():
+    H = ja.repulsion(ja.Basis(fermion, square(2, 2), 4))
+    result = ja.dynamical_structure_factor(H, [1.0], [(0, 0), (1, 0)], [0.0], broadening=0.5)
+    same(result.values, [[4 / (0.5 * np.pi)], [0]])
+    with pytest.raises(ValueError, match="NaN"):
+        ja.dynamical_structure_factor(H, [np.nan], (1, 0), [0.0])
+
+
 def test_spectral_flow_of_one_particle():
     H = ja.hopping(ja.Basis(fermion, ja.lattices.chain(5), 1), flux=(0.1, 0))
     fluxes = np.linspace(0, 1, 4)

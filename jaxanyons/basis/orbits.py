@@ -23,7 +23,7 @@ class Orbits:
 
     def __init__(self, system: System) -> None:
         lattice = system.lattice
-        self._periods, self._n_sites = system.periods, lattice.n_sites
+        self._n_sites = lattice.n_sites
         self.n_shifts = math.prod(system.periods)
         # Anchored configurations must rank first, so a lone momentum in y numbers sites by y.
         self._by_y = system.translations == (False, True)

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments import integer
 from .interface import Kernel, LinearMap
 from .precision import epsilon
 from .updates import add_product, length, rescale, scaled
@@ -68,24 +67,6 @@ def gauss_rule(coefficients: Sequence[tuple[float, float]]) -> tuple[np.ndarray,
     """The poles, and weights that add up to 1, for a run of Lanczos coefficients."""
     poles, vectors = ritz_pairs(coefficients)
     return poles, vectors[0] ** 2
-
-
-def spectral_measure(H: LinearMap, vector: jax.Array, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending poles and their weights, with Σ weights f(poles) ≈ <vector|f(H)|vector>.
-
-    The rule is exact for polynomials of degree below 2 × `steps`. It has fewer than `steps` poles
-    if the Krylov space closes, and none for a zero vector. `vector` is a working vector; it is
-    left as it is.
-    """
-    steps = integer("steps", steps, 1)
-    size = length(vector)
-    if not np.isfinite(size):
-        raise ValueError("the state has entries that are NaN or infinite")
-    if size == 0:
-        return np.zeros(0), np.zeros(0)
-    H._require_vectors(2, "Lanczos quadrature")
-    poles, weights = gauss_rule(list(itertools.islice(lanczos_coefficients(H, vector), steps)))
-    return poles, size**2 * weights
 
 
 @jax.jit
