@@ -143,6 +143,25 @@ def test_the_lowest_hofstadter_band_has_unit_chern_number():
     plt.close("all")
 
 
+def test_the_chern_number_has_the_sign_of_the_kubo_formula():
+    """C = <2 Im Σ_nm <n|∂xH|m><m|∂yH|n> / (E_n - E_m)²> / 2π, from the one-particle matrix."""
+    lattice, t = square(3, 3), np.ones((3, 3, 2), dtype=complex)
+    t[..., 1] = np.exp(2j * np.pi * np.arange(3) / 3)[:, None]
+    curvatures = []
+    for flux in np.array(list(np.ndindex(8, 8))) / 8:
+        levels, orbitals = np.linalg.eigh(one_particle_matrix(lattice, t, flux))
+        along_x, along_y = (
+            orbitals.conj().T
+            @ one_particle_matrix(lattice, 2j * np.pi / 3 * t * axis, flux)
+            @ orbitals
+            for axis in np.eye(2)
+        )
+        terms = along_x[:3, 3:] * along_y[3:, :3].T / np.subtract.outer(levels[:3], levels[3:]) ** 2
+        curvatures.append(2 * terms.sum().imag)
+    found = ja.chern_number(ja.hopping(ja.Basis(fermion, lattice, 3), field=3), grid=4)
+    assert found.value == pytest.approx(np.mean(curvatures) / (2 * np.pi), abs=1e-2)
+
+
 def test_a_trapped_particle_has_no_chern_number_and_a_closed_gap_warns():
     basis = ja.Basis(fermion, square(3, 3), 1)
     trap = ja.potential(basis, -9.0 * (np.arange(9) == 0).reshape(3, 3))
