@@ -14,7 +14,7 @@ from ..models import AnyonModel
 from . import sizes, states
 from .occupation import occupation_moment
 from .placement import Placement
-from .product import configuration, product_state
+from .product import configuration, fusion_space, product_state
 from .space import Space, SpaceKey
 from .system import Momentum, System
 
@@ -114,14 +114,12 @@ class Basis:
 
     def fusion_space(self, sites: Any = None) -> FusionSpace:
         """The trees and paths of anyons on `sites`, which only a mixture needs to name."""
-        system, braiding = self._space.system, self._space.rows.braiding
-        if sites is None and len(system.counts) > 1:
-            raise ValueError("a mixture's fusion space depends on the anyons' order: give sites")
-        order = system.order
+        system = self._space.system
         if sites is not None:
-            occupied = configuration(system, self._listed, sites)
-            order = braiding.order(braiding.lineup(occupied).keys[:, 0])
-        return FusionSpace(braiding.generators.space(order))
+            return fusion_space(self._space, configuration(system, self._listed, sites))
+        if len(system.counts) > 1:
+            raise ValueError("a mixture's fusion space depends on the anyons' order: give sites")
+        return FusionSpace(self._space.rows.braiding.generators.space(system.order))
 
     def density(self, psi: Any, charge: Any = None) -> jax.Array:
         """<ψ|n_i|ψ>, of all anyons or of one charge, in an array of `lattice.shape`."""
@@ -145,13 +143,13 @@ class Basis:
         wanted = order if charge is None else [self._space.system.present(charge)]
         return tuple(i for i, a in enumerate(order) if a in wanted)
 
-    def _checked(self, psi: Any, finite: bool = True) -> Any:
+    def _checked(self, psi: Any) -> Any:
         state = psi if isinstance(psi, jax.Array) else np.asarray(psi)
         if state.dtype.kind not in "iufc":
             raise TypeError(f"a state must be an array of numbers, got {type(psi).__name__}")
         if state.shape != (self.dim,):
             raise ValueError(f"a state of this basis has shape ({self.dim},), got {state.shape}")
-        if finite and not isinstance(state, jax.core.Tracer):
+        if not isinstance(state, jax.core.Tracer):
             xp = jnp if isinstance(state, jax.Array) else np
             with jax.ensure_compile_time_eval():
                 if not xp.isfinite(state).all():

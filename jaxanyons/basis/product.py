@@ -45,10 +45,14 @@ def _listed(sites: Any) -> list[Any]:
     return list(sites)
 
 
-def product_state(space: Space, momentum: Momentum | None, sites: np.ndarray, fusion: Any) -> Any:
+def fusion_space(space: Space, sites: np.ndarray) -> FusionSpace:
+    """That of a configuration (N, 1), with its anyons in fusion order."""
     braiding = space.rows.braiding
-    order = braiding.order(braiding.lineup(sites).keys[:, 0])
-    trees = FusionSpace(braiding.generators.space(order))
+    return FusionSpace(braiding.generators.space(braiding.order(braiding.lineup(sites).keys[:, 0])))
+
+
+def product_state(space: Space, momentum: Momentum | None, sites: np.ndarray, fusion: Any) -> Any:
+    trees = fusion_space(space, sites)
     paths = trees.to_paths(_tree_amplitudes(trees, fusion))
     if paths.ndim != 1 or not paths.any():
         raise ValueError("fusion must be one vector of amplitudes, not all zero")

@@ -32,7 +32,8 @@ class Walks:
         rank: (n_sites,) each site's place in the order by x, then y.
         column: (n_sites,) equal for sites of one untilted x.
         outgoing: (most neighbours, n_sites) the walks that leave a site, padded with -1.
-        end: (walks,) the site reached.
+        neighbours: the same shape: the sites that those walks reach, or -1.
+        partners: `neighbours` along the bonds' own directions only, so each bond counts once.
         rightward: (walks,) whether the tilted x grows.
         seam: (legs, walks) the `Seam` that ends each leg.
         sites_left: (legs, walks) the number of sites to the left of that crossing.
@@ -46,12 +47,14 @@ class Walks:
         self.column = np.unique(x, return_inverse=True)[1]
 
         start = np.stack([links.start, links.end], axis=-1).ravel()
-        self.end = np.stack([links.end, links.start], axis=-1).ravel()
+        end = np.stack([links.end, links.start], axis=-1).ravel()
         winding = np.stack([links.winding, -links.winding], axis=-2).reshape(-1, 2)
         origin = self._points[start]
-        self._step = self._points[self.end] + winding * size - origin
+        self._step = self._points[end] + winding * size - origin
         self.rightward = self._step[:, 0] > 0
         self.outgoing = _outgoing(start, np.repeat(links.exists.ravel(), 2), lattice.n_sites)
+        self.neighbours = np.append(end, -1)[self.outgoing]
+        self.partners = np.where(self.outgoing % 2 == 0, self.neighbours, -1)
 
         cell = np.array(lattice.sites)
         corner = (cell.min(axis=0) + cell.max(axis=0) - 1) / 2

@@ -9,8 +9,7 @@ from ..basis.space import Space
 
 def bond_counts(space: Space, sites: np.ndarray) -> np.ndarray:
     """Σ_bonds n n for configurations (N, count)."""
-    walks = space.rows.braiding.walks
-    forward = np.where(walks.outgoing % 2 == 0, np.append(walks.end, -1)[walks.outgoing], -1)
+    forward = space.rows.braiding.walks.partners
     counts = np.zeros(sites.shape[1], dtype=np.min_scalar_type(len(sites) ** 2 * len(forward)))
     for neighbours in forward.astype(sites.dtype):
         for site in sites:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import distinct, threaded
-from ..basis.braiding import Lineup
 from ..basis.rows import Rows
 
 _HOPS_PER_CHUNK = 2**18
@@ -57,12 +56,12 @@ class HopLister:
         self.words = rows.braiding.new_words()
         self.entries: dict[tuple[int, ...], int] = {}
         self._classes = bond_classes(rows)
-        self._charges = list(rows.system.counts)
-        species = [self._charges.index(charge) for charge in rows.system.order]
-        self._species = np.array(species, dtype=np.int32)
-        outgoing = self._walks.outgoing
-        self._neighbours = np.append(self._walks.end, -1)[outgoing].astype(rows.sites.dtype)
-        self.rows_per_chunk = max(_HOPS_PER_CHUNK // (len(species) * len(outgoing)), 1)
+        charges = list(rows.system.counts)
+        self._species = np.array([charges.index(a) for a in rows.system.order], dtype=np.int32)
+        self._neighbours = self._walks.neighbours.astype(rows.sites.dtype)
+        self.rows_per_chunk = max(
+            _HOPS_PER_CHUNK // (len(self._species) * len(self._neighbours)), 1
+        )
 
     def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
         """The hops of each array of rows. Words are made in order, so every run gives the same."""
@@ -143,9 +142,7 @@ class HopLister:
         assert self._channel is not None
         sites = self._rows.sites.take(targets, axis=1)
         walks = self._walks.outgoing.take(sites.T, axis=1).transpose(1, 2, 0)
-        goals = np.where(
-            walks % 2 == 0, self._neighbours.take(sites.T, axis=1).transpose(1, 2, 0), -1
-        )
+        goals = self._walks.partners.take(sites.T, axis=1).transpose(1, 2, 0)
         order = list(self._rows.system.order)
         fuses = self._rows.system.model.fusion_rules[order][:, order, self._channel] > 0
         meets = (goals[..., None] == sites.T[:, None, None]) & fuses[:, None]
@@ -153,7 +150,7 @@ class HopLister:
         walks = walks[rows, mover, direction]
         words = np.zeros(len(rows), dtype=np.int32)
         if len(self.words.generators.labels.charges) > 1 and len(rows):
-            lineup: Lineup = self._braiding.lineup(sites)
+            lineup = self._braiding.lineup(sites)
             home, pair = lineup.places[mover, rows], lineup.places[partner, rows]
             pair -= pair > home
             goal = pair + ~self._walks.rightward[walks]
@@ -170,5 +167,5 @@ class HopLister:
 
 
 def channel_of(term: str) -> int | None:
-    """The fusion channel of a term named "projector c", or None for "hopping"."""
-    return None if term == "hopping" else int(term.split()[1])
+    """The fusion channel of a term named "projector c", or None for any other."""
+    return int(term.split()[1]) if term.startswith("projector") else None

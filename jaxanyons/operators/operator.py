@@ -15,6 +15,7 @@ from ..basis.layout import Sector
 from ..basis.space import Space
 from ..basis.system import Momentum
 from .couplings import checked, is_traced, nearly_equal, numpy_for, provided
+from .hops import channel_of
 from .kernel import Kernel
 
 _apply = jax.jit(Kernel.apply)
@@ -285,9 +286,9 @@ class Operator:
         return nx, ny
 
     def _label(self, name: str) -> str:
-        if not name.startswith("projector"):
+        if (channel := channel_of(name)) is None:
             return name
-        return f"fusion_projector({self._space.system.model.charges[int(name.split()[1])]})"
+        return f"fusion_projector({self._space.system.model.charges[channel]})"
 
     def _terms_by_label(self) -> dict[str, Any]:
         return {self._label(name): value for name, value in sorted(self._couplings.items())}
