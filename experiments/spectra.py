@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
 import jaxanyons as ja
-from jaxanyons.solvers.dense import sparse_eigvalsh
+from jaxanyons.solvers.eigen.dense import sparse_eigvalsh
 
 
 def whole_spectrum(H: Any) -> np.ndarray:

@@ -27,12 +27,12 @@ if TYPE_CHECKING:
     from .operators.blocks import momentum_blocks
     from .operators.operator import Operator
     from .operators.terms import fusion_projector, hopping, potential, repulsion
-    from .solvers.dense import eigvalsh
-    from .solvers.eigsh import eigsh
-    from .solvers.evolve import evolve
-    from .solvers.ground_energy import ground_energy
-    from .solvers.saving import load, save
-    from .solvers.sweep import sweep
+    from .solvers.eigen.dense import eigvalsh
+    from .solvers.eigen.eigsh import eigsh
+    from .solvers.eigen.ground_energy import ground_energy
+    from .solvers.eigen.sweep import sweep
+    from .solvers.evolution.evolve import evolve
+    from .storage.saving import load, save
 
 if "JAX_ENABLE_X64" not in os.environ:
     if "jax" in sys.modules:
@@ -60,15 +60,15 @@ _HOMES = {
     "spectral_flow": "analysis.flux",
     "chern_number": "analysis.flux",
     "ConvergenceError": "_errors",
-    "eigvalsh": "solvers.dense",
-    "eigsh": "solvers.eigsh",
-    "ground_energy": "solvers.ground_energy",
-    "sweep": "solvers.sweep",
-    "save": "solvers.saving",
-    "load": "solvers.saving",
+    "eigvalsh": "solvers.eigen.dense",
+    "eigsh": "solvers.eigen.eigsh",
+    "ground_energy": "solvers.eigen.ground_energy",
+    "sweep": "solvers.eigen.sweep",
+    "save": "storage.saving",
+    "load": "storage.saving",
     "gap_ratios": "analysis.levels",
     "gap_ratio_density": "analysis.levels",
-    "evolve": "solvers.evolve",
+    "evolve": "solvers.evolution.evolve",
     "thermodynamics": "analysis.thermal",
     "density_of_states": "analysis.thermal",
 }

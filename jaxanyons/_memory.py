@@ -1,12 +1,17 @@
 """How much memory a job may take, and the refusal of one that needs more."""
 
 import contextlib
+import dataclasses
 import math
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import psutil
+
+if TYPE_CHECKING:
+    import jax
 
 # (controller, limit, usage, the statistic for reclaimable file cache) in cgroup v2 and v1.
 _CGROUP_FILES = (
@@ -50,7 +55,7 @@ def _ulimit_headroom() -> float:
     return room
 
 
-def available(device: Any = None) -> int:
+def available(device: "jax.Device | None" = None) -> int:
     """Bytes still free on a JAX device, or on the host within its container and ulimits."""
     stats = device.memory_stats() if device is not None and device.platform != "cpu" else None
     if stats and "bytes_limit" in stats:
@@ -75,7 +80,7 @@ def size_text(size: int) -> str:
     return f"{count_text(int(size))} B"
 
 
-def require(size: int, job: str, remedy: str, device: Any = None) -> None:
+def require(size: int, job: str, remedy: str, device: "jax.Device | None" = None) -> None:
     """Raise MemoryError unless `size` more bytes fit on `device` (default: the host)."""
     if size < _NEGLIGIBLE:
         return
@@ -85,3 +90,34 @@ def require(size: int, job: str, remedy: str, device: Any = None) -> None:
             f"{job} needs about {size_text(size)} of memory, but {size_text(free)} is free. "
             f"{remedy}"
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """The room for a solver's vectors.
+
+    Attributes:
+        dim: the dimension, for messages.
+        vector_bytes: of one vector, in the memory that `device` draws on.
+        reserved: the matvec's own buffers, in vectors.
+        advice: what would make any job on this system smaller.
+        least_of_all: the least of a number over the processes, which must run the same program.
+    """
+
+    dim: int
+    vector_bytes: int
+    reserved: float = 0.0
+    advice: str = ""
+    device: "jax.Device | None" = None
+    least_of_all: Callable[[int], int] = int
+
+    def require(self, count: float, job: str, remedy: str = "") -> None:
+        """Raise MemoryError unless `count` more vectors fit."""
+        size = int((count + self.reserved) * self.vector_bytes)
+        advice = f"{remedy} {self.advice}".strip()
+        require(size, f"{job} at dimension {self.dim:,}", advice, self.device)
+
+    def fits(self) -> int:
+        """How many more vectors fit."""
+        free = available(self.device) / max(self.vector_bytes, 1)
+        return self.least_of_all(max(int(free - self.reserved), 0))

@@ -13,7 +13,7 @@ def split(count: int, length: int, devices: int) -> dict[str, Any]:
     os.environ["JAX_PLATFORMS"] = "cpu"
     os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={devices}"
     import jaxanyons as ja
-    from jaxanyons.solvers import lanczos
+    from jaxanyons.solvers.eigen import lanczos
 
     lattice = ja.lattices.square(length, length)
     H = ja.hopping(

@@ -10,7 +10,7 @@ import numpy as np
 import jaxanyons as ja
 from jaxanyons._arrays import places_in_runs, spans
 from jaxanyons.operators.hops import HopLister
-from jaxanyons.solvers import lanczos
+from jaxanyons.solvers.eigen import lanczos
 
 from .timing import compiled_memory, heading, row, side_by_side
 

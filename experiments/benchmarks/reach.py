@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxanyons as ja
 from jaxanyons.basis import sizes
-from jaxanyons.solvers.eigenproblem import random_vector
-from jaxanyons.solvers.lanczos import Recurrence
+from jaxanyons.solvers.eigen.eigenproblem import random_vector
+from jaxanyons.solvers.eigen.lanczos import Recurrence
 
 from .timing import heading, in_fresh_process, row
 

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments import integer
+from .._interface import linear_map
 from .._progress import progress_bar
 from ..operators.operator import Operator
 from ..operators.terms import with_flux
 from ..operators.waves import site_phases
-from ..solvers.eigsh import eigsh
+from ..solvers.eigen.eigsh import eigsh
 from ..solvers.precision import epsilon
-from ..solvers.vectors import HIGHEST, require_operator
+from ..solvers.vectors import HIGHEST
 from ._common import axes, real_array
 
 
@@ -41,7 +42,7 @@ def spectral_flow(
     H: Operator, fluxes: Any, k: int = 1, *, tol: float | None = None
 ) -> SpectralFlow:
     """The k lowest levels of H as each of `fluxes`, a list of (Φx, Φy), is added to its own."""
-    require_operator(H)
+    linear_map(H).require_hermitian()
     points = real_array("fluxes", fluxes).astype(float)
     if points.ndim != 2 or points.shape[1] != 2 or not len(points):
         raise ValueError(f"fluxes must be a list of pairs (Φx, Φy), got shape {points.shape}")
@@ -82,7 +83,7 @@ def chern_number(
     U_a(Φ) = det <ψ(Φ)|ψ(Φ + δa)>. A RuntimeWarning says if the gap above the multiplet closes, or
     if the mesh is too coarse to tell.
     """
-    require_operator(H)
+    linear_map(H).require_hermitian()
     basis, k, grid = H.basis, integer("k", k, 1), integer("grid", grid, 3)
     if not all(basis.lattice.periodic) or basis.momentum is not None:
         raise ValueError(

@@ -10,12 +10,14 @@ import numpy as np
 
 from .. import _memory
 from .._arguments import has_length
+from .._interface import linear_map
+from .._states import checked_state
 from ..basis.basis import Basis
 from ..operators.kernel import Kernel
 from ..operators.operator import Operator
 from ..operators.terms import fusion_projector, require_basis
 from ..operators.waves import site_phases
-from ..solvers.vectors import HIGHEST, checked_state, dot, require_operator
+from ..solvers.vectors import HIGHEST, dot
 
 
 @jax.jit
@@ -25,8 +27,8 @@ def _sandwich(kernel: Kernel, vector: jax.Array) -> jax.Array:
 
 def expectation(operator: Operator, psi: Any) -> jax.Array:
     """<ψ|O|ψ> of a Hermitian operator, as a real scalar."""
-    verdict = require_operator(operator, "operator")
-    vector = operator._embed(checked_state(operator, psi))
+    verdict = linear_map(operator, "operator").require_hermitian()
+    vector = operator._embed(checked_state(operator.space, psi))
     return verdict * _sandwich(operator._kernel(), vector).real
 
 
@@ -87,10 +89,10 @@ def bond_currents(H: Operator, psi: Any) -> jax.Array:
     J = 2 Im <a hop>, where H holds a hop + h.c. along the bond's own direction. A bond that an
     open edge cuts has 0.
     """
-    verdict = require_operator(H)
+    verdict = linear_map(H).require_hermitian()
     if "hopping" not in H._couplings:
         raise ValueError("H has no hopping, so nothing flows")
-    hops = _by_coupling(H._kernel(), H._embed(checked_state(H, psi)), "hopping")
+    hops = _by_coupling(H._kernel(), H._embed(checked_state(H.space, psi)), "hopping")
     return _per_bond(H, 2 * verdict * (H._couplings["hopping"] * hops)[..., 0].imag.sum(axis=0))
 
 

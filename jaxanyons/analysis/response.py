@@ -8,13 +8,14 @@ import numpy as np
 
 from .._arguments import integer, positive
 from .._errors import ConvergenceError
+from .._interface import linear_map
 from .._progress import progress_bar
+from .._states import checked_state
 from ..operators.operator import Operator
 from ..operators.waves import density_wave
 from ..solvers.precision import epsilon, tolerance
 from ..solvers.quadrature import gauss_rule, lanczos_coefficients
 from ..solvers.updates import length
-from ..solvers.vectors import checked_state, require_operator
 from ._common import axes, real_array
 
 
@@ -71,18 +72,19 @@ def dynamical_structure_factor(
             largest possible value. The default is 1e-6, or 1e-4 in complex64.
         max_steps: the most Lanczos steps for each q.
     """
-    require_operator(H)
+    given, H = H, linear_map(H)
+    H.require_hermitian()
     waves, omegas = real_array("q", q), real_array("frequencies", frequencies)
     if waves.ndim not in (1, 2) or waves.shape[-1] != 2 or not waves.size or (waves % 1).any():
         raise ValueError(f"q takes integers (nx, ny), or a list of them, not radians: got {q!r}")
     if omegas.ndim != 1 or not omegas.size:
         raise ValueError(f"frequencies must be a list of numbers, got shape {omegas.shape}")
     width, max_steps = positive("broadening", broadening), integer("max_steps", max_steps, 1)
-    tol = tolerance(tol, H.dtype, double=1e-6, single=1e-4)
-    H._require_vectors(4, "The dynamical structure factor")
-    vector, basis = H._embed(checked_state(H, psi)), H.basis
+    tol = tolerance(tol, H.space.dtype, double=1e-6, single=1e-4)
+    H.budget().require(4, "The dynamical structure factor")
+    vector, basis = H.space.embed(checked_state(H.space, psi)), given.basis
     energy, spread = next(lanczos_coefficients(H, vector))
-    if spread > 10 * epsilon(H.dtype) ** 0.5 * float(H._norm_bound()):
+    if spread > 10 * epsilon(H.space.dtype) ** 0.5 * float(H.norm_bound()):
         raise ValueError(f"psi must be an eigenstate of H, but ‖Hψ - Eψ‖ = {spread:.1e}")
 
     def curve(poles: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -91,9 +93,9 @@ def dynamical_structure_factor(
     def spectrum(wave: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
         momentum, excited = density_wave(basis, wave, vector)
         size = length(excited) / length(vector)
-        if size < 100 * epsilon(H.dtype):
+        if size < 100 * epsilon(H.space.dtype):
             return np.zeros(0), np.zeros(0), True
-        steps = lanczos_coefficients(H._in_sector(momentum), excited)
+        steps = lanczos_coefficients(H.in_sector(momentum), excited)
         run: list[tuple[float, float]] = []
         before, wanted = np.full(len(omegas), np.inf), min(32, max_steps)
         while True:

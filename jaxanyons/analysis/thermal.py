@@ -12,11 +12,10 @@ import numpy as np
 
 from .._arguments import integer, positive
 from .._errors import ConvergenceError
+from .._interface import LinearMap, linear_map
 from .._progress import progress_bar
-from ..solvers.interface import LinearMap
 from ..solvers.precision import epsilon
 from ..solvers.quadrature import gauss_rule, lanczos_coefficients, random_vector, spectral_range
-from ..solvers.vectors import require_operator
 from ._common import axes, real_array
 
 Rule = tuple[np.ndarray, np.ndarray]
@@ -89,12 +88,12 @@ def _grid(name: str, values: Any) -> np.ndarray:
 
 
 def _check_sampling(H: LinearMap, samples: int, steps: int, seed: int) -> None:
-    require_operator(H)
+    H.require_hermitian()
     integer("samples", samples, 2)
     integer("steps", steps, 2)
     if integer("seed", seed, 0) >= 2**32:
         raise ValueError(f"seed must be below 2**32, got {seed}")
-    H._require_vectors(3, "Sampling random vectors")
+    H.budget().require(3, "Sampling random vectors")
 
 
 def _sample_rules(
@@ -105,7 +104,7 @@ def _sample_rules(
     `sharpness` is the summary's change per unit shift of a pole, which sets its rounding error.
     Also returns whether every sample settled within `steps`.
     """
-    allowed = _SETTLED + 50 * epsilon(H.dtype) * float(H._norm_bound()) * sharpness
+    allowed = _SETTLED + 50 * epsilon(H.space.dtype) * float(H.norm_bound()) * sharpness
     checks = [steps, steps * 3 // 4]
     while checks[-1] > 12:
         checks.append(checks[-1] * 3 // 4)
@@ -158,6 +157,7 @@ def thermodynamics(
         raise ValueError(
             f"temperatures must be positive, got {temperatures.min():g}; for T = 0, use eigsh"
         )
+    H = linear_map(H)
     _check_sampling(H, samples, steps, seed)
 
     def moments(poles: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -203,6 +203,7 @@ def density_of_states(
     """
     energies = None if energies is None else _grid("energies", energies)
     width = None if width is None else positive("width", width)
+    H = linear_map(H)
     _check_sampling(H, samples, steps, seed)
     if energies is None or width is None:
         low, high = spectral_range(H, 30)
@@ -219,7 +220,7 @@ def density_of_states(
     rules, settled = _sample_rules(H, samples, steps, seed, transform, 1 / width)
     curves = np.array(
         [np.exp(-(((energies[:, None] - poles) / width) ** 2) / 2) @ w for poles, w in rules]
-    ) * (H.shape[0] / (np.sqrt(2 * np.pi) * width))
+    ) * (H.space.dim / (np.sqrt(2 * np.pi) * width))
     error = curves.std(axis=0, ddof=1) / np.sqrt(samples)
     result = DensityOfStates(energies, curves.mean(axis=0), error, width)
     if not settled:

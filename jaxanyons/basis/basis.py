@@ -179,6 +179,9 @@ class Basis:
     def _from_stored(self, stored: np.ndarray, layout: Mapping[str, np.ndarray]) -> jax.Array:
         return self._embed(states.from_stored(self._space, self._momentum, stored, layout))
 
+    def __vector_space__(self) -> Any:
+        return _Vectors(self)
+
     def __reduce__(self) -> tuple[Any, ...]:
         """For multiprocessing: the description travels, and the tables are built again."""
         return _rebuilt, (self._space.key, self._momentum, self._listed)
@@ -228,3 +231,27 @@ def checked_dtype(dtype: Any) -> np.dtype:
             "unset JAX_ENABLE_X64, or use dtype=complex64"
         )
     return chosen
+
+
+class _Vectors:
+    """A basis or an operator as a `VectorSpace`."""
+
+    def __init__(self, owner: Any) -> None:
+        self._owner, self.dtype = owner, owner.dtype
+        self.dim = owner.dim if isinstance(owner, Basis) else owner.shape[0]
+        placement = owner._space.placement
+        self.spans_processes = len(placement.own_parts) < placement.parts
+
+    @property
+    def momentum(self) -> Any:
+        return self._owner.momentum if isinstance(self._owner, Basis) else self._owner._sector()
+
+    def in_sector(self, momentum: Any) -> "_Vectors":
+        return _Vectors(self._owner._in_sector(momentum))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._owner, "_system" if name == "describe" else f"_{name}")
+
+
+def system_of(basis: Basis) -> System:
+    return basis._space.system

@@ -16,10 +16,10 @@ from ..basis import sizes
 from ..basis.basis import checked_dtype
 from ..basis.placement import Placement
 from ..models._names import BUILT_IN
-from ..solvers.dense import eigvalsh
-from ..solvers.eigsh import eigsh
-from ..solvers.evolve import evolve
-from ..solvers.sweep import sweep
+from ..solvers.eigen.dense import eigvalsh
+from ..solvers.eigen.eigsh import eigsh
+from ..solvers.eigen.sweep import sweep
+from ..solvers.evolution.evolve import evolve
 from ..storage.archive import to_json
 from . import building, output
 

@@ -73,7 +73,7 @@ class Table(NamedTuple):
 @_pytree("layout")
 @dataclass(frozen=True)
 class Kernel:
-    """An operator on working vectors; see `solvers.interface`.
+    """An operator on working vectors; see `_interface`.
 
     The table of "potential" is the sites of each row, and that of "repulsion" its count of bonds.
     """

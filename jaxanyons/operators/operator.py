@@ -1,4 +1,4 @@
-"""`Operator`: a sum of terms on one basis. It implements `solvers.interface.LinearMap`."""
+"""`Operator`: a sum of terms on one basis. It implements `_interface.LinearMap`."""
 
 import numbers
 from collections.abc import Callable, Mapping
@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _memory
 from ..basis import sizes
-from ..basis.basis import Basis
+from ..basis.basis import Basis, _Vectors
 from ..basis.layout import Sector
 from ..basis.space import Space
 from ..basis.system import Momentum
@@ -311,3 +311,24 @@ class Operator:
 
     def _from_stored(self, stored: np.ndarray, layout: Mapping[str, np.ndarray]) -> jax.Array:
         return self.basis._from_stored(stored, layout)
+
+    def __linear_map__(self) -> Any:
+        return self
+
+    @property
+    def space(self) -> Any:
+        return _Vectors(self)
+
+    def budget(self) -> _memory.Budget:
+        space = self._space
+        return _memory.Budget(
+            self._dim,
+            self._vector_bytes(),
+            self._buffers(),
+            sizes.remedy(space.system, self.dtype),
+            space.placement.device,
+            lambda count: -space.placement.largest([[-count]])[0],
+        )
+
+    kernel, norm_bound, require_hermitian = _kernel, _norm_bound, _require_hermitian
+    in_sector, describe = _in_sector, _terms

@@ -18,7 +18,7 @@ def epsilon(dtype: Any) -> float:
 
 def least_scale(H: Any, tol: float) -> Any:
     """A floor under the estimate of ‖H‖, for sectors where the hops cancel and leave rounding."""
-    return H._norm_bound() * min(_ROUNDING_UNITS * epsilon(H.dtype) / tol, 0.05)
+    return H.norm_bound() * min(_ROUNDING_UNITS * epsilon(H.space.dtype) / tol, 0.05)
 
 
 def tolerance(tol: float | None, dtype: Any, double: float = 1e-10, single: float = 1e-5) -> float:

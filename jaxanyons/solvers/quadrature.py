@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .interface import Kernel, LinearMap
+from .._interface import Kernel, LinearMap
 from .precision import epsilon
 from .updates import add_product, length, rescale, scaled
 from .vectors import dot, norm
@@ -39,8 +39,8 @@ def lanczos_step(
 
 def lanczos_coefficients(H: LinearMap, vector: jax.Array) -> Iterator[tuple[float, float]]:
     """Yield (α, β) for each step from a nonzero vector, until the Krylov space closes."""
-    kernel = H._kernel()
-    rounding = 4 * epsilon(H.dtype) * float(H._norm_bound())
+    kernel = H.kernel()
+    rounding = 4 * epsilon(H.space.dtype) * float(H.norm_bound())
     current = scaled(1 / length(vector), vector)
     del vector
     start = scaled(0, current)
@@ -76,7 +76,7 @@ def _random(kernel: Kernel, seed: Any, sample: Any) -> jax.Array:
 
 def random_vector(H: LinearMap, seed: int = 0, sample: int = 0) -> jax.Array:
     """A Gaussian working vector; each `sample` of a `seed` is independent of the others."""
-    return _random(H._kernel(), np.uint32(seed), np.uint32(sample))
+    return _random(H.kernel(), np.uint32(seed), np.uint32(sample))
 
 
 def spectral_range(H: LinearMap, steps: int) -> tuple[float, float]:
@@ -84,5 +84,5 @@ def spectral_range(H: LinearMap, steps: int) -> tuple[float, float]:
     run = list(itertools.islice(lanczos_coefficients(H, random_vector(H)), steps))
     values, vectors = ritz_pairs(run)
     margins = run[-1][1] * np.abs(vectors[-1]) + 0.01 * (values[-1] - values[0])
-    bound = float(H._norm_bound())
+    bound = float(H.norm_bound())
     return float(max(values[0] - margins[0], -bound)), float(min(values[-1] + margins[-1], bound))

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .interface import Kernel
+from .._interface import Kernel
 from .vectors import norm
 
 _norm = jax.jit(norm)
@@ -65,4 +65,4 @@ def assign(target: jax.Array | None, factor: complex, vector: jax.Array) -> jax.
 
 def vectors_to_use(H: Any, least: int, most: int, beside: int) -> int:
     """Up to `most` vectors, as many as fit with `beside` others."""
-    return int(np.clip(H._vectors_that_fit() - beside, least, most))
+    return int(np.clip(H.budget().fits() - beside, least, most))

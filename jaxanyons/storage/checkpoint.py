@@ -26,17 +26,6 @@ _OWN_FILE = re.compile(r"checkpoint\.npz|sector_\w+\.npz")
 _OWN_DRAFT = re.compile(rf"\.({_OWN_FILE.pattern})\.\w+\.part")
 
 
-def spans_processes(H: Any) -> bool:
-    """Whether the vectors of an operator or a basis are split over several processes."""
-    if jax.process_count() == 1:
-        return False
-    if hasattr(H, "_kernel"):
-        arrays = jax.tree.leaves(H._kernel())
-    else:
-        arrays = [H._embed(np.zeros(H.dim, H.dtype))]
-    return not all(getattr(array, "is_fully_addressable", True) for array in arrays)
-
-
 def _from_all(values: list[int], shared: bool) -> np.ndarray:
     """`values` from every process, one row each."""
     if not shared:
@@ -87,7 +76,7 @@ class Checkpoint:
         if path is not None:
             self._file = archive.checked_path("checkpoint", path) / "checkpoint.npz"
         self._operator, self._job, self._every = H, job, seconds
-        self._shared = path is not None and spans_processes(H)
+        self._shared = path is not None and H.space.spans_processes
         self._signals = HeldSignals()
         self._saved_at = time.monotonic()
 
@@ -120,16 +109,16 @@ class Checkpoint:
         part = copy.copy(self)
         part._operator, part._saved_at = H, time.monotonic()
         if self._file is not None:
-            name = "_".join("open" if n is None else str(n) for n in H._sector() or ("all",))
+            name = "_".join("open" if n is None else str(n) for n in H.space.momentum or ("all",))
             part._file = self._file.with_name(f"sector_{name}.npz")
         return part
 
     def _identity(self) -> dict[str, Any]:
         H = self._operator
         return {
-            "system": H._system(),
-            "terms": H._terms(),
-            "job": {**self._job, "dtype": np.dtype(H.dtype).name},
+            "system": H.space.describe(),
+            "terms": H.describe(),
+            "job": {**self._job, "dtype": np.dtype(H.space.dtype).name},
         }
 
     def _require_same_job(self, stored: archive.Archive) -> None:
@@ -158,7 +147,7 @@ class Checkpoint:
             layout = archive.group(arrays, "layout/")
 
             def reader(name: str) -> Callable[[], jax.Array]:
-                return lambda: self._operator._from_stored(arrays[f"vectors/{name}"], layout)
+                return lambda: self._operator.space.from_stored(arrays[f"vectors/{name}"], layout)
 
             vectors = {name: reader(name) for name in stored.header["vectors"]}
             yield vectors, {**stored.header["data"], **archive.group(arrays, "data/")}
@@ -195,11 +184,11 @@ class Checkpoint:
         def arrays() -> Iterator[tuple[str, Any]]:
             yield from ((f"data/{name}", table) for name, table in tables.items())
             if vectors:
-                yield from ((f"layout/{k}", v) for k, v in H._stored_layout().items())
+                yield from ((f"layout/{k}", v) for k, v in H.space.stored_layout().items())
             for name, vector in vectors.items():
                 yield (
                     f"vectors/{name}",
-                    H._to_stored(_alias(vector() if callable(vector) else vector)),
+                    H.space.to_stored(_alias(vector() if callable(vector) else vector)),
                 )
 
         header = {**self._identity(), "vectors": list(vectors), "data": plain}

@@ -1,0 +1,150 @@
+"""All that solvers and stored files know about an operator and its states.
+
+A user's state is *flat*: exactly `dim` entries. Solvers iterate on *working* vectors instead:
+complex 1-D arrays that may be longer, in another order, and split over devices. The map between
+the two is an isometry, and the extra entries are exact zeros that `Kernel.apply` keeps at zero.
+Working vectors and kernels have one shape in all the momentum sectors of a system, so code that is
+jitted over them (not over the operator, and not over `dim`) compiles once for a sweep.
+
+Users see none of this: `linear_map` and `vector_space` open their `Operator` and `Basis`.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol, TypeVar, runtime_checkable
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from ._memory import Budget
+from ._types import Array, Json, Momentum, MomentumLike
+
+Observed = TypeVar("Observed")
+
+
+class Kernel(Protocol):
+    """A pytree of device arrays. Pass it to jitted code as an argument; never close over it."""
+
+    def apply(self, vector: jax.Array) -> jax.Array:
+        """H @ vector, on a working vector. Traceable, and differentiable in both modes."""
+
+    def accumulate(self, vector: jax.Array, start: jax.Array) -> jax.Array:
+        """start + H @ vector. Where `start` is donated, this needs no further vector."""
+
+    def random(self, key: jax.Array) -> jax.Array:
+        """A working vector of independent complex Gaussians with E|z|² = 1. Traceable."""
+
+
+class VectorSpace(Protocol):
+    """The states of one sector: their flat, working and stored forms."""
+
+    @property
+    def dim(self) -> int: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def momentum(self) -> Momentum | None:
+        """Reduced modulo the lattice; None in real space."""
+
+    @property
+    def spans_processes(self) -> bool:
+        """Whether a working vector is split over several processes."""
+
+    def momenta(self) -> Sequence[Momentum]:
+        """All the momentum sectors of the system."""
+
+    def in_sector(self, momentum: MomentumLike) -> "VectorSpace":
+        """Another sector of the same system."""
+
+    def embed(self, state: Array) -> jax.Array:
+        """Flat to working. Traceable; the caller has checked the state."""
+
+    def extract(self, vector: jax.Array) -> jax.Array:
+        """Working to flat. Traceable. From several devices the result is a NumPy array."""
+
+    def observer(self, observe: Callable[[jax.Array], Observed]) -> Callable[[jax.Array], Observed]:
+        """A user's function of a flat state, as a function of a working vector."""
+
+    def describe(self) -> dict[str, Json]:
+        """What identifies the basis (model data, lattice, anyons, sector) for ever."""
+
+    def stored_layout(self) -> dict[str, np.ndarray]:
+        """Arrays that say what each entry of a stored vector means. Store them beside it."""
+
+    def to_stored(self, vector: jax.Array) -> np.ndarray:
+        """Working to stored: a host array that does not depend on the devices or the kernel.
+
+        Under `jax.distributed` every process must call this.
+        """
+
+    def from_stored(self, stored: np.ndarray, layout: Mapping[str, np.ndarray]) -> jax.Array:
+        """Stored, by this or an earlier release, to working."""
+
+
+class LinearMap(Protocol):
+    """An operator: a pytree of tables and couplings. The couplings may be tracers."""
+
+    @property
+    def space(self) -> VectorSpace: ...
+
+    def kernel(self) -> Kernel:
+        """The arrays of the matvec. Traceable and differentiable."""
+
+    def to_scipy(self) -> sparse.csr_matrix:
+        """The matrix on flat states."""
+
+    def require_hermitian(self) -> Array | int:
+        """Raise ValueError if H is not Hermitian or not finite.
+
+        Traced couplings cannot raise, so this returns a factor for results: 1, or NaN.
+        """
+
+    def norm_bound(self) -> Array:
+        """A rigorous, possibly loose, upper bound on the spectral radius. Traceable."""
+
+    def budget(self) -> Budget:
+        """The memory for working vectors, beside the tables and the matvec's own buffers."""
+
+    def in_sector(self, momentum: MomentumLike, device: jax.Device | None = None) -> "LinearMap":
+        """The same terms in another sector, on the same tables; optionally on another device."""
+
+    def describe(self) -> dict[str, Json]:
+        """What identifies the terms and their couplings for ever."""
+
+    def __add__(self, other: "LinearMap") -> "LinearMap": ...
+
+    def __rmul__(self, factor: Array | complex) -> "LinearMap": ...
+
+
+@runtime_checkable
+class OperatorLike(Protocol):
+    """A user's operator."""
+
+    def __linear_map__(self) -> LinearMap: ...
+
+
+@runtime_checkable
+class BasisLike(Protocol):
+    """A user's basis."""
+
+    def __vector_space__(self) -> VectorSpace: ...
+
+
+def linear_map(H: object, name: str = "H") -> LinearMap:
+    """What is behind a user's operator. A `LinearMap` of this package gives itself."""
+    if not isinstance(H, OperatorLike):
+        raise TypeError(
+            f"{name} must be an operator such as hopping(basis), got {type(H).__name__}"
+        )
+    return H.__linear_map__()
+
+
+def vector_space(basis: object) -> VectorSpace:
+    """What is behind a user's basis, or the basis of an operator."""
+    if isinstance(basis, OperatorLike):
+        return basis.__linear_map__().space
+    if not isinstance(basis, BasisLike):
+        raise TypeError(f"basis must be a Basis or an operator, got {type(basis).__name__}")
+    return basis.__vector_space__()

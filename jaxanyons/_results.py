@@ -1,0 +1,68 @@
+"""What the solvers return, and `save` stores."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Eigenpairs:
+    """The lowest levels of H, ascending, each as often as its multiplicity.
+
+    Attributes:
+        energies: NumPy array of shape (k,).
+        states: (k, dim) with orthonormal rows, or None. From several devices, a NumPy array.
+        residuals: ‖Hψ - Eψ‖ of each state, shape (k,). A level of H is at least this near to E.
+        matvecs: how many products with H it took.
+    """
+
+    energies: np.ndarray
+    states: Any
+    residuals: np.ndarray
+    matvecs: int
+
+    def __repr__(self) -> str:
+        digits = np.finfo(self.energies.dtype).precision
+        energies = np.array2string(
+            self.energies, precision=min(digits, 10), separator=", ", prefix=12 * " "
+        )
+        states = None if self.states is None else f"{self.states.dtype}{list(self.states.shape)}"
+        return (
+            f"Eigenpairs(\n  energies  {energies}\n  states    {states}\n"
+            f"  residuals at most {self.residuals.max(initial=0):.1e}\n"
+            f"  matvecs   {self.matvecs}\n)"
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evolution:
+    """The result of `evolve`.
+
+    Attributes:
+        times: the output times, as given.
+        observed: what `observe` returned, each leaf stacked over the times.
+        state: the state at the last of `times`, of shape (dim,).
+        error: an estimate of the largest ‖computed - exact‖ / ‖exact‖ among the states.
+        matvecs: how many products with H the run took.
+    """
+
+    times: Any
+    observed: Any
+    state: Any
+    error: Any
+    matvecs: Any
+
+    def __repr__(self) -> str:
+        shapes = jax.tree.map(np.shape, self.observed)
+        error = f"{self.error:.1e}" if isinstance(self.error, float) else self.error
+        return (
+            f"Evolution(times: {np.shape(self.times)}, observed: {shapes}, "
+            f"state: {np.shape(self.state)}, error={error}, matvecs={self.matvecs})"
+        )
+
+
+jax.tree_util.register_dataclass(
+    Evolution, data_fields=[field.name for field in dataclasses.fields(Evolution)], meta_fields=[]
+)

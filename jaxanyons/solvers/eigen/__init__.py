@@ -1,0 +1,1 @@
+"""The lowest levels, and whole spectra."""

@@ -1,0 +1,158 @@
+"""The lowest levels in many momentum sectors."""
+
+import concurrent.futures
+import os
+import queue
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+
+from ..._devices import checked_devices
+from ..._errors import ConvergenceError
+from ..._interface import LinearMap, linear_map
+from ..._progress import progress_bar
+from ..._results import Eigenpairs
+from ..._types import Momentum
+from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
+from ...storage.signals import Interrupted
+from .eigsh import plan, solve
+
+
+def sweep(
+    H: LinearMap,
+    k: int = 1,
+    *,
+    momenta: Iterable[Any] | None = None,
+    devices: Any = None,
+    tol: float | None = None,
+    states: bool = False,
+    seed: int = 0,
+    max_matvecs: int | None = None,
+    max_vectors: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = DEFAULT_INTERVAL,
+) -> dict[Momentum, Eigenpairs]:
+    """`eigsh` in every momentum sector of H's system, with one table build and one compilation.
+
+    A sector with fewer than k states gives all that it has, and an empty one gives none.
+
+    Args:
+        H: the operator, in any one of the sectors.
+        k: the number of states in each sector.
+        momenta: the sectors to solve; by default all.
+        devices: a count or a list of JAX devices, each of which takes whole sectors.
+
+    The other arguments are those of `eigsh`, and hold for each sector.
+
+    Returns:
+        {momentum: result}, with the momenta reduced modulo the lattice.
+
+    Raises:
+        ConvergenceError: after all the sectors have been tried; `.result` holds them all.
+    """
+    H = linear_map(H)
+    H.require_hermitian()
+    places = _checked_devices(devices, H)
+    sectors = _checked_momenta(momenta, H)
+    places = places[: len(sectors)]
+    # CPU devices all draw on the host's memory.
+    sharing = max(sum(place is not None and place.platform == "cpu" for place in places), 1)
+    first = H.in_sector(sectors[0])
+    task = plan(first, k, tol, states, seed, max_matvecs, max_vectors, sharing)
+    if task.states:
+        count = task.vectors * sharing + task.k * (len(sectors) - 1)
+        first.budget().require(count, "Keeping every sector's states", "Use states=False.")
+    results: dict[Momentum, Eigenpairs] = {}
+    failures: dict[Momentum, str] = {}
+    stop = threading.Event()
+    # One sector stands for the system, so that a run resumes whichever sector H was built in.
+    system = H.in_sector(H.space.momenta()[0])
+    with (
+        Checkpoint(checkpoint, system, task.job("sweep"), checkpoint_every) as saves,
+        progress_bar("sectors", len(sectors)) as bar,
+    ):
+        saves.save({}, {})
+
+        def run(momentum: Momentum, device: Any) -> None:
+            block = H.in_sector(momentum, device)
+            try:
+                results[momentum] = solve(block, task, saves.sector(block), stop)
+            except ConvergenceError as error:
+                results[momentum], failures[momentum] = error.result, str(error)
+            bar.update()
+
+        if places == [None]:
+            for momentum in sectors:
+                run(momentum, None)
+        else:
+            _share_out(run, sectors, places, stop)
+    results = {momentum: results[momentum] for momentum in sectors}
+    if failures:
+        failed = [momentum for momentum in sectors if momentum in failures]
+        raise ConvergenceError(
+            f"{len(failed)} of {len(sectors)} sectors did not converge. "
+            f"In {failed[0]}, {failures[failed[0]]}",
+            results,
+        )
+    return results
+
+
+def _checked_momenta(momenta: Any, H: LinearMap) -> list[Any]:
+    if momenta is None:
+        return list(H.space.momenta())
+    if isinstance(momenta, str) or not isinstance(momenta, Iterable):
+        raise TypeError(f"momenta must be a list such as [(0, 0), (0, 1)], got {momenta!r}")
+    given = list(momenta)
+    if not given or any(momentum is None for momentum in given):
+        raise ValueError(f"momenta must name one or more sectors, got {given!r}")
+    return list(dict.fromkeys(H.in_sector(momentum).space.momentum for momentum in given))
+
+
+def _checked_devices(devices: Any, H: LinearMap) -> list[Any]:
+    if devices is None:
+        return [None]
+    places = list(checked_devices(devices))
+    if (
+        any(place.process_index != jax.process_index() for place in places)
+        or H.space.spans_processes
+    ):
+        raise ValueError(
+            "whole sectors can go only to this process's devices: give each process its own "
+            "momenta and jax.local_devices(), and build the basis without devices"
+        )
+    return places
+
+
+def _share_out(
+    run: Callable[[Momentum, Any], None],
+    sectors: list[Momentum],
+    devices: list[Any],
+    stop: threading.Event,
+) -> None:
+    """Call `run` for every sector, from one thread per device."""
+    waiting: queue.SimpleQueue[Momentum | None] = queue.SimpleQueue()
+    for momentum in [*sectors, *[None] * len(devices)]:
+        waiting.put(momentum)
+
+    def work(device: Any) -> None:
+        with jax.default_device(device):
+            while not stop.is_set() and (momentum := waiting.get()) is not None:
+                try:
+                    run(momentum, device)
+                except Exception:
+                    stop.set()
+                    raise
+
+    with concurrent.futures.ThreadPoolExecutor(len(devices)) as pool:
+        try:
+            workers = [pool.submit(work, device) for device in devices]
+            # Python runs signal handlers only in this thread, and only while it is awake.
+            while concurrent.futures.wait(workers, timeout=0.1).not_done:
+                pass
+        finally:
+            stop.set()
+    errors = [error for worker in workers if (error := worker.exception()) is not None]
+    if errors:
+        raise next((error for error in errors if not isinstance(error, Interrupted)), errors[0])

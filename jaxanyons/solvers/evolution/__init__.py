@@ -1,0 +1,1 @@
+"""Evolution in real and imaginary time."""

@@ -1,0 +1,213 @@
+"""The command line, as people type it."""
+
+import json
+import os
+import pty
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from places import DATA
+from systems import VALUES, level_sums, one_particle_matrix
+
+import jaxanyons as ja
+from jaxanyons.cli import main
+
+TABLE = "--model fibonacci --lattice 7x7 --anyons 2"
+REP_A4 = DATA / "models" / "rep_a4.toml"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0, warning=""):
+        try:
+            code = main(shlex.split(line))
+        except SystemExit as exit:
+            code = exit.code
+        out, errors = capsys.readouterr()
+        assert bool(code) == bool(status), errors
+        if status:
+            assert out == "" and errors.count("\n") == 1
+            return errors
+        assert warning in errors and bool(errors) == bool(warning)
+        return json.loads(out) if "--json" in line else out
+
+    return run
+
+
+def same(first, second):
+    np.testing.assert_allclose(first, second, atol=1e-9, rtol=0)
+
+
+def test_the_main_job(run):
+    text = run(f"spectrum {TABLE} --momentum 0,0 --levels 4")
+    assert text.splitlines()[-1].split()[2:5] == ["72", "-7.7313868620", "-7.5765388271"]
+
+
+def test_all_momenta(run):
+    sectors = run(f"spectrum {TABLE} --momentum all --json --output all.npz")["sectors"]
+    assert [s["momentum"] for s in sectors] == [list(k) for k in np.ndindex(7, 7)]
+    for case in VALUES["sectors"][:4]:
+        sector = sectors[7 * case["momentum"][0] + case["momentum"][1]]
+        assert sector["dim"] == 72
+        same(sector["energies"], case["lowest"][:1])
+    same(np.load("all.npz")["energies"], [s["energies"] for s in sectors])
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--model Fibonacci --lattice 7X7 --momentum=-1,0",
+        "--model fib --lattice 7×7 --momentum -1,0",
+        "--model τ --lattice square:7x7 --momentum '(6, 0)'",
+    ],
+)
+def test_spellings(run, flags):
+    (sector,) = run(f"spectrum {flags} --anyons τ=2 --json")["sectors"]
+    assert sector["momentum"] == [6, 0]
+    same(sector["energies"], VALUES["sectors"][1]["lowest"][:1])
+
+
+@pytest.mark.parametrize(
+    ("flags", "case"),
+    [
+        ("su2_3 --lattice 3x3 --anyons 1/2=4 --momentum 1,2", VALUES["sectors"][34]),
+        ("ising --lattice 4x3 --anyons sigma=2,psi=1 --momentum 1,1", VALUES["sectors"][21]),
+        ("semion --lattice 4x3 --anyons 2 --flux 1/4,0", VALUES["real_space"][3]),
+        (
+            "fib --lattice triangular:4x3 --anyons 3 --repulsion .7 --channel 1=-1.3",
+            VALUES["real_space"][6],
+        ),
+        (
+            "fib --lattice 3x4 --anyons 3 --boundary cylinder-y --ends tau,tau",
+            VALUES["real_space"][12],
+        ),
+        ("fib --lattice chain:12 --anyons 12 --channel 1=-1", VALUES["real_space"][14]),
+    ],
+)
+def test_flags_reach_the_reference_cases(run, flags, case):
+    (sector,) = run(f"spectrum --model {flags} --json")["sectors"]
+    assert sector["dim"] == case["dim"]
+    same(sector["energies"], case["lowest"][:1])
+
+
+def test_an_own_cell_with_shared_sites_and_a_potential(run):
+    lattice = ja.lattices.Lattice(3, 2, [(0, 0)], [(0, 0, 1, 0), (0, 0, -1, 1)])
+    flags = "--lattice 3x2 --cell-bond 0,0,1,0 --cell-bond 0,0,-1,1 --t -1,0.5j --potential 1,0=-2"
+    (sector,) = run(f"levels --model boson {flags} --anyons 2 --shared-sites --json")["sectors"]
+    matrix = one_particle_matrix(lattice, (-1, 0.5j)) + np.diag([0, 0, -2, 0, 0, 0])
+    same(sector["energies"], level_sums(np.linalg.eigvalsh(matrix), 2, repeats=True))
+
+
+def test_quench_and_its_files(run):
+    case = VALUES["quenches"][2]
+    flags = "--model semion --lattice 10x2 --anyons 4 --times 1,5 --output q.npz --plot --json"
+    result = run(f"quench {flags} --sites 3,0 4,1 '(5, 0), (6, 1)'")
+    same(result["column_density"], case["column_density"])
+    same(run(f"quench {flags}")["density"], result["density"])
+    stored = ja.load("q.npz")
+    same(stored["column_density"], case["column_density"])
+    header = stored["header"]
+    assert (header["format_version"], header["package_version"]) == (1, ja.__version__)
+    assert header["system"]["anyons"] == {"s": 4} and header["parameters"]["times"] == [1, 5]
+    assert Path("quench.png").read_bytes().startswith(b"\x89PNG")
+    assert sorted(os.listdir()) == ["q.npz", "quench.png"]
+
+
+def test_levels(run):
+    flags = "--model semion --lattice 4x4 --anyons 4 --momentum 0,0 --momentum 1,2"
+    assert "mean ratio" in run(f"levels {flags} --plot r.pdf --output r.npz")
+    stored = np.load("r.npz")
+    assert stored["dims"].tolist() == [238, 224] and Path("r.pdf").read_bytes().startswith(b"%PDF")
+    same(stored["energies"][:, :6], [VALUES["sectors"][i]["lowest"] for i in (22, 24)])
+
+
+def test_levels_warn_of_mixed_and_tiny_sectors(run):
+    system = "--model boson --lattice chain:6 --anyons 2"
+    run(f"levels {system}", warning="sectors are mixed")
+    sectors = run(f"levels {system} --momentum all --json", warning="three levels")["sectors"]
+    assert [s["mean_ratio"] is None for s in sectors] == [False, True] * 3
+
+
+def test_a_tree_with_vertex_indices(run):
+    flags = f"--model {REP_A4} --lattice chain:3 --anyons 3=2 --sites 0 2 --times 0 --json"
+    for tree in ("1,1", "3,3:1,0"):
+        same(run(f"quench {flags} --fusion {tree}")["column_density"], [[1, 0, 1]])
+
+
+def test_info_and_models(run):
+    info = run("info --model fib --lattice 4x4 --anyons 4 --momentum all --json")
+    assert info["sectors"][0]["dim"] == 815 and sum(s["dim"] for s in info["sectors"]) == 1820 * 7
+    assert "TB" in run("info --model fib --lattice 10x10 --anyons 8 --momentum 0,0")
+    assert "toric_code" in run("models")
+    same(run(f"models --model {REP_A4} --json")["quantum_dimensions"], [1, 1, 1, 3])
+    assert "1/16" in run("models --model ising")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("spectrum --model semion --lattice 4x4 --anyons 3", "fuse to s"),
+        ("spectrum --model fib --lattice 2x2 --anyons 5", "do not fit"),
+        ("spectrum --model fib --lattice 4x4 --anyons sigma=2", "sigma"),
+        ("spectrum --model fibonaci --lattice 4x4 --anyons 2", "Did you mean 'fibonacci'"),
+        ("spectrum --model missing.toml --lattice 4x4 --anyons 2", "missing.toml"),
+        ("spectrum --model fib --lattice kagomé:4x4 --anyons 2", "a size like"),
+        ("spectrum --model fib --lattice kagone:4x4 --anyons 2", "Did you mean 'kagome'"),
+        ("spectrum --model fib --lattice 4x1 --anyons 2", "chain"),
+        ("spectrum --model fib --lattice 10x10 --anyons 8 --momentum 0,0", "87,461,358,684"),
+        ("spectrum --model fib --lattice 999999x999999 --anyons 2", "memory"),
+        (f"spectrum {TABLE} --momentum 3.14,0", "radians"),
+        (f"spectrum {TABLE} --momentum 0,0 --levels 73", "72"),
+        (f"spectrum {TABLE} --momentum 0,0 --momentum 0,none", "sectors"),
+        (f"spectrum {TABLE} --t nan", "finite"),
+        (f"spectrum {TABLE} --level 2", "Did you mean '--levels'"),
+        (f"spectrum {TABLE} --output nowhere/a.npz", "folder"),
+        (f"spectrum {TABLE} --boundary disk --momentum all", "periodic"),
+        (f"quench {TABLE} --sites 0,0 0,0", "named twice"),
+        (f"quench {TABLE} --time inf", "finite"),
+        (f"spectrum {TABLE} --momentum all --momentum 0,0", "combined"),
+        ("spectrum --model fib --lattice ladder:3 --boundary torus --anyons 2", "open in y"),
+        ("info --model fib --lattice 200x200 --anyons 9000 --json", "beyond any machine"),
+        (f"quench --model {REP_A4} --lattice chain:3 --anyons 3=2 --fusion 3,3", "one fusion tree"),
+        (f"spectra {TABLE}", "Did you mean 'spectrum'"),
+        ("spectrum --model fib", "required"),
+    ],
+)
+def test_errors_take_one_line(run, line, message):
+    assert message in run(line, status=1)
+
+
+def test_help_shows_examples_without_importing_jax():
+    command = [sys.executable, "-X", "importtime", "-m", "jaxanyons", "spectrum", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert f"jaxanyons spectrum {TABLE}" in done.stdout
+    assert "numpy" not in done.stderr and "jaxlib" not in done.stderr
+
+
+def test_progress_shows_on_a_terminal_only():
+    program = (
+        "import time; from jaxanyons._progress import progress_bar\n"
+        "with progress_bar('working', 2, ncols=40, nrows=9) as bar: time.sleep(1.1); bar.update()"
+    )
+    reader, writer = pty.openpty()
+    subprocess.run([sys.executable, "-c", program], stderr=writer, check=True)
+    os.write(writer, b"end")
+    assert b"working" in os.read(reader, 1000)
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True).stderr == b""
+
+
+def test_a_second_run_starts_from_the_cache(tmp_path):
+    command = [sys.executable, "-m", "jaxanyons", "spectrum", *TABLE.split(), "--momentum", "0,0"]
+
+    def programs():
+        subprocess.run([*command, "--cache", tmp_path], check=True, capture_output=True)
+        return {path.name: path.stat().st_mtime_ns for path in tmp_path.glob("*-cache")}
+
+    first = programs()
+    assert any("step" in name for name in first) and programs() == first

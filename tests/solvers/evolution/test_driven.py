@@ -1,0 +1,124 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from toy_dynamics import Toy, dense_evolution, integrated, random_hermitian, random_state
+
+import jaxanyons as ja
+from jaxanyons._interface import linear_map
+from jaxanyons.solvers.evolution import driven
+from jaxanyons.solvers.evolution.hoisting import hoist
+
+DIM = 12
+A, B, PSI = random_hermitian(DIM, 1), random_hermitian(DIM, 2), random_state(DIM)
+STATIC, DRIVE = Toy(A), Toy(B)
+
+
+def periodic(amplitude, frequency):
+    """H(t) as an operator and as a matrix. Its numbers are arrays, so it compiles only once."""
+    a, w = jnp.array(amplitude, float), jnp.array(frequency, float)
+    return (
+        lambda t: STATIC + a * jnp.cos(w * t) * DRIVE,
+        lambda t: A + amplitude * np.cos(frequency * t) * B,
+    )
+
+
+def miss(states, exact):
+    return np.linalg.norm(states - exact, axis=-1).max()
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-10])
+@pytest.mark.parametrize(("amplitude", "frequency"), [(1, 3), (25, 0.3), (0.1, 30)])
+def test_meets_tol_at_times_in_any_order(tol, amplitude, frequency):
+    H, matrix = periodic(amplitude, frequency)
+    times = [4, -1.5, 0, 4, 0.5]
+    result = ja.evolve(H, PSI, times, tol=tol)
+    assert miss(result.observed, integrated(matrix, PSI, times)) <= result.error <= tol
+
+
+def test_the_step_is_of_sixth_order_and_its_estimate_of_fourth():
+    H, matrix = periodic(1, 3)
+    step = jax.jit(driven.magnus_step)
+    errors, estimates = [], []
+    for h in (0.1, 0.05):
+        vector, estimate, _ = step(
+            hoist(H, jnp.zeros(())), linear_map(STATIC).space.embed(PSI), 0.0, h
+        )
+        errors.append(miss(linear_map(STATIC).space.extract(vector), integrated(matrix, PSI, [h])))
+        estimates.append(estimate)
+    # The error of one step has one more power of h than that of a run.
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(7, abs=0.3)
+    assert np.log2(estimates[0] / estimates[1]) == pytest.approx(5, abs=0.3)
+
+
+def test_stroboscopic_outputs_do_not_hide_the_drive():
+    H, matrix = periodic(3, 8 * np.pi)
+    result = ja.evolve(H, PSI, np.arange(1.0, 5), tol=1e-6)
+    assert miss(result.state, integrated(matrix, PSI, [4])) < 1e-6
+
+
+def test_jumps_and_short_pulses():
+    start, end = jnp.array(2.0), jnp.array(2.01)
+
+    def H(t):
+        return STATIC + jnp.where((t >= start) & (t < end), 30, 0) * DRIVE
+
+    exact = PSI
+    for matrix, span in ((A, 2), (A + 30 * B, 0.01), (A, 2.99)):
+        exact = dense_evolution(matrix, exact, [span])[0]
+    assert miss(ja.evolve(H, PSI, [5], max_step=0.01).state, exact) < 1e-8
+    assert miss(ja.evolve(H, PSI, [2, 2.01, 5]).state, exact) < 1e-8
+
+
+def test_compiles_once_yet_sees_changed_variables():
+    ja.evolve(periodic(1, 1)[0], PSI, [1])
+    compiled = driven._advance._cache_size()
+    ja.evolve(periodic(2, 5)[0], PSI, [0.5, -3], tol=1e-5)
+    assert driven._advance._cache_size() == compiled
+
+    def H(t):
+        return strength * DRIVE
+
+    for strength in (1.0, 1.0001):
+        assert miss(ja.evolve(H, PSI, [2]).state, dense_evolution(strength * B, PSI, [2])) < 1e-8
+
+
+def test_the_operators_arrays_are_arguments_not_constants():
+    hoisted = hoist(periodic(1, 1)[0], jnp.zeros(()))
+    assert any(leaf is DRIVE.matrix for leaf in jax.tree.leaves(hoisted))
+
+
+def test_single_precision():
+    static, drive = Toy(A.astype(np.complex64)), Toy(B.astype(np.complex64))
+    result = ja.evolve(lambda t: static + jnp.cos(3 * t) * drive, PSI, [4], tol=1e-4)
+    assert result.state.dtype == np.complex64
+    assert miss(result.state, integrated(periodic(1, 3)[1], PSI, [4])) < 1e-4
+
+
+def test_a_hamiltonian_that_goes_bad_is_not_silent():
+    def run(late):
+        return ja.evolve(lambda t: STATIC + jnp.where(t > 1, late, 0) * DRIVE, PSI, [0.5, 2])
+
+    with pytest.raises(ja.ConvergenceError, match="not finite") as caught:
+        run(jnp.array(np.nan, complex))
+    assert miss(caught.value.result.observed, dense_evolution(A, PSI, [0.5])) < 1e-8
+    with pytest.raises(ValueError, match="Hermitian"):
+        run(jnp.array(0.1j, complex))
+    early, late = jax.jit(run)(0.1j).observed
+    assert miss(early, dense_evolution(A, PSI, [0.5])) < 1e-8
+    assert np.isnan(late).all()
+
+
+@pytest.mark.parametrize(
+    ("H", "options", "error", "words"),
+    [
+        (lambda t: STATIC if t < 1 else DRIVE, {}, TypeError, "jnp.where"),
+        (lambda t: np.cos(t) * DRIVE, {}, TypeError, "jax.numpy"),
+        (lambda t: t * A, {}, TypeError, "operator"),
+        (lambda t: STATIC, {"imaginary": True}, ValueError, "constant H"),
+        (lambda t: STATIC, {"max_step": -1}, ValueError, "max_step"),
+    ],
+)
+def test_bad_input_is_named(H, options, error, words):
+    with pytest.raises(error, match=words):
+        ja.evolve(H, PSI, [1], **options)

@@ -1,0 +1,48 @@
+import itertools
+
+import numpy as np
+import pytest
+from toy_dynamics import Toy, random_hermitian, random_state
+
+from jaxanyons._interface import linear_map
+from jaxanyons.solvers.quadrature import gauss_rule, lanczos_coefficients, spectral_range
+
+MATRIX, PSI = random_hermitian(40), 3 * random_state(40)
+H = Toy(MATRIX)
+LEVELS, VECTORS = np.linalg.eigh(MATRIX)
+WEIGHTS = np.abs(VECTORS.conj().T @ PSI) ** 2
+
+
+def spectral_measure(H, vector, steps):
+    poles, weights = gauss_rule(list(itertools.islice(lanczos_coefficients(H, vector), steps)))
+    return poles, weights * np.linalg.norm(vector) ** 2
+
+
+def test_moments_are_exact_below_twice_the_steps():
+    vector = linear_map(H).space.embed(PSI)
+    poles, weights = spectral_measure(H, vector, 5)
+    assert len(poles) == 5
+    for power in range(10):
+        assert weights @ poles**power == pytest.approx(WEIGHTS @ LEVELS**power, rel=1e-11)
+    np.testing.assert_array_equal(linear_map(H).space.extract(vector), PSI)
+
+
+def test_more_steps_than_levels_do_no_harm():
+    poles, weights = spectral_measure(H, linear_map(H).space.embed(PSI), 200)
+    z = np.linspace(-2, 2, 50)[:, None] + 1e-3j
+    np.testing.assert_allclose(1 / (z - poles) @ weights, 1 / (z - LEVELS) @ WEIGHTS, rtol=1e-9)
+
+
+@pytest.mark.parametrize("amplitudes", [[0, 2, 0], [1, 0, 2j]])
+def test_a_krylov_space_that_closes(amplitudes):
+    levels, used = np.array([-1.0, 0.0, 3.0]), np.flatnonzero(amplitudes)
+    H = Toy(np.diag(levels))
+    poles, weights = spectral_measure(H, linear_map(H).space.embed(np.array(amplitudes)), 10)
+    np.testing.assert_allclose(poles, levels[used], atol=1e-14)
+    np.testing.assert_allclose(weights, np.abs(amplitudes)[used] ** 2)
+
+
+def test_the_range_holds_the_spectrum_closely():
+    low, high = spectral_range(H, 20)
+    assert LEVELS[0] - 0.2 < low < LEVELS[0]
+    assert LEVELS[-1] < high < LEVELS[-1] + 0.2
