@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
 import jaxanyons as ja
+from jaxanyons.basis.basis import sector_of
 from jaxanyons.solvers.eigen.dense import sparse_eigvalsh
 
 
@@ -14,7 +15,7 @@ def whole_spectrum(H: Any) -> np.ndarray:
     """What `ja.eigvalsh(H)` gives, checked against tr H² and tr H⁴."""
     matrix = H.to_scipy()
     levels = _bipartite(matrix)
-    if levels is None and H.basis.model == ja.models.boson() and not len(H._space.rows.kinds):
+    if levels is None and H.basis.model == ja.models.boson() and not len(sector_of(H.basis).rows.kinds):
         levels = sparse_eigvalsh(_real_form(H.basis, matrix))
     if levels is None:
         levels = sparse_eigvalsh(matrix)
@@ -42,7 +43,7 @@ def _bipartite(matrix: Any) -> np.ndarray | None:
 
 def _real_form(basis: Any, matrix: Any) -> Any:
     """For bosons, inversion times conjugation is P K with P² = 1, so H is real in the basis √P."""
-    space = basis._space
+    space = sector_of(basis)
     images, shifts = space.rows.orbits.locate(basis.lattice.n_sites - 1 - space.rows.sites)
     phases = space.system.characters(basis.momentum, shifts).conj()
     rows = np.arange(basis.dim)

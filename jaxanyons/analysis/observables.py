@@ -1,8 +1,6 @@
 """Expectation values in one state, in real space or a sector. States are taken as normalised."""
 
 import dataclasses
-from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +8,16 @@ import numpy as np
 
 from .. import _memory
 from .._arguments import has_length
-from .._interface import linear_map
+from .._gathers import lookup
+from .._interface import Kernel, linear_map
 from .._states import checked_state
-from ..basis.basis import Basis
-from ..operators.kernel import Kernel
-from ..operators.operator import Operator
-from ..operators.terms import fusion_projector, require_basis
+from .._types import Charge, Numbers
+from ..basis.basis import Basis, sector_of
+from ..kernels.matvec import Matvec
+from ..operators.operator import Operator, terms_of
+from ..operators.sum import TermSum
+from ..operators.terms.fusion_projector import fusion_projector
+from ..operators.terms.hopping import Hopping
 from ..operators.waves import site_phases
 from ..solvers.vectors import HIGHEST, dot
 
@@ -25,34 +27,38 @@ def _sandwich(kernel: Kernel, vector: jax.Array) -> jax.Array:
     return dot(vector, kernel.apply(vector))
 
 
-def expectation(operator: Operator, psi: Any) -> jax.Array:
+def expectation(operator: Operator, psi: Numbers) -> jax.Array:
     """<ψ|O|ψ> of a Hermitian operator, as a real scalar."""
-    verdict = linear_map(operator, "operator").require_hermitian()
-    vector = operator._embed(checked_state(operator.space, psi))
-    return verdict * _sandwich(operator._kernel(), vector).real
+    terms = linear_map(operator, "operator")
+    verdict, vector = terms.require_hermitian(), terms.space.embed(checked_state(terms.space, psi))
+    return verdict * _sandwich(terms.kernel(), vector).real
 
 
-def _pair_moment(basis: Basis, psi: Any, charges: Any) -> jax.Array:
+def _pair_moment(
+    basis: Basis, psi: Numbers, charges: tuple[Charge | None, Charge | None]
+) -> jax.Array:
     """<n_i n_j> with i in one period of the sector: (Lx / px, Ly / py, S, Lx, Ly, S)."""
-    require_basis(basis)
+    sector = sector_of(basis)
     if not has_length(charges, 2):
         raise ValueError(f"charges must be a pair, with None for any charge, got {charges!r}")
     sites = basis.lattice.n_sites
     _memory.require(32 * sites**2, f"Correlating {sites:,} sites", "Use a smaller lattice.")
-    return basis._moment(basis._embed(checked_state(basis, psi)), *charges)
+    return sector.moment(sector.embed(checked_state(sector, psi)), *charges)
 
 
-def density_correlations(basis: Basis, psi: Any, charges: Any = (None, None)) -> jax.Array:
+def density_correlations(
+    basis: Basis, psi: Numbers, charges: tuple[Charge | None, Charge | None] = (None, None)
+) -> jax.Array:
     """<n_i n_j>, of shape lattice.shape + lattice.shape. `charges` picks what each n counts."""
     moment = _pair_moment(basis, psi, charges)
     x, y, s, other_x, other_y, other_s = np.indices(moment.shape[3:] * 2, sparse=True)
     dx, dy = x - x % moment.shape[0], y - y % moment.shape[1]
-    return moment[x - dx, y - dy, s, other_x - dx, other_y - dy, other_s].reshape(
-        basis.lattice.shape * 2
-    )
+    places = np.broadcast_arrays(x - dx, y - dy, s, other_x - dx, other_y - dy, other_s)
+    flat = np.ravel_multi_index(places, moment.shape, mode="wrap").ravel()
+    return jnp.asarray(lookup(moment.ravel(), flat)).reshape(basis.lattice.shape * 2)
 
 
-def structure_factor(basis: Basis, psi: Any) -> jax.Array:
+def structure_factor(basis: Basis, psi: Numbers) -> jax.Array:
     """S(q) = Σ_ij exp(iq·(r_j - r_i)) <n_i n_j> / sites, at q = 2π(nx/Lx, ny/Ly): shape (Lx, Ly).
 
     Nothing is subtracted, so S(0) = N² / sites.
@@ -65,52 +71,51 @@ def structure_factor(basis: Basis, psi: Any) -> jax.Array:
     return (folded * phases).sum(axis=-1).real / lattice.n_sites
 
 
-@partial(jax.jit, static_argnums=2)
-def _by_coupling(kernel: Kernel, vector: jax.Array, term: str) -> jax.Array:
-    """<ψ|O|ψ> for what each coupling of a term multiplies. One derivative gives them all."""
+@jax.jit
+def _by_coupling(kernel: Matvec, vector: jax.Array) -> jax.Array:
+    """<ψ|O|ψ> for what each coupling of a single term multiplies. One transpose gives them all."""
 
-    def value(couplings: jax.Array) -> jax.Array:
-        tables = {term: kernel.tables[term]}
-        alone = dataclasses.replace(kernel, couplings={term: couplings}, tables=tables)
-        return _sandwich(alone, vector)
+    def image(couplings: jax.Array) -> jax.Array:
+        return dataclasses.replace(kernel, couplings=(couplings,)).apply(vector)
 
-    return jax.grad(value, holomorphic=True)(kernel.couplings[term])
+    return jax.linear_transpose(image, *kernel.couplings)(vector.conj())[0]
 
 
-def _per_bond(operator: Operator, values: jax.Array) -> jax.Array:
+def _per_bond(terms: TermSum, values: jax.Array) -> jax.Array:
     """Share out sums over the bonds that a sector's translations relate."""
-    periods = operator._space.system.periods
+    periods = terms.space.system.periods
     return jnp.tile(values, (*periods, 1)) / (periods[0] * periods[1])
 
 
-def bond_currents(H: Operator, psi: Any) -> jax.Array:
+def bond_currents(H: Operator, psi: Numbers) -> jax.Array:
     """The anyons per unit time that flow along each bond, (Lx, Ly, bonds per cell).
 
     J = 2 Im <a hop>, where H holds a hop + h.c. along the bond's own direction. A bond that an
     open edge cuts has 0.
     """
-    verdict = linear_map(H).require_hermitian()
-    if "hopping" not in H._couplings:
+    terms = terms_of(H)
+    verdict, couplings = terms.require_hermitian(), terms.couplings.get(Hopping())
+    if couplings is None:
         raise ValueError("H has no hopping, so nothing flows")
-    hops = _by_coupling(H._kernel(), H._embed(checked_state(H.space, psi)), "hopping")
-    return _per_bond(H, 2 * verdict * (H._couplings["hopping"] * hops)[..., 0].imag.sum(axis=0))
+    vector = terms.space.embed(checked_state(terms.space, psi))
+    hops = _by_coupling(terms.with_couplings({Hopping(): couplings}).kernel(), vector)
+    return _per_bond(terms, 2 * verdict * (hops * couplings)[..., 0].imag.sum(axis=0))
 
 
-def fusion_probabilities(basis: Basis, psi: Any) -> dict[str, jax.Array]:
+def fusion_probabilities(basis: Basis, psi: Numbers) -> dict[str, jax.Array]:
     """{charge: the probability that a bond's two sites hold anyons that fuse to it}.
 
     Arrays are (Lx, Ly, bonds per cell). Their sum is <n_i n_j>; divide by it for the probabilities
     given that both sites are taken.
     """
-    require_basis(basis)
-    vector, system = basis._embed(checked_state(basis, psi)), basis._space.system
+    sector = sector_of(basis)
+    vector, system = sector.embed(checked_state(sector, psi)), sector.system
     pairs = [(a, b) for i, a in enumerate(system.order) for b in set(system.order[:i])]
     possible = {c for pair in set(pairs) for c in np.flatnonzero(basis.model.fusion_rules[pair])}
     probabilities = {}
     for channel in sorted(possible):
         name = basis.model.charges[channel]
-        projector = fusion_projector(basis, name)
-        (term,) = projector._couplings
-        values = _by_coupling(projector._kernel(), vector, term).real
+        projector = terms_of(fusion_projector(basis, name))
+        values = _by_coupling(projector.kernel(), vector).real
         probabilities[name] = _per_bond(projector, values)
     return probabilities

@@ -1,22 +1,23 @@
 """`Basis`: the states of anyons on a lattice, in real space or in one momentum sector."""
 
-from collections.abc import Mapping
-from typing import Any
+import warnings
+from collections.abc import Mapping, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .._devices import checked_devices
+from .._devices import DevicesLike
+from .._states import checked_state
+from .._types import Charge, Momentum, MomentumLike, Numbers
 from ..fusion.trees import FusionSpace
 from ..lattices import Lattice
 from ..models import AnyonModel
-from . import sizes, states
-from .occupation import occupation_moment
-from .placement import Placement
-from .product import configuration, fusion_space, product_state
-from .space import Space, SpaceKey
-from .system import Momentum, System
+from . import sizes
+from .product import Fusion, Sites, configuration, fusion_space, product_state
+from .rows import are_built
+from .sector import Sector
+from .system import System
 
 
 class Basis:
@@ -31,7 +32,7 @@ class Basis:
         ends: where x is open, the charges (left, right) at its ends; both vacuum by default. On a
             disk, (vacuum, total charge).
         hard_core: if False, anyons that are mutual bosons may share a site.
-        dtype: complex128 (the default in 64-bit mode) or complex64.
+        dtype: complex128 or complex64. The default is complex128, but for a TPU or 32-bit mode.
         devices: a count, a list or a Mesh of JAX devices, over which the rows are split.
 
     Example:
@@ -44,60 +45,54 @@ class Basis:
         self,
         model: AnyonModel,
         lattice: Lattice,
-        anyons: int | Mapping[Any, int],
+        anyons: int | Mapping[Charge, int],
         *,
-        momentum: Any = None,
-        ends: Any = None,
+        momentum: MomentumLike = None,
+        ends: Sequence[Charge] | None = None,
         hard_core: bool = True,
-        dtype: Any = None,
-        devices: Any = None,
+        dtype: DTypeLike | None = None,
+        devices: DevicesLike = None,
     ) -> None:
-        system = System(model, lattice, anyons, momentum, ends, hard_core)
-        key = SpaceKey(system, checked_dtype(dtype), Placement(checked_devices(devices)))
-        self._momentum = system.sector(momentum)
-        self._listed = system.listed
-        if not key.is_built():
-            sizes.require_room(system, self._momentum, key.dtype, key.placement)
-        self._space = key.space()
-        if self._space.layout.wide and not _has_64_bits():
-            raise ValueError(
-                f"dimension {self.dim:,} needs 64-bit indices, but JAX's 64-bit mode is off: "
-                "unset JAX_ENABLE_X64 (dtype=complex64 still works), or use more devices"
+        system = System(model, lattice, anyons, momentum, ends, hard_core, dtype, devices)
+        reduced = system.sector(momentum)
+        if not system.hard_core and system.n_anyons > 1 and not system.can_share_a_site():
+            warnings.warn(
+                f"hard_core=False changes nothing for {system.describe_anyons()}: only mutual "
+                "bosons can share a site, and no two of these are",
+                stacklevel=2,
             )
-
-    @classmethod
-    def _of(cls, space: Space, momentum: Momentum | None, listed: tuple[int, ...]) -> "Basis":
-        basis = cls.__new__(cls)
-        basis._space, basis._momentum, basis._listed = space, momentum, listed
-        return basis
+        if not are_built(system):
+            sizes.require_room(system, reduced)
+        self._sector = Sector.of(system, reduced)
 
     @property
     def dim(self) -> int:
-        return self._space.dim(self._momentum)
+        return self._sector.dim
 
     @property
     def model(self) -> AnyonModel:
-        return self._space.system.model
+        return self._sector.system.model
 
     @property
     def lattice(self) -> Lattice:
-        return self._space.system.lattice
+        return self._sector.system.lattice
 
     @property
     def anyons(self) -> dict[str, int]:
         """{charge: count}."""
-        return {self.model.charges[a]: self._space.system.counts[a] for a in self._listed}
+        system = self._sector.system
+        return {self.model.charges[a]: system.counts[a] for a in system.listed}
 
     @property
     def momentum(self) -> Momentum | None:
         """Reduced modulo the lattice; None in real space."""
-        return self._momentum
+        return self._sector.momentum
 
     @property
     def dtype(self) -> np.dtype:
-        return self._space.dtype
+        return self._sector.dtype
 
-    def product_state(self, sites: Any, fusion: Any = None) -> jax.Array:
+    def product_state(self, sites: Sites, fusion: Fusion = None) -> jax.Array:
         """The normalised state with anyons on `sites`. In a sector, its projection there.
 
         Args:
@@ -107,151 +102,55 @@ class Basis:
                 `fusion_space(sites).trees`, {tree: amplitude}, or a list or array with an
                 amplitude for every tree. A tuple is always read as a tree.
         """
-        occupied = configuration(self._space.system, self._listed, sites)
-        state = product_state(self._space, self._momentum, occupied, fusion)
-        placement = self._space.placement
-        return placement.put([state]) if placement.parts == 1 else state  # type: ignore[return-value]
+        system, devices = self._sector.system, self._sector.system.devices
+        state = product_state(
+            self._sector.rows, self.momentum, configuration(system, sites), fusion
+        )
+        return devices.put([state]) if devices.parts == 1 else state  # type: ignore[return-value]
 
-    def fusion_space(self, sites: Any = None) -> FusionSpace:
+    def fusion_space(self, sites: Sites | None = None) -> FusionSpace:
         """The trees and paths of anyons on `sites`, which only a mixture needs to name."""
-        system = self._space.system
+        system = self._sector.system
         if sites is not None:
-            return fusion_space(self._space, configuration(system, self._listed, sites))
+            return fusion_space(self._sector.rows, configuration(system, sites))
         if len(system.counts) > 1:
             raise ValueError("a mixture's fusion space depends on the anyons' order: give sites")
-        return FusionSpace(self._space.rows.braiding.generators.space(system.order))
+        return FusionSpace(self._sector.rows.braiding.generators.space(system.order))
 
-    def density(self, psi: Any, charge: Any = None) -> jax.Array:
+    def density(self, psi: Numbers, charge: Charge | None = None) -> jax.Array:
         """<ψ|n_i|ψ>, of all anyons or of one charge, in an array of `lattice.shape`."""
-        return self._density(self._embed(self._checked(psi)), charge)
+        sector = self._sector
+        return sector.density(sector.embed(checked_state(sector, psi, entries="finite")), charge)
 
-    def _density(self, vector: jax.Array, charge: Any = None) -> jax.Array:
-        cell = self._moment(vector, charge)
-        return jnp.tile(cell, (*self._space.system.periods, 1)).reshape(self.lattice.shape)
-
-    def _moment(self, vector: jax.Array, *charges: Any) -> jax.Array:
-        space, system = self._space, self._space.system
-        shape = (*self.lattice.size, len(self.lattice.sites))
-        anyons = tuple(self._anyons_of(charge) for charge in charges)
-        sector = space.sector(self._momentum)
-        return occupation_moment(
-            space.layout, shape, system.periods, anyons, sector, space.sites, vector
-        )
-
-    def _anyons_of(self, charge: Any) -> tuple[int, ...]:
-        order = self._space.system.order
-        wanted = order if charge is None else [self._space.system.present(charge)]
-        return tuple(i for i, a in enumerate(order) if a in wanted)
-
-    def _checked(self, psi: Any) -> Any:
-        state = psi if isinstance(psi, jax.Array) else np.asarray(psi)
-        if state.dtype.kind not in "iufc":
-            raise TypeError(f"a state must be an array of numbers, got {type(psi).__name__}")
-        if state.shape != (self.dim,):
-            raise ValueError(f"a state of this basis has shape ({self.dim},), got {state.shape}")
-        if not isinstance(state, jax.core.Tracer):
-            xp = jnp if isinstance(state, jax.Array) else np
-            with jax.ensure_compile_time_eval():
-                if not xp.isfinite(state).all():
-                    raise ValueError("the state has entries that are NaN or infinite")
-        return state
-
-    def _in_sector(self, momentum: Any) -> "Basis":
-        return Basis._of(self._space, self._space.system.sector(momentum), self._listed)
-
-    def _embed(self, state: Any) -> jax.Array:
-        return self._space.embed(lambda: self._momentum, state)
-
-    def _extract(self, vector: jax.Array) -> jax.Array:
-        return self._space.extract(lambda: self._momentum, self.dim, vector)
-
-    def _system(self) -> dict[str, Any]:
-        momentum = None if self._momentum is None else list(self._momentum)
-        return {**self._space.system.identity(), "momentum": momentum}
-
-    def _stored_layout(self) -> dict[str, np.ndarray]:
-        return states.stored_layout(self._space)
-
-    def _to_stored(self, vector: jax.Array) -> np.ndarray:
-        flat = self._extract(vector) if self._space.placement.parts > 1 else vector
-        return states.to_stored(self._space, self._momentum, np.asarray(flat)[: self.dim])
-
-    def _from_stored(self, stored: np.ndarray, layout: Mapping[str, np.ndarray]) -> jax.Array:
-        return self._embed(states.from_stored(self._space, self._momentum, stored, layout))
-
-    def __vector_space__(self) -> Any:
-        return _Vectors(self)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """For multiprocessing: the description travels, and the tables are built again."""
-        return _rebuilt, (self._space.key, self._momentum, self._listed)
+    def __vector_space__(self) -> Sector:
+        return self._sector
 
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Basis) and self._space.key == other._space.key
-        return same and self._momentum == other._momentum  # type: ignore[attr-defined]
+        return isinstance(other, Basis) and bool(self._sector.is_same(other._sector))
 
     def __hash__(self) -> int:
-        return hash((self._space.key, self._momentum))
+        return hash((self._sector.system, self.momentum))
 
     def __str__(self) -> str:
-        system, placement = self._space.system, self._space.placement
-        parts = [f"{system.describe_anyons()} on a {self.lattice}"]
-        if system.ends is not None:
-            names = self.model._topological[0].charges
-            parts.append(f"ends=({names[system.ends[0]]}, {names[system.ends[1]]})")
-        parts += ["shared sites"] * (not system.hard_core)
-        parts += [f"momentum={self._momentum}"] * (self._momentum is not None)
-        parts += [f"dim={self.dim:,}", str(self.dtype)]
-        return ", ".join(parts + [f"{placement.parts} devices"] * (placement.parts > 1))
+        return str(self._sector)
 
     def __repr__(self) -> str:
         return f"<Basis: {self}>"
 
 
-def _rebuilt(key: SpaceKey, momentum: Momentum | None, listed: tuple[int, ...]) -> Basis:
-    return Basis._of(key.space(), momentum, listed)
-
-
-def _has_64_bits() -> bool:
-    return jax.dtypes.canonicalize_dtype(np.complex128) == np.complex128
-
-
-def checked_dtype(dtype: Any) -> np.dtype:
-    if dtype is None:
-        return np.dtype(np.complex128 if _has_64_bits() else np.complex64)
-    try:
-        chosen = np.dtype(dtype)
-    except TypeError:
-        raise TypeError(f"dtype must be complex128 or complex64, got {dtype!r}") from None
-    if chosen not in (np.complex64, np.complex128):
-        raise ValueError(f"dtype must be complex128 or complex64, got {chosen}")
-    if chosen == np.complex128 and not _has_64_bits():
-        raise ValueError(
-            "complex128 precision needs JAX's 64-bit mode, which is off: "
-            "unset JAX_ENABLE_X64, or use dtype=complex64"
-        )
-    return chosen
-
-
-class _Vectors:
-    """A basis or an operator as a `VectorSpace`."""
-
-    def __init__(self, owner: Any) -> None:
-        self._owner, self.dtype = owner, owner.dtype
-        self.dim = owner.dim if isinstance(owner, Basis) else owner.shape[0]
-        placement = owner._space.placement
-        self.spans_processes = len(placement.own_parts) < placement.parts
-
-    @property
-    def momentum(self) -> Any:
-        return self._owner.momentum if isinstance(self._owner, Basis) else self._owner._sector()
-
-    def in_sector(self, momentum: Any) -> "_Vectors":
-        return _Vectors(self._owner._in_sector(momentum))
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._owner, "_system" if name == "describe" else f"_{name}")
+def sector_of(basis: object, name: str = "basis") -> Sector:
+    """The inside of a user's basis."""
+    if not isinstance(basis, Basis):
+        raise TypeError(f"{name} must be a jaxanyons.Basis, got {type(basis).__name__}")
+    return basis.__vector_space__()
 
 
 def system_of(basis: Basis) -> System:
-    return basis._space.system
+    return sector_of(basis).system
+
+
+def basis_of(sector: Sector) -> Basis:
+    """The public face of a sector. Its arrays are concrete, even if those of `sector` are not."""
+    basis = Basis.__new__(Basis)
+    basis._sector = sector.in_sector(sector.momentum)
+    return basis

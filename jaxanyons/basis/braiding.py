@@ -1,6 +1,6 @@
 """From motions of anyons on the lattice to words in the braid generators, many at a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,13 +29,18 @@ class Braiding:
         self.generators = Generators(system.model, system.ends)
         self._charges = np.array(sorted(system.counts))
         self.n_species = len(self._charges)
-        kind: Any = np.int16 if system.lattice.n_sites * self.n_species < 2**15 else np.int32
+        kind = np.dtype("i2" if system.lattice.n_sites * self.n_species < 2**15 else "i4")
         self._site_keys = (self.walks.rank * self.n_species).astype(kind)
         self._charge_keys = np.searchsorted(self._charges, system.order).astype(kind)
         self._site_of_key = np.repeat(np.argsort(self.walks.rank), self.n_species)
         cells = system.lattice._positions.astype(kind)[self._site_of_key]
         self._x_of_key, self._y_of_key = np.ascontiguousarray(cells.T)
         self._column_of_key = self.walks.column[self._site_of_key].astype(kind)
+
+    @property
+    def trivial(self) -> bool:
+        """Whether the anyons are ordinary bosons, for which every word is the number 1."""
+        return self.system.fusion_dim == 1 and self.new_words().trivial
 
     def new_words(self) -> Words:
         return Words(self.generators, self.system.order)

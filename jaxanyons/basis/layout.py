@@ -1,18 +1,16 @@
-"""The order of the entries in a state.
+"""The order of the entries in a state, and which device holds them.
 
-A *flat* state holds d path amplitudes for each full row, then the states of the reduced rows. A
-*working* vector gives each device an equal share of both kinds of row, and pads with zeros to a
-length that is the same in every sector. On one device it is the flat state followed by zeros.
+A *flat* state holds d path amplitudes for each full row, its *head*, then the states of the reduced
+rows, its *tail*. A *working* vector gives each device an equal share of both kinds of row, and pads
+with zeros to a length that is the same in every sector. On one device it is the flat state followed
+by zeros.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .placement import Placement
+from .._devices import Devices
 
 # Offsets into a longer vector than this are computed in 64 bits.
 NARROW_LIMIT = 2**31 - 1
@@ -20,14 +18,25 @@ NARROW_LIMIT = 2**31 - 1
 
 @dataclass(frozen=True)
 class Layout:
-    """The sizes of one device's part of a working vector."""
+    """The sizes that compiled code depends on. Those without `all_` are of one device's part."""
 
-    placement: Placement
+    devices: Devices
     fusion_dim: int
-    full_rows: int
-    reduced_rows: int
-    tail: int  # room for the states of the reduced rows
-    wide: bool
+    all_full_rows: int
+    all_reduced_rows: int
+    tail: int = 0  # room for the states of the reduced rows
+
+    @property
+    def full_rows(self) -> int:
+        return -(-self.all_full_rows // self.devices.parts)
+
+    @property
+    def reduced_rows(self) -> int:
+        return -(-self.all_reduced_rows // self.devices.parts)
+
+    @property
+    def rows(self) -> int:
+        return self.full_rows + self.reduced_rows
 
     @property
     def head(self) -> int:
@@ -38,46 +47,21 @@ class Layout:
         return self.head + self.tail
 
     @property
-    def index_dtype(self) -> Any:
-        return np.int64 if self.wide else np.uint32
+    def index_dtype(self) -> type[np.signedinteger]:
+        return np.int64 if (self.rows + 1) * self.fusion_dim > NARROW_LIMIT else np.int32
 
+    def rows_of(self, part: int) -> tuple[range, range]:
+        """The full rows and the reduced rows of a device."""
+        full = range(self.all_full_rows)
+        reduced = range(full.stop, full.stop + self.all_reduced_rows)
+        return (
+            full[part * self.full_rows :][: self.full_rows],
+            reduced[part * self.reduced_rows :][: self.reduced_rows],
+        )
 
-class Sector(NamedTuple):
-    """What differs between momenta. Shapes do not. All but the first two are split over devices."""
-
-    momentum: Any  # (2,), with -1 for None
-    characters: Any  # (shifts,)
-    counts: Any  # (2,): the entries in use in the head and in the tail
-    paths: Any  # the non-zero <path of a reduced row|state of the tail>: their paths,
-    states: Any  # their states,
-    amplitudes: Any  # and their values
-    weights: Any  # (reduced rows,): √(order of the stabiliser)
-
-
-def expand(layout: Layout, sector: Sector, tail: jax.Array) -> jax.Array:
-    """The tail's states as path amplitudes, (reduced rows, d)."""
-    amplitudes = sector.amplitudes * tail.at[sector.states].get(mode="clip")
-    paths = jax.ops.segment_sum(amplitudes, sector.paths, layout.reduced_rows * layout.fusion_dim)
-    return paths.reshape(layout.reduced_rows, layout.fusion_dim)
-
-
-def reduce(sector: Sector, paths: jax.Array, length: int) -> jax.Array:
-    """The adjoint of `expand`, giving the first `length` entries of the tail."""
-    amplitudes = jnp.conj(sector.amplitudes) * paths.ravel()[sector.paths]
-    return jax.ops.segment_sum(amplitudes, sector.states, length)
-
-
-def path_amplitudes(layout: Layout, sector: Sector, vector: jax.Array) -> jax.Array:
-    """One device's part of a working vector as (full + reduced rows, d)."""
-    head = vector[: layout.head].reshape(layout.full_rows, layout.fusion_dim)
-    if not layout.reduced_rows:
-        return head
-    return jnp.concatenate([head, expand(layout, sector, vector[layout.head :])])
-
-
-def from_path_amplitudes(layout: Layout, sector: Sector, paths: jax.Array) -> jax.Array:
-    """The adjoint of `path_amplitudes`."""
-    head = paths[: layout.full_rows].ravel()
-    if not layout.reduced_rows:
-        return head
-    return jnp.concatenate([head, reduce(sector, paths[layout.full_rows :], layout.tail)])
+    def homes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The device of each row, and its number there."""
+        reduced = rows >= self.all_full_rows
+        share = np.where(reduced, self.reduced_rows, self.full_rows)
+        part, place = np.divmod(rows - reduced * self.all_full_rows, share)
+        return part, place + reduced * self.full_rows

@@ -1,17 +1,16 @@
 """Moments of the site occupations, computed where the state lives."""
 
+import math
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .layout import Layout, Sector, expand
-from .placement import AXIS, SPLIT, WHOLE
-
-SECTOR_SPECS = Sector(WHOLE, WHOLE, SPLIT, SPLIT, SPLIT, SPLIT, SPLIT)
-# Sums run over this many rows at a time, which keeps single precision accurate.
-_BLOCK = 2**14
+from .._devices import AXIS, SPLIT, WHOLE
+from .._gathers import bin_sums
+from .layout import Layout
+from .tail import Tail, expand
 
 
 @partial(jax.jit, static_argnames=("layout", "shape", "periods", "anyons"))
@@ -20,7 +19,7 @@ def occupation_moment(
     shape: tuple[int, int, int],
     periods: tuple[int, int],
     anyons: tuple[tuple[int, ...], ...],
-    sector: Sector,
+    tail: Tail,
     sites: jax.Array,
     vector: jax.Array,
 ) -> jax.Array:
@@ -29,36 +28,39 @@ def occupation_moment(
     The first site runs over one period only, since translations repeat it: the result has shape
     (Lx / periods[0], Ly / periods[1], S) + (Lx, Ly, S) · (factors - 1).
     """
-    reduced = (shape[0] // periods[0], shape[1] // periods[1], shape[2])
-    result_shape = reduced + shape * (len(anyons) - 1)
-    size = int(np.prod(result_shape))
+    period = (shape[0] // periods[0], shape[1] // periods[1], shape[2])
+    result_shape = period + shape * (len(anyons) - 1)
+    size = math.prod(result_shape)
+    choices = np.stack(np.meshgrid(*anyons), axis=-1).reshape(-1, len(anyons)).astype(np.int32)
 
-    def in_block(total: jax.Array, block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        weights, sites = block
-        x, y, s = jnp.unravel_index(sites.astype(jnp.int32), shape)
-        first = np.array(anyons[0])
-        dx, dy = x[:, first] // reduced[0] * reduced[0], y[:, first] // reduced[1] * reduced[1]
-        index = ((x[:, first] - dx) * reduced[1] + y[:, first] - dy) * shape[2] + s[:, first]
-        for others in map(np.array, anyons[1:]):
-            across = (x[:, None, others] - dx[..., None]) % shape[0] * shape[1]
-            across = (across + (y[:, None, others] - dy[..., None]) % shape[1]) * shape[2]
-            index = index[..., None] * int(np.prod(shape)) + across + s[:, None, others]
-        index = index.reshape(len(weights), -1)
-        spread = jnp.broadcast_to(weights[:, None], index.shape)
-        return total + jax.ops.segment_sum(spread.ravel(), index.ravel(), size), None
+    def place(first: jax.Array, *others: jax.Array) -> jax.Array:
+        x, y, s = jnp.unravel_index(first, shape)
+        dx, dy = x - x % period[0], y - y % period[1]
+        index = ((x - dx) * period[1] + y - dy) * shape[2] + s
+        for x, y, s in (jnp.unravel_index(other, shape) for other in others):
+            across = ((x - dx) % shape[0] * shape[1] + (y - dy) % shape[1]) * shape[2] + s
+            index = index * math.prod(shape) + across
+        return index
 
-    def on_device(sector: Sector, sites: jax.Array, vector: jax.Array) -> jax.Array:
-        rows = [vector[: layout.head].reshape(-1, layout.fusion_dim)]
+    def on_device(tail: Tail, sites: jax.Array, vector: jax.Array) -> jax.Array:
+        paths = [vector[: layout.head]]
         if layout.reduced_rows:
-            rows.append(expand(layout, sector, vector[layout.head :]))
-        weights = jnp.concatenate([(r.real**2 + r.imag**2).sum(axis=1) for r in rows])
-        block = min(_BLOCK, len(weights))
-        extra = -len(weights) % block
-        weights = jnp.pad(weights, (0, extra)).reshape(-1, block)
-        sites = jnp.pad(sites, ((0, extra), (0, 0))).reshape(len(weights), block, -1)
-        total = jax.lax.scan(in_block, jnp.zeros(size, weights.dtype), (weights, sites))[0]
-        return total if layout.placement.parts == 1 else jax.lax.psum(total, AXIS)
+            paths.append(expand(layout, tail, vector))
+        weights = jnp.concatenate([row_sums(p.real**2 + p.imag**2, layout) for p in paths])
 
-    specs = (SECTOR_SPECS, SPLIT, SPLIT)
-    total = layout.placement.on_each_part(on_device, specs, WHOLE)(sector, sites, vector)
+        # A gradient works the places out again, rather than keep them for every choice.
+        @partial(jax.checkpoint, prevent_cse=False)
+        def add(total: jax.Array, choice: jax.Array) -> tuple[jax.Array, None]:
+            own = [jax.lax.dynamic_index_in_dim(sites, i, keepdims=False) for i in choice]
+            return total + bin_sums(weights, place(*(s.astype(np.int32) for s in own)), size), None
+
+        total = jax.lax.scan(add, jnp.zeros(size, weights.dtype), choices)[0]
+        return total if layout.devices.parts == 1 else jax.lax.psum(total, AXIS)
+
+    total = layout.devices.on_each_part(on_device, (SPLIT,) * 3, WHOLE)(tail, sites, vector)
     return total.reshape(result_shape) / (periods[0] * periods[1])
+
+
+def row_sums(values: jax.Array, layout: Layout) -> jax.Array:
+    """From d numbers for each row to one."""
+    return values.reshape(-1, layout.fusion_dim).sum(axis=1)

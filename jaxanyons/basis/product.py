@@ -1,19 +1,24 @@
 """States with every anyon on a given site."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from .._types import Charge, Momentum, Numbers
 from ..fusion.paths import path_label
 from ..fusion.trees import FusionSpace
-from .space import Space
+from .rows import Rows
 from .states import assemble
-from .system import Momentum, System
+from .system import System
+
+Site = int | Sequence[int]
+Sites = Iterable[Site] | Mapping[Charge, Iterable[Site]]
+Tree = str | Sequence[Charge | Sequence[int]]
+Fusion = Tree | Mapping[Tree, complex] | Numbers | None
 
 
-def configuration(system: System, listed: tuple[int, ...], sites: Any) -> np.ndarray:
-    """A user's sites as a configuration (N, 1). A plain list follows the `listed` charges."""
+def configuration(system: System, sites: object) -> np.ndarray:
+    """A user's sites as a configuration (N, 1). A plain list follows the order of `anyons`."""
     lattice = system.lattice
     if isinstance(sites, Mapping):
         given = {system.present(charge): _listed(own) for charge, own in sites.items()}
@@ -21,7 +26,7 @@ def configuration(system: System, listed: tuple[int, ...], sites: Any) -> np.nda
         rest, given = _listed(sites), {}
         if len(rest) != system.n_anyons:
             raise ValueError(f"{system.n_anyons} anyons need as many sites, got {len(rest)}")
-        for charge in listed:
+        for charge in system.listed:
             count = system.counts[charge]
             given[charge], rest = rest[:count], rest[count:]
 
@@ -39,25 +44,27 @@ def configuration(system: System, listed: tuple[int, ...], sites: Any) -> np.nda
     return np.array(numbers)[:, None]
 
 
-def _listed(sites: Any) -> list[Any]:
-    if isinstance(sites, str) or not np.iterable(sites):
+def _listed(sites: object) -> list[object]:
+    if isinstance(sites, str) or not isinstance(sites, Iterable) or not np.iterable(sites):
         raise TypeError(f"sites must be a list like [(0, 0), (1, 0)], got {sites!r}")
     return list(sites)
 
 
-def fusion_space(space: Space, sites: np.ndarray) -> FusionSpace:
+def fusion_space(rows: Rows, sites: np.ndarray) -> FusionSpace:
     """That of a configuration (N, 1), with its anyons in fusion order."""
-    braiding = space.rows.braiding
+    braiding = rows.braiding
     return FusionSpace(braiding.generators.space(braiding.order(braiding.lineup(sites).keys[:, 0])))
 
 
-def product_state(space: Space, momentum: Momentum | None, sites: np.ndarray, fusion: Any) -> Any:
-    trees = fusion_space(space, sites)
+def product_state(
+    rows: Rows, momentum: Momentum | None, sites: np.ndarray, fusion: object
+) -> np.ndarray:
+    trees = fusion_space(rows, sites)
     paths = trees.to_paths(_tree_amplitudes(trees, fusion))
     if paths.ndim != 1 or not paths.any():
         raise ValueError("fusion must be one vector of amplitudes, not all zero")
     paths /= np.abs(paths).max()
-    state = assemble(space, momentum, sites, paths[None])
+    state = assemble(rows, momentum, sites, paths[None])
     support = np.flatnonzero(state)
     norm = np.linalg.norm(state[support])
     if norm < 1e-6:
@@ -70,7 +77,7 @@ def product_state(space: Space, momentum: Momentum | None, sites: np.ndarray, fu
     return state
 
 
-def _tree_amplitudes(space: FusionSpace, fusion: Any) -> Any:
+def _tree_amplitudes(space: FusionSpace, fusion: object) -> object:
     """A tuple is always a tree. A list is one if it holds names, and otherwise amplitudes."""
     if fusion is None:
         return np.ones(space.dim)
@@ -87,7 +94,7 @@ def _tree_amplitudes(space: FusionSpace, fusion: Any) -> Any:
     return amplitudes
 
 
-def _tree_number(space: FusionSpace, tree: Any) -> int:
+def _tree_number(space: FusionSpace, tree: object) -> int:
     """Vertex indices may be left out where the charges alone name one tree."""
     model, names = space._space.model, space._space.labels.charges
     labels = list(tree) if isinstance(tree, tuple | list) else [tree]

@@ -4,50 +4,75 @@ A *full* row carries all d fusion states. A *reduced* row carries fewer, because
 its configuration or because anyons share a site there. Full rows come first.
 """
 
-from typing import NamedTuple
+import dataclasses
+import weakref
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
+from typing import TypeVar, cast
 
+import jax
 import numpy as np
+from scipy import sparse
 
-from .._arrays import distinct, spans, threaded
+from .._arrays import places_in_runs, spans, threaded
+from .._gathers import padded
+from .._types import Momentum
+from .arrangement import by_columns, centred
 from .braiding import Braiding
+from .layout import Layout
 from .orbits import Orbits
-from .subspaces import Subspace, sharing_penalty, split_by_character
+from .precision import has_64_bits
+from .reductions import classify, shared_sites
 from .system import System
 
-# Along a longer period the anyons are so dilute that the seam's place does not matter.
-_LONGEST_CENTRED = 128
-
-
-class Reduction(NamedTuple):
-    """What reduced rows of one kind have in common."""
-
-    stabiliser: int  # its order
-    subspaces: list[Subspace]  # one for each character of the stabiliser
-    character: np.ndarray  # which of them each momentum takes
+Cached = TypeVar("Cached")
 
 
 class Rows:
-    """Finds and classifies the rows.
+    """All that is built once for a system. `rows_of` gives them.
 
     Attributes:
         sites: (N, rows) the configurations.
-        n_full: how many rows are full.
         reductions, kinds: the kinds of reduced rows, and the kind of each.
+        layout: how many rows there are of each sort, and which device has them.
     """
 
     def __init__(self, system: System) -> None:
         self.system = system
         self.orbits, self.braiding = Orbits(system), Braiding(system)
-        self._words = self.braiding.new_words()
+        self._cache: dict[Hashable, object] = {}
+        self._find()
+        n_reduced = len(self.kinds)
+        layout = Layout(system.devices, system.fusion_dim, self.count - n_reduced, n_reduced)
+        census = np.zeros((system.devices.parts, len(self.reductions)), dtype=np.int64)
+        np.add.at(census, (np.arange(n_reduced) // max(layout.reduced_rows, 1), self.kinds), 1)
+        states = np.zeros((len(self.reductions), self.orbits.n_shifts), dtype=np.int64)
+        for i, kind in enumerate(self.reductions):
+            states[i] = np.take([s.dim for s in kind.subspaces], kind.character)
+        self._tails = census @ states  # [device, momentum]
+        self.layout = dataclasses.replace(layout, tail=int(self._tails.max()))
+        if layout.index_dtype == np.int64 and not has_64_bits():
+            raise ValueError(
+                f"{self.count * system.fusion_dim:,} amplitudes need 64-bit indices, but "
+                "JAX's 64-bit mode is off: "
+                "unset JAX_ENABLE_X64 (dtype=complex64 still works), or use more devices"
+            )
+
+    def _find(self) -> None:
+        system = self.system
         sites, symmetric = self.orbits.representatives()
         if self.orbits.n_shifts > 1:
-            sites = np.hstack(list(threaded(self._centred, _columns(sites))))
+            sites = np.hstack(
+                list(threaded(partial(centred, system, self.orbits), _columns(sites)))
+            )
 
         suspect = symmetric
-        if not system.hard_core and not self._words.trivial:
-            suspect = symmetric | self._sharing(self.braiding.lineup(sites).keys).any(axis=0)
+        if not system.hard_core and not self.braiding.trivial:
+            suspect = symmetric | shared_sites(self.braiding, self.braiding.lineup(sites).keys).any(
+                axis=0
+            )
         suspects = np.flatnonzero(suspect)
-        self.reductions, kinds = self._classify(sites[:, suspects])
+        self.reductions, kinds = classify(self.orbits, self.braiding, sites[:, suspects])
         states = np.array([sum(s.dim for s in kind.subspaces) for kind in self.reductions], int)
         plain = np.array([kind.stabiliser == 1 for kind in self.reductions], bool)
         whole = (plain & (states == system.fusion_dim))[kinds]
@@ -55,10 +80,9 @@ class Rows:
         suspect[suspects[whole]] = False
 
         full = np.flatnonzero(~suspect)
-        full = full[self._by_columns(sites.take(full, axis=1))]
+        full = full[by_columns(system, sites.take(full, axis=1))]
         self.sites = sites.take(np.concatenate([full, suspects[reduced]]), axis=1)
         self.kinds = kinds[reduced]
-        self.n_full = self.sites.shape[1] - len(self.kinds)
         if not self.sites.size:
             raise ValueError(
                 f"{system.describe_anyons()} do not fit on {system.lattice.n_sites} sites: "
@@ -66,72 +90,88 @@ class Rows:
             )
         self.orbits.index(self.sites)
 
-    def _centred(self, sites: np.ndarray) -> np.ndarray:
-        """Shift each configuration to its least moment of inertia about the lattice's middle.
+    @property
+    def count(self) -> int:
+        return self.sites.shape[1]
 
-        That keeps the anyons away from the seams, and a hop in x never calls for a shift in y, so
-        the words are short and few. The middle is a little off centre, which settles most ties.
-        """
-        lattice = self.system.lattice
-        shifts = np.zeros(sites.shape[1], dtype=sites.dtype)
-        for cells, period in zip(lattice._positions.T, self.system.periods, strict=True):
-            shifts *= period
-            if 1 < period <= _LONGEST_CENTRED:
-                places = np.add.outer(np.arange(period), np.arange(period)) % period
-                weights = (8 * places - 4 * period + 5) ** 2
-                weights = weights.astype(np.min_scalar_type(len(sites) * weights.max()))
-                moments = sum(weights.take(row, axis=0) for row in cells[sites].astype(int))
-                shifts += np.argmin(moments, axis=1).astype(sites.dtype)
-        return self.orbits.shifted(sites, shifts)
+    def cached(self, key: Hashable, build: Callable[[], Cached]) -> Cached:
+        """Something that is built from the rows, such as a table, kept for as long as they live."""
+        if key not in self._cache:
+            self._cache[key] = build()
+        return cast(Cached, self._cache[key])
 
-    def _by_columns(self, sites: np.ndarray) -> np.ndarray:
-        """The order by every anyon's column, and only then by their heights.
+    def _number(self, momentum: Momentum | None) -> int:
+        nx, ny = (n or 0 for n in momentum or (0, 0))
+        return nx * self.system.periods[1] + ny
 
-        Hops in y then stay among nearby rows, and hops in x read a few other runs of rows in step,
-        with the same words. This suits caches, and leaves less to exchange between devices.
-        """
-        columns = self.system.lattice.size[0]
-        height = self.system.lattice.n_sites // columns
-        x = sites // height
-        keys, bound = [np.zeros(sites.shape[1], dtype=np.int64)], 1
-        for digits, radix in ((x, columns), (sites - x * height, height)):
-            for digit in digits:
-                if bound * radix >= 2**63:
-                    keys, bound = [np.zeros_like(keys[0]), *keys], 1
-                keys[0], bound = keys[0] * radix + digit, bound * radix
-        return np.lexsort(keys) if len(keys) > 1 else np.argsort(keys[0])
+    def tails(self, momentum: Momentum | None) -> np.ndarray:
+        """How many states the reduced rows of each device have in a sector."""
+        return self._tails[:, self._number(momentum)]
 
-    def _sharing(self, keys: np.ndarray) -> np.ndarray:
-        """(N - 1, count): whether neighbours in the fusion order are on one site."""
-        ranks = keys // self.braiding.n_species
-        return ranks[1:] == ranks[:-1]
+    def dim(self, momentum: Momentum | None) -> int:
+        return self.layout.all_full_rows * self.layout.fusion_dim + int(self.tails(momentum).sum())
 
-    def _classify(self, sites: np.ndarray) -> tuple[list[Reduction], np.ndarray]:
-        if not sites.size:
-            return [], np.zeros(0, dtype=int)
-        braiding, words = self.braiding, self._words
-        keys = braiding.lineup(sites).keys
-        sharing = self._sharing(keys) & (not words.trivial)
-        shifts = self.orbits.stabilisers(sites)
-        start = braiding.start(words, keys)
-        moves = np.array(
-            [start if words.trivial else braiding.translate(words, start, sites, s) for s in shifts]
-        )
-        examples, kinds = distinct([*sharing, *shifts, *moves])
-        momenta = self.system.momenta()
-        reductions = []
-        for i in examples:
-            group, first = np.unique(shifts[:, i], return_index=True)
-            characters = np.array([self.system.characters(k, group) for k in momenta])
-            grid = np.rint(np.hstack([characters.real, characters.imag]) * 1e6 + 0.123).astype(int)
-            _, chosen, character = np.unique(grid, axis=0, return_index=True, return_inverse=True)
-            subspaces = split_by_character(
-                sharing_penalty(braiding.generators, braiding.order(keys[:, i]), sharing[:, i]),
-                [words.matrix(word) for word in moves[first, i]],
-                characters[chosen],
-            )
-            reductions.append(Reduction(len(group), subspaces, character.ravel()))
-        return reductions, kinds
+    def on_devices(self, function: Callable[[np.ndarray], np.ndarray]) -> jax.Array:
+        """`function(sites (N, rows))`, of shape (k, rows), with each row's values on its device."""
+        layout, parts = self.layout, []
+        for part in layout.devices.own_parts:
+            values = (function(self.sites[:, r.start : r.stop]).T for r in layout.rows_of(part))
+            pairs = zip(values, (layout.full_rows, layout.reduced_rows), strict=True)
+            parts.append(np.hstack([padded(*pair).T for pair in pairs]))
+        return layout.devices.put(parts)
+
+    @cached_property
+    def sites_on_devices(self) -> jax.Array:
+        return self.on_devices(lambda sites: sites)
+
+    def per_state(self, values: np.ndarray) -> np.ndarray:
+        """A value for each row, repeated for each of its states in real space."""
+        dims = np.array([kind.subspaces[0].dim for kind in self.reductions], dtype=int)
+        full = np.full(self.layout.all_full_rows, self.system.fusion_dim)
+        return np.repeat(values, np.concatenate([full, dims[self.kinds]]))
+
+    def _kinds(self, reduced: range | None) -> np.ndarray:
+        if reduced is None:
+            return self.kinds
+        return self.kinds[reduced.start - self.layout.all_full_rows :][: len(reduced)]
+
+    def weights(self, reduced: range | None = None) -> np.ndarray:
+        """√(order of the stabiliser) of some reduced rows, by default all."""
+        return np.sqrt([kind.stabiliser for kind in self.reductions])[self._kinds(reduced)]
+
+    def embedding(
+        self, momentum: Momentum | None, reduced: range | None = None
+    ) -> sparse.csr_array:
+        """The isometry from the states of some reduced rows to their path amplitudes."""
+        kinds, d = self._kinds(reduced), self.system.fusion_dim
+        if not len(kinds):
+            return sparse.csr_array((0, 0), dtype=complex)
+        number = self._number(momentum)
+        subspaces = [kind.subspaces[kind.character[number]] for kind in self.reductions]
+        dims, *columns = zip(*subspaces, strict=True)
+        sizes = np.array([len(s.paths) for s in subspaces])
+        chosen = np.repeat((np.cumsum(sizes) - sizes)[kinds], sizes[kinds])
+        chosen += places_in_runs(sizes[kinds])
+        paths, states, amplitudes = (np.concatenate(column)[chosen] for column in columns)
+        row_dims = np.take(dims, kinds)
+        paths += np.repeat(np.arange(len(kinds)) * d, sizes[kinds])
+        states += np.repeat(np.cumsum(row_dims) - row_dims, sizes[kinds])
+        return sparse.csr_array((amplitudes, (paths, states)), (len(kinds) * d, row_dims.sum()))
+
+
+_LIVING: "weakref.WeakValueDictionary[System, Rows]" = weakref.WeakValueDictionary()
+
+
+def rows_of(system: System) -> Rows:
+    """The rows, which all bases and operators of a system share while one of them lives."""
+    rows = _LIVING.get(system)
+    if rows is None:
+        rows = _LIVING[system] = Rows(system)
+    return rows
+
+
+def are_built(system: System) -> bool:
+    return system in _LIVING
 
 
 def _columns(sites: np.ndarray) -> list[np.ndarray]:

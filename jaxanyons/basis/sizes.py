@@ -1,15 +1,16 @@
 """The dimension and the memory of a system, worked out before anything is built."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _memory
+from .._types import Momentum
 from .braiding import Braiding
-from .placement import Placement
-from .system import Momentum, System
+from .sector import Sector
+from .system import System
 
 # Above this d, a trace over the fusion space is no longer a matter of moments.
 _LARGEST_TRACE = 4000
@@ -36,7 +37,7 @@ class Sizes(NamedTuple):
         return self.needed(vectors) + _RUNTIME_BYTES
 
 
-def estimate(system: System, dtype: Any) -> Sizes:
+def estimate(system: System) -> Sizes:
     lattice, count, d = system.lattice, system.n_anyons, system.fusion_dim
     shifts = math.prod(system.periods)
     rows = -(-system.count_configurations() // shifts)
@@ -51,7 +52,7 @@ def estimate(system: System, dtype: Any) -> Sizes:
     abelian = system.model.fusion_rules[list(system.counts)].sum(axis=2).max() == 1
     slots = hops * (1 if abelian else min(1 + 0.45 * passed + 0.33 * passed**2, d))
     tables = rows * round(4 + slots * (_SLOT_BYTES if d > 1 else 6))
-    return Sizes(rows * d, index, tables, rows * d * np.dtype(dtype).itemsize)
+    return Sizes(rows * d, index, tables, rows * d * system.dtype.itemsize)
 
 
 def exact_dimensions(system: System, momenta: Sequence[Momentum | None]) -> list[int] | None:
@@ -90,23 +91,23 @@ def exact_dimensions(system: System, momenta: Sequence[Momentum | None]) -> list
 def dimension_text(system: System, momentum: Momentum | None) -> str:
     exact = exact_dimensions(system, [momentum])
     if exact is None:
-        return f"about {_memory.count_text(estimate(system, complex).states)}"
+        return f"about {_memory.count_text(estimate(system).states)}"
     return _memory.count_text(exact[0])
 
 
-def remedy(system: System, dtype: Any) -> str:
+def remedy(system: System) -> str:
     """What would make a job smaller."""
     ways = []
     if system.translations != system.lattice.periodic:
         ways.append("a momentum sector")
-    if np.dtype(dtype) == np.complex128:
+    if system.dtype == np.complex128:
         ways.append("dtype=complex64")
     return f"It would help to use {', '.join([*ways, 'more devices'])} or a smaller system."
 
 
-def require_room(system: System, momentum: Momentum | None, dtype: Any, where: Placement) -> None:
+def require_room(system: System, momentum: Momentum | None) -> None:
     """Raise MemoryError unless the Hamiltonian can be built and applied."""
-    sizes, device = estimate(system, dtype), where.device
+    sizes, where, device = estimate(system), system.devices, system.devices.local
     parts, own = where.parts, len(where.own_parts)
     share = sizes._replace(tables=sizes.tables * own // parts, vector=sizes.vector * own // parts)
     needs = [(share.needed(2), None)]
@@ -118,4 +119,19 @@ def require_room(system: System, momentum: Momentum | None, dtype: Any, where: P
                 f"{system.describe_anyons()} on a {system.lattice} has dimension "
                 f"{dimension_text(system, momentum)}. Applying its Hamiltonian"
             )
-            _memory.require(size, job, remedy(system, dtype), place)
+            _memory.require(size, job, remedy(system), place)
+
+
+def budget(sector: Sector, temporaries: Callable[[str], float]) -> _memory.Budget:
+    """The room for working vectors, beside a matvec's `temporaries` on each platform."""
+    devices, device = sector.layout.devices, sector.layout.devices.local
+    # CPU devices all draw on the host's memory.
+    sharing = len(devices.own_parts) if device.platform == "cpu" else 1
+    return _memory.Budget(
+        sector.dim,
+        max(sector.layout.length * sector.dtype.itemsize * sharing, 1),
+        temporaries(device.platform),
+        remedy(sector.system),
+        device,
+        lambda count: -devices.largest([[-count]])[0],
+    )

@@ -5,60 +5,60 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._arrays import spans
-from .space import Space
-from .system import Momentum
+from .._types import Momentum
+from .rows import Rows
 
 
 def assemble(
-    space: Space, momentum: Momentum | None, sites: np.ndarray, amplitudes: np.ndarray
+    rows: Rows, momentum: Momentum | None, sites: np.ndarray, amplitudes: np.ndarray
 ) -> np.ndarray:
     """The flat state with `amplitudes` (count, d) on configurations `sites` (N, count).
 
     These may be any members of their orbits, at most one of each. Reduced rows keep only the part
     that belongs to the sector.
     """
-    rows, d = space.rows, space.system.fusion_dim
-    paths = np.zeros((rows.sites.shape[1], d), dtype=space.dtype)
+    d = rows.system.fusion_dim
+    paths = np.zeros((rows.sites.shape[1], d), dtype=rows.system.dtype)
     words = rows.braiding.new_words()
     for start, stop in spans(0, len(amplitudes), max(2**18 // d, 1)):
         chunk = np.ascontiguousarray(sites[:, start:stop], dtype=rows.sites.dtype)
         targets, shifts = rows.orbits.locate(chunk)
-        moved = amplitudes[start:stop] * space.system.characters(momentum, shifts).conj()[:, None]
+        moved = amplitudes[start:stop] * rows.system.characters(momentum, shifts).conj()[:, None]
         if shifts.any() and not words.trivial:
             empty = rows.braiding.start(words, rows.braiding.lineup(chunk).keys)
             moves = rows.braiding.translate(words, empty, chunk, shifts)
             for word in np.unique(moves):
                 moved[moves == word] = (words.matrix(word) @ moved[moves == word].T).T
         paths[targets[targets >= 0]] = moved[targets >= 0]
-    return _flattened(space, momentum, paths)
+    return _flattened(rows, momentum, paths)
 
 
-def _flattened(space: Space, momentum: Momentum | None, paths: np.ndarray) -> np.ndarray:
+def _flattened(rows: Rows, momentum: Momentum | None, paths: np.ndarray) -> np.ndarray:
     """Reduces the tail in place."""
-    flat, head = paths.ravel(), space.rows.n_full * space.system.fusion_dim
-    flat[head : space.dim(momentum)] = space.embedding(momentum).conj().T @ flat[head:]
-    return flat[: space.dim(momentum)]
+    flat, head = paths.ravel(), rows.layout.all_full_rows * rows.system.fusion_dim
+    flat[head : rows.dim(momentum)] = rows.embedding(momentum).conj().T @ flat[head:]
+    return flat[: rows.dim(momentum)]
 
 
-def stored_layout(space: Space) -> dict[str, np.ndarray]:
+def stored_layout(rows: Rows) -> dict[str, np.ndarray]:
     """Row r of a stored state has the anyon of charge charges[i] on site sites[r, i]."""
-    return {"sites": space.rows.sites.T, "charges": np.array(space.system.order, dtype=np.int32)}
+    return {"sites": rows.sites.T, "charges": np.array(rows.system.order, dtype=np.int32)}
 
 
-def to_stored(space: Space, momentum: Momentum | None, state: np.ndarray) -> np.ndarray:
+def to_stored(rows: Rows, momentum: Momentum | None, state: np.ndarray) -> np.ndarray:
     """A flat state as d path amplitudes for each row, which no choice of ours affects."""
-    if not len(space.rows.kinds):
+    if not len(rows.kinds):
         return state
-    head = space.rows.n_full * space.system.fusion_dim
-    tail = space.embedding(momentum) @ state[head:]
+    head = rows.layout.all_full_rows * rows.system.fusion_dim
+    tail = rows.embedding(momentum) @ state[head:]
     return np.concatenate([state[:head], tail.astype(state.dtype)])
 
 
 def from_stored(
-    space: Space, momentum: Momentum | None, stored: np.ndarray, layout: Mapping[str, np.ndarray]
+    rows: Rows, momentum: Momentum | None, stored: np.ndarray, layout: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     """The flat state, whichever representatives and order it was stored with."""
-    system, own = space.system, space.rows.sites
+    system, own = rows.system, rows.sites
     sites, charges = np.asarray(layout["sites"]), np.asarray(layout["charges"]).tolist()
     if (
         sorted(charges) != sorted(system.order)
@@ -69,11 +69,9 @@ def from_stored(
         raise ValueError("the stored configurations are not those of this basis")
     paths = stored.reshape(-1, system.fusion_dim)
     if tuple(charges) == system.order and np.array_equal(sites.T, own):
-        return (
-            _flattened(space, momentum, paths.copy()) if len(space.rows.kinds) else stored.ravel()
-        )
+        return _flattened(rows, momentum, paths.copy()) if len(rows.kinds) else stored.ravel()
     species = [np.sort(sites[:, np.equal(charges, a)], axis=1) for a in system.counts]
     sites = np.hstack(species).T.astype(own.dtype, order="C")
-    if not np.array_equal(np.sort(space.rows.orbits.locate(sites)[0]), np.arange(own.shape[1])):
+    if not np.array_equal(np.sort(rows.orbits.locate(sites)[0]), np.arange(own.shape[1])):
         raise ValueError("the stored configurations are not one of each orbit of this basis")
-    return assemble(space, momentum, sites, paths)
+    return assemble(rows, momentum, sites, paths)

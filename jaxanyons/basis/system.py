@@ -1,17 +1,18 @@
 """What is simulated: a user's description, checked for physical sense. Nothing is built here."""
 
+import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from .._arguments import has_length, integer
+from .._devices import Devices, checked_devices
+from .._types import Json, Momentum
 from ..fusion.paths import Ends, count_paths, path_label
 from ..lattices import Lattice
 from ..models import AnyonModel
-
-Momentum = tuple[int | None, int | None]
+from .precision import checked_dtype
 
 # Beyond this, even counting the states takes long, and no sector could be stored.
 _MOST_ANYONS = 10_000
@@ -26,10 +27,19 @@ class System:
         order: the charge of each anyon of a configuration.
         stacking: per species, whether two of its anyons may share a site.
         fusion_dim: d, the number of fusion states of a configuration.
+        dtype, devices: the precision of its states, and where they live.
     """
 
     def __init__(
-        self, model: Any, lattice: Any, anyons: Any, momentum: Any, ends: Any, hard_core: Any
+        self,
+        model: object,
+        lattice: object,
+        anyons: object,
+        momentum: object = None,
+        ends: object = None,
+        hard_core: object = True,
+        dtype: object = None,
+        devices: object = None,
     ) -> None:
         if not isinstance(model, AnyonModel):
             raise TypeError(f"model must be an anyon model like models.fibonacci(), got {model!r}")
@@ -42,7 +52,7 @@ class System:
         self.listed = tuple(counts)
         self.counts = dict(sorted(counts.items(), key=lambda item: item[::-1]))
         self.n_anyons = sum(self.counts.values())
-        self.stacking = tuple(not hard_core and _stacks(model, a) for a in self.counts)
+        self.stacking = tuple(not hard_core and _mutual_bosons(model, a, a) for a in self.counts)
         self._require_room()
         self.order = tuple(a for a, count in self.counts.items() for _ in range(count))
         self.ends = self._checked_ends(ends)
@@ -51,10 +61,14 @@ class System:
             n is not None for n in checked_momentum(lattice, momentum) or (None, None)
         )
         # The translation group is Z_periods[0] × Z_periods[1].
-        self.periods = tuple(np.where(self.translations, lattice.size, 1).tolist())
+        px, py = np.where(self.translations, lattice.size, 1).tolist()
+        self.periods: tuple[int, int] = px, py
+        self.devices = Devices(checked_devices(devices))
+        self.dtype = checked_dtype(dtype, self.devices.local.platform)
 
-    def _key(self) -> tuple[Any, ...]:
-        return self.model, self.lattice, self.order, self.ends, self.hard_core, self.translations
+    def _key(self) -> tuple[object, ...]:
+        physics = self.model, self.lattice, self.order, self.ends, self.hard_core
+        return *physics, self.translations, self.dtype, self.devices
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, System) and self._key() == other._key())
@@ -62,7 +76,7 @@ class System:
     def __hash__(self) -> int:
         return hash(self._key())
 
-    def sector(self, momentum: Any) -> Momentum | None:
+    def sector(self, momentum: object) -> Momentum | None:
         """A user's momentum, which must resolve the same directions as this system."""
         reduced = checked_momentum(self.lattice, momentum)
         if tuple(n is not None for n in reduced or (None, None)) != self.translations:
@@ -72,7 +86,7 @@ class System:
             )
         return reduced
 
-    def present(self, charge: Any) -> int:
+    def present(self, charge: object) -> int:
         """The index of a user's charge, which some anyon must have."""
         index = self.model._index(charge)
         if index not in self.counts:
@@ -96,7 +110,7 @@ class System:
                 f"{self.n_anyons:,} anyons are far more than an exact simulation can hold in memory"
             )
 
-    def _checked_ends(self, ends: Any) -> Ends:
+    def _checked_ends(self, ends: object) -> Ends:
         if self.lattice.periodic[0]:
             if ends is not None:
                 raise ValueError(
@@ -162,7 +176,22 @@ class System:
         parts = [f"{n} × {self.model.charges[a]}" for a, n in sorted(self.counts.items())]
         return f"{' + '.join(parts)} ({self.model.name})"
 
-    def identity(self) -> dict[str, Any]:
+    def __str__(self) -> str:
+        words = [f"{self.describe_anyons()} on a {self.lattice}"]
+        if self.ends is not None:
+            names = self.model._topological[0].charges
+            words.append(f"ends=({names[self.ends[0]]}, {names[self.ends[1]]})")
+        return ", ".join(words + ["shared sites"] * (not self.hard_core))
+
+    def can_share_a_site(self) -> bool:
+        """Whether some two of the anyons are mutual bosons, in some fusion channel."""
+        pairs = itertools.combinations(self.counts, 2)
+        alike = any(
+            count > 1 and _mutual_bosons(self.model, a, a) for a, count in self.counts.items()
+        )
+        return alike or any(_mutual_bosons(self.model, *pair) for pair in pairs)
+
+    def identity(self) -> dict[str, Json]:
         """JSON for stored files. Its keys and meanings are part of the stored formats."""
         return {
             "model": self.model._identity(),
@@ -173,7 +202,7 @@ class System:
         }
 
 
-def checked_momentum(lattice: Lattice, momentum: Any) -> Momentum | None:
+def checked_momentum(lattice: Lattice, momentum: object) -> Momentum | None:
     """A user's momentum, reduced modulo the lattice. None stands for real space."""
     if momentum is None:
         return None
@@ -200,7 +229,7 @@ def checked_momentum(lattice: Lattice, momentum: Any) -> Momentum | None:
     return None if reduced == [None, None] else (reduced[0], reduced[1])
 
 
-def _counts(model: AnyonModel, anyons: Any) -> dict[int, int]:
+def _counts(model: AnyonModel, anyons: object) -> dict[int, int]:
     if not isinstance(anyons, Mapping):
         if len(model.charges) == 1:
             raise ValueError(f"{model.name} has no charge but the vacuum")
@@ -221,8 +250,10 @@ def _counts(model: AnyonModel, anyons: Any) -> dict[int, int]:
     return {charge: count for charge, count in counts.items() if count}
 
 
-def _stacks(model: AnyonModel, charge: int) -> bool:
-    """Whether two such anyons are bosons in some fusion channel."""
-    channels = np.flatnonzero(model.fusion_rules[charge, charge]).tolist()
-    phases = np.concatenate([np.linalg.eigvals(model._r(charge, charge, c)) for c in channels])
-    return bool(np.any(np.abs(phases - 1) < 1e-4))
+def _mutual_bosons(model: AnyonModel, a: int, b: int) -> bool:
+    """Whether in some channel an exchange, or for unlike charges a full turn, gives no phase."""
+    channels = np.flatnonzero(model.fusion_rules[a, b]).tolist()
+    braids = [
+        model._r(a, b, c) if a == b else model._r(a, b, c) @ model._r(b, a, c) for c in channels
+    ]
+    return any(np.any(np.abs(np.linalg.eigvals(braid) - 1) < 1e-4) for braid in braids)

@@ -3,14 +3,13 @@
 import dataclasses
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from ..basis.system import Momentum
-from .kernel import Kernel
-from .operator import Operator
+from .._types import Momentum, MomentumLike, Numbers
+from ..kernels.matvec import Matvec
+from .operator import Operator, terms_of
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=["_kernel"], meta_fields=["momenta", "dims"])
@@ -18,7 +17,7 @@ from .operator import Operator
 class MomentumBlocks:
     """A pytree. `blocks @ states` applies block i to states[i, :dims[i]]; the rest becomes 0."""
 
-    _kernel: Kernel  # the arrays of its sector are stacked
+    _kernel: Matvec  # the arrays of its sector are stacked
     momenta: tuple[Momentum, ...]
     dims: tuple[int, ...]
 
@@ -27,11 +26,11 @@ class MomentumBlocks:
         """That of `states`: (sectors, the largest dimension of any sector of the system)."""
         return len(self.momenta), self._kernel.layout.length
 
-    def __matmul__(self, states: Any) -> jax.Array:
-        states = jnp.asarray(states, self._kernel.sector.characters.dtype)
-        if states.shape != self.shape:
-            raise ValueError(f"states must have shape {self.shape}, got {states.shape}")
-        return _apply_blocks(self._kernel, states)
+    def __matmul__(self, states: Numbers) -> jax.Array:
+        array = jnp.asarray(states, self._kernel.sector.characters.dtype)
+        if array.shape != self.shape:
+            raise ValueError(f"states must have shape {self.shape}, got {array.shape}")
+        return _apply_blocks(self._kernel, array)
 
     def __repr__(self) -> str:
         return (
@@ -40,25 +39,24 @@ class MomentumBlocks:
 
 
 @jax.jit
-def _apply_blocks(kernel: Kernel, states: jax.Array) -> jax.Array:
+def _apply_blocks(kernel: Matvec, states: jax.Array) -> jax.Array:
     return jax.vmap(lambda sector, state: dataclasses.replace(kernel, sector=sector).apply(state))(
         kernel.sector, states
     )
 
 
-def momentum_blocks(H: Operator, momenta: Iterable[Any] | None = None) -> MomentumBlocks:
+def momentum_blocks(H: Operator, momenta: Iterable[MomentumLike] | None = None) -> MomentumBlocks:
     """H in the given sectors (by default all), as one `vmap` over a single copy of the tables."""
-    if not isinstance(H, Operator):
-        raise TypeError(f"H must be an operator such as hopping(basis), got {type(H).__name__}")
-    if H._space.placement.parts > 1:
+    terms = terms_of(H)
+    if terms.space.layout.devices.parts > 1:
         raise ValueError("H is split over devices; momentum blocks are stacked on one")
-    every = H._momenta()
-    blocks = [H._in_sector(momentum) for momentum in (every if momenta is None else momenta)]
-    if not blocks:
+    every = terms.space.momenta()
+    sectors = list(map(terms.space.in_sector, every if momenta is None else momenta))
+    if not sectors:
         raise ValueError("momenta must name at least one sector")
-    sector = jax.tree.map(lambda *parts: jnp.stack(parts), *(b._sector_arrays for b in blocks))
+    arrays = jax.tree.map(lambda *parts: jnp.stack(parts), *(own.arrays for own in sectors))
     return MomentumBlocks(
-        dataclasses.replace(H._kernel(), sector=sector),
-        tuple(block._sector() or (None, None) for block in blocks),
-        tuple(block.shape[0] for block in blocks),
+        dataclasses.replace(terms.kernel(), sector=arrays),
+        tuple(own.momentum or (None, None) for own in sectors),
+        tuple(own.dim for own in sectors),
     )

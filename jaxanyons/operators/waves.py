@@ -3,13 +3,15 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..basis.basis import Basis
-from ..basis.layout import Layout, Sector, from_path_amplitudes, path_amplitudes
-from ..basis.occupation import SECTOR_SPECS
-from ..basis.placement import SPLIT, WHOLE
-from ..basis.system import Momentum
+from .._devices import SPLIT, WHOLE
+from .._gathers import lookup
+from .._types import Momentum
+from ..basis.basis import Basis, sector_of
+from ..basis.layout import Layout
+from ..basis.tail import Tail, from_path_amplitudes, path_amplitudes
 from ..lattices import Lattice
 
 
@@ -22,22 +24,28 @@ def density_wave(
     basis: Basis, q: np.ndarray, vector: jax.Array
 ) -> tuple[Momentum | None, jax.Array]:
     """The momentum of ρ_q ψ, and its working vector there."""
-    space, momentum = basis._space, basis.momentum
+    old, momentum = sector_of(basis), basis.momentum
     if momentum is not None:
         moved = [None if n is None else n + int(m) for n, m in zip(momentum, q, strict=True)]
-        momentum = space.system.sector(moved)
-    phases = site_phases(basis.lattice, q).astype(space.dtype)
-    sectors = space.sector(basis.momentum), space.sector(momentum)
-    return momentum, _multiply(space.layout, *sectors, phases, space.sites, vector)
+    new = old if momentum is None else old.in_sector(moved)
+    phases, sites = site_phases(basis.lattice, q).astype(old.dtype), old.rows.sites_on_devices
+    tails = old.arrays.tail, new.arrays.tail
+    return new.momentum, _multiply(old.layout, *tails, phases, sites, vector)
 
 
 @partial(jax.jit, static_argnums=0)
-def _multiply(layout: Layout, *arguments: Sector | jax.Array) -> jax.Array:
+def _multiply(layout: Layout, *arguments: Tail | jax.Array) -> jax.Array:
     def on_device(
-        old: Sector, new: Sector, phases: jax.Array, sites: jax.Array, vector: jax.Array
+        old: Tail, new: Tail, phases: jax.Array, sites: jax.Array, vector: jax.Array
     ) -> jax.Array:
-        wave = sum(phases[sites[:, i, None]] for i in range(sites.shape[1]))
+        wave = jnp.repeat(jnp.asarray(sum(lookup(phases, own) for own in sites)), layout.fusion_dim)
         return from_path_amplitudes(layout, new, wave * path_amplitudes(layout, old, vector))
 
-    specs = (SECTOR_SPECS, SECTOR_SPECS, WHOLE, SPLIT, SPLIT)
-    return layout.placement.on_each_part(on_device, specs, SPLIT)(*arguments)
+    specs = (SPLIT, SPLIT, WHOLE, SPLIT, SPLIT)
+    return layout.devices.on_each_part(on_device, specs, SPLIT)(*arguments)
+
+
+def flux_quantum(basis: Basis, axis: int) -> np.ndarray:
+    """Π_j exp(2πi x_j / Lx) for each state in real space: the gauge change that adds one."""
+    rows, phases = sector_of(basis).rows, site_phases(basis.lattice, np.eye(2)[axis])
+    return rows.per_state(phases[rows.sites].prod(axis=0)).astype(basis.dtype)

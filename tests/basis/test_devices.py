@@ -10,6 +10,7 @@ from scipy.linalg import expm
 from systems import VALUES, case_hamiltonian, dense, random_state
 
 import jaxanyons as ja
+from jaxanyons._interface import linear_map
 from jaxanyons.lattices import square
 from jaxanyons.solvers.eigen import lanczos
 
@@ -59,8 +60,8 @@ def test_more_devices_than_rows():
 def test_memory_per_device_falls():
     def per_device(devices):
         H = ja.hopping(ja.Basis(fibonacci, square(6, 6), 5, momentum=(1, 2), devices=devices))
-        vector = H._embed(np.ones(H.shape[0]))
-        program = lanczos._step.lower(H._kernel(), vector, vector, np.zeros(3)).compile()
+        vector = linear_map(H).space.embed(np.ones(H.shape[0]))
+        program = lanczos._step.lower(linear_map(H).kernel(), vector, vector, np.zeros(3)).compile()
         assert "all-gather" not in program.as_text()
         psi = random_state(H.shape[0])
         same(H @ psi, H.to_scipy() @ psi)
@@ -74,11 +75,11 @@ WORKER = """
 import json, sys
 import jaxanyons as ja
 import jax, numpy as np
-from jaxanyons.operators import tables
+from jaxanyons.kernels import table
 
 folder = sys.argv[1]
-built, build = [], tables._Part.__init__
-tables._Part.__init__ = lambda *given: built.append(given[2]) or build(*given)
+built, build = [], table._list_part
+table._list_part = lambda *given: built.append(given[1]) or build(*given)
 basis = ja.Basis(ja.models.fibonacci(), ja.lattices.square(4, 4), 4, momentum=(1, 2), devices=2)
 H = ja.hopping(basis)
 ground = ja.eigsh(H, checkpoint=folder, checkpoint_every=0.5)

@@ -22,6 +22,7 @@ from systems import (
 )
 
 import jaxanyons as ja
+from jaxanyons.basis.basis import basis_of, sector_of
 from jaxanyons.lattices import chain, square
 
 fibonacci, ising, boson = ja.models.fibonacci(), ja.models.ising(), ja.models.boson()
@@ -267,7 +268,7 @@ def test_bad_systems(arguments, options, error, message):
         (lambda H, _: ja.potential(H.basis, np.inf), ValueError, "finite"),
         (lambda H, _: ja.fusion_projector(H.basis, "psi"), ValueError, "psi"),
         (lambda H, k: H + ja.hopping(k), ValueError, "different bases"),
-        (lambda _, k: ja.hopping(k) - ja.hopping(k._in_sector((1, 1))), ValueError, "different"),
+        (lambda _, k: ja.hopping(k) - ja.hopping(basis_of(sector_of(k).in_sector((1, 1)))), ValueError, "different"),
         (lambda H, _: H + 1.0, TypeError, "only operators"),
         (lambda H, _: H * np.ones(108), ValueError, "with @"),
         (lambda H, _: H * np.inf, ValueError, "finite"),

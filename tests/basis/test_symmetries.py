@@ -7,6 +7,7 @@ from gauges import random_gauge
 from systems import REP_A4, all_sectors, momenta, spectrum
 
 import jaxanyons as ja
+from jaxanyons.basis.basis import sector_of, system_of
 from jaxanyons.basis.sizes import exact_dimensions
 from jaxanyons.lattices import Lattice, chain, honeycomb, kagome, ladder, square, triangular
 from jaxanyons.models._names import by_name

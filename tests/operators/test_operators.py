@@ -11,10 +11,13 @@ from jax import export
 from systems import compilations, dense, momenta, random_state
 
 import jaxanyons as ja
-from jaxanyons.basis import layout, states
+from jaxanyons._interface import linear_map
+from jaxanyons.basis import layout, rows, states
+from jaxanyons.basis.basis import sector_of
 from jaxanyons.basis.rows import Rows
 from jaxanyons.lattices import chain, square, triangular
-from jaxanyons.operators import tables
+from jaxanyons.kernels import slots
+from jaxanyons.operators import term
 from jaxanyons.solvers import updates
 from jaxanyons.solvers.eigen import lanczos
 
@@ -37,7 +40,7 @@ def H():
 
 @pytest.fixture(scope="module")
 def large():
-    """Large enough for many tiles and every grade of slot, with short orbits."""
+    """Large enough for many tasks and every kind of matrix, with short orbits."""
     return ja.hopping(ja.Basis(fibonacci, square(6, 4), 6, momentum=(2, 1)), (1, 0.7j))
 
 
@@ -47,9 +50,10 @@ def test_the_packed_matvec_equals_the_matrix(large):
 
 
 @pytest.mark.parametrize(("name", "count"), [("boson", 5), ("semion", 4), ("ising", 4)])
-def test_many_small_tiles(name, count, monkeypatch):
-    monkeypatch.setattr(tables, "_SMALL", 0)
-    monkeypatch.setattr(tables, "_TILE_ON_CPU", 2000)
+def test_many_levels_of_slots(name, count, monkeypatch):
+    monkeypatch.setenv("JAXANYONS_KERNEL", "xla")
+    monkeypatch.setattr(slots, "_NEGLIGIBLE_PADDING", 0)
+    monkeypatch.setattr(slots, "_ROWS_PER_CHUNK", 50)
     H = ja.hopping(ja.Basis(getattr(ja.models, name)(), triangular(5, 2), count), flux=(0.2, 0.1))
     psi = random_state(H.shape[0])
     same(H @ psi, H.to_scipy() @ psi)
@@ -58,10 +62,10 @@ def test_many_small_tiles(name, count, monkeypatch):
 def test_temporaries_stay_below_two_vectors():
     H = ja.hopping(ja.Basis(fibonacci, square(6, 6), 6, momentum=(1, 2)))
     flat = jax.ShapeDtypeStruct(H.shape[:1], H.dtype)
-    working = jax.ShapeDtypeStruct((H._space.layout.length,), H.dtype)
+    working = jax.ShapeDtypeStruct((sector_of(H.basis).layout.length,), H.dtype)
     for lowered in (
         jax.jit(lambda H, psi: H @ psi).lower(H, flat),
-        lanczos._step.lower(H._kernel(), working, working, np.zeros(3)),
+        lanczos._step.lower(linear_map(H).kernel(), working, working, np.zeros(3)),
     ):
         assert lowered.compile().memory_analysis().temp_size_in_bytes <= 2 * 16 * H.shape[0]
 
@@ -69,7 +73,7 @@ def test_temporaries_stay_below_two_vectors():
 def test_wide_indices(monkeypatch):
     monkeypatch.setattr(layout, "NARROW_LIMIT", 10)
     H = hamiltonian(ja.Basis(fibonacci, square(3, 4), 4, momentum=(0, 2)))
-    assert H._space.layout.index_dtype == np.int64
+    assert sector_of(H.basis).layout.index_dtype == np.int64
     psi = random_state(H.shape[0])
     same(H @ psi, H.to_scipy() @ psi)
 
@@ -119,7 +123,7 @@ def test_new_couplings_build_and_compile_nothing(monkeypatch):
     basis = ja.Basis(fibonacci, square(3, 3), 2)
     psi = random_state(basis.dim)
     before = hamiltonian(basis) @ psi
-    monkeypatch.setattr(tables, "_build", None)
+    monkeypatch.setattr(term, "build_table", None)
     with compilations() as compiled:
         changed = hamiltonian(basis, t=(1, 2j), flux=0, V=0, J=3, mu=np.eye(3))
         after = (changed + ja.hopping(basis, field=1)) @ psi
@@ -129,7 +133,7 @@ def test_new_couplings_build_and_compile_nothing(monkeypatch):
 def test_a_sweep_builds_and_compiles_once(monkeypatch):
     H = ja.hopping(ja.Basis(fibonacci, square(4, 4), 2, momentum=(0, 0)))
     ja.sweep(H, momenta=[(1, 1)])
-    monkeypatch.setattr(tables, "_build", None)
+    monkeypatch.setattr(term, "build_table", None)
     monkeypatch.setattr(Rows, "__init__", None)
     with compilations() as compiled:
         results = ja.sweep(H)
@@ -139,7 +143,7 @@ def test_a_sweep_builds_and_compiles_once(monkeypatch):
 def test_tables_are_freed_with_the_last_operator():
     H = ja.hopping(ja.Basis(fibonacci, square(5, 2), 2))
     jax.jit(lambda H, psi: H @ psi)(H, random_state(H.shape[0]))
-    space = weakref.ref(H._space)
+    space = weakref.ref(sector_of(H.basis).rows)
     del H
     gc.collect()
     assert space() is None
@@ -148,11 +152,11 @@ def test_tables_are_freed_with_the_last_operator():
 @pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.complex128), ("tpu", np.complex64)])
 def test_lowering_for_accelerators(platform, dtype):
     H = hamiltonian(ja.Basis(fibonacci, square(4, 4), 4, momentum=(1, 2), dtype=dtype))
-    flat, working = np.zeros(H.shape[0], dtype), np.zeros(H._space.layout.length, dtype)
+    flat, working = np.zeros(H.shape[0], dtype), np.zeros(sector_of(H.basis).layout.length, dtype)
     for function, arguments in (
         (lambda H, psi: H @ psi, (H, flat)),
-        (lanczos._step, (H._kernel(), working, working, np.zeros(3, np.finfo(dtype).dtype))),
-        (updates.add_product, (H._kernel(), working, working)),
+        (lanczos._step, (linear_map(H).kernel(), working, working, np.zeros(3, np.finfo(dtype).dtype))),
+        (updates.add_product, (linear_map(H).kernel(), working, working)),
     ):
         leaves, tree = jax.tree.flatten(arguments)
         on_leaves = jax.jit(lambda *leaves, f=function, tree=tree: f(*tree.unflatten(leaves)))
@@ -178,16 +182,16 @@ def test_stored_states_survive_other_representatives(monkeypatch):
     anyons, lattice = {"sigma": 2, "psi": 2}, square(2, 4)
     old = ja.hopping(ja.Basis(ja.models.ising(), lattice, anyons, momentum=(1, 2)))
     energies, vectors = np.linalg.eigh(dense(old))
-    stored = states.to_stored(old._space, (1, 2), vectors[:, 0])
-    described = states.stored_layout(old._space)
+    stored = states.to_stored(sector_of(old.basis).rows, (1, 2), vectors[:, 0])
+    described = states.stored_layout(sector_of(old.basis).rows)
     del old
     gc.collect()
-    monkeypatch.setattr(Rows, "_centred", lambda self, s: self.orbits.shifted(s, s.sum(axis=0) % 8))
+    monkeypatch.setattr(rows, "centred", lambda _, orbits, s: orbits.shifted(s, s.sum(axis=0) % 8))
     new = ja.hopping(ja.Basis(ja.models.ising(), lattice, anyons, momentum=(1, 2)))
-    assert not np.array_equal(described["sites"], new._stored_layout()["sites"])
+    assert not np.array_equal(described["sites"], sector_of(new.basis).stored_layout()["sites"])
     backwards = {"sites": described["sites"][::-1, ::-1], "charges": described["charges"][::-1]}
     psi = states.from_stored(
-        new._space, (1, 2), stored.reshape(len(backwards["sites"]), -1)[::-1], backwards
+        sector_of(new.basis).rows, (1, 2), stored.reshape(len(backwards["sites"]), -1)[::-1], backwards
     )
     same(np.linalg.norm(psi), 1)
     same(dense(new) @ psi, energies[0] * psi)

@@ -1,0 +1,80 @@
+"""Gathers, and sums into bins, that need no scatter on an accelerator, nor do their derivatives."""
+
+import dataclasses
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ._multilinear import Arguments, Target, gradient
+from ._types import Array
+
+SameArray = TypeVar("SameArray", np.ndarray, jax.Array)
+# A CPU adds this many terms one after another, which keeps single precision accurate.
+_LONGEST_RUN = 2**14
+
+
+def take(array: jax.Array, indices: jax.Array) -> jax.Array:
+    """array[indices] along axis 0, without the index arithmetic that keeps XLA from fusing.
+
+    XLA clamps the indices. The derivative is a scatter: outside a `Form`, use `lookup`.
+    """
+    offsets = tuple(range(indices.ndim, indices.ndim + array.ndim - 1))
+    numbers = lax.GatherDimensionNumbers(offsets, (0,), (0,))
+    sizes = (1, *array.shape[1:])
+    return lax.gather(array, indices[..., None], numbers, sizes, mode="promise_in_bounds")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Pairing:
+    """F(bins, items) = Σ_i bins[indices[i]] items[i]."""
+
+    count: int
+
+    def gradient(
+        self, slot: int, arguments: Arguments, indices: jax.Array, start: object, target: Target
+    ) -> jax.Array:
+        bins, items = arguments
+        if bins is not None:
+            return take(bins, indices)
+        assert items is not None
+        add_up = _by_scatter if target.endswith("cpu") else by_comparison
+        return add_up(items, indices, self.count)
+
+
+def _by_scatter(items: jax.Array, indices: jax.Array, count: int) -> jax.Array:
+    runs = max(min(len(items) // _LONGEST_RUN, 2**22 // count), 1)
+    run = lax.iota(np.int32, len(items)) // -(-len(items) // runs)
+    sums = jax.ops.segment_sum(items, run * count + indices, runs * count)
+    return sums.reshape(runs, count).sum(axis=0)
+
+
+def by_comparison(items: jax.Array, indices: jax.Array, count: int) -> jax.Array:
+    """Every bin looks at every item, in one fused reduction that stores nothing."""
+    return jnp.where(indices == jnp.arange(count, dtype=np.int32)[:, None], items, 0).sum(axis=1)
+
+
+def lookup(values: Array, indices: Array) -> Array:
+    """values[indices], of two 1-D arrays. NumPy arrays give a NumPy array."""
+    if isinstance(values, np.ndarray) and isinstance(indices, np.ndarray):
+        return values[indices]
+    items = jax.ShapeDtypeStruct(indices.shape, values.dtype)
+    return gradient(_Pairing(len(values)), [jnp.asarray(values), items], indices.astype(np.int32))
+
+
+def bin_sums(items: jax.Array, indices: jax.Array, count: int) -> jax.Array:
+    """The sum of the `items` with each index 0 .. count - 1, the same on every run."""
+    bins = jax.ShapeDtypeStruct((count,), items.dtype)
+    if not len(items):
+        return jnp.zeros(bins.shape, bins.dtype)
+    return gradient(_Pairing(count), [bins, items], indices.astype(np.int32))
+
+
+def padded(array: SameArray, length: int, fill: int = 0) -> SameArray:
+    """`array`, extended along its first axis."""
+    if len(array) == length:
+        return array
+    widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
+    return (jnp if isinstance(array, jax.Array) else np).pad(array, widths, constant_values=fill)

@@ -1,0 +1,167 @@
+"""Linear maps that know their own transposes, and their best form on each kind of device.
+
+JAX transposes a gather into a scatter, which on a GPU is a serial loop or a race of atomic sums.
+Here a map is one gradient of a *form* F(a, b, ..), a number that is linear in each argument.
+Its derivatives and transposes, of any order, are then the same form's other gradients.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+# What a program is being compiled for. An "exported cpu" program cannot call our native code.
+Target = Literal["cpu", "exported cpu", "gpu", "tpu"]
+Arguments = Sequence[jax.Array | None]
+
+
+class Form(Protocol):
+    """Hashable, and free of arrays: those come as `tables`, a pytree of constants."""
+
+    def gradient(
+        self, slot: int, arguments: Arguments, tables: Any, start: jax.Array | None, target: Target
+    ) -> jax.Array:
+        """start + ∂F/∂arguments[slot], with no complex conjugate. That argument is None."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """The static part. The operands are the other arguments, then any start, then the tables."""
+
+    form: Form
+    slot: int
+    shapes: tuple[tuple[int, ...], ...]
+    started: bool
+    tables: jax.tree_util.PyTreeDef
+    # For each leading axis of the arguments that vmap added, which tables have it too.
+    batches: tuple[tuple[bool, ...], ...] = ()
+
+    @property
+    def others(self) -> list[int]:
+        return [slot for slot in range(len(self.shapes)) if slot != self.slot]
+
+    @property
+    def n_arrays(self) -> int:
+        return len(self.others) + self.started
+
+    def __repr__(self) -> str:
+        return f"gradient {self.slot} of {self.form}"
+
+
+_primitive = Primitive("jaxanyons_multilinear")
+
+
+def gradient(
+    form: Form,
+    arguments: Sequence[jax.Array | jax.ShapeDtypeStruct],
+    tables: Any,
+    start: jax.Array | None = None,
+) -> jax.Array:
+    """start + the gradient of `form` by the one argument that is given as a shape alone.
+
+    All the arguments have one dtype. The `tables` are not differentiated.
+    """
+    (slot,) = (i for i, a in enumerate(arguments) if isinstance(a, jax.ShapeDtypeStruct))
+    leaves, structure = jax.tree.flatten(tables)
+    call = _Call(form, slot, tuple(a.shape for a in arguments), start is not None, structure)
+    operands = [arguments[i] for i in call.others] + [start] * call.started + leaves
+    return _primitive.bind(*map(jnp.asarray, operands), call=call)
+
+
+@functools.partial(jax.jit, static_argnames="call")
+def _compiled(*operands: jax.Array, call: _Call) -> jax.Array:
+    return _primitive.bind(*operands, call=call)
+
+
+def _run(*operands: jax.Array, call: _Call) -> jax.Array:
+    with jax.disable_jit(False):
+        return _compiled(*operands, call=call)
+
+
+def _result(*operands: jax.core.ShapedArray, call: _Call) -> jax.core.ShapedArray:
+    batch = operands[0].shape[: len(call.batches)]
+    return jax.core.ShapedArray(batch + call.shapes[call.slot], operands[0].dtype)
+
+
+def _evaluate(target: Target, *operands: jax.Array, call: _Call) -> jax.Array:
+    def single(*operands: jax.Array) -> jax.Array:
+        arguments: list[jax.Array | None] = [*operands[: len(call.others)]]
+        arguments.insert(call.slot, None)
+        start = operands[len(call.others)] if call.started else None
+        tables = jax.tree.unflatten(call.tables, operands[call.n_arrays :])
+        return call.form.gradient(call.slot, arguments, tables, start, target)
+
+    function = single
+    for batched in reversed(call.batches):
+        function = jax.vmap(function, [0] * call.n_arrays + [0 if b else None for b in batched])
+    return function(*operands)
+
+
+def _lowering(platform: Target) -> Callable[..., object]:
+    def lower(context: mlir.LoweringRuleContext, *operands: object, call: _Call) -> object:
+        exported = context.module_context.lowering_parameters.for_export
+        target: Target = "exported cpu" if platform == "cpu" and exported else platform
+        function = functools.partial(_evaluate, target, call=call)
+        return mlir.lower_fun(function, multiple_results=False)(context, *operands)
+
+    return lower
+
+
+def _jvp(
+    operands: Sequence[jax.Array], tangents: Sequence[jax.Array | ad.Zero], *, call: _Call
+) -> tuple[jax.Array, jax.Array | ad.Zero]:
+    count, tables = len(call.others), operands[call.n_arrays :]
+    result, total = _primitive.bind(*operands, call=call), tangents[count] if call.started else None
+    for i, tangent in enumerate(tangents[:count]):
+        if not isinstance(tangent, ad.Zero):
+            start = [] if total is None or isinstance(total, ad.Zero) else [total]
+            varied = [*operands[:i], tangent, *operands[i + 1 : count], *start, *tables]
+            total = _primitive.bind(*varied, call=dataclasses.replace(call, started=bool(start)))
+    return result, ad.Zero(_result(*operands, call=call)) if total is None else total
+
+
+def _transpose(
+    cotangent: jax.Array | ad.Zero, *operands: jax.Array, call: _Call
+) -> list[jax.Array | None]:
+    results: list[jax.Array | None] = [None] * len(operands)
+    if isinstance(cotangent, ad.Zero):
+        return results
+    arguments = {call.slot: cotangent, **dict(zip(call.others, operands, strict=False))}
+    for i, slot in enumerate(call.others):
+        if ad.is_undefined_primal(operands[i]):
+            turned = dataclasses.replace(call, slot=slot, started=False)
+            known = [arguments[other] for other in turned.others]
+            results[i] = _primitive.bind(*known, *operands[call.n_arrays :], call=turned)
+    if call.started and ad.is_undefined_primal(operands[len(call.others)]):
+        results[len(call.others)] = cotangent
+    return results
+
+
+def _batch(
+    operands: Sequence[jax.Array], axes: Sequence[int | None], *, call: _Call
+) -> tuple[jax.Array, int]:
+    """Every argument gets the axis, so that the transpose of a broadcast does any sum over it."""
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+    moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    for i in range(call.n_arrays):
+        if axes[i] is None:
+            moved[i] = jnp.broadcast_to(moved[i], (size, *moved[i].shape))
+    batched = tuple(axis is not None for axis in axes[call.n_arrays :])
+    call = dataclasses.replace(call, batches=(batched, *call.batches))
+    return _primitive.bind(*moved, call=call), 0
+
+
+_primitive.def_impl(_run)
+_primitive.def_abstract_eval(_result)
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+batching.primitive_batchers[_primitive] = _batch
+mlir.register_lowering(_primitive, _lowering("gpu"))
+mlir.register_lowering(_primitive, _lowering("cpu"), platform="cpu")
+mlir.register_lowering(_primitive, _lowering("tpu"), platform="tpu")

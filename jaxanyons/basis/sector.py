@@ -1,0 +1,212 @@
+"""One momentum sector of a system: the inside of a `Basis`, and the solvers' `VectorSpace`."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._devices import SPLIT, WHOLE
+from .._gathers import padded
+from .._interface import BasisLike
+from .._traced import is_traced, numpy_for, provided
+from .._types import Array, Charge, Json, Momentum, MomentumLike
+from . import states
+from .occupation import occupation_moment
+from .rows import Rows, rows_of
+from .system import System
+from .tail import PaddedMatrix, Tail, padded_matrix
+
+Observed = TypeVar("Observed")
+_Static = tuple[System, int, tuple[int, ...]]
+
+
+class SectorArrays(NamedTuple):
+    """All that compiled code knows of the momentum. The shapes are the same for every one."""
+
+    momentum: Array  # (2,), with -1 for None
+    characters: Array  # (shifts,)
+    counts: jax.Array  # (2,): the entries in use in a device's head and in its tail
+    weights: jax.Array  # (reduced rows,): √(order of the stabiliser)
+    tail: Tail
+
+
+SECTOR_SPECS = SectorArrays(WHOLE, WHOLE, SPLIT, SPLIT, SPLIT)  # type: ignore[arg-type]
+
+
+@jax.tree_util.register_pytree_node_class
+class Sector:
+    """A pytree of its `arrays`, so that sectors of one dimension share their compiled code."""
+
+    def __init__(self, system: System, dim: int, arrays: SectorArrays) -> None:
+        self.system, self.dim, self.arrays = system, dim, arrays
+        self.rows = rows_of(system)
+        self.layout, self.dtype = self.rows.layout, system.dtype
+        self.spans_processes = system.devices.spans_processes
+
+    @classmethod
+    def of(cls, system: System, momentum: Momentum | None) -> Self:
+        rows = rows_of(system)
+        arrays = rows.cached(("sector", momentum), lambda: _arrays(rows, momentum))
+        return cls(system, rows.dim(momentum), arrays)
+
+    def tree_flatten(self) -> tuple[tuple[SectorArrays], _Static]:
+        # The system stands for the rows, so that JAX's caches keep no table alive.
+        return (self.arrays,), (self.system, self.dim, self.system.listed)
+
+    @classmethod
+    def tree_unflatten(cls, static: _Static, children: tuple[SectorArrays]) -> Self:
+        return cls(*static[:2], *children)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """For multiprocessing: the description travels, and the rows are found again."""
+        return Sector, (self.system, self.dim, self.arrays)
+
+    @property
+    def momentum(self) -> Momentum | None:
+        if not any(self.system.translations):
+            return None
+        if is_traced(self.arrays.momentum):
+            raise TypeError(
+                "this needs the operator's momentum, which is traced here: "
+                "build the operator inside the function from its Basis, or call this outside jit"
+            )
+        nx, ny = (None if n < 0 else n for n in np.asarray(self.arrays.momentum).tolist())
+        return nx, ny
+
+    def momenta(self) -> list[Momentum]:
+        if not any(self.system.translations):
+            raise ValueError(
+                "H is in real space, so it has no sectors: build its Basis with a momentum, "
+                "such as momentum=(0, 0)"
+            )
+        return self.system.momenta()
+
+    def in_sector(self, momentum: MomentumLike) -> "Sector":
+        return Sector.of(self.system, self.system.sector(momentum))
+
+    def is_same(self, other: "Sector") -> bool | Array:
+        """Traced if a momentum is."""
+        momenta = self.arrays.momentum, other.arrays.momentum
+        same = self.system == other.system and self.dim == other.dim
+        return same and numpy_for(momenta).array_equal(*momenta)
+
+    def _pieces(self) -> list[tuple[slice, slice]]:
+        """For each device, where its head and its tail lie in a flat state."""
+        d, layout = self.layout.fusion_dim, self.layout
+        tails = layout.all_full_rows * d + np.cumsum([0, *self.rows.tails(self.momentum)])
+        heads = [layout.rows_of(part)[0] for part in range(layout.devices.parts)]
+        return [
+            (slice(rows.start * d, rows.stop * d), slice(int(tails[i]), int(tails[i + 1])))
+            for i, rows in enumerate(heads)
+        ]
+
+    def embed(self, state: Array) -> jax.Array:
+        layout, devices, traced = self.layout, self.layout.devices, is_traced(state)
+        if devices.parts == 1:
+            if not isinstance(state, jax.Array):
+                return devices.put([padded(np.asarray(state, self.dtype), layout.length)])
+            vector = padded(state.astype(self.dtype), layout.length)
+            return vector if traced else devices.put([vector])
+        if isinstance(state, jax.Array) and not traced:
+            state = devices.to_host(state)
+        pieces, xp = self._pieces(), numpy_for(state)
+        parts = [
+            xp.concatenate([padded(state[head], layout.head), padded(state[tail], layout.tail)])
+            for head, tail in (pieces if traced else [pieces[i] for i in devices.own_parts])
+        ]
+        if traced:
+            vector = jnp.concatenate(parts).astype(self.dtype)
+            return jax.lax.with_sharding_constraint(vector, devices.sharding)
+        return devices.put([part.astype(self.dtype) for part in parts])
+
+    def extract(self, vector: jax.Array) -> jax.Array:
+        layout, devices = self.layout, self.layout.devices
+        if devices.parts == 1:
+            return vector if self.dim == layout.length else vector[: self.dim]
+        whole = vector if is_traced(vector) else devices.to_host(vector)
+        heads, tails = [], []
+        for part, (head, tail) in zip(
+            whole.reshape(devices.parts, -1), self._pieces(), strict=True
+        ):
+            heads.append(part[: head.stop - head.start])
+            tails.append(part[layout.head :][: tail.stop - tail.start])
+        return numpy_for(vector).concatenate(heads + tails)
+
+    def observer(self, observe: Callable[[jax.Array], Observed]) -> Callable[[jax.Array], Observed]:
+        """A basis's own `density` needs no flat state, and so gathers nothing from devices."""
+        owner, name = getattr(observe, "__self__", None), getattr(observe, "__qualname__", "")
+        if name != "Basis.density" or not isinstance(owner, BasisLike):
+            return lambda vector: observe(self.extract(vector))
+        other = owner.__vector_space__()
+        assert isinstance(other, Sector)
+        error = f"observe belongs to {owner!r}, but H is for {self}"
+        factor = provided(self.is_same(other), 1, error)
+        return lambda vector: factor * other.density(vector)  # type: ignore[return-value]
+
+    def density(self, vector: jax.Array, charge: Charge | None = None) -> jax.Array:
+        """<n_i> of a working vector, in an array of `lattice.shape`."""
+        cell = self.moment(vector, charge)
+        return jnp.tile(cell, (*self.system.periods, 1)).reshape(self.system.lattice.shape)
+
+    def moment(self, vector: jax.Array, *charges: Charge | None) -> jax.Array:
+        """<n_i n_j ..>, each n counting one charge or all; see `occupation_moment`."""
+        system, lattice = self.system, self.system.lattice
+        wanted = [system.order if c is None else [system.present(c)] for c in charges]
+        anyons = tuple(tuple(i for i, a in enumerate(system.order) if a in own) for own in wanted)
+        shape, sites = (*lattice.size, len(lattice.sites)), self.rows.sites_on_devices
+        return occupation_moment(
+            self.layout, shape, system.periods, anyons, self.arrays.tail, sites, vector
+        )
+
+    def describe(self) -> dict[str, Json]:
+        momentum = None if self.momentum is None else list(self.momentum)
+        return {**self.system.identity(), "momentum": momentum}
+
+    def stored_layout(self) -> dict[str, np.ndarray]:
+        return states.stored_layout(self.rows)
+
+    def to_stored(self, vector: jax.Array) -> np.ndarray:
+        flat = self.extract(vector) if self.layout.devices.parts > 1 else vector
+        return states.to_stored(self.rows, self.momentum, np.asarray(flat)[: self.dim])
+
+    def from_stored(self, stored: np.ndarray, layout: Mapping[str, np.ndarray]) -> jax.Array:
+        return self.embed(states.from_stored(self.rows, self.momentum, stored, layout))
+
+    def __str__(self) -> str:
+        system, parts, momentum = self.system, self.layout.devices.parts, self.arrays.momentum
+        known = isinstance(momentum, np.ndarray) and momentum.ndim == 1
+        words = [str(system)]
+        words += [f"momentum={self.momentum}"] if known and any(system.translations) else []
+        words += [f"dim={self.dim:,}", str(self.dtype)] + [f"{parts} devices"] * (parts > 1)
+        return ", ".join(words)
+
+
+def _arrays(rows: Rows, momentum: Momentum | None) -> SectorArrays:
+    system, layout, d = rows.system, rows.layout, rows.layout.fusion_dim
+    subspaces = [subspace for kind in rows.reductions for subspace in kind.subspaces]
+    # The most entries in a row and in a column of any sector's isometry.
+    per_path = max((np.bincount(s.paths).max(initial=0) for s in subspaces), default=0)
+    per_state = max((np.bincount(s.states).max(initial=0) for s in subspaces), default=0)
+
+    def on_device(part: int) -> tuple[np.ndarray, ...]:
+        full, reduced = layout.rows_of(part)
+        embedding = rows.embedding(momentum, reduced)
+        weights = rows.weights(reduced).astype(np.finfo(system.dtype).dtype)
+        return (
+            np.array([len(full) * d, embedding.shape[1]], dtype=layout.index_dtype),
+            padded(weights, layout.reduced_rows, fill=1),
+            *padded_matrix(embedding, (per_path, layout.reduced_rows * d), layout, system.dtype),
+            *padded_matrix(embedding.T.tocsr(), (per_state, layout.tail), layout, system.dtype),
+        )
+
+    parts = zip(*map(on_device, system.devices.own_parts), strict=True)
+    counts, weights, *matrices = map(system.devices.put, parts)
+    return SectorArrays(
+        np.array([-1 if n is None else n for n in momentum or (None, None)], np.int32),
+        system.characters(momentum, np.arange(rows.orbits.n_shifts)).astype(system.dtype),
+        counts,
+        weights,
+        Tail(PaddedMatrix(*matrices[:2]), PaddedMatrix(*matrices[2:])),
+    )

@@ -1,0 +1,79 @@
+"""Between the states of the reduced rows and their path amplitudes, on the devices."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from .._arrays import places_in_runs
+from .._gathers import padded, take
+from .._multilinear import Arguments, Target, gradient
+from .layout import Layout
+
+
+class PaddedMatrix(NamedTuple):
+    """A sparse matrix with the same number of entries in every row: arrays (entries, rows)."""
+
+    columns: jax.Array
+    values: jax.Array
+
+
+class Tail(NamedTuple):
+    """The isometry <path of a reduced row|state of the tail> of one sector, in both directions."""
+
+    by_path: PaddedMatrix
+    by_state: PaddedMatrix
+
+
+def padded_matrix(
+    matrix: sparse.csr_array, shape: tuple[int, int], layout: Layout, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fields of a `PaddedMatrix` of that shape."""
+    lengths = np.diff(matrix.indptr)
+    places = places_in_runs(lengths), np.repeat(np.arange(len(lengths)), lengths)
+    columns, values = np.zeros(shape, layout.index_dtype), np.zeros(shape, dtype)
+    columns[places], values[places] = matrix.indices, matrix.data
+    return columns, values
+
+
+@dataclasses.dataclass(frozen=True)
+class _Embedding:
+    """F(paths, states) = Σ paths[p] <p|s> states[s]."""
+
+    def gradient(
+        self, slot: int, arguments: Arguments, tail: Tail, start: object, target: Target
+    ) -> jax.Array:
+        vector, (columns, values) = arguments[1 - slot], tail[slot]
+        assert vector is not None
+        if not columns.size or not vector.size:
+            return jnp.zeros(columns.shape[1], vector.dtype)
+        return (values * take(vector, columns)).sum(axis=0)
+
+
+def expand(layout: Layout, tail: Tail, vector: jax.Array) -> jax.Array:
+    """The path amplitudes of the reduced rows of a vector: (reduced rows · d,)."""
+    paths = jax.ShapeDtypeStruct((layout.reduced_rows * layout.fusion_dim,), vector.dtype)
+    return gradient(_Embedding(), [paths, padded(vector[layout.head :], layout.tail)], tail)
+
+
+def reduce(layout: Layout, tail: Tail, paths: jax.Array) -> jax.Array:
+    """The adjoint of `expand`, without the head: (tail,)."""
+    states = jax.ShapeDtypeStruct((layout.tail,), paths.dtype)
+    return gradient(_Embedding(), [paths.conj(), states], tail).conj()
+
+
+def path_amplitudes(layout: Layout, tail: Tail, vector: jax.Array) -> jax.Array:
+    """One device's part of a working vector as d amplitudes for every row: (rows · d,)."""
+    if not layout.reduced_rows:
+        return vector
+    return jnp.concatenate([vector[: layout.head], expand(layout, tail, vector)])
+
+
+def from_path_amplitudes(layout: Layout, tail: Tail, paths: jax.Array) -> jax.Array:
+    """The adjoint of `path_amplitudes`."""
+    if not layout.reduced_rows:
+        return paths
+    return jnp.concatenate([paths[: layout.head], reduce(layout, tail, paths[layout.head :])])

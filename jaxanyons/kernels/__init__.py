@@ -1,0 +1,1 @@
+"""Hop tables, and the two matvecs that read them. Nothing here knows a term by name."""

@@ -1,0 +1,41 @@
+"""Which kernel a system gets, and so which form its tables take."""
+
+import functools
+import os
+import warnings
+
+from ..basis.layout import Layout
+from .hop_list import HopList
+from .native import library
+from .slots import Slots
+
+# From this many amplitudes on, the native kernel is worth a notice where it cannot be had.
+_LARGE = 2**16
+
+
+def table_form(layout: Layout) -> type[HopList] | type[Slots]:
+    """A list for the native kernel on a CPU; slots for the JAX kernel."""
+    wanted = os.environ.get("JAXANYONS_KERNEL", "").strip().lower()
+    if wanted not in ("", "native", "xla"):
+        raise ValueError(f"JAXANYONS_KERNEL must be xla, native or unset, got {wanted!r}")
+    if wanted == "xla" or layout.devices.local.platform != "cpu":
+        return Slots
+    # A small system may never be applied, so the build waits until then.
+    small = layout.length * layout.devices.parts < _LARGE and not wanted
+    works = library.might_work() if small else library.obstacle() is None
+    if not works and wanted:
+        raise ValueError(f"JAXANYONS_KERNEL=native, but {library.obstacle()}")
+    if not works and not small:
+        _give_notice()
+    (missing,) = layout.devices.largest([[not works]])
+    return Slots if missing else HopList
+
+
+@functools.cache
+def _give_notice() -> None:
+    warnings.warn(
+        f"the native kernel for CPUs is not available: {library.obstacle()}. The JAX kernel gives "
+        "the same results, several times more slowly. JAXANYONS_KERNEL=xla silences this.",
+        RuntimeWarning,
+        stacklevel=2,
+    )

@@ -1,0 +1,155 @@
+"""Hops as a plain list, about six bytes each: the table of the native kernel.
+
+JAX can apply it too, so that an operator built on a CPU can be exported or moved to an accelerator.
+That is slower than `slots.py`, since every row then pays for the longest one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._arrays import spans
+from .._gathers import bin_sums, padded, take
+from ..basis.layout import Layout
+from .native import calls, library
+from .pieces import Operands, gathered
+
+# The native kernel prefetches this many hops ahead.
+_OVERRUN = 32
+# JAX applies this many layers of a hop in each step, or one on a TPU, which fuses no gathers.
+_LAYERS_PER_STEP = 8
+Sums = tuple[jax.Array | None, jax.Array | None]
+
+
+class ListedHops(NamedTuple):
+    """One device's hops, on the host. Row r has those from starts[r] to starts[r + 1]."""
+
+    starts: np.ndarray
+    sources: np.ndarray
+    entries: np.ndarray
+
+
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["starts", "sources", "entries"],
+    meta_fields=["most_hops", "most_layers"],
+)
+@dataclass(frozen=True)
+class HopList:
+    """`ListedHops` on the devices."""
+
+    starts: jax.Array
+    sources: jax.Array
+    entries: jax.Array
+    most_hops: int  # of a row
+    most_layers: int  # of a hop
+
+    @classmethod
+    def of(cls, layout: Layout, parts: list[ListedHops], entries: np.ndarray) -> Self:
+        """Takes over `parts`, one for each device of this process."""
+        devices = layout.devices
+        count, most_hops, most_layers, n_entries = devices.largest(
+            [
+                [
+                    len(p.sources),
+                    np.diff(p.starts).max(),
+                    entries[:, 2].max(initial=1),
+                    len(entries),
+                ]
+                for p in parts
+            ]
+        )
+        kinds = "i4" if count < 2**31 - _OVERRUN else "i8", "u4", np.min_scalar_type(n_entries)
+        fields = [list(field) for field in zip(*parts, strict=True)]
+        parts.clear()
+        arrays = []
+        for kind, length in zip(kinds, (layout.rows + 1, *[count + _OVERRUN] * 2), strict=True):
+            arrays.append(devices.put([_aligned(own, length, kind) for own in fields.pop(0)]))
+        return cls(*arrays, most_hops, most_layers)
+
+    def temporaries(self, layout: Layout, platform: str) -> int:
+        """The numbers that `add` holds beside its arguments, on one device."""
+        return 0 if platform == "cpu" else 3 * layout.rows * layout.fusion_dim
+
+    def add(self, operands: Operands, sums: Sums, length: int) -> tuple[jax.Array, jax.Array]:
+        """`sums` plus the hops: a vector of `length`, and the paths of the reduced rows."""
+        layout = operands.layout
+        if _is_native(operands):
+            table = self._native_table(operands)
+            return calls.product(
+                layout, table, operands.coefficients, operands.source, sums, length
+            )
+
+        def step(total: jax.Array, coefficient: jax.Array, piece: jax.Array) -> jax.Array:
+            return total + take(operands.coefficients, coefficient)[:, None] * piece
+
+        zeros = jnp.zeros((layout.rows, layout.fusion_dim), operands.source.dtype)
+        paths = self._for_each_piece(operands, step, zeros).ravel()
+        parts = padded(paths[: layout.head], length), paths[layout.head :]
+        full, reduced = (
+            new if old is None else old + new for old, new in zip(sums, parts, strict=True)
+        )
+        return full, reduced
+
+    def overlaps(self, operands: Operands, bra: jax.Array, count: int) -> jax.Array:
+        """Σ bra[target] · hop for the hops of each of `count` couplings."""
+        layout, matrices, weights = operands.layout, operands.matrices, operands.coefficients
+
+        def by_coupling(coefficient: jax.Array, sums: jax.Array) -> jax.Array:
+            coupling = take(matrices.coupling, coefficient)
+            return bin_sums(sums * take(weights, coefficient), coupling, count)
+
+        if _is_native(operands):
+            sums = calls.overlaps(layout, self._native_table(operands), bra, operands.source)
+            return by_coupling(matrices.entries[:, 0], sums)
+
+        def step(total: jax.Array, coefficient: jax.Array, piece: jax.Array) -> jax.Array:
+            return total + by_coupling(coefficient, (bra.reshape(piece.shape) * piece).sum(axis=1))
+
+        return self._for_each_piece(operands, step, jnp.zeros(count, bra.dtype))
+
+    def _native_table(self, operands: Operands) -> tuple[jax.Array, ...]:
+        *_, entries, offsets, values = operands.matrices
+        return self.starts, self.sources, self.entries, entries, offsets, values
+
+    def _for_each_piece(
+        self,
+        operands: Operands,
+        step: Callable[[jax.Array, jax.Array, jax.Array], jax.Array],
+        total: jax.Array,
+    ) -> jax.Array:
+        """total = step(total, coefficient numbers, pieces), one piece of every row at a time."""
+        width = 1 if operands.target == "tpu" else _LAYERS_PER_STEP
+        groups = spans(0, self.most_layers, width)
+
+        def group(index: jax.Array, total: jax.Array) -> jax.Array:
+            hop = self.starts[:-1] + index // len(groups)
+            entry, sources = take(self.entries, hop).astype(np.int32), take(self.sources, hop)
+            coefficient, first, count = (take(f, entry) for f in operands.matrices.entries.T[:3])
+            for offset in range(groups[0][1]):
+                layer = index % len(groups) * width + offset
+                used = (hop < self.starts[1:]) & (layer < jnp.maximum(count, 1))
+                piece = gathered(operands, sources * used, (first + layer) * used)
+                total = step(total, coefficient * used, piece)
+            return total
+
+        return lax.fori_loop(np.int32(0), np.int32(self.most_hops * len(groups)), group, total)
+
+
+def _is_native(operands: Operands) -> bool:
+    return operands.target == "cpu" and library.obstacle() is None
+
+
+def _aligned(array: np.ndarray, length: int, dtype: str | np.dtype) -> np.ndarray:
+    """A copy, padded with zeros, on a cache line: JAX then takes it over without another."""
+    size = length * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    result = memory[-memory.ctypes.data % 64 :][:size].view(dtype)
+    result[: len(array)] = array
+    return result

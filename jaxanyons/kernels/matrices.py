@@ -1,0 +1,121 @@
+"""The matrices of a term's entries, as padded tensors.
+
+A sparse d×d matrix is a sum of *layers*, each with at most one number in every row: a value, and
+the column that it multiplies. A multiple of the identity has no layer, only a coefficient.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from .._arrays import places_in_runs, spans
+from .._gathers import padded, take
+from .._types import Array
+from ..fusion.paths import ZERO
+from .hops import HopLister
+
+# A layer starts on a cache line, unless it is so short that the kernel copies it anyway.
+_LINE_BYTES = 64
+# Words are split into layers this many of their rows at a time.
+_BATCH_ROWS = 2**18
+
+
+class Matrices(NamedTuple):
+    """Coefficient i is couplings[coupling[i]] · characters[shift[i]] · factor[i].
+
+    Coefficient 0 is zero and layer 0 is the identity, so that their product serves as padding.
+    """
+
+    coupling: jax.Array
+    shift: jax.Array
+    factor: jax.Array
+    # (entries, 4): the coefficient, the first layer, how many, and whether the first is diagonal.
+    entries: jax.Array
+    offsets: jax.Array  # (layers, d or a little more): the columns, in bytes
+    values: jax.Array  # the same shape
+
+    def weights(self, characters: Array) -> jax.Array:
+        """The coefficients if every coupling were 1."""
+        return take(characters, self.shift) * self.factor
+
+    def coefficients(self, couplings: jax.Array, characters: Array) -> jax.Array:
+        return take(couplings, self.coupling) * self.weights(characters)
+
+
+def matrices_of(lister: HopLister) -> tuple[Matrices, np.ndarray]:
+    """Those of all the entries that a lister has met, and a host copy of `entries`."""
+    system, d = lister.rows.system, lister.words.dim
+    listed = np.array(list(lister.entries), dtype=np.int64).reshape(-1, 4)
+    words, which = np.unique(listed[:, 0], return_inverse=True)
+    line = _LINE_BYTES // system.dtype.itemsize if d > 2 else 1
+    stride = -(-d // line) * line
+    columns, values = bytearray(), bytearray()
+
+    def append(layers: _Layers) -> None:
+        more = (0, 0), (0, stride - d)
+        columns.extend(np.pad(layers.columns * np.int32(system.dtype.itemsize), more).tobytes())
+        values.extend(np.pad(layers.values.astype(system.dtype), more).tobytes())
+
+    append(_Layers(np.arange(d, dtype=np.int32)[None], np.ones((1, d)), *[np.zeros(0)] * 3))
+    count, diagonal, scale = (np.zeros(len(words), kind) for kind in (int, int, complex))
+    for start, stop in spans(0, len(words), max(_BATCH_ROWS // d, 1)):
+        append(layers := _split(lister.words.stack(words[start:stop]), d))
+        count[start:stop], diagonal[start:stop], scale[start:stop] = layers[2:]
+    first = (1 + np.cumsum(count) - count) * (count > 0)
+
+    factors = scale[which] * np.sqrt(listed[:, 3])
+    keys = np.column_stack([listed[:, 1:3], factors.real, factors.imag])
+    keys, coefficient = np.unique(keys, axis=0, return_inverse=True)
+    keys = np.vstack([np.zeros(4), keys])
+    entries = np.column_stack(
+        [1 + coefficient.ravel(), first[which], count[which], diagonal[which]]
+    )
+    arrays = [
+        keys[:, 0].astype(np.int32),
+        keys[:, 1].astype(np.int32),
+        (keys[:, 2] + 1j * keys[:, 3]).astype(system.dtype),
+        entries.astype(np.int32),
+        np.frombuffer(columns, np.int32).reshape(-1, stride),
+        np.frombuffer(values, system.dtype).reshape(-1, stride),
+    ]
+    # Each process has met its own entries, but all must run the same program.
+    lengths = system.devices.largest([[max(len(array), 1) for array in arrays]])
+    shared = (system.devices.put_copies(padded(*p)) for p in zip(arrays, lengths, strict=True))
+    return Matrices(*shared), entries
+
+
+class _Layers(NamedTuple):
+    columns: np.ndarray  # (layers, d), of one matrix after another
+    values: np.ndarray
+    count: np.ndarray  # (matrices,)
+    diagonal: np.ndarray  # whether a matrix's first layer is
+    scale: np.ndarray  # the number, where a matrix is a multiple of the identity; otherwise 1
+
+
+def _split(stack: sparse.csr_array, d: int) -> _Layers:
+    """Layer the adjoints of stacked matrices. A diagonal gets a layer where that adds none."""
+    n, elements = stack.shape[0] // d, stack.tocoo()
+    matrix, column = np.divmod(elements.row.astype(np.int64), d)
+    line = matrix * d + elements.col
+    on_diagonal = column == elements.col
+    order = np.argsort(2 * line + ~on_diagonal, kind="stable")
+    matrix, column, line, on_diagonal = (a[order] for a in (matrix, column, line, on_diagonal))
+    numbers = elements.data[order].conj()
+
+    per_line = np.bincount(line, minlength=n * d)
+    diagonal = np.zeros(n * d, dtype=complex)
+    diagonal[line[on_diagonal]] = numbers[on_diagonal]
+    count = per_line.reshape(n, d).max(axis=1)
+    apart = (per_line - (diagonal != 0)).reshape(n, d).max(axis=1) < count
+    depth = places_in_runs(per_line) + (apart[matrix] & (diagonal[line] == 0))
+    spread = np.abs(diagonal.reshape(n, d) - diagonal[::d, None]).max(axis=1)
+    scalar = (count == 0) | (apart & (count == 1) & (spread < ZERO))
+
+    count, kept = count * ~scalar, ~scalar[matrix]
+    where = ((np.cumsum(count) - count)[matrix] + depth)[kept], line[kept] % d
+    columns = np.tile(np.arange(d, dtype=np.int32), (count.sum(), 1))
+    values = np.zeros(columns.shape, dtype=complex)
+    columns[where], values[where] = column[kept], numbers[kept]
+    return _Layers(columns, values, count, apart & ~scalar, np.where(scalar, diagonal[::d], 1))

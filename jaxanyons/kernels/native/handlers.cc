@@ -1,0 +1,188 @@
+// The entry points that XLA calls. calls.py gives their arguments.
+#include "rows.h"
+#include "threads.h"
+#include "xla/ffi/api/ffi.h"
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+namespace jaxanyons {
+namespace {
+
+namespace ffi = xla::ffi;
+using Buffer = ffi::AnyBuffer;
+using Result = ffi::Result<Buffer>;
+
+// A task is about this many multiplications: 50 µs, well above the cost of handing it out.
+constexpr int64_t kWorkPerTask = 1 << 16;
+
+template <class T>
+T* data(const Buffer& buffer) {
+  return static_cast<T*>(buffer.untyped_data());
+}
+
+int64_t count(const Buffer& buffer) { return buffer.element_count(); }
+
+int64_t item_bytes(const Buffer& buffer) { return buffer.size_bytes() / count(buffer); }
+
+struct Table {
+  Buffer starts, sources, numbers, entries, offsets, values;
+
+  int64_t rows() const { return count(starts) - 1; }
+  int64_t n_entries() const { return count(entries) / 4; }
+};
+
+// A table in the form of rows.h, and the memory behind it.
+template <class Real>
+struct Prepared {
+  std::vector<Entry<Real>> entries;
+  std::vector<std::complex<Real>> folded;
+  Hops<Real> hops;
+
+  // Without `coefficients` they are all 1.
+  Prepared(const Table& table, const Real* coefficients, const Buffer& x, int64_t d)
+      : entries(table.n_entries()) {
+    const int64_t stride = table.values.dimensions().back(), bytes = item_bytes(table.numbers);
+    for (size_t n = 0; n < entries.size(); ++n) {
+      const int32_t* given = data<int32_t>(table.entries) + 4 * n;
+      const Real one[2] = {1, 0}, *own = coefficients ? coefficients + 2 * given[0] : one;
+      entries[n] = {{own[0], own[1]}, given[1] * stride, given[2], given[3]};
+    }
+    hops = {d,
+            stride,
+            data<char>(table.starts),
+            item_bytes(table.starts) == 8,
+            data<uint32_t>(table.sources),
+            data<char>(table.numbers),
+            bytes,
+            uint32_t((uint64_t{1} << (8 * bytes)) - 1),
+            entries.data(),
+            data<int32_t>(table.offsets),
+            data<Real>(table.values),
+            data<Real>(x),
+            nullptr};
+    folded = fold(hops, entries.size());
+    hops.folded = reinterpret_cast<const Real*>(folded.data());
+  }
+};
+
+// A large new array comes straight from the system, and small pages would each cost a fault.
+void ask_for_large_pages(const Buffer& buffer) {
+#ifdef MADV_HUGEPAGE
+  constexpr uintptr_t kPage = 2 << 20;
+  const uintptr_t begin = reinterpret_cast<uintptr_t>(buffer.untyped_data());
+  const uintptr_t first = (begin + kPage - 1) / kPage * kPage;
+  const uintptr_t last = (begin + buffer.size_bytes()) / kPage * kPage;
+  if (last > first + 4 * kPage) madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
+#endif
+}
+
+// Makes `result` hold `start`, which is usually the same memory. Returns whether there is a start.
+bool begin_with(const Buffer& start, const Buffer& result) {
+  if (count(start) && start.untyped_data() != result.untyped_data()) {
+    std::memcpy(result.untyped_data(), start.untyped_data(), start.size_bytes());
+  }
+  return count(start);
+}
+
+template <class Real>
+bool product(ffi::ThreadPool& pool, const Table& table, const Buffer& coefficients,
+             const Buffer& x, const Buffer (&starts)[2], const Buffer (&results)[2], int64_t d,
+             int64_t full_rows) {
+  const Prepared<Real> prepared(table, data<Real>(coefficients), x, d);
+  const bool add[2] = {begin_with(starts[0], results[0]), begin_with(starts[1], results[1])};
+  if (!add[0] && count(results[0])) {
+    ask_for_large_pages(results[0]);
+    Real* y = data<Real>(results[0]);
+    std::fill(y + 2 * d * full_rows, y + 2 * count(results[0]), 0);
+  }
+  const int64_t rows = table.rows(), work = prepared.hops.start(rows) * d + rows;
+  const int64_t tasks = std::min(work / kWorkPerTask + 1, rows);
+  return share_out(pool, tasks, [&](int64_t task) {
+    // The full rows go to the first result, and the reduced rows to the second.
+    const int64_t bounds[3] = {0, full_rows, rows};
+    for (int part = 0; part < 2; ++part) {
+      const int64_t first = std::max(rows * task / tasks, bounds[part]);
+      const int64_t last = std::min(rows * (task + 1) / tasks, bounds[part + 1]);
+      if (first >= last) continue;
+      Real* y = data<Real>(results[part]) + 2 * d * (first - bounds[part]);
+      apply(prepared.hops, Block<Real>{first, last, y, add[part]});
+    }
+  });
+}
+
+// Each row of `result` sums a fixed share of the rows, so the answer does not depend on the threads.
+template <class Real>
+bool overlaps(ffi::ThreadPool& pool, const Table& table, const Buffer& u, const Buffer& x,
+              const Buffer& result, int64_t d) {
+  const Prepared<Real> prepared(table, nullptr, x, d);
+  const int64_t rows = table.rows(), tasks = count(result) / table.n_entries();
+  return share_out(pool, tasks, [&](int64_t task) {
+    std::vector<std::complex<double>> sums(table.n_entries());
+    const int64_t first = rows * task / tasks, last = rows * (task + 1) / tasks;
+    add_overlaps(prepared.hops, {first, last, data<Real>(u) + 2 * d * first, false}, sums.data());
+    std::transform(sums.begin(), sums.end(), data<std::complex<Real>>(result) + task * sums.size(),
+                   [](std::complex<double> sum) { return std::complex<Real>(sum); });
+  });
+}
+
+template <class Run>
+ffi::Error guarded(const Table& table, Run run) {
+  try {
+    if (table.values.element_type() == ffi::DataType::C128 ? run(double()) : run(float())) {
+      return ffi::Error::Success();
+    }
+  } catch (const std::bad_alloc&) {
+  }
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxanyons ran out of memory in H @ psi");
+}
+
+ffi::Error Product(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer numbers,
+                   Buffer entries, Buffer offsets, Buffer values, Buffer coefficients, Buffer x,
+                   Buffer full_start, Buffer reduced_start, Result full, Result reduced, int64_t d,
+                   int64_t full_rows) {
+  const Table table{starts, sources, numbers, entries, offsets, values};
+  return guarded(table, [&](auto real) {
+    return product<decltype(real)>(pool, table, coefficients, x, {full_start, reduced_start},
+                                   {*full, *reduced}, d, full_rows);
+  });
+}
+
+ffi::Error Overlaps(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer numbers,
+                    Buffer entries, Buffer offsets, Buffer values, Buffer u, Buffer x,
+                    Result result, int64_t d) {
+  const Table table{starts, sources, numbers, entries, offsets, values};
+  return guarded(table,
+                 [&](auto real) { return overlaps<decltype(real)>(pool, table, u, x, *result, d); });
+}
+
+auto with_table() {
+  return ffi::Ffi::Bind()
+      .Ctx<ffi::ThreadPool>()
+      .Arg<Buffer>()
+      .Arg<Buffer>()
+      .Arg<Buffer>()
+      .Arg<Buffer>()
+      .Arg<Buffer>()
+      .Arg<Buffer>();
+}
+
+}  // namespace
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_product, Product,
+                              with_table()
+                                  .Arg<Buffer>()
+                                  .Arg<Buffer>()
+                                  .Arg<Buffer>()
+                                  .Arg<Buffer>()
+                                  .Ret<Buffer>()
+                                  .Ret<Buffer>()
+                                  .Attr<int64_t>("d")
+                                  .Attr<int64_t>("full_rows"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    jaxanyons_overlaps, Overlaps,
+    with_table().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>().Attr<int64_t>("d"));
+
+}  // namespace jaxanyons

@@ -1,0 +1,287 @@
+// y[row] += Σ_hops coefficient · matrix · x[source], for the hop lists of ../hop_list.py.
+//
+// A row is d complex numbers. A matrix is a sum of layers, each with one value and one source offset
+// for every entry of the row. Each row is summed by one thread in one order, so results repeat exactly.
+#pragma once
+
+#include <algorithm>
+#include <complex>
+#include <vector>
+
+#include "packs.h"
+
+namespace jaxanyons {
+
+// How many hops ahead a source row is prefetched. The lists are padded by the larger number.
+constexpr int kAhead = 8, kAheadOfShortRows = 32;
+// Up to this many vectors, a row's sums stay in registers.
+constexpr int kMostInRegisters = 6;
+
+template <class Real>
+struct Entry {
+  Real coefficient[2];
+  int64_t first;     // where its layers start, in numbers
+  int32_t layers;    // none if the matrix is the identity
+  int32_t diagonal;  // whether the first layer is
+};
+
+template <class Real>
+struct Hops {
+  int64_t d, stride;  // the numbers in a row, and from one layer to the next
+  const char* starts;
+  bool wide_starts;
+  const uint32_t* sources;
+  const char* numbers;  // of each hop's entry, `number_bytes` wide
+  int64_t number_bytes;
+  uint32_t number_mask;
+  const Entry<Real>* entries;
+  const int32_t* offsets;
+  const Real* values;
+  const Real* x;
+  const Real* folded;  // for d ≤ 2; see `fold`
+
+  INLINE int64_t start(int64_t row) const {
+    return wide_starts ? load<int64_t>(starts + 8 * row) : load<int32_t>(starts + 4 * row);
+  }
+  INLINE uint32_t number(int64_t hop) const {
+    return load<uint32_t>(numbers + hop * number_bytes) & number_mask;
+  }
+  INLINE const Real* source(int64_t hop) const { return x + 2 * d * sources[hop]; }
+};
+
+// Rows `first` to `last`, whose amplitudes start at y. Unless they `add`, y is overwritten.
+template <class Real>
+struct Block {
+  int64_t first, last;
+  Real* y;
+  bool add;
+};
+
+// Calls visit(i, j, matrix[i, j]) for an entry's matrix, one number at a time.
+template <class Real, class Visit>
+void for_each_element(const Hops<Real>& hops, const Entry<Real>& entry, Visit visit) {
+  for (int layer = 0; layer < std::max(entry.layers, 1); ++layer) {
+    const int64_t first = entry.first + layer * hops.stride;
+    for (int64_t i = 0; i < hops.d; ++i) {
+      const Real* value = hops.values + 2 * (first + i);
+      visit(i, hops.offsets[first + i] / (2 * sizeof(Real)), std::complex<Real>(value[0], value[1]));
+    }
+  }
+}
+
+// For d ≤ 2 every entry becomes a dense matrix M, coefficient included, so that no hop branches.
+// The order is [entry][k][j] = M[j xor k, j], which multiplies a source row as it lies.
+template <class Real>
+std::vector<std::complex<Real>> fold(const Hops<Real>& hops, int64_t n_entries) {
+  const int64_t d = hops.d;
+  std::vector<std::complex<Real>> folded(d <= 2 ? n_entries * d * d : 0);
+  for (int64_t n = 0; d <= 2 && n < n_entries; ++n) {
+    const Entry<Real>& entry = hops.entries[n];
+    const std::complex<Real> coefficient(entry.coefficient[0], entry.coefficient[1]);
+    for_each_element(hops, entry, [&](int64_t i, int64_t j, std::complex<Real> value) {
+      folded[(n * d + (i ^ j)) * d + j] += coefficient * value;
+    });
+  }
+  return folded;
+}
+
+template <class Real, int kD>
+void folded_rows(const Hops<Real> hops, const Block<Real> block) {
+  constexpr int kWidth = 2 * kD * sizeof(Real) <= kRegisterBytes ? kD : 1;
+  using P = Pack<Real, kWidth>;
+  using Vector = typename P::Vector;
+  Real* y = block.y;
+  for (int64_t row = block.first; row < block.last; ++row, y += 2 * kD) {
+    int64_t hop = hops.start(row);
+    const int64_t end = hops.start(row + 1);
+    if (hop == end && block.add) continue;
+    typename P::Sum sums[kD][kD / kWidth];
+    for (; hop < end; ++hop) {
+      __builtin_prefetch(hops.x + 2 * kD * int64_t{hops.sources[hop + kAheadOfShortRows]});
+      const Real* x = hops.x + 2 * kD * int64_t{hops.sources[hop]};
+      const Real* matrix = hops.folded + 2 * kD * kD * int64_t{hops.number(hop)};
+      UNROLLED for (int j = 0; j < kD; j += kWidth) {
+        const Vector amplitudes = P::load_once(x + 2 * j);
+        UNROLLED for (int k = 0; k < kD; ++k) {
+          sums[k][j / kWidth].add(load<Vector>(matrix + 2 * (k * kD + j)), amplitudes);
+        }
+      }
+    }
+    Real parts[kD][2 * kD];
+    UNROLLED for (int k = 0; k < kD; ++k) {
+      UNROLLED for (int j = 0; j < kD; j += kWidth) {
+        store(parts[k] + 2 * j, sums[k][j / kWidth].total());
+      }
+    }
+    UNROLLED for (int i = 0; i < 2 * kD; ++i) {
+      Real total = block.add ? y[i] : 0;
+      UNROLLED for (int k = 0; k < kD; ++k) total += parts[k][i ^ (2 * k)];
+      y[i] = total;
+    }
+  }
+}
+
+// Rows of kCount vectors. The last vector ends with the row, and so may overlap the one before.
+template <class Real, int kWidth, int kCount>
+void rows_in_registers(const Hops<Real> hops, const Block<Real> block) {
+  using P = Pack<Real, kWidth>;
+  using Vector = typename P::Vector;
+  const int64_t last = hops.d - kWidth;
+  const auto at = [last](int v) { return v == kCount - 1 ? last : v * kWidth; };
+  alignas(64) Real scaled[2 * kWidth * kCount];
+  Real* y = block.y;
+  for (int64_t row = block.first; row < block.last; ++row, y += 2 * hops.d) {
+    int64_t hop = hops.start(row);
+    const int64_t end = hops.start(row + 1);
+    if (hop == end && block.add) continue;
+    typename P::Sum sums[kCount];
+    for (; hop < end; ++hop) {
+      const Real* ahead = hops.source(hop + kAhead);
+      UNROLLED for (size_t byte = 0; byte < sizeof scaled; byte += 64) {
+        __builtin_prefetch(reinterpret_cast<const char*>(ahead) + byte);
+      }
+      __builtin_prefetch(ahead + 2 * hops.d - 1);
+      const Real* x = hops.source(hop);
+      const Entry<Real>& entry = hops.entries[hops.number(hop)];
+      if (entry.layers == 0) {
+        const Vector coefficient = P::repeated(entry.coefficient);
+        UNROLLED for (int v = 0; v < kCount; ++v) {
+          sums[v].add(P::load_once(x + 2 * at(v)), coefficient);
+        }
+        continue;
+      }
+      const Real real = entry.coefficient[0];
+      const Vector imaginary = P::signs() * entry.coefficient[1];
+      const Real* values = hops.values + 2 * entry.first;
+      const bool diagonal = entry.diagonal;
+      UNROLLED for (int v = 0; v < kCount; ++v) {
+        Vector part = P::load_once(x + 2 * at(v));
+        part = part * real + P::swapped(part) * imaginary;
+        store(scaled + 2 * at(v), part);
+        if (diagonal) sums[v].add(part, P::load_once(values + 2 * at(v)));
+      }
+      for (int64_t layer = diagonal; layer < entry.layers; ++layer) {
+        const int64_t first = entry.first + layer * hops.stride;
+        UNROLLED for (int v = 0; v < kCount; ++v) {
+          sums[v].add(P::gather(scaled, hops.offsets + first + at(v)),
+                      P::load_once(hops.values + 2 * (first + at(v))));
+        }
+      }
+    }
+    Vector totals[kCount];
+    UNROLLED for (int v = 0; v < kCount; ++v) {
+      totals[v] = sums[v].total() + (block.add ? load<Vector>(y + 2 * at(v)) : Vector{});
+    }
+    UNROLLED for (int v = 0; v < kCount; ++v) store(y + 2 * at(v), totals[v]);
+  }
+}
+
+// sum += coefficient · (kLayers layers) · x, where `sum` has a place of its own for the last vector.
+template <class Real, int kWidth, int kLayers, bool kDiagonal>
+INLINE void add_layers(const Hops<Real>& hops, int64_t first, const Real* coefficient,
+                       const Real* x, const Real* ahead, Real* sum) {
+  using P = Pack<Real, kWidth>;
+  using Vector = typename P::Vector;
+  const Real real = coefficient[0];
+  const Vector imaginary = P::signs() * coefficient[1];
+  const int64_t d = hops.d, stride = hops.stride;
+  const Real* values = hops.values + 2 * first;
+  const int32_t* offsets = hops.offsets + first;
+  const auto add = [&](int64_t i, Real* to) __attribute__((always_inline)) {
+    __builtin_prefetch(ahead + 2 * i);
+    Vector part = kLayers == 0 || kDiagonal ? P::load_once(x + 2 * i) : P::gather(x, offsets + i);
+    if constexpr (kLayers > 0) {
+      auto product = P::Sum::of(part, P::load_once(values + 2 * i));
+      UNROLLED for (int layer = 1; layer < kLayers; ++layer) {
+        const int64_t place = layer * stride + i;
+        product.add(P::gather(x, offsets + place), P::load_once(values + 2 * place));
+      }
+      part = product.total();
+    }
+    store(to, load<Vector>(to) + part * real + P::swapped(part) * imaginary);
+  };
+  int64_t i = 0;
+  for (; i < d - kWidth; i += kWidth) add(i, sum + 2 * i);
+  add(d - kWidth, sum + 2 * i);
+  __builtin_prefetch(ahead + 2 * d - 1);
+}
+
+// The same for a whole matrix, up to three layers in each pass over the row.
+template <class Real, int kWidth>
+INLINE void add_matrix(const Hops<Real>& hops, const Entry<Real>& entry, const Real* x,
+                       const Real* ahead, Real* sum) {
+  int64_t first = entry.first;
+  int left = entry.layers;
+#define ADD(count, diagonal) \
+  add_layers<Real, kWidth, count, diagonal>(hops, first, entry.coefficient, x, ahead, sum)
+  if (left == 0) return ADD(0, false);
+  if (entry.diagonal) {
+    if (left == 1) return ADD(1, true);
+    if (left == 2) return ADD(2, true);
+    ADD(3, true);
+    left -= 3, first += 3 * hops.stride;
+  }
+  for (; left >= 3; left -= 3, first += 3 * hops.stride) ADD(3, false);
+  if (left == 2) ADD(2, false);
+  if (left == 1) ADD(1, false);
+#undef ADD
+}
+
+template <class Real, int kWidth>
+void long_rows(const Hops<Real> hops, const Block<Real> block) {
+  using Vector = typename Pack<Real, kWidth>::Vector;
+  const int64_t count = (hops.d + kWidth - 1) / kWidth;
+  std::vector<Vector> sum(count);
+  Real* y = block.y;
+  for (int64_t row = block.first; row < block.last; ++row, y += 2 * hops.d) {
+    int64_t hop = hops.start(row);
+    const int64_t end = hops.start(row + 1);
+    if (hop == end && block.add) continue;
+    const auto at = [&](int64_t v) { return y + 2 * std::min(v * kWidth, hops.d - kWidth); };
+    for (int64_t v = 0; v < count; ++v) sum[v] = block.add ? load<Vector>(at(v)) : Vector{};
+    for (; hop < end; ++hop) {
+      add_matrix<Real, kWidth>(hops, hops.entries[hops.number(hop)], hops.source(hop),
+                               hops.source(hop + kAhead), reinterpret_cast<Real*>(sum.data()));
+    }
+    for (int64_t v = 0; v < count; ++v) store(at(v), sum[v]);
+  }
+}
+
+// Picks the widest vector that fits in a row, and the routine for that many of them.
+template <class Real, int kWidth = kRegisterBytes / (2 * sizeof(Real)), int kCount = 1>
+void apply(const Hops<Real>& hops, const Block<Real>& block) {
+  constexpr bool kWidest = 2 * kWidth * sizeof(Real) == kRegisterBytes;
+  if constexpr (kWidest && kCount == 1) {
+    if (hops.d == 1) return folded_rows<Real, 1>(hops, block);
+    if (hops.d == 2) return folded_rows<Real, 2>(hops, block);
+  }
+  if constexpr (kWidth > 2 && kCount == 1) {
+    if (hops.d < kWidth) return apply<Real, kWidth / 2>(hops, block);
+  }
+  if (hops.d <= kWidth * kCount) return rows_in_registers<Real, kWidth, kCount>(hops, block);
+  if constexpr (kCount < (kWidest ? kMostInRegisters : 2)) {
+    apply<Real, kWidth, kCount + 1>(hops, block);
+  } else if constexpr (kWidest) {
+    long_rows<Real, kWidth>(hops, block);
+  }
+}
+
+// sums[entry] += u[row] · matrix · x[source] over a block's hops, with u in the place of y.
+template <class Real>
+void add_overlaps(const Hops<Real>& hops, const Block<Real>& block, std::complex<double>* sums) {
+  const Real* u = block.y;
+  for (int64_t row = block.first; row < block.last; ++row, u += 2 * hops.d) {
+    for (int64_t hop = hops.start(row), end = hops.start(row + 1); hop < end; ++hop) {
+      const Real* x = hops.source(hop);
+      __builtin_prefetch(hops.source(hop + kAhead));
+      std::complex<double> total = 0;
+      for_each_element(hops, hops.entries[hops.number(hop)], [&](int64_t i, int64_t j, auto value) {
+        using Complex = std::complex<Real>;
+        total += Complex(u[2 * i], u[2 * i + 1]) * value * Complex(x[2 * j], x[2 * j + 1]);
+      });
+      sums[hops.number(hop)] += total;
+    }
+  }
+}
+
+}  // namespace jaxanyons

@@ -1,0 +1,39 @@
+"""The one operation of the JAX kernel: a *piece* is one layer of one hop, gathered into its row."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._gathers import take
+from .._multilinear import Target
+from ..basis.layout import Layout
+from .matrices import Matrices
+
+
+class Operands(NamedTuple):
+    """What the hops of one pass act on."""
+
+    layout: Layout
+    matrices: Matrices
+    coefficients: jax.Array
+    source: jax.Array  # d amplitudes for each source row, and maybe more that is not read
+    target: Target
+
+
+def gathered(operands: Operands, sources: jax.Array, layers: jax.Array | None) -> jax.Array:
+    """layer @ source[row] for rows and layers of any one shape (..), as (.., d).
+
+    Without `layers`, each is the identity. Every gather takes single numbers from a flat array,
+    which is what the GPU and TPU compilers fuse and do not turn into a loop.
+    """
+    layout, (*_, offsets, values) = operands.layout, operands.matrices
+    d = layout.fusion_dim
+    starts = sources.astype(layout.index_dtype)[..., None] * d
+    if layers is None:
+        return take(operands.source, starts + lax.iota(starts.dtype, d))
+    kind = jnp.int32 if values.size < 2**31 else jnp.int64
+    places = layers.astype(kind)[..., None] * values.shape[1] + lax.iota(kind, d)
+    columns = take(offsets.ravel(), places) >> (values.dtype.itemsize.bit_length() - 1)
+    return take(values.ravel(), places) * take(operands.source, starts + columns)

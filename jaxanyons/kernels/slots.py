@@ -1,0 +1,244 @@
+"""Hops in rectangular tables, and the JAX kernel on them. It only gathers.
+
+Every full row has the same number of *slots*, each for one piece. A row with more pieces has a link
+to a row of a second, shorter *level* of slots, and so on. A level is summed before the one that
+links to it, so no result is ever scattered, and every run adds in the same order.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._arrays import places_in_runs, spans
+from .._gathers import bin_sums, padded, take
+from ..basis.layout import Layout
+from .hop_list import ListedHops, Sums
+from .pieces import Operands, gathered
+
+# The slots of one fused kernel. With many more, XLA stops fusing and stores every gather.
+_GROUP = 12
+# At most this share of a level's rows go on to the next, whose sums are held in memory.
+_OVERFLOW = 0.3
+# A level takes all that is left if that pads it by fewer numbers than a further level is worth.
+_NEGLIGIBLE_PADDING = 2**18
+# A TPU fuses no gathers, so it takes one slot at a time, of a vector in this many tiles.
+_TPU_TILES = 16
+_ROWS_PER_CHUNK = 2**14
+
+
+class Level(NamedTuple):
+    """Arrays (groups, slots of a group, rows). Row 0 of an overflow level is empty."""
+
+    sources: jax.Array
+    coefficients: jax.Array
+    layers: jax.Array | None  # None if every piece is a multiple of the identity
+    links: jax.Array | None  # (rows,) into the next level; in the first, for the reduced rows too
+    targets: jax.Array | None  # (rows,) of an overflow level: whose pieces they are
+
+
+class Slots(NamedTuple):
+    levels: tuple[Level, ...]
+
+    @classmethod
+    def of(cls, layout: Layout, parts: list[ListedHops], entries: np.ndarray) -> "Slots":
+        """Takes over `parts`, one for each device of this process."""
+        pieces = np.maximum(entries[:, 2], 1)
+        counts = [np.diff(np.append(0, pieces.take(p.entries).cumsum())[p.starts]) for p in parts]
+        shapes = _shapes(layout, counts)
+        largest = layout.devices.largest(
+            [[entries[:, 0].max(initial=0), (entries[:, 1] + entries[:, 2]).max(initial=0)]]
+        )
+        kinds = [np.min_scalar_type(n) for n in largest[: 1 + bool(largest[1])]]
+        own = [_filled(layout, parts.pop(0), entries, count, shapes, kinds) for count in counts]
+        return cls(jax.tree.map(lambda *arrays: layout.devices.put(arrays), *own))
+
+    def temporaries(self, layout: Layout, platform: str) -> int:
+        """The numbers that `add` holds beside its arguments, on one device."""
+        rows = [level.sources.shape[2] for level in self.levels[1:]]
+        return (sum(rows[:2]) + layout.rows * (platform == "cpu")) * layout.fusion_dim
+
+    def add(self, operands: Operands, sums: Sums, length: int) -> tuple[jax.Array, jax.Array]:
+        """`sums` plus the hops: a vector of `length`, and the paths of the reduced rows."""
+        layout, (first, *overflow) = operands.layout, self.levels
+        d, dtype = layout.fusion_dim, operands.source.dtype
+        deeper = None
+        for level in reversed(overflow):
+            zeros = jnp.zeros(level.sources.shape[2] * d, dtype)
+            deeper = _add_level(operands, level, deeper, zeros)
+        full, reduced = (
+            jnp.zeros(size, dtype) if start is None else start
+            for start, size in zip(sums, (length, layout.reduced_rows * d), strict=True)
+        )
+        if deeper is not None and first.links is not None and layout.reduced_rows:
+            reduced += _rows(operands, deeper, first.links[layout.full_rows :]).ravel()
+        return _add_level(operands, first, deeper, full), reduced
+
+    def overlaps(self, operands: Operands, bra: jax.Array, count: int) -> jax.Array:
+        """Σ bra[target] · hop for the hops of each of `count` couplings."""
+        total = jnp.zeros(count, bra.dtype)
+        for level in self.levels:
+            if level.sources.size:
+                total += _overlaps(operands, level, bra, count)
+        return total
+
+
+def _rows(operands: Operands, paths: jax.Array, rows: jax.Array) -> jax.Array:
+    return gathered(operands._replace(source=paths), rows, None)
+
+
+def _piece(
+    operands: Operands, level: Level, slot: jax.Array, first: jax.Array | int, count: int
+) -> tuple[jax.Array, jax.Array]:
+    """The coefficient numbers (count,) and pieces (count, d) in one slot, from row `first`."""
+
+    def line(table: jax.Array) -> jax.Array:
+        # Slot by slot, since XLA would copy a slice that several gathers share.
+        corner = slot, jnp.asarray(first, slot.dtype)
+        return lax.dynamic_slice(table.reshape(-1, table.shape[2]), corner, (1, count))[0]
+
+    layers = None if level.layers is None else line(level.layers)
+    return line(level.coefficients).astype(np.int32), gathered(
+        operands, line(level.sources), layers
+    )
+
+
+def _tiles(operands: Operands, rows: int) -> tuple[int, int]:
+    """How many tiles, and the rows of each. The last one overlaps the one before."""
+    size = -(-operands.layout.rows // _TPU_TILES) if operands.target == "tpu" else rows
+    count = -(-rows // size)
+    return count, -(-rows // count)
+
+
+def _add_level(
+    operands: Operands, level: Level, deeper: jax.Array | None, total: jax.Array
+) -> jax.Array:
+    """total + the level's slots + what its links reach in `deeper`."""
+    (groups, width, rows), d = level.sources.shape, operands.layout.fusion_dim
+    if not rows:
+        return total
+    if operands.target == "tpu":
+        groups, width = groups * width, 1
+    n_tiles, count = _tiles(operands, rows)
+
+    def add_tile(first: jax.Array | int, total: jax.Array) -> jax.Array:
+        def add_group(group: jax.Array, total: jax.Array) -> jax.Array:
+            terms = []
+            for slot in range(width):
+                number, piece = _piece(operands, level, group * width + slot, first, count)
+                # Looked up for every entry, or XLA would first write the factors to memory.
+                number = jnp.broadcast_to(number[:, None], piece.shape)
+                terms.append(piece * take(operands.coefficients, number))
+            return total + padded(sum(terms[1:], terms[0]).ravel(), len(total))
+
+        if deeper is not None and level.links is not None:
+            links = lax.dynamic_slice_in_dim(level.links, first, count)
+            total += padded(_rows(operands, deeper, links).ravel(), len(total))
+        if groups <= 1:
+            return add_group(jnp.int32(0), total) if groups else total
+        return lax.fori_loop(np.int32(0), np.int32(groups), add_group, total)
+
+    if n_tiles == 1:
+        return add_tile(0, total)
+
+    def step(tile: jax.Array, total: jax.Array) -> jax.Array:
+        first = jnp.minimum(tile * count, rows - count)
+        new = add_tile(first, jnp.zeros(count * d, total.dtype))
+        new = jnp.where(lax.iota(np.int32, count * d) >= (tile * count - first) * d, new, 0)
+        old = lax.dynamic_slice_in_dim(total, first * d, count * d)
+        return lax.dynamic_update_slice_in_dim(total, old + new, first * d, 0)
+
+    return lax.fori_loop(np.int32(0), np.int32(n_tiles), step, total)
+
+
+def _overlaps(operands: Operands, level: Level, bra: jax.Array, bins: int) -> jax.Array:
+    groups, width, rows = level.sources.shape
+    n_tiles, count = _tiles(operands, rows)
+
+    def step(index: jax.Array, total: jax.Array) -> jax.Array:
+        slot, tile = index // n_tiles, index % n_tiles
+        first = jnp.minimum(tile * count, rows - count)
+        own = first + lax.iota(np.int32, count)
+        number, piece = _piece(operands, level, slot, first, count)
+        number *= own >= tile * count
+        targets = own if level.targets is None else take(level.targets, own)
+        sums = (piece * _rows(operands, bra, targets)).sum(axis=1)
+        sums *= take(operands.coefficients, number)
+        return total + bin_sums(sums, take(operands.matrices.coupling, number), bins)
+
+    steps = np.int32(groups * width * n_tiles)
+    return lax.fori_loop(np.int32(0), steps, step, jnp.zeros(bins, bra.dtype))
+
+
+def _shapes(layout: Layout, counts: Sequence[np.ndarray]) -> list[tuple[int, int, int]]:
+    """The shape of each level, from the pieces of each row of each device."""
+    shapes: list[tuple[int, int, int]] = []
+    left, rows = [own[: layout.full_rows] for own in counts], layout.full_rows
+    while True:
+        allowed = int(_OVERFLOW * rows)
+        enough, most = layout.devices.largest(
+            [
+                [np.sort(np.append(own, [0] * (allowed + 1)))[-allowed - 1], own.max(initial=0)]
+                for own in left
+            ]
+        )
+        if (most - enough) * rows * layout.fusion_dim < _NEGLIGIBLE_PADDING and (enough or shapes):
+            enough = most
+        if shapes:
+            enough = max(enough, 1)
+        groups = -(-enough // _GROUP)
+        shapes.append((groups, -(-enough // max(groups, 1)), rows))
+        width = math.prod(shapes[-1][:2])
+        left = [own[own > width] - width for own in left]
+        if len(shapes) == 1:  # the reduced rows have no slot in the first level
+            reduced = [own[layout.full_rows :] for own in counts]
+            left = [np.append(a, b[b > 0]) for a, b in zip(left, reduced, strict=True)]
+        (rows,) = layout.devices.largest([[len(own)] for own in left])
+        if not rows:
+            return shapes
+        rows += 1
+
+
+def _filled(
+    layout: Layout,
+    hops: ListedHops,
+    entries: np.ndarray,
+    counts: np.ndarray,
+    shapes: Sequence[tuple[int, int, int]],
+    kinds: Sequence[np.dtype],
+) -> tuple[Level, ...]:
+    """One device's levels, as NumPy arrays. Padding reads row 0, which is soon in the cache."""
+    ends = np.cumsum([math.prod(shape[:2]) for shape in shapes])
+    skipped = np.where(np.arange(layout.rows) < layout.full_rows, 0, ends[0])
+    members = [np.arange(layout.rows), *(np.flatnonzero(counts + skipped > e) for e in ends[:-1])]
+    tables = [[np.zeros(s, kind) for kind in (layout.index_dtype, *kinds)] for s in shapes]
+    for first, last in spans(0, layout.rows, _ROWS_PER_CHUNK):
+        own = slice(hops.starts[first], hops.starts[last])
+        coefficient, layer, depth, _ = entries.take(hops.entries[own], axis=0).T
+        depth = np.maximum(depth, 1)
+        fields = [np.repeat(field, depth) for field in (hops.sources[own], coefficient, layer)]
+        fields[2] += places_in_runs(depth)
+        row = np.repeat(np.arange(first, last), counts[first:last])
+        slot = places_in_runs(counts[first:last]) + skipped.take(row)
+        for i, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
+            here = np.flatnonzero((start <= slot) & (slot < end))
+            place = members[i].searchsorted(row[here]) + 1 if i else row[here]
+            place += (slot[here] - start) * shapes[i][2]
+            for table, field in zip(tables[i], fields, strict=False):
+                table.put(place, field.take(here))
+
+    levels = []
+    for i, (sources, coefficients, *layers) in enumerate(tables):
+        links = targets = None
+        if i + 1 < len(shapes):
+            links = np.zeros(shapes[i][2] if i else layout.rows, layout.index_dtype)
+            linked = members[i].searchsorted(members[i + 1]) + bool(i)
+            links[linked] = 1 + np.arange(len(linked))
+        if i:
+            targets = padded(np.append(0, members[i]).astype(layout.index_dtype), shapes[i][2])
+        levels.append(Level(sources, coefficients, layers[0] if layers else None, links, targets))
+    return tuple(levels)

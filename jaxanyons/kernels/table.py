@@ -1,0 +1,117 @@
+"""The table of a term's hops. Each process lists only its own devices' rows.
+
+A device applies its hops in *passes*, one for each array that they read: its own full rows, its own
+reduced rows, and the rows that each other device sends.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._arrays import spans
+from .._gathers import padded
+from ..basis.layout import Layout
+from .hop_list import HopList, ListedHops
+from .hops import HopLister, Hops
+from .matrices import Matrices, matrices_of
+from .slots import Slots
+
+# Any other origin is how many places round the ring of devices the source rows travel.
+OWN_FULL_ROWS, OWN_REDUCED_ROWS = 0, -1
+
+
+@partial(jax.tree_util.register_dataclass, data_fields=["hops", "sent"], meta_fields=["origin"])
+@dataclass(frozen=True)
+class Pass:
+    hops: HopList | Slots
+    sent: jax.Array | None  # the rows that a device sends for this pass
+    origin: int
+
+
+class Table(NamedTuple):
+    matrices: Matrices
+    passes: tuple[Pass, ...]
+
+
+def build_table(lister: HopLister, form: type[HopList] | type[Slots]) -> Table:
+    layout, devices = lister.rows.layout, lister.rows.layout.devices
+    parts = [_list_part(lister, part) for part in devices.own_parts]
+    matrices, entries = matrices_of(lister)
+    # Hops are reversible, so a device sends to another the rows that receive from it.
+    receivers = [{o: np.flatnonzero(p.counts) for o, p in part.items() if o > 0} for part in parts]
+    passes = []
+    for origin in (OWN_FULL_ROWS, OWN_REDUCED_ROWS, *range(1, devices.parts)):
+        lists = [part.pop(origin).finished(renumber=origin > 0) for part in parts]
+        if not devices.largest([[len(own.sources)] for own in lists])[0]:
+            continue
+        sent = None
+        if origin > 0:
+            rows = [own[devices.parts - origin].astype(layout.index_dtype) for own in receivers]
+            (count,) = devices.largest([[len(own)] for own in rows])
+            sent = devices.put([padded(own, count) for own in rows])
+        passes.append(Pass(form.of(layout, lists, entries), sent, origin))
+    return Table(matrices, tuple(passes))
+
+
+class _Pile:
+    """The hops of one pass. Byte arrays grow in place, and go back to the system when freed."""
+
+    def __init__(self, rows: int) -> None:
+        self.counts = np.zeros(rows, np.int32)
+        self._sources, self._entries, self._kind = bytearray(), bytearray(), np.dtype(np.uint16)
+
+    def add(self, hops: Hops) -> None:
+        if not len(hops.targets):
+            return
+        if hops.entries.max() > np.iinfo(self._kind).max:
+            wider = np.frombuffer(self._entries, self._kind).astype(np.uint32)
+            self._entries, self._kind = bytearray(wider.data), wider.dtype
+        first, last = int(hops.targets[0]), int(hops.targets[-1])
+        bounds = hops.targets.searchsorted(np.arange(first, last + 2, dtype=hops.targets.dtype))
+        self.counts[first : last + 1] += np.diff(bounds)
+        self._sources += hops.sources.astype(np.uint32).data
+        self._entries += hops.entries.astype(self._kind).data
+
+    def finished(self, renumber: bool) -> ListedHops:
+        """If they `renumber`, the sources count only the rows that are read."""
+        sources = np.frombuffer(self._sources, np.uint32)
+        if renumber:
+            read = np.zeros(len(self.counts), bool)
+            read[sources] = True
+            sources = (np.cumsum(read, dtype=np.uint32) - read)[sources]
+        starts = np.append(0, np.cumsum(self.counts, dtype=np.int64))
+        return ListedHops(starts, sources, np.frombuffer(self._entries, self._kind))
+
+
+def _list_part(lister: HopLister, part: int) -> dict[int, _Pile]:
+    layout = lister.rows.layout
+    origins = range(OWN_REDUCED_ROWS, layout.devices.parts)
+    piles = {origin: _Pile(layout.rows) for origin in origins}
+    targets = (
+        np.arange(*span, dtype=np.int32 if rows.stop < 2**31 - 2 else np.int64)
+        for rows in layout.rows_of(part)
+        for span in spans(rows.start, rows.stop, lister.rows_per_chunk)
+    )
+    for hops in lister.chunks(targets):
+        for origin, share in _by_origin(layout, hops).items():
+            piles[origin].add(share)
+    return piles
+
+
+def _by_origin(layout: Layout, hops: Hops) -> dict[int, Hops]:
+    """Hops by their pass, with each row numbered as in the array that holds it."""
+    parts, (targets, sources, entries) = layout.devices.parts, hops
+    if parts == 1 and sources.max(initial=0) < layout.full_rows:
+        return {OWN_FULL_ROWS: hops}
+    origins = np.zeros(len(targets), np.int32)
+    if parts > 1:
+        (here, targets), (there, sources) = layout.homes(targets), layout.homes(sources)
+        origins = (here - there) % parts
+    reduced = (origins == 0) & (sources >= layout.full_rows)
+    origins[reduced] = OWN_REDUCED_ROWS
+    hops = Hops(targets, sources - reduced * sources.dtype.type(layout.full_rows), entries)
+    present = np.flatnonzero(np.bincount(origins - OWN_REDUCED_ROWS)) + OWN_REDUCED_ROWS
+    return {o: Hops(*(array[origins == o] for array in hops)) for o in present.tolist()}

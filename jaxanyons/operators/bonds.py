@@ -1,0 +1,68 @@
+"""Couplings on bonds and sites, over one period of a sector's translations."""
+
+import math
+
+import numpy as np
+
+from .._traced import checked, in_precision, nearly_equal, numpy_for, provided
+from .._types import Array
+from ..basis.rows import Rows
+from ..basis.sector import Sector
+from ..basis.system import System
+
+
+def one_period(system: System, array: Array) -> Array:
+    """The cells of an array (Lx, Ly, ..) that the sector's translations do not repeat."""
+    along_x, along_y = system.translations
+    return array[: 1 if along_x else None, : 1 if along_y else None]
+
+
+def invariant(sector: Sector, name: str, values: Array) -> Array:
+    """Values (Lx, Ly, ..) over one period. The mean gives each cell its share of a gradient."""
+    for axis in np.flatnonzero(sector.system.translations).tolist():
+        mean = values.mean(axis=axis, keepdims=True)
+        values = provided(
+            nearly_equal(values, mean),
+            mean,
+            f"{name} breaks the translation symmetry in {'xy'[axis]}, which the sector "
+            f"{sector.momentum} needs. Give None for the momentum in {'xy'[axis]}.",
+        )
+    return values
+
+
+def per_bond(sector: Sector, name: str, value: object) -> Array:
+    """A user's value for the bonds, as (cells of a period in x, in y, bonds per cell)."""
+    lattice = sector.system.lattice
+    values = in_precision(checked(name, value), sector.dtype)
+    shape = (*lattice.size, len(lattice.bonds))
+    if values.shape == shape[:1] and shape[1:] == (1, 1):
+        values = values.reshape(shape)
+    if values.shape not in ((), shape[2:], shape):
+        raise ValueError(
+            f"{name} must be a number, one for each bond of the cell ({shape[2]}), or an "
+            f"array of shape {shape}, got shape {values.shape}"
+        )
+    if values.shape == shape:
+        return invariant(sector, name, values)
+    return one_period(sector.system, numpy_for(values).broadcast_to(values, shape))
+
+
+def walk_classes(system: System) -> np.ndarray:
+    """For each walk, its number once walks that the sector's translations relate are merged.
+
+    That is twice its bond's place in a flattened `per_bond`, plus 1 if it goes backwards.
+    """
+    shape = (*system.lattice.size, len(system.lattice.bonds), 2)
+    merged = (*(n // p for n, p in zip(shape[:2], system.periods, strict=True)), *shape[2:])
+    numbers = np.arange(math.prod(merged), dtype=np.int32).reshape(merged)
+    return np.broadcast_to(numbers, shape).ravel()
+
+
+def most_neighbours(rows: Rows) -> int:
+    return len(rows.braiding.walks.outgoing)
+
+
+def most_bonded_pairs(rows: Rows) -> float:
+    """A bound on Σ_bonds n_i n_j."""
+    count = rows.system.n_anyons
+    return most_neighbours(rows) * (count / 2 if rows.system.hard_core else count**2 / 4)

@@ -1,0 +1,97 @@
+"""What every term of a Hamiltonian provides. The terms themselves are in `terms/`.
+
+A term is Σ_i couplings[i] · O_i. It holds no array, so it can be a static argument of `jit`.
+"""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from .._types import Array, Json, Momentum
+from ..basis.rows import Rows
+from ..basis.system import System
+from ..kernels.choice import table_form
+from ..kernels.export import diagonal_block, hop_block
+from ..kernels.hops import HopLister
+from ..kernels.matvec import TermTable
+from ..kernels.table import Table, build_table
+
+# From some rows, ascending, to their part of the matrix between path amplitudes.
+Blocks = Callable[[np.ndarray], sparse.csr_array]
+
+
+@dataclass(frozen=True)
+class Term(abc.ABC):
+    @abc.abstractmethod
+    def label(self, system: System) -> str:
+        """Its name in messages and in stored files, for ever."""
+
+    @abc.abstractmethod
+    def norm_bound(self, rows: Rows) -> float:
+        """A bound on its norm when no coupling is larger than 1."""
+
+    @abc.abstractmethod
+    def table(self, rows: Rows) -> TermTable:
+        """What the kernels read. It is built once, and serves all couplings and sectors."""
+
+    @abc.abstractmethod
+    def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
+        """Its matrix, for `to_scipy`."""
+
+    def adjoint(self, couplings: Array) -> Array:
+        """The couplings of the adjoint. This is right where every O_i is Hermitian."""
+        return couplings.conj()
+
+    def diagonal(self, couplings: Array, table: Array) -> Array:
+        raise NotImplementedError(f"{self} is not diagonal")
+
+    def stored(self, couplings: np.ndarray) -> Json:
+        """What identifies its couplings in a stored file, for ever."""
+        return np.asarray(couplings, complex).ravel().view(float).tolist()
+
+
+@dataclass(frozen=True)
+class HopTerm(Term):
+    """A term that moves anyons, or acts on their fusion space."""
+
+    @abc.abstractmethod
+    def lister(self, rows: Rows) -> HopLister:
+        """Lists its hops. An entry's `coupling` counts through the flattened couplings."""
+
+    def table(self, rows: Rows) -> Table:
+        form = table_form(rows.layout)
+        return rows.cached((self, form), lambda: build_table(self.lister(rows), form))
+
+    def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
+        lister = self.lister(rows)
+        return lambda targets: hop_block(lister, momentum, couplings.ravel(), targets)
+
+
+@dataclass(frozen=True)
+class DiagonalTerm(Term):
+    """A term that only counts anyons, and so is one number for each row."""
+
+    @abc.abstractmethod
+    def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
+        """What `diagonal` needs to know of configurations (N, count): small integers (k, count)."""
+
+    @abc.abstractmethod
+    def diagonal(self, couplings: Array, table: Array) -> Array:
+        """Its value on each row, (count,), from `row_data`, in NumPy and in JAX alike.
+
+        Index the couplings with `_gathers.lookup`, whose derivative needs no scatter.
+        """
+
+    def table(self, rows: Rows) -> jax.Array:
+        return rows.cached(self, lambda: rows.on_devices(lambda sites: self.row_data(rows, sites)))
+
+    def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
+        def block(targets: np.ndarray) -> sparse.csr_array:
+            values = self.diagonal(couplings, self.row_data(rows, rows.sites[:, targets]))
+            return diagonal_block(rows, np.asarray(values), targets)
+
+        return block

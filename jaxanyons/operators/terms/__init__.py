@@ -1,0 +1,1 @@
+"""The terms of a Hamiltonian, one to a file. Changing a coupling rebuilds nothing."""

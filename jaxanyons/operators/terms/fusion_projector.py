@@ -1,0 +1,69 @@
+"""The projector on two neighbours fusing to a given charge."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._types import Charge
+from ...basis.basis import Basis, sector_of
+from ...basis.rows import Rows
+from ...basis.system import System
+from ...kernels.hops import HopLister, Hops
+from ..bonds import most_bonded_pairs, per_bond, walk_classes
+from ..operator import Operator, single_term
+from ..term import HopTerm
+
+
+def fusion_projector(basis: Basis, charge: Charge) -> Operator:
+    """Σ_bonds P, where P projects two anyons at the ends of a bond on their fusing to `charge`."""
+    sector = sector_of(basis)
+    term = FusionProjector(basis.model._index(charge))
+    return single_term(sector, term, per_bond(sector, "weights", 1.0))
+
+
+@dataclass(frozen=True)
+class FusionProjector(HopTerm):
+    """A coupling for each bond of a period."""
+
+    channel: int
+
+    def label(self, system: System) -> str:
+        return f"fusion_projector({system.model.charges[self.channel]})"
+
+    def norm_bound(self, rows: Rows) -> float:
+        return most_bonded_pairs(rows)
+
+    def lister(self, rows: Rows) -> HopLister:
+        return _Lister(rows, self.channel)
+
+
+class _Lister(HopLister):
+    def __init__(self, rows: Rows, channel: int) -> None:
+        super().__init__(rows)
+        self._channel, self._classes = channel, walk_classes(rows.system)
+
+    def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
+        return map(self._projectors, targets)
+
+    def _projectors(self, targets: np.ndarray) -> Hops:
+        """Walk until just short of the partner, project, and walk back."""
+        braiding = self.rows.braiding
+        sites = self.rows.sites.take(targets, axis=1)
+        walks = braiding.walks.outgoing.take(sites.T, axis=1).transpose(1, 2, 0)
+        goals = braiding.walks.partners.take(sites.T, axis=1).transpose(1, 2, 0)
+        order = list(self.rows.system.order)
+        fuses = self.rows.system.model.fusion_rules[order][:, order, self._channel] > 0
+        meets = (goals[..., None] == sites.T[:, None, None]) & fuses[:, None]
+        rows, mover, direction, partner = np.nonzero(meets)
+        walks = walks[rows, mover, direction]
+        words = np.zeros(len(rows), dtype=np.int32)
+        if len(self.words.generators.labels.charges) > 1 and len(rows):
+            lineup = braiding.lineup(sites)
+            home, pair = lineup.places[mover, rows], lineup.places[partner, rows]
+            pair -= pair > home
+            goal = pair + ~braiding.walks.rightward[walks]
+            words = braiding.walk(self.words, lineup.keys, rows, walks, home, goal)
+            words = self.words.projected(words, pair, self._channel)
+        entries = self.number([words, self._classes[walks] // 2, 0 * rows, 0 * rows + 1])
+        return Hops(targets[rows], targets[rows], entries)

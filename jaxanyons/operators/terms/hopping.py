@@ -1,0 +1,174 @@
+"""Hops along the bonds, which braid the anyons that they pass."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import threaded
+from ..._traced import numpy_for, product
+from ..._types import Array, Charge, Numbers
+from ...basis.basis import Basis, sector_of
+from ...basis.rows import Rows
+from ...basis.system import System
+from ...kernels.hops import HopLister, Hops
+from ..bonds import most_neighbours, per_bond, walk_classes
+from ..operator import Operator, single_term, terms_of
+from ..peierls import peierls_phases
+from ..term import HopTerm
+
+
+def hopping(
+    basis: Basis,
+    t: Numbers = 1.0,
+    *,
+    flux: Numbers | Mapping[Charge, Numbers] = (0, 0),
+    field: Numbers = 0,
+) -> Operator:
+    """H = -Σ_bonds (t e^(iφ) hop + h.c.), where each hop braids the anyons that it passes.
+
+    Args:
+        t: a number, one for each bond of the cell, or (Lx, Ly, bonds per cell); (L,) for a
+            chain. A complex value is the amplitude along the bond's own direction.
+        flux: (Φx, Φy) in flux quanta, spread evenly over the bonds, or {charge: (Φx, Φy)}. One
+            particle on the square lattice has E = -2t Σ cos(2π(n - Φ)/L).
+        field: a uniform magnetic field of field / (Lx Ly) flux quanta per cell, so that a
+            counter-clockwise loop round a cell gains exp(2πi field / (Lx Ly)). On a torus it must
+            be an integer.
+
+    Example:
+        >>> import jaxanyons as ja
+        >>> basis = ja.Basis(ja.models.semion(), ja.lattices.square(4, 3), 2)
+        >>> ja.hopping(basis, t=(1, 0.5), flux=(0.25, 0)).shape
+        (132, 132)
+    """
+    sector = sector_of(basis)
+    amplitudes, phases = per_bond(sector, "t", t), peierls_phases(sector, flux, field)
+    return single_term(sector, Hopping(), _both_ways(-product(sector.dtype, amplitudes, phases)))
+
+
+def with_flux(H: object, flux: Numbers) -> Operator:
+    """H with a further flux through the torus."""
+    terms = terms_of(H)
+    if Hopping() not in terms.parts:
+        raise ValueError("H has no hopping, so a flux does not change it")
+    couplings = terms.couplings
+    couplings[Hopping()] = couplings[Hopping()] * _both_ways(peierls_phases(terms.space, flux, 0))
+    return Operator(terms.with_couplings(couplings))
+
+
+def _both_ways(forward: Array) -> Array:
+    return numpy_for(forward).stack([forward, forward.conj()], axis=-1)
+
+
+@dataclass(frozen=True)
+class Hopping(HopTerm):
+    """Couplings (species, cells of a period in x, in y, bonds per cell, direction).
+
+    The species are in order of (count, charge), and direction 0 is the bond's own.
+    """
+
+    def label(self, system: System) -> str:
+        return "hopping"
+
+    def norm_bound(self, rows: Rows) -> float:
+        return rows.system.n_anyons * most_neighbours(rows)
+
+    def adjoint(self, couplings: Array) -> Array:
+        return couplings.conj()[..., ::-1]
+
+    def lister(self, rows: Rows) -> HopLister:
+        return _Lister(rows)
+
+
+class _Moves(NamedTuple):
+    """Every anyon of some rows along every bond. Arrays are (N, neighbours, rows), flattened."""
+
+    rows: np.ndarray
+    allowed: np.ndarray
+    walks: np.ndarray
+    sites: np.ndarray  # (N, ..) after the move
+    sources: np.ndarray
+    shifts: np.ndarray
+    crowding: np.ndarray | None
+
+
+class _Lister(HopLister):
+    def __init__(self, rows: Rows) -> None:
+        super().__init__(rows)
+        self._braiding, self._walks = rows.braiding, rows.braiding.walks
+        self._classes = walk_classes(rows.system)
+        charges = list(rows.system.counts)
+        self._species = np.array([charges.index(a) for a in rows.system.order], dtype=np.int32)
+        self._neighbours = self._walks.neighbours.astype(rows.sites.dtype)
+
+    def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
+        # Words are made in one thread, so that every run numbers them alike.
+        return map(self._hops, threaded(self._moves, targets))
+
+    def _moves(self, rows: np.ndarray) -> _Moves:
+        system = self.rows.system
+        sites = self.rows.sites.take(rows, axis=1)
+        goals = np.ascontiguousarray(self._neighbours.take(sites, axis=1).swapaxes(0, 1))
+        walks = np.ascontiguousarray(self._walks.outgoing.take(sites, axis=1).swapaxes(0, 1))
+        allowed, crowding = goals >= 0, None
+        if system.hard_core:
+            for site in sites:
+                allowed &= goals != site
+        else:
+            crowding = np.ones(goals.shape, dtype=np.int32)
+            for part, stacks in zip(self.rows.orbits.ranking.species, system.stacking, strict=True):
+                own = sites[part]
+                there = (goals[part, None] == own[:, None]).sum(axis=1)
+                crowding[part] = (own[:, None] == own).sum(axis=1)[:, None] * (there + 1)
+                allowed[part] &= (there == 0) | stacks
+                # Like bosons on one site hop as one, with the factor √(n (n' + 1)).
+                allowed[part][1:] &= (own[1:] != own[:-1])[:, None]
+        moved = np.empty((len(sites), *goals.shape), dtype=sites.dtype)
+        moved[:] = sites[:, None, None]
+        for i, site in enumerate(sites):
+            moved[i, i] += (goals[i] - site) * allowed[i]
+        moved = moved.reshape(len(sites), -1)
+        sources, shifts = self.rows.orbits.locate(moved)
+        allowed &= sources.reshape(goals.shape) >= 0
+        return _Moves(rows, allowed, walks, moved, sources, shifts, crowding)
+
+    def _hops(self, moves: _Moves) -> Hops:
+        width = len(moves.rows)
+        by_row = np.arange(moves.allowed.size, dtype=np.int32).reshape(-1, width).T
+        chosen = by_row[moves.allowed.reshape(-1, width).T].astype(np.intp)
+        per_row = moves.allowed.reshape(-1, width).sum(axis=0, dtype=np.int32)
+        couplings = self._classes.take(moves.walks, mode="clip") ^ 1
+        couplings += (self._species * (self._classes.max(initial=0) + 1))[:, None, None]
+        digits = [self._hop_words(moves), couplings, moves.shifts, moves.crowding]
+        ones = np.broadcast_to(np.int8(1), chosen.shape)
+        entries = self.number([ones if d is None else d.take(chosen) for d in digits])
+        return Hops(np.repeat(moves.rows, per_row), moves.sources.take(chosen), entries)
+
+    def _hop_words(self, moves: _Moves) -> np.ndarray:
+        shape = moves.allowed.shape
+        if self.words.trivial:
+            return np.zeros(shape, dtype=np.int8)
+        sites = self.rows.sites.take(moves.rows, axis=1)
+        lineup = self._braiding.lineup(sites)
+        arrival = self._braiding.keys(np.einsum("iizr->izr", moves.sites.reshape(-1, *shape)))
+        goal = np.zeros(shape, dtype=lineup.places.dtype)
+        for key in lineup.keys:
+            goal += key < arrival
+        goal -= self._braiding.keys(sites)[:, None] < arrival
+
+        words = np.tile(self._braiding.start(self.words, lineup.keys), shape[0] * shape[1])
+        seam = self._walks.seam[0].take(moves.walks, mode="clip") != 0
+        busy = np.flatnonzero(moves.allowed & (seam | (goal != lineup.places[:, None])))
+        lane = busy // shape[2]
+        rows = busy - lane * shape[2]
+        home = lineup.places.take(lane // shape[1] * shape[2] + rows)
+        words[busy] = self._braiding.walk(
+            self.words, lineup.keys, rows, moves.walks.take(busy), home, goal.take(busy)
+        )
+        busy = np.flatnonzero(moves.allowed.ravel() & (moves.shifts != 0))
+        words[busy] = self._braiding.translate(
+            self.words, words[busy], moves.sites.take(busy, axis=1), moves.shifts[busy]
+        )
+        return words
