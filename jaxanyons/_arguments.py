@@ -4,14 +4,14 @@ import difflib
 import math
 import numbers
 import operator
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sized
+from typing import SupportsIndex
 
 
-def integer(name: str, value: Any, minimum: int | None = None) -> int:
+def integer(name: str, value: object, minimum: int | None = None) -> int:
     """`value` as an int. Floats and bools are refused, since they are usually a slip."""
     try:
-        if isinstance(value, bool):
+        if isinstance(value, bool) or not isinstance(value, SupportsIndex):
             raise TypeError
         number = operator.index(value)
     except TypeError:
@@ -21,7 +21,7 @@ def integer(name: str, value: Any, minimum: int | None = None) -> int:
     return number
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """`value` as a finite float above zero."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {value!r}")
@@ -30,10 +30,11 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def has_length(value: Any, length: int) -> bool:
+def has_length(value: object, length: int) -> bool:
     """Whether `value` is a tuple, list or array of that length. Sets and strings are not."""
     is_array = getattr(value, "ndim", 0) > 0
-    return (is_array or isinstance(value, tuple | list | range)) and len(value) == length
+    is_sequence = is_array or isinstance(value, tuple | list | range)
+    return is_sequence and isinstance(value, Sized) and len(value) == length
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,10 +1,13 @@
 """Progress bars: on standard error, only for long work, and only where someone is watching."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
-def progress_bar(description: str, total: float | None = None, **options: Any) -> Any:
+def progress_bar(description: str, total: float | None = None, **options: object) -> "tqdm":
     """A tqdm bar, to be used as a context manager."""
     in_notebook = "ipykernel" in sys.modules
     watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())

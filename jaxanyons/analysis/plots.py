@@ -1,39 +1,44 @@
 """Pictures of arrays over sites, bonds, wave vectors and times. Each returns its axes."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..lattices import Lattice
+from .._types import Numbers
+from ..lattices import Lattice, geometry
 from . import _common
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["bonds", "currents", "quench", "sites", "structure_factor"]
 
 
-def _shaped(values: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _shaped(values: Numbers, shape: tuple[int, ...]) -> np.ndarray:
     array = _common.real_array("values", values)
     if array.shape != shape:
         raise ValueError(f"values must have shape {shape}, got {array.shape}")
     return array
 
 
-def _on_bonds(lattice: Lattice, values: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _on_bonds(lattice: Lattice, values: Numbers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The start, the step and the value of each bond that exists, in Cartesian coordinates."""
-    links, values = lattice._links, _shaped(values, (*lattice.size, len(lattice.bonds)))
-    start, step = (array[links.exists] @ lattice._vectors for array in (links.origin, links.step))
+    links, vectors = geometry.links(lattice), geometry.vectors(lattice)
+    values = _shaped(values, (*lattice.size, len(lattice.bonds)))
+    start, step = (array[links.exists] @ vectors for array in (links.origin, links.step))
     return start, step, values[links.exists]
 
 
-def sites(lattice: Lattice, values: Any, ax: Any = None) -> Any:
+def sites(lattice: Lattice, values: Numbers, ax: "Axes | None" = None) -> "Axes":
     """Colour the sites by `values` of `lattice.shape`, such as a density or correlations[x, y]."""
     values, ax = _shaped(values, lattice.shape), lattice.plot(ax)
-    points = (lattice._positions @ lattice._vectors).T
-    dots = ax.scatter(*points, c=values.ravel(), s=min(250, 12000 / lattice.n_sites), zorder=3)
+    x, y = (geometry.positions(lattice) @ geometry.vectors(lattice)).T
+    dots = ax.scatter(x, y, c=values.ravel(), s=min(250, 12000 / lattice.n_sites), zorder=3)
     ax.figure.colorbar(dots, ax=ax, shrink=0.6)
     return ax
 
 
-def bonds(lattice: Lattice, values: Any, ax: Any = None) -> Any:
+def bonds(lattice: Lattice, values: Numbers, ax: "Axes | None" = None) -> "Axes":
     """Colour the bonds by `values` (Lx, Ly, bonds per cell), such as a fusion probability."""
     from matplotlib.collections import LineCollection
 
@@ -44,18 +49,28 @@ def bonds(lattice: Lattice, values: Any, ax: Any = None) -> Any:
     return ax
 
 
-def currents(lattice: Lattice, values: Any, ax: Any = None) -> Any:
+def currents(lattice: Lattice, values: Numbers, ax: "Axes | None" = None) -> "Axes":
     """Draw `bond_currents` as arrows; the longest is the largest current."""
     (start, step, values), ax = _on_bonds(lattice, values), lattice.plot(ax)
     largest = np.abs(values).max(initial=0)
     arrows = 0.8 * step * values[:, None] / max(largest, 1e-12)
-    options = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "middle", "color": "C1"}
-    ax.quiver(*(start + step / 2).T, *arrows.T, zorder=3, **options)
+    x, y = (start + step / 2).T
+    ax.quiver(
+        x,
+        y,
+        *arrows.T,
+        angles="xy",
+        scale_units="xy",
+        scale=1,
+        pivot="middle",
+        color="C1",
+        zorder=3,
+    )
     ax.set_title(f"largest current {largest:.3g}")
     return ax
 
 
-def structure_factor(values: Any, ax: Any = None) -> Any:
+def structure_factor(values: Numbers, ax: "Axes | None" = None) -> "Axes":
     """Draw S(q) of shape (Lx, Ly), leaving out the trivial peak at q = 0."""
     array = _common.real_array("values", values).astype(float)
     if array.ndim != 2:
@@ -67,7 +82,7 @@ def structure_factor(values: Any, ax: Any = None) -> Any:
     return ax
 
 
-def quench(times: Any, density: Any, ax: Any = None) -> Any:
+def quench(times: Numbers, density: Numbers, ax: "Axes | None" = None) -> "Axes":
     """Draw the anyons per column against time, from densities (len(times), Lx, ..)."""
     times, density = _common.real_array("times", times), _common.real_array("density", density)
     if density.ndim < 2 or density.shape[:1] != times.shape:

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from ..models import AnyonModel
-from .paths import Ends, PathSpace, label_column, recouple, two_step_labels
+from ..models.access import exchange_signs, f_move, r_move, topological_part
+from .paths import Block, Ends, PathSpace, label_column, recouple, two_step_labels
 
 Order = tuple[int, ...]
 
@@ -29,7 +30,7 @@ class Generators:
 
     def __init__(self, model: AnyonModel, ends: Ends) -> None:
         self.model = model
-        self.labels, self._charge_of = model._topological
+        self.labels, self._charge_of = topological_part(model)
         self.space = cache(lambda order: PathSpace(model, order, ends))
         self.move = cache(self._move)
 
@@ -63,8 +64,9 @@ class Generators:
 
     def _exchange(self, order: Order, i: int) -> sparse.csr_array:
         a, b = self.space(order).charges[i : i + 2]
-        sign = self.model._exchange_signs[order[i], order[i + 1]]
-        return self._on_pair(order, _swapped(order, i), i, lambda g: sign * self.labels._r(a, b, g))
+        sign = exchange_signs(self.model)[order[i], order[i + 1]]
+        after = _swapped(order, i)
+        return self._on_pair(order, after, i, lambda g: sign * r_move(self.labels, a, b, g))
 
     def _on_pair(
         self, order: Order, after: Order, i: int, on_vertex: Callable[[int], np.ndarray]
@@ -74,8 +76,8 @@ class Generators:
         a, b = old.charges[i : i + 2]
         c, d = new.charges[i : i + 2]
 
-        def block(left: int, right: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            forward = self.labels._f(left, a, b, right)
+        def block(left: int, right: int) -> Block:
+            forward = f_move(self.labels, left, a, b, right)
             middle, start = np.zeros(forward.shape, dtype=complex), 0
             for g in np.flatnonzero(rules[a, b] * rules[left, :, right]).tolist():
                 part = np.kron(on_vertex(g), np.eye(rules[left, g, right]))
@@ -84,7 +86,7 @@ class Generators:
             return (
                 two_step_labels(rules[left, a], rules[:, b, right]),
                 two_step_labels(rules[left, c], rules[:, d, right]),
-                forward @ middle @ self.labels._f(left, c, d, right).conj().T,
+                forward @ middle @ f_move(self.labels, left, c, d, right).conj().T,
             )
 
         outside = [old.label(i), old.label(i + 2)]
@@ -96,7 +98,7 @@ class Generators:
         space = self.space(order)
         paths = space.paths
         rotated = np.hstack([space.label(len(order) - 1)[:, None], paths[:, -2:], paths[:, 1:-2]])
-        sign = np.prod(self.model._exchange_signs[order[-1], list(order[:-1])])
+        sign = np.prod(exchange_signs(self.model)[order[-1], list(order[:-1])])
         return self.space(order[-1:] + order[:-1]).matrix(
             np.arange(space.dim), rotated, np.full(space.dim, sign, dtype=complex)
         )

@@ -8,23 +8,24 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._arrays import distinct, places_in_runs
-from ..models import AnyonModel
+from ..models.access import charge_index, topological_part
 
-# (x_0, x_N), or None for closed paths. Charges are those of `model._topological`.
+# (x_0, x_N), or None for closed paths. Charges are those of `topological_part(model)`.
 Ends = tuple[int, int] | None
+# A move on some labels of a state: (old labels, new labels, matrix[old, new]).
+Block = tuple[np.ndarray, np.ndarray, np.ndarray]
 # Rounding leaves entries of this size where amplitudes cancel.
 ZERO = 1e-13
 
 
 def count_paths(model: AnyonModel, counts: dict[int, int]) -> np.ndarray:
     """[x_0, x_N] -> the exact number of paths through `counts[a]` anyons of each charge a."""
-    labels, charge_of = model._topological
+    labels, charge_of = topological_part(model)
     rules = labels.fusion_rules
     steps = [(rules[:, charge_of[charge]], count) for charge, count in counts.items()]
     bits = sum(count * math.log2(step.sum(axis=1).max()) for step, count in steps)
@@ -35,12 +36,12 @@ def count_paths(model: AnyonModel, counts: dict[int, int]) -> np.ndarray:
     return total
 
 
-def path_label(model: AnyonModel, charge: Any) -> int:
+def path_label(model: AnyonModel, charge: object) -> int:
     """A user's charge as a label of the paths, in which ordinary particles leave no trace."""
-    labels, charge_of = model._topological
+    labels, charge_of = topological_part(model)
     with contextlib.suppress(ValueError, TypeError):
-        return labels._index(charge)
-    return int(charge_of[model._index(charge)])
+        return charge_index(labels, charge)
+    return int(charge_of[charge_index(model, charge)])
 
 
 def two_step_labels(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -59,7 +60,7 @@ def recouple(
     states: np.ndarray,
     context: Sequence[np.ndarray],
     columns: Sequence[int],
-    block: Callable[..., tuple[np.ndarray, np.ndarray, np.ndarray]],
+    block: Callable[..., Block],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Apply a move that changes only some columns of each state.
 
@@ -91,7 +92,7 @@ class PathSpace:
 
     def __init__(self, model: AnyonModel, order: tuple[int, ...], ends: Ends) -> None:
         self.model, self.order, self.ends = model, order, ends
-        self.labels, charge_of = model._topological
+        self.labels, charge_of = topological_part(model)
         self.charges = tuple(int(charge_of[a]) for a in order)
 
     @cached_property

@@ -1,12 +1,17 @@
 """The paper's left-nested fusion trees, and their map to label paths."""
 
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from .paths import PathSpace, as_words, label_column, recouple, two_step_labels
+from .._types import Numbers
+from ..models.access import f_move
+from .paths import Block, PathSpace, as_words, label_column, path_label, recouple, two_step_labels
+
+# The names of the charges, and in a model with multiplicities the vertex indices after them.
+Label: TypeAlias = tuple[str | tuple[int, ...], ...]
 
 
 class FusionSpace:
@@ -26,34 +31,35 @@ class FusionSpace:
 
     @property
     def dim(self) -> int:
+        """The number of fusion states."""
         return self._space.dim
 
     @cached_property
-    def paths(self) -> tuple[tuple[Any, ...], ...]:
+    def paths(self) -> tuple[Label, ...]:
         """The label of each path."""
         paths = self._space.paths
         return self._named(np.hstack([paths[:, :1], paths[:, 1::2]]), paths[:, 2::2])
 
     @cached_property
-    def trees(self) -> tuple[tuple[Any, ...], ...]:
+    def trees(self) -> tuple[Label, ...]:
         """The label of each tree."""
         return self._named(*self._tree_labels(self._moves[0]))
 
-    def to_paths(self, amplitudes: Any) -> np.ndarray:
+    def to_paths(self, amplitudes: Numbers) -> np.ndarray:
         """Amplitudes on `trees`, (dim, ..), as amplitudes on `paths`."""
         result = self._checked(amplitudes)
         for move in reversed(self._moves[1]):
             result = move.conj().T @ result
         return result
 
-    def to_trees(self, amplitudes: Any) -> np.ndarray:
+    def to_trees(self, amplitudes: Numbers) -> np.ndarray:
         """Amplitudes on `paths`, (dim, ..), as amplitudes on `trees`."""
         result = self._checked(amplitudes)
         for move in self._moves[1]:
             result = move @ result
         return result
 
-    def _checked(self, amplitudes: Any) -> np.ndarray:
+    def _checked(self, amplitudes: Numbers) -> np.ndarray:
         array = np.asarray(amplitudes)
         if array.dtype.kind not in "iufc":
             raise TypeError(f"fusion amplitudes must be numbers, got {amplitudes!r}")
@@ -75,10 +81,10 @@ class FusionSpace:
         rules, states, moves = model.fusion_rules, space.paths, []
         for k, charge in enumerate(space.charges[1:], start=1):
 
-            def block(x: int, tree: int, right: int, a: int = charge) -> tuple[Any, Any, Any]:
+            def block(x: int, tree: int, right: int, a: int = charge) -> Block:
                 old = two_step_labels(rules[x, tree], rules[:, a, right])
                 new = two_step_labels(rules[tree, a], rules[x, :, right])
-                return old, new, model._f(x, tree, a, right)
+                return old, new, f_move(model, x, tree, a, right)
 
             tree = states[:, label_column(k - 1)] if k > 1 else np.full(self.dim, space.charges[0])
             context = [states[:, 0], tree, states[:, label_column(k + 1)]]
@@ -95,7 +101,7 @@ class FusionSpace:
         loop = states[:, : int(self._space.ends is None)]
         return np.hstack([states[:, 1:-2:2], loop]), states[:, 2::2]
 
-    def _named(self, charges: np.ndarray, vertices: np.ndarray) -> tuple[tuple[Any, ...], ...]:
+    def _named(self, charges: np.ndarray, vertices: np.ndarray) -> tuple[Label, ...]:
         model = self._space.labels
         names = np.array(model.charges, dtype=object)[charges].tolist()
         if model.fusion_rules.max() == 1:
@@ -105,3 +111,9 @@ class FusionSpace:
     def __repr__(self) -> str:
         charges = ", ".join(self._space.model.charges[a] for a in self._space.order)
         return f"<FusionSpace of ({charges}): dim={self.dim}>"
+
+
+def label_name(space: FusionSpace, charge: object) -> str:
+    """A user's charge as it is written in `space.trees` and `space.paths`."""
+    paths = space._space
+    return paths.labels.charges[path_label(paths.model, charge)]

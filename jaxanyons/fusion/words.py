@@ -5,13 +5,13 @@ a table of (matrix, generator) → product, so that extending many words at once
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .. import _memory
 from .._arrays import distinct
+from ..models.access import exchange_signs
 from .generators import Generators, Move, Order
 from .paths import ZERO
 
@@ -28,7 +28,7 @@ class Words:
     def __init__(self, generators: Generators, order: Order) -> None:
         self.generators, self.n_anyons = generators, len(order)
         self.dim = generators.space(order).dim
-        signs = generators.model._exchange_signs[np.ix_(order, order)]
+        signs = exchange_signs(generators.model)[np.ix_(order, order)]
         # Ordinary bosons: every word is the number 1.
         self.trivial = len(generators.labels.charges) == 1 and bool((signs == 1).all())
         self.orders: list[Order] = []  # the order of the charges after each word
@@ -47,7 +47,9 @@ class Words:
             self._empty[order] = int(self.add(identity, [order])[0])
         return self._empty[order]
 
-    def then(self, words: np.ndarray, moves: Any, positions: Any) -> np.ndarray:
+    def then(
+        self, words: np.ndarray, moves: np.ndarray | int, positions: np.ndarray | int
+    ) -> np.ndarray:
         """Each word followed by a `Move` at a position."""
         letters = np.multiply(moves, self.n_anyons, dtype=np.int64) + positions
         pairs = words.astype(np.int64) * self._products.shape[1] + letters

@@ -1,12 +1,13 @@
 """Checks on a unit cell. Positions are in units of the lattice vectors."""
 
 import itertools
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from .._arguments import has_length, integer
 
+Position = tuple[float, float]
 Bond = tuple[int, int, int, int]
 
 # Nearer than this, a site counts as lying on a bond, or on another site.
@@ -14,7 +15,7 @@ _TOUCHING = 1e-6
 _LONGEST_BOND = 64
 
 
-def checked_sites(sites: Any) -> tuple[tuple[float, float], ...]:
+def checked_sites(sites: Sequence[Sequence[float]]) -> tuple[Position, ...]:
     expected = "sites must be a list of positions (x, y) in the cell, with 0 <= x, y < 1"
     try:
         # Rounding puts 1/3 and 1 - 2/3 in one column.
@@ -32,7 +33,7 @@ def checked_sites(sites: Any) -> tuple[tuple[float, float], ...]:
     return tuple((float(x), float(y)) for x, y in positions)
 
 
-def checked_bonds(bonds: Any, sites: tuple[tuple[float, float], ...]) -> tuple[Bond, ...]:
+def checked_bonds(bonds: Iterable[Sequence[int]], sites: tuple[Position, ...]) -> tuple[Bond, ...]:
     if isinstance(bonds, str) or not np.iterable(bonds):
         raise TypeError(f"bonds must be a list of (from, to, dX, dY), got {bonds!r}")
     checked: list[Bond] = []
@@ -61,9 +62,7 @@ def checked_bonds(bonds: Any, sites: tuple[tuple[float, float], ...]) -> tuple[B
     return tuple(checked)
 
 
-def clearance(
-    bond: Bond, sites: tuple[tuple[float, float], ...]
-) -> tuple[float, tuple[int, int, int]]:
+def clearance(bond: Bond, sites: tuple[Position, ...]) -> tuple[float, tuple[int, int, int]]:
     """The distance from a bond to the nearest third site, and that site as (dX, dY, s)."""
     start, end, dx, dy = bond
     cell = np.array(sites)

@@ -1,24 +1,19 @@
 """A finite lattice and the numbering of its sites and bonds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from .._arguments import has_length, integer
+from .._types import Json
 from .cell import checked_bonds, checked_sites
+from .drawing import blank_axes, draw_graph, draw_seams
+from .links import Links, repeat_bonds
 
-
-class Links(NamedTuple):
-    """Every bond of every cell, as arrays of shape (Lx, Ly, bonds per cell, ..)."""
-
-    start: np.ndarray  # site numbers
-    end: np.ndarray
-    exists: np.ndarray  # False where an open edge cuts the bond
-    origin: np.ndarray  # (.., 2), in units of the lattice vectors
-    step: np.ndarray  # (.., 2)
-    winding: np.ndarray  # (.., 2): signed crossings of the x and y seams
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Lattice:
@@ -80,6 +75,7 @@ class Lattice:
 
     @property
     def periodic(self) -> tuple[bool, bool]:
+        """Whether x and y are periodic."""
         return self._periodic
 
     @property
@@ -99,50 +95,40 @@ class Lattice:
 
     @property
     def n_sites(self) -> int:
+        """The number of sites in all the cells."""
         return self.size[0] * self.size[1] * len(self.sites)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the sites, bonds and seams, and return the Matplotlib axes."""
-        from .drawing import draw_lattice
+        ax = blank_axes(ax, str(self))
+        draw_graph(ax, self._positions, self._links, self._vectors)
+        draw_seams(ax, self.sites, self.size, self.periodic, self._vectors)
+        return ax
 
-        return draw_lattice(self, ax)
+    # Other layers reach what follows through `geometry.py`, which says what each part means.
 
-    def _number(self, site: Any) -> int:
-        """A user's site as its place in a flattened array of `shape`."""
+    def _number(self, site: object) -> int:
         if self.shape[1:] == (1,) and (has_length(site, 1) or not np.iterable(site)):
             site = (*site, 0) if np.iterable(site) else (site, 0)
         form = "(x, y)" if len(self.shape) == 2 else "(x, y, s)"
         if not has_length(site, len(self.shape)):
             raise ValueError(f"a site of this lattice is {form}, got {site!r}")
-        index = tuple(integer(f"each coordinate of site {site}", entry) for entry in site)
+        entries = cast(Iterable[object], site)
+        index = tuple(integer(f"each coordinate of site {site}", entry) for entry in entries)
         if not all(0 <= i < n for i, n in zip(index, self.shape, strict=True)):
             raise ValueError(f"site {index} lies outside the lattice, whose shape is {self.shape}")
         return int(np.ravel_multi_index(index, self.shape))
 
     @cached_property
     def _positions(self) -> np.ndarray:
-        """(n_sites, 2), in units of the lattice vectors."""
         cells = np.indices(self.size).reshape(2, -1).T
         return (cells[:, None] + np.array(self.sites)).reshape(-1, 2)
 
     @cached_property
     def _links(self) -> Links:
-        bonds = np.array(self.bonds, dtype=int).reshape(-1, 4)
-        sites = np.array(self.sites)
-        cells = np.moveaxis(np.indices(self.size), 0, -1)[:, :, None]
-        winding, reached = np.divmod(cells + bonds[:, 2:], self.size)
-        strides = (self.size[1] * len(sites), len(sites))
-        origin = cells + sites[bonds[:, 0]]
-        return Links(
-            start=cells @ strides + bonds[:, 0],
-            end=reached @ strides + bonds[:, 1],
-            exists=((winding == 0) | self.periodic).all(axis=-1),
-            origin=origin,
-            step=cells + bonds[:, 2:] + sites[bonds[:, 1]] - origin,
-            winding=winding,
-        )
+        return repeat_bonds(self.sites, self.bonds, self.size, self.periodic)
 
-    def _identity(self) -> dict[str, Any]:
+    def _identity(self) -> dict[str, Json]:
         return {
             "size": list(self.size),
             "periodic": list(self.periodic),

@@ -9,6 +9,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from . import geometry
 from .cell import clearance
 from .lattice import Lattice
 
@@ -40,8 +41,8 @@ class Walks:
     """
 
     def __init__(self, lattice: Lattice) -> None:
-        links, size = lattice._links, np.array(lattice.size)
-        x, y = lattice._positions.T
+        links, size = geometry.links(lattice), np.array(lattice.size)
+        x, y = geometry.positions(lattice).T
         self._points = np.stack([x + _tilt(lattice) * y, y], axis=1)
         self.rank = np.argsort(np.argsort(self._points[:, 0]))
         self.column = np.unique(x, return_inverse=True)[1]

@@ -1,10 +1,10 @@
 """Anyon models: their charges, fusion rules, F-moves and R-moves."""
 
-from ._builtin import boson, cyclic, fermion, fibonacci, ising, semion, toric_code
-from ._load import load
-from ._model import AnyonModel
-from ._product import product
-from ._su2 import su2
+from .builtin import boson, cyclic, fermion, fibonacci, ising, semion, toric_code
+from .files.loading import load
+from .model import AnyonModel
+from .products import product
+from .su2_k import su2
 
 __all__ = [
     "AnyonModel",

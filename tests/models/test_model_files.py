@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from places import DATA
 
 from jaxanyons import models
-from jaxanyons.models import _polish
-from jaxanyons.models._checks import check
-from jaxanyons.models._equations import System
-from jaxanyons.models._expressions import CONSTANTS, evaluate
-from jaxanyons.models._rules import f_blocks, left_trees, right_trees
+from jaxanyons.models import polish
+from jaxanyons.models.checks import check
+from jaxanyons.models.equations import System
+from jaxanyons.models.files.expressions import CONSTANTS, evaluate
+from jaxanyons.models.rules import f_blocks, left_trees, right_trees
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -159,7 +159,7 @@ def test_six_digit_values_are_refined_to_machine_precision(load, model):
 
 
 def test_a_model_too_large_to_refine_is_made_unitary_and_says_so(load, monkeypatch):
-    monkeypatch.setattr(_polish, "_MOST_TERMS", 0)
+    monkeypatch.setattr(polish, "_MOST_TERMS", 0)
     with pytest.warns(UserWarning, match="too large to refine"):
         loaded = load(*tables(ISING, style=".6f"))
     assert 1e-8 < loaded._accuracy < 1e-5

@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 from places import DATA
 
 from jaxanyons import models
-from jaxanyons.models._checks import check
-from jaxanyons.models._names import BUILT_IN, by_name
-from jaxanyons.models._rules import check_rules
+from jaxanyons.models.checks import check
+from jaxanyons.models.names import BUILT_IN, by_name
+from jaxanyons.models.rules import check_rules
 
 MODELS = DATA / "models"
 PHI = (1 + math.sqrt(5)) / 2

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._memory import require
-from ._model import AnyonModel
-from ._rules import f_blocks, left_trees, right_trees
+from .model import AnyonModel
+from .rules import f_blocks, left_trees, right_trees
 
 # Terms handled at once, and a generous count of the bytes that each takes on its way.
 _BATCH = 2**19

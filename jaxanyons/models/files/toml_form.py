@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import suggestion
-from ._charges import find_charge
-from ._expressions import CONSTANTS, evaluate
-from ._rules import MAX_RANK, check_rules, f_blocks, require_checkable, require_rank
-from ._symbols import UNBRAIDED, Symbols
-from ._text import read_text
+from ..._arguments import suggestion
+from ..charges import find_charge
+from ..rules import MAX_RANK, check_rules, f_blocks, require_checkable, require_rank
+from .expressions import CONSTANTS, evaluate
+from .symbols import UNBRAIDED, Symbols
+from .text import read_text
 
 _KEYS = ("name", "charges", "constants", "fusion", "F", "R")
 _LABEL = re.compile(r"[^\s,+×]+")

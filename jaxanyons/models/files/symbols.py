@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._checks import check
-from ._equations import System
-from ._model import ROUNDING, AnyonModel
-from ._polish import fix_vacuum_gauge, polish
+from ..checks import check
+from ..equations import System
+from ..model import ROUNDING, AnyonModel
+from ..polish import fix_vacuum_gauge, polish
 
 # Six-digit values leave residuals of a few 1e-6. Anything above this is a wrong entry.
 TOLERANCE = 5e-5

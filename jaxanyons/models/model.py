@@ -3,13 +3,13 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._charges import find_charge, listing, split_outside_brackets
-from ._identity import identity
+from .._types import Json
+from .charges import find_charge, listing, split_outside_brackets
+from .identity import identity
 
 # What rounding leaves of an identity between exact data.
 ROUNDING = 1e-15
@@ -41,7 +41,6 @@ class AnyonModel:
     fusion_rules: np.ndarray
     # The largest residual of the data in the checklist.
     _accuracy: float
-    # An extra factor ±1 for each exchange [a,b], on top of the braiding of `_topological`.
     _exchange_signs: np.ndarray
     _factors: "tuple[AnyonModel, AnyonModel] | None"
     _paths: "tuple[AnyonModel, np.ndarray] | None"
@@ -49,7 +48,7 @@ class AnyonModel:
     _r_source: Callable[..., ArrayLike]
     _moves: dict[tuple[int, ...], np.ndarray]
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError("get a model from a function such as models.fibonacci() or models.load()")
 
     @classmethod
@@ -66,7 +65,7 @@ class AnyonModel:
         exchange_signs: ArrayLike | None = None,
         factors: "tuple[AnyonModel, AnyonModel] | None" = None,
     ) -> "AnyonModel":
-        """An unchecked model. `f` and `r` are as `_f` and `_r`, but see only allowed labels."""
+        """An unchecked model. `f` and `r` give the moves, and see only allowed labels."""
         model = object.__new__(cls)
         signs = np.ones((len(charges),) * 2) if exchange_signs is None else exchange_signs
         vars(model).update(
@@ -123,11 +122,9 @@ class AnyonModel:
         # A braided category's S is either unitary or singular, so the threshold is not delicate.
         return bool(np.linalg.svd(self.s_matrix, compute_uv=False)[-1] > 0.5)
 
-    def _f(self, a: int, b: int, c: int, d: int) -> np.ndarray:
-        """The matrix of |(ab)c; e α β> = Σ F[(e,α,β), (f,μ,ν)] |a(bc); f μ ν>.
+    # Other layers reach what follows through `access.py`, which says what each part means.
 
-        Rows and columns run over the allowed values only, in lexicographic order.
-        """
+    def _f(self, a: int, b: int, c: int, d: int) -> np.ndarray:
         labels = (int(a), int(b), int(c), int(d))
         if labels not in self._moves:
             size = self.fusion_rules[a, b] @ self.fusion_rules[:, c, d]
@@ -135,7 +132,6 @@ class AnyonModel:
         return self._moves[labels]
 
     def _r(self, a: int, b: int, c: int) -> np.ndarray:
-        """A counter-clockwise exchange takes |ab → c, α> to Σ_μ R[α,μ] |ba → c, μ>."""
         labels = (int(a), int(b), int(c))
         if labels not in self._moves:
             self._remember(labels, self.fusion_rules[labels], self._r_source)
@@ -147,8 +143,7 @@ class AnyonModel:
         matrix = source(*labels) if size else ()
         self._moves[labels] = _frozen(matrix, np.complex128).reshape(size, size)
 
-    def _index(self, charge: Any) -> int:
-        """The place in `charges` of a charge as users type it."""
+    def _index(self, charge: object) -> int:
         if self._factors is not None:
             parts = charge
             if isinstance(charge, str) and charge not in self.charges:
@@ -165,19 +160,15 @@ class AnyonModel:
 
     @property
     def _topological(self) -> "tuple[AnyonModel, np.ndarray]":
-        """The model whose charges label fusion paths, and each charge's index in it.
-
-        Ordinary bosons and fermions leave no mark on a path, so they map to the vacuum.
-        """
         return self._paths or (self, np.arange(len(self.charges)))
 
-    def _identity(self) -> dict[str, Any]:
-        """JSON that identifies the data and their gauge. Compare its floats to 1e-9."""
+    def _identity(self) -> dict[str, Json]:
         return copy.deepcopy(self._summary)
 
     @cached_property
-    def _summary(self) -> dict[str, Any]:
-        return identity(self)
+    def _summary(self) -> dict[str, Json]:
+        ordinary = np.vstack([self._topological[1], self._exchange_signs])
+        return identity(self.charges, self.fusion_rules, ordinary, self._f, self._r)
 
     @cached_property
     def _mirror(self) -> "AnyonModel":
@@ -195,7 +186,7 @@ class AnyonModel:
         vars(mirror)["_mirror"] = self
         return mirror
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("an AnyonModel cannot be changed")
 
     def __delattr__(self, name: str) -> None:

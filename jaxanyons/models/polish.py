@@ -10,8 +10,8 @@ import itertools
 import numpy as np
 
 from .._memory import available
-from ._equations import Equations, System
-from ._rules import pentagon_terms
+from .equations import Equations, System
+from .rules import pentagon_terms
 
 # The Jacobian holds a few numbers for every term of every equation.
 _MOST_TERMS = 2 * 10**6

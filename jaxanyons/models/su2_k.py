@@ -11,9 +11,9 @@ from functools import lru_cache, partial
 import numpy as np
 
 from .._arguments import integer
-from ._builtin import phase
-from ._model import AnyonModel
-from ._rules import require_rank
+from .builtin import phase
+from .model import AnyonModel
+from .rules import require_rank
 
 
 def _context(k: int) -> decimal.Context:

@@ -6,7 +6,6 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
 
 from .._arguments import suggestion
 
@@ -35,7 +34,7 @@ def listing(charges: Sequence[str]) -> str:
     return ", ".join(charges if len(charges) <= 16 else [*charges[:8], "..", charges[-1]])
 
 
-def _as_text(charge: Any) -> str:
+def _as_text(charge: object) -> str:
     if isinstance(charge, str):
         return charge
     if isinstance(charge, bool) or not isinstance(charge, numbers.Real):
@@ -45,7 +44,7 @@ def _as_text(charge: Any) -> str:
     return str(Fraction(float(charge))) if math.isfinite(charge) else str(charge)
 
 
-def find_charge(charge: Any, charges: Sequence[str], model: str) -> int:
+def find_charge(charge: object, charges: Sequence[str], model: str) -> int:
     """The place of `charge` among `charges`. An exact name wins over any other reading."""
     text = _as_text(charge)
     if text in charges:

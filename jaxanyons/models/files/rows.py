@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ._rules import MAX_RANK
-from ._symbols import TOLERANCE
-from ._text import read_text
+from ..rules import MAX_RANK
+from .symbols import TOLERANCE
+from .text import read_text
 
 _COMMENT = re.compile(r"#|%|//|!")
 _QUOTED = r"""\"[^"]*"|'[^']*'"""

@@ -5,11 +5,11 @@ import re
 from collections.abc import Callable
 
 from .._arguments import suggestion
-from ._builtin import boson, cyclic, fermion, fibonacci, ising, semion, toric_code
-from ._charges import plain, split_outside_brackets
-from ._model import AnyonModel
-from ._product import product
-from ._su2 import su2
+from .builtin import boson, cyclic, fermion, fibonacci, ising, semion, toric_code
+from .charges import plain, split_outside_brackets
+from .model import AnyonModel
+from .products import product
+from .su2_k import su2
 
 # (how to name it, a name of that form, what it is)
 BUILT_IN = (

@@ -5,7 +5,6 @@ import cmath
 import operator
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
 
 CONSTANTS: dict[str, complex] = {"pi": cmath.pi, "π": cmath.pi, "i": 1j, "I": 1j}
 _FUNCTIONS = {"sqrt": cmath.sqrt, "exp": cmath.exp, "cos": cmath.cos, "sin": cmath.sin}
@@ -43,7 +42,7 @@ def _value(node: ast.AST, names: Mapping[str, complex]) -> complex:
     return value + 0j
 
 
-def evaluate(given: Any, names: Mapping[str, complex]) -> complex:
+def evaluate(given: object, names: Mapping[str, complex]) -> complex:
     """The value of a number, or of a formula in `names`."""
     if isinstance(given, bool) or not isinstance(given, int | float | str):
         raise ValueError(f"expected a number or a formula in quotes, got {given!r}")

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ._equations import Equations, System
-from ._model import AnyonModel
-from ._rules import check_rules
+from .equations import Equations, System
+from .model import AnyonModel
+from .rules import check_rules
 
 # The name of an identity, a residual, and the labels at which it occurs.
 Finding = tuple[str, float, Sequence[int]]

@@ -4,14 +4,13 @@ import cmath
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import integer
-from ._model import AnyonModel
-from ._rules import require_rank
+from .model import AnyonModel
+from .rules import require_rank
 
 Moves = Mapping[tuple[int, ...], ArrayLike]
 
@@ -27,12 +26,10 @@ def _listed(moves: Moves, *labels: int) -> ArrayLike:
 
 
 def _from_moves(
-    name: str, charges: Sequence[str], rules: ArrayLike, f: Moves, r: Moves, **options: Any
+    name: str, charges: Sequence[str], rules: ArrayLike, f: Moves, r: Moves
 ) -> AnyonModel:
     """A model whose moves are the number 1 unless listed."""
-    return AnyonModel._build(
-        name, charges, rules, partial(_listed, f), partial(_listed, r), **options
-    )
+    return AnyonModel._build(name, charges, rules, partial(_listed, f), partial(_listed, r))
 
 
 def _group_rules(products: np.ndarray) -> np.ndarray:
@@ -118,12 +115,12 @@ def trivial() -> AnyonModel:
 
 
 def _ordinary(name: str, sign: int) -> AnyonModel:
-    return _from_moves(
+    return AnyonModel._build(
         name,
         ("1", name[0]),
         _Z2,
-        {},
-        {(1, 1, 0): sign},
+        partial(_listed, {}),
+        partial(_listed, {(1, 1, 0): sign}),
         topological=(trivial(), [0, 0]),
         exchange_signs=[[1, 1], [1, sign]],
     )

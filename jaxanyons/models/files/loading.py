@@ -4,19 +4,18 @@ import glob
 import os
 import re
 from pathlib import Path
-from typing import Any
 
-from ._charges import listing
-from ._model import AnyonModel
-from ._symbols import Symbols, checked_model
-from ._tables import read_tables
-from ._text import read_text
-from ._toml import read_toml
+from ..charges import listing
+from ..model import AnyonModel
+from .symbols import Symbols, checked_model
+from .tables import read_tables
+from .text import read_text
+from .toml_form import read_toml
 
 _CHARGES_KEY = re.compile(r"^[ \t]*+charges[ \t]*+=", re.MULTILINE)
 
 
-def _path(name: str, value: Any) -> Path:
+def _path(name: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"{name} must be a path, got {value!r}")
     if not os.fspath(value):

@@ -6,14 +6,12 @@ between platforms; they are therefore summed with fixed weights, not hashed.
 
 import hashlib
 import struct
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ._rules import f_blocks
-
-if TYPE_CHECKING:
-    from ._model import AnyonModel
+from .._types import Json
+from .rules import f_blocks
 
 # Up to this rank every F- and R-matrix counts; above it a fixed sample does.
 _FULL_RANK = 8
@@ -56,18 +54,26 @@ def _digest(integers: np.ndarray) -> str:
     return hashlib.sha256(np.ascontiguousarray(integers, dtype="<i8").data).hexdigest()
 
 
-def identity(model: "AnyonModel") -> dict[str, Any]:
-    """The charges, hashes of the integer data, and weighted sums of the entries of F and R."""
-    rules = model.fusion_rules
+def identity(
+    charges: Sequence[str],
+    rules: np.ndarray,
+    ordinary: np.ndarray,
+    f: Callable[..., np.ndarray],
+    r: Callable[..., np.ndarray],
+) -> dict[str, Json]:
+    """The charges, hashes of the integer data, and weighted sums of the entries of F and R.
+
+    `ordinary` has each charge's label on fusion paths, above the rows of exchange signs.
+    """
     if len(rules) <= _FULL_RANK:
         f_labels: list[tuple[int, ...]] = list(f_blocks(rules))
         r_labels = [tuple(labels) for labels in np.argwhere(rules).tolist()]
     else:
         f_labels, r_labels = _sample(rules)
     return {
-        "charges": list(model.charges),
+        "charges": list(charges),
         "fusion_rules": _digest(rules),
-        "ordinary": _digest(np.vstack([model._topological[1], model._exchange_signs])),
-        "F": np.sum([_weighted(key, model._f(*key)) for key in f_labels], axis=0).tolist(),
-        "R": np.sum([_weighted(key, model._r(*key)) for key in r_labels], axis=0).tolist(),
+        "ordinary": _digest(ordinary),
+        "F": np.sum([_weighted(key, f(*key)) for key in f_labels], axis=0).tolist(),
+        "R": np.sum([_weighted(key, r(*key)) for key in r_labels], axis=0).tolist(),
     }

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from ._model import AnyonModel
-from ._rules import left_trees, require_rank, right_trees
+from .model import AnyonModel
+from .rules import left_trees, require_rank, right_trees
 
 
 def _split(second: AnyonModel, labels: tuple[int, ...]) -> tuple[list[int], list[int]]:

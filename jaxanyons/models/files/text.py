@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from .._memory import require, size_text
+from ..._memory import require, size_text
 
 # Far more than the data of any model whose pentagon equations can be checked.
 _LARGEST = 32 * 10**6

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ._rows import Row, Table, read_table
-from ._rules import check_rules, f_blocks, left_trees, require_checkable, right_trees
-from ._symbols import TOLERANCE, UNBRAIDED, Symbols
+from ..rules import check_rules, f_blocks, left_trees, require_checkable, right_trees
+from .rows import Row, Table, read_table
+from .symbols import TOLERANCE, UNBRAIDED, Symbols
 
 _F_LAYOUTS = ("abcdef", "abcdαeβμfν", "abcdefαβμν")
 _R_LAYOUTS = ("abc", "abcαμ")

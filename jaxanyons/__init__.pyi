@@ -1,0 +1,34 @@
+# The public names. Type checkers read this file, and `lazy_loader` makes `__all__` from it.
+
+from . import lattices as lattices
+from . import models as models
+from ._cache import enable_cache as enable_cache
+from ._errors import ConvergenceError as ConvergenceError
+from ._version import __version__ as __version__
+from .analysis import plots as plots
+from .analysis.flux import chern_number as chern_number
+from .analysis.flux import spectral_flow as spectral_flow
+from .analysis.levels import gap_ratio_density as gap_ratio_density
+from .analysis.levels import gap_ratios as gap_ratios
+from .analysis.observables import bond_currents as bond_currents
+from .analysis.observables import density_correlations as density_correlations
+from .analysis.observables import expectation as expectation
+from .analysis.observables import fusion_probabilities as fusion_probabilities
+from .analysis.observables import structure_factor as structure_factor
+from .analysis.response import dynamical_structure_factor as dynamical_structure_factor
+from .analysis.thermal import density_of_states as density_of_states
+from .analysis.thermal import thermodynamics as thermodynamics
+from .basis.basis import Basis as Basis
+from .operators.blocks import momentum_blocks as momentum_blocks
+from .operators.operator import Operator as Operator
+from .operators.terms import fusion_projector as fusion_projector
+from .operators.terms import hopping as hopping
+from .operators.terms import potential as potential
+from .operators.terms import repulsion as repulsion
+from .solvers.eigen.dense import eigvalsh as eigvalsh
+from .solvers.eigen.eigsh import eigsh as eigsh
+from .solvers.eigen.ground_energy import ground_energy as ground_energy
+from .solvers.eigen.sweep import sweep as sweep
+from .solvers.evolution.evolve import evolve as evolve
+from .storage.saving import load as load
+from .storage.saving import save as save

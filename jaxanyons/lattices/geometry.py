@@ -1,0 +1,32 @@
+"""What the other layers read from a lattice. These are functions so that the class stays small."""
+
+import numpy as np
+
+from .._types import Json
+from .lattice import Lattice
+from .links import Links
+
+
+def links(lattice: Lattice) -> Links:
+    """Every bond of every cell."""
+    return lattice._links
+
+
+def positions(lattice: Lattice) -> np.ndarray:
+    """(n_sites, 2), in units of the lattice vectors."""
+    return lattice._positions
+
+
+def vectors(lattice: Lattice) -> np.ndarray:
+    """The two lattice vectors as rows, so that `positions @ vectors` is Cartesian."""
+    return lattice._vectors
+
+
+def site_number(lattice: Lattice, site: object) -> int:
+    """A user's site as its place in a flattened array of `lattice.shape`."""
+    return lattice._number(site)
+
+
+def identity(lattice: Lattice) -> dict[str, Json]:
+    """What stored files record of a lattice: all but its name and its vectors."""
+    return lattice._identity()
