@@ -10,7 +10,7 @@ from .. import lattices, models
 from .._cache import enable_cache
 from ..basis.basis import Basis
 from ..basis.system import System
-from ..models._names import by_name
+from ..models.names import by_name
 from ..operators import terms
 from ..operators.operator import Operator
 from .values import BOUNDARIES

@@ -15,7 +15,7 @@ from ..analysis.levels import gap_ratios
 from ..basis import sizes
 from ..basis.basis import checked_dtype
 from ..basis.placement import Placement
-from ..models._names import BUILT_IN
+from ..models.names import BUILT_IN
 from ..solvers.eigen.dense import eigvalsh
 from ..solvers.eigen.eigsh import eigsh
 from ..solvers.eigen.sweep import sweep

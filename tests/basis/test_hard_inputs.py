@@ -375,7 +375,7 @@ def test_the_memory_estimate_is_near_the_peak(system):
     program = f"""
 import jaxanyons as ja
 from jaxanyons.cli import main
-from jaxanyons.models._names import by_name
+from jaxanyons.models.names import by_name
 name, size, count = {system.split()}
 main(["info", "--model", name, "--lattice", size, "--anyons", count, "--momentum", "1,2", "--json"])
 lattice = ja.lattices.square(*map(int, size.split("x")))

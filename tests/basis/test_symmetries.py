@@ -9,7 +9,7 @@ from systems import REP_A4, all_sectors, momenta, spectrum
 import jaxanyons as ja
 from jaxanyons.basis.sizes import exact_dimensions
 from jaxanyons.lattices import Lattice, chain, honeycomb, kagome, ladder, square, triangular
-from jaxanyons.models._names import by_name
+from jaxanyons.models.names import by_name
 
 KNIGHT = [(0, 0, 1, 0), (0, 0, 1, 1), (0, 0, 2, -1), (0, 0, 1, 2), (0, 0, -3, 1)]
 SKEW = Lattice(

@@ -6,7 +6,7 @@ import pytest
 from systems import dense
 
 import jaxanyons as ja
-from jaxanyons.models._names import by_name
+from jaxanyons.models.names import by_name
 
 
 def named_state(basis, sites, charges, tree):

@@ -9,7 +9,7 @@ import numpy as np
 from places import DATA
 
 import jaxanyons as ja
-from jaxanyons.models._names import by_name
+from jaxanyons.models.names import by_name
 
 VALUES = json.loads((DATA / "values.json").read_text())
 REP_A4 = ja.models.load(DATA / "models" / "rep_a4.toml")
