@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import distinct, places_in_runs
+from ..models import AnyonModel
 from ..models.access import charge_index, topological_part
 
 # (x_0, x_N), or None for closed paths. Charges are those of `topological_part(model)`.
