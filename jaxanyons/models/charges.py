@@ -1,5 +1,6 @@
 """Finding a charge from the way a person types it."""
 
+import functools
 import math
 import numbers
 import re
@@ -13,6 +14,7 @@ _SPELLED = str.maketrans({"τ": "tau", "σ": "sigma", "ψ": "psi", "⁄": "/"})
 _DECIMAL = re.compile(r"\d{0,9}\.\d{1,17}")
 
 
+@functools.lru_cache(maxsize=1024)
 def plain(text: str) -> str:
     """`text` without case, spaces or Greek letters."""
     return "".join(unicodedata.normalize("NFKC", text).casefold().translate(_SPELLED).split())
@@ -44,9 +46,8 @@ def _as_text(charge: object) -> str:
     return str(Fraction(float(charge))) if math.isfinite(charge) else str(charge)
 
 
-def find_charge(charge: object, charges: Sequence[str], model: str) -> int:
-    """The place of `charge` among `charges`. An exact name wins over any other reading."""
-    text = _as_text(charge)
+def matching_charge(text: str, charges: Sequence[str]) -> int | None:
+    """The place of `text` among `charges`, if any. An exact name wins over any other reading."""
     if text in charges:
         return charges.index(text)
     wanted = plain(text)
@@ -54,9 +55,15 @@ def find_charge(charge: object, charges: Sequence[str], model: str) -> int:
     matches = [index for index, name in enumerate(charges) if plain(name) in spellings]
     if len(matches) == 1:
         return matches[0]
-    if not matches and wanted == "vacuum":
-        return 0
+    return 0 if not matches and wanted == "vacuum" else None
+
+
+def find_charge(charge: object, charges: Sequence[str], model: str) -> int:
+    """The place of `charge` among `charges`, or an error that names the `model`."""
+    text = _as_text(charge)
+    if (index := matching_charge(text, charges)) is not None:
+        return index
     raise ValueError(
         f"{model} has no charge {charge!r}; its charges are {listing(charges)}."
-        + suggestion(wanted, charges)
+        + suggestion(plain(text), charges)
     )

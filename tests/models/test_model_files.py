@@ -6,64 +6,19 @@ import catalogue
 import numpy as np
 import pytest
 from gauges import random_gauge
+from model_texts import GOLDEN, MODELS, assert_same, tables
 from numpy.testing import assert_allclose
-from places import DATA
 
 from jaxanyons import models
 from jaxanyons.models import polish
 from jaxanyons.models.checks import check
-from jaxanyons.models.equations import System
 from jaxanyons.models.files.expressions import CONSTANTS, evaluate
-from jaxanyons.models.rules import f_blocks, left_trees, right_trees
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-MODELS = DATA / "models"
-GOLDEN = (MODELS / "fibonacci.toml").read_text(encoding="utf-8")
 # Complex gauges, in which a transposed or conjugated reading shows.
 ISING = random_gauge(models.ising(), 3)
 A4 = random_gauge(models.load(MODELS / "rep_a4.toml"), 3)
-
-
-def tables(model, f_layout="abcdef", r_layout="abc", style=".17g"):
-    """The text of an F file and an R file."""
-
-    def line(layout, order, labels, value):
-        columns = [str(labels[order.index(letter)] + 1) for letter in layout]
-        return " ".join([*columns, format(value.real, style), format(value.imag, style)]) + "\n"
-
-    rules = model.fusion_rules
-    f = [
-        line(f_layout, "abcdeαβfμν", (*key, *row, *column), model._f(*key)[i, j])
-        for key in f_blocks(rules)
-        for i, row in enumerate(left_trees(rules, *key))
-        for j, column in enumerate(right_trees(rules, *key))
-    ]
-    r = [
-        line(r_layout, "abcαμ", (*key, *place), value)
-        for key in np.argwhere(rules)
-        for place, value in np.ndenumerate(model._r(*key))
-    ]
-    return "".join(f), "".join(r)
-
-
-@pytest.fixture
-def load(tmp_path):
-    """Write the texts (a TOML file; or an F and an R file) and load them."""
-
-    def write_and_load(*texts, encoding="utf-8"):
-        names = ["F.txt", "R.txt"] if len(texts) == 2 else ["model.toml"]
-        for name, text in zip(names, texts, strict=True):
-            (tmp_path / name).write_bytes(text.encode(encoding))
-        return models.load(*(tmp_path / name for name in names))
-
-    return write_and_load
-
-
-def assert_same(model, expected, atol=1e-14):
-    np.testing.assert_array_equal(model.fusion_rules, expected.fusion_rules)
-    system = System(expected.fusion_rules)
-    assert_allclose(system.entries(model), system.entries(expected), atol=atol, rtol=0)
 
 
 @catalogue.needs_catalogue
@@ -242,7 +197,7 @@ def test_the_toml_form_gives_exact_models():
         ('"τ τ 1"', '"τ 1 1"', "forbid"),
         ('"τ τ 1"', '"τ τ"', "expected 3 charges"),
         ("3*pi", "-3*pi", r"hexagon equation fails for charges \(τ, τ, τ\)"),
-        ("3*pi", "3pi", "cannot read"),
+        ("3*pi", "3*/pi", "cannot read"),
         ("phi =", "pi =", "name is taken"),
         (GOLDEN[GOLDEN.index("[R]") :], "", "unbraided"),
         ('"golden"', "[" * 5000, "nested too deeply"),

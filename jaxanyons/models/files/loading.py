@@ -5,14 +5,14 @@ import os
 import re
 from pathlib import Path
 
-from ..charges import listing
 from ..model import AnyonModel
+from .folders import f_file, is_folder, r_file, r_files
 from .symbols import Symbols, checked_model
 from .tables import read_tables
-from .text import read_text
+from .text import MissingFile, read_text
 from .toml_form import read_toml
 
-_CHARGES_KEY = re.compile(r"^[ \t]*+charges[ \t]*+=", re.MULTILINE)
+_CHARGES_KEY = re.compile(r"""^[ \t]*+["']?charges["']?[ \t]*+=""", re.MULTILINE | re.IGNORECASE)
 
 
 def _path(name: str, value: object) -> Path:
@@ -23,24 +23,16 @@ def _path(name: str, value: object) -> Path:
     return Path(os.path.expanduser(value))
 
 
-def _only(folder: Path, ending: str) -> Path | None:
-    # Archives from macOS hold a hidden `._` twin of every file.
-    found = sorted(file for file in folder.glob(f"*{ending}*") if not file.name.startswith("."))
-    if len(found) > 1:
-        names = listing([file.name for file in found])
-        raise ValueError(f"{folder} holds several models ({names}); name an F file and an R file")
-    return found[0] if found else None
-
-
 def _read_folder(folder: Path, r_path: Path | None) -> Symbols:
-    f_path = _only(folder, "pentsol")
-    if f_path is None:
-        inner = sorted({file.parent.name for file in folder.glob("*/*pentsol*")})
-        raise ValueError(
-            f"{folder} has no *_pentsol.txt, so it is not the folder of an AnyonWiki category"
-            + (f"; choose one of its folders {listing(inner)}" if inner else "")
-        )
-    return read_tables(_name(f_path), f_path, r_path or _only(folder, "hexsol"))
+    f_path = f_file(folder)
+    # F lies in a zip's inner folder, or in the folder itself, or above one braiding's folder.
+    r_path = r_path or r_file(f_path.parent if folder in f_path.parents else folder)
+    if "pentsol" in f_path.name:
+        return read_tables(_name(f_path), f_path, r_path)
+    # F.txt says nothing, but the folders down to the R file do.
+    home, braiding = (Path(os.path.abspath(path)).parent for path in (f_path, r_path or f_path))
+    name = braiding.relative_to(home.parent) if home in braiding.parents else Path(home.name)
+    return read_tables(name.as_posix(), f_path, r_path)
 
 
 def _name(file: Path) -> str:
@@ -50,10 +42,10 @@ def _name(file: Path) -> str:
 
 
 def _hint(f_path: Path) -> str:
-    """Where the R file may be, going by how the two catalogues lay out their files."""
+    """Where the R file may be, going by how the catalogues lay out their files."""
     folder = f_path.absolute().parent
     nearby = [
-        *folder.glob("*hexsol*"),
+        *r_files(folder),
         *folder.parent.glob(f"Rsymbols/{glob.escape(f_path.stem)}[._]*"),
     ]
     example = f", such as {min(nearby)}" if nearby else ""
@@ -61,7 +53,11 @@ def _hint(f_path: Path) -> str:
 
 
 def _read(path: Path, r_path: Path | None) -> Symbols:
-    if os.path.isdir(path):
+    if r_path is not None and is_folder(r_path):
+        folder, r_path = r_path, r_file(r_path)
+        if r_path is None:
+            raise ValueError(f"{folder} has no *_hexsol.txt or R.txt")
+    if is_folder(path):
         return _read_folder(path, r_path)
     if path.suffix.lower() == ".toml" or (r_path is None and _CHARGES_KEY.search(read_text(path))):
         if r_path is not None:
@@ -76,9 +72,10 @@ def load(path: str | os.PathLike[str], r_path: str | os.PathLike[str] | None = N
     """Read a model from files and check it. Nothing in a file is ever executed.
 
     Args:
-        path: a file in the TOML form, the folder of an AnyonWiki category, or a table of
-            F-symbols in a layout of AnyonWiki or CategoryData.
-        r_path: the table of R-symbols that goes with a table of F-symbols.
+        path: a file in the TOML form, the folder or zip file of one category, or a table of
+            F-symbols in a layout of AnyonWiki or CategoryData. A path may lead into a zip file.
+        r_path: the table of R-symbols that goes with a table of F-symbols. For a folder with
+            several braidings, it says which to take.
 
     Returns:
         The model. One read from tables has the charges `1` .. `rank`, where `1` is the vacuum.
@@ -91,4 +88,11 @@ def load(path: str | os.PathLike[str], r_path: str | os.PathLike[str] | None = N
     first = _path("path", path)
     second = None if r_path is None else _path("r_path", r_path)
     source = str(first) if second is None else f"{first} with {second}"
-    return checked_model(_read(first, second), source)
+    try:
+        symbols = _read(first, second)
+    except MissingFile:
+        raise
+    except OSError as error:
+        reason = error.strerror or error
+        raise ValueError(f"cannot read {error.filename or source}: {reason}") from error
+    return checked_model(symbols, source)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..charges import listing
 from ..checks import check
 from ..equations import System
 from ..model import ROUNDING, AnyonModel
@@ -32,6 +33,7 @@ class Symbols(NamedTuple):
     charges: Sequence[str]
     rules: np.ndarray
     matrices: Mapping[tuple[int, ...], np.ndarray]
+    ignored_keys: Sequence[str] = ()
 
 
 def _look_up(matrices: Mapping[tuple[int, ...], np.ndarray], *labels: int) -> np.ndarray:
@@ -40,6 +42,10 @@ def _look_up(matrices: Mapping[tuple[int, ...], np.ndarray], *labels: int) -> np
 
 def checked_model(symbols: Symbols, source: str) -> AnyonModel:
     """The model of `symbols`. Errors and warnings begin with `source`."""
+    if symbols.ignored_keys:
+        warnings.warn(
+            f"{source}: unknown keys are ignored: {listing(symbols.ignored_keys)}", stacklevel=3
+        )
     system = System(symbols.rules)
 
     def model(entries: np.ndarray, accuracy: float = ROUNDING) -> AnyonModel:

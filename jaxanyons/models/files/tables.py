@@ -1,6 +1,6 @@
 """F- and R-symbols from the tables of AnyonWiki and CategoryData, which imply the fusion rules."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,8 @@ _R_LAYOUTS = ("abc", "abcαμ")
 
 # Rows by their labels in the orders a b c d e α β f μ ν, and a b c α μ.
 Entries = dict[tuple[int, ...], Row]
+# The labels of a matrix's rows, and those of its columns.
+Axes = tuple[Sequence[tuple[int, ...]], Sequence[tuple[int, ...]]]
 
 
 def _entries(table: Table, layout: str, order: str) -> Entries:
@@ -91,7 +93,7 @@ def _reading(readings: list[Entries], r: Entries, f_path: Path) -> tuple[np.ndar
 def _matrices(
     entries: Entries,
     blocks: Iterable[tuple[int, ...]],
-    axes: Callable[..., tuple[list[tuple[int, ...]], list[tuple[int, ...]]]],
+    axes: Callable[..., Axes],
     path: Path,
 ) -> dict[tuple[int, ...], np.ndarray]:
     matrices = {}
@@ -131,10 +133,10 @@ def read_tables(name: str, f_path: Path, r_path: Path | None, hint: str = "") ->
                 "are the two files of different models?"
             )
 
-    def f_axes(*labels: int) -> tuple[list, list]:
+    def f_axes(*labels: int) -> Axes:
         return left_trees(rules, *labels), right_trees(rules, *labels)
 
-    def r_axes(*labels: int) -> tuple[list, list]:
+    def r_axes(*labels: int) -> Axes:
         indices = [(index,) for index in range(rules[labels])]
         return indices, indices
 

@@ -4,10 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
-from ..._memory import require, size_text
+from .archives import LARGEST_FILE, enclosing_archive, member_paths, read_member, require_size
 
-# Far more than the data of any model whose pentagon equations can be checked.
-_LARGEST = 32 * 10**6
 _MOST_LINES = 500_000
 # Pasting from a web page or a chat brings the fence of the code block along.
 _FENCE = re.compile(r"^```.*", re.MULTILINE)
@@ -40,29 +38,25 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def _content(path: Path) -> bytes:
+    if archive := enclosing_archive(path):
+        if path in member_paths(archive):
+            return read_member(archive, path)
+    elif path.is_file():
+        require_size(path, path.stat().st_size)
+        with path.open("rb") as file:
+            return file.read(LARGEST_FILE)
+    elif path.exists():
+        raise ValueError(f"{path} is not a regular file")
+    raise MissingFile(f"there is no model file or folder {path}")
+
+
 def read_text(path: Path) -> str:
     """The text of a file, with plain newlines. What cannot be decoded becomes U+FFFD.
 
     That lets a comment in a legacy code page pass, without any guess at what it says.
     """
-    try:
-        if not path.is_file():
-            if path.exists():
-                raise ValueError(f"{path} is not a regular file")
-            raise MissingFile(f"there is no model file or folder {path}")
-        size = path.stat().st_size
-        if size > _LARGEST:
-            raise ValueError(
-                f"{path} takes {size_text(size)}, but a model file may take at most "
-                f"{size_text(_LARGEST)}"
-            )
-        require(40 * size, f"reading {path}", "Use a smaller model.")
-        with path.open("rb") as file:
-            data = file.read(_LARGEST)
-    except MissingFile:
-        raise
-    except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror or error}") from error
+    data = _content(path)
     text = data.decode(_encoding(data), errors="replace")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file; save it as plain text, or unpack it")

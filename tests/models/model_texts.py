@@ -1,0 +1,39 @@
+"""Models as the text of files, and the comparison of what is read back."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+from places import DATA
+
+from jaxanyons.models.equations import System
+from jaxanyons.models.rules import f_blocks, left_trees, right_trees
+
+MODELS = DATA / "models"
+GOLDEN = (MODELS / "fibonacci.toml").read_text(encoding="utf-8")
+
+
+def tables(model, f_layout="abcdef", r_layout="abc", style=".17g"):
+    """The text of an F file and an R file."""
+
+    def line(layout, order, labels, value):
+        columns = [str(labels[order.index(letter)] + 1) for letter in layout]
+        return " ".join([*columns, format(value.real, style), format(value.imag, style)]) + "\n"
+
+    rules = model.fusion_rules
+    f = [
+        line(f_layout, "abcdeαβfμν", (*key, *row, *column), model._f(*key)[i, j])
+        for key in f_blocks(rules)
+        for i, row in enumerate(left_trees(rules, *key))
+        for j, column in enumerate(right_trees(rules, *key))
+    ]
+    r = [
+        line(r_layout, "abcαμ", (*key, *place), value)
+        for key in np.argwhere(rules)
+        for place, value in np.ndenumerate(model._r(*key))
+    ]
+    return "".join(f), "".join(r)
+
+
+def assert_same(model, expected, atol=1e-14):
+    np.testing.assert_array_equal(model.fusion_rules, expected.fusion_rules)
+    system = System(expected.fusion_rules)
+    assert_allclose(system.entries(model), system.entries(expected), atol=atol, rtol=0)
