@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-oldest lint paper studies bench
+.PHONY: run test test-slow test-oldest lint docs paper studies bench
 
 run: $(VENV)/.installed
 	$(BIN)/jaxanyons spectrum --model fibonacci --lattice 7x7 --anyons 2 --levels 4 \
@@ -26,6 +26,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Pages open as files. For search too: python -m http.server -b localhost -d build/docs
+docs: $(VENV)/.installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
 
 # make paper ARGS=--paper-sizes
 paper: $(VENV)/.installed

@@ -1,0 +1,45 @@
+# `make docs`. The hook adds the README, the reference and the navigation, so pages need no entry.
+site_name: jaxanyons
+site_dir: build/docs
+use_directory_urls: false
+exclude_docs: |
+  /site/*
+  !/site/style.css
+hooks: [docs/site/pages.py]
+extra_css: [site/style.css]
+
+theme:
+  name: material
+  font: false  # Nothing is fetched from the network.
+  features: [navigation.sections, content.code.copy, search.highlight]
+
+validation:
+  links: {anchors: warn, unrecognized_links: warn}
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+              warn_unknown_params: false  # One entry may describe two, as in "Lx, Ly".
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
