@@ -15,7 +15,11 @@ def whole_spectrum(H: Any) -> np.ndarray:
     """What `ja.eigvalsh(H)` gives, checked against tr H² and tr H⁴."""
     matrix = H.to_scipy()
     levels = _bipartite(matrix)
-    if levels is None and H.basis.model == ja.models.boson() and not len(sector_of(H.basis).rows.kinds):
+    if (
+        levels is None
+        and H.basis.model == ja.models.boson()
+        and not len(sector_of(H.basis).rows.kinds)
+    ):
         levels = sparse_eigvalsh(_real_form(H.basis, matrix))
     if levels is None:
         levels = sparse_eigvalsh(matrix)

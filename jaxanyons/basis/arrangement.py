@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..lattices import geometry
 from .orbits import Orbits
 from .system import System
 
@@ -17,7 +18,7 @@ def centred(system: System, orbits: Orbits, sites: np.ndarray) -> np.ndarray:
     """
     lattice = system.lattice
     shifts = np.zeros(sites.shape[1], dtype=sites.dtype)
-    for cells, period in zip(lattice._positions.T, system.periods, strict=True):
+    for cells, period in zip(geometry.positions(lattice).T, system.periods, strict=True):
         shifts *= period
         if 1 < period <= _LONGEST_CENTRED:
             places = np.add.outer(np.arange(period), np.arange(period)) % period

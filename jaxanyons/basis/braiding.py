@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import distinct, sort_columns
 from ..fusion.generators import Generators, Move
 from ..fusion.words import Words
+from ..lattices import geometry
 from ..lattices.walks import Seam, Walks
 from .system import System
 
@@ -33,7 +34,7 @@ class Braiding:
         self._site_keys = (self.walks.rank * self.n_species).astype(kind)
         self._charge_keys = np.searchsorted(self._charges, system.order).astype(kind)
         self._site_of_key = np.repeat(np.argsort(self.walks.rank), self.n_species)
-        cells = system.lattice._positions.astype(kind)[self._site_of_key]
+        cells = geometry.positions(system.lattice).astype(kind)[self._site_of_key]
         self._x_of_key, self._y_of_key = np.ascontiguousarray(cells.T)
         self._column_of_key = self.walks.column[self._site_of_key].astype(kind)
 

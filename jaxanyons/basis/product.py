@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from .._types import Charge, Momentum, Numbers
-from ..fusion.paths import path_label
-from ..fusion.trees import FusionSpace
+from ..fusion.trees import FusionSpace, label_name
+from ..lattices import geometry
 from .rows import Rows
 from .states import assemble
 from .system import System
@@ -32,7 +32,7 @@ def configuration(system: System, sites: object) -> np.ndarray:
 
     numbers: list[int] = []
     for (charge, count), stacks in zip(system.counts.items(), system.stacking, strict=True):
-        own = sorted(lattice._number(site) for site in given.get(charge, []))
+        own = sorted(geometry.site_number(lattice, site) for site in given.get(charge, []))
         if len(own) != count:
             name = system.model.charges[charge]
             raise ValueError(f"{count} anyons of charge {name} need as many sites, got {len(own)}")
@@ -96,12 +96,11 @@ def _tree_amplitudes(space: FusionSpace, fusion: object) -> object:
 
 def _tree_number(space: FusionSpace, tree: object) -> int:
     """Vertex indices may be left out where the charges alone name one tree."""
-    model, names = space._space.model, space._space.labels.charges
     labels = list(tree) if isinstance(tree, tuple | list) else [tree]
     cut = sum(isinstance(label, str) for label in space.trees[0])
     found = []
     if cut <= len(labels):
-        named = (*(names[path_label(model, label)] for label in labels[:cut]), *labels[cut:])
+        named = (*(label_name(space, label) for label in labels[:cut]), *labels[cut:])
         found = [i for i, own in enumerate(space.trees) if own[: len(named)] == named]
     if len(found) != 1:
         trees = [space.trees[i] for i in found] or space.trees

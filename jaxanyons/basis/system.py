@@ -10,8 +10,9 @@ from .._arguments import has_length, integer
 from .._devices import Devices, checked_devices
 from .._types import Json, Momentum
 from ..fusion.paths import Ends, count_paths, path_label
-from ..lattices import Lattice
+from ..lattices import Lattice, geometry
 from ..models import AnyonModel
+from ..models.access import charge_index, model_identity, r_move, topological_part
 from .precision import checked_dtype
 
 # Beyond this, even counting the states takes long, and no sector could be stored.
@@ -88,7 +89,7 @@ class System:
 
     def present(self, charge: object) -> int:
         """The index of a user's charge, which some anyon must have."""
-        index = self.model._index(charge)
+        index = charge_index(self.model, charge)
         if index not in self.counts:
             raise ValueError(f"no anyon has charge {charge!r}: there are {self.describe_anyons()}")
         return index
@@ -129,7 +130,7 @@ class System:
         count = int(paths.trace() if self.ends is None else paths[self.ends])
         if count:
             return count
-        names = self.model._topological[0].charges
+        names = topological_part(self.model)[0].charges
         if self.ends is None:
             totals = ", ".join(names[c] for c in np.flatnonzero(paths[0]))
             raise ValueError(
@@ -164,7 +165,7 @@ class System:
         every T_y eigenvalue carries the Ly-th root of that.
         """
         nx, ny = (n or 0 for n in momentum or (0, 0))
-        spins = self.model._topological[0].spins
+        spins = topological_part(self.model)[0].spins
         turns = (
             np.angle(spins[self.ends[1]] / spins[self.ends[0]]) / (2 * np.pi) if self.ends else 0
         )
@@ -179,7 +180,7 @@ class System:
     def __str__(self) -> str:
         words = [f"{self.describe_anyons()} on a {self.lattice}"]
         if self.ends is not None:
-            names = self.model._topological[0].charges
+            names = topological_part(self.model)[0].charges
             words.append(f"ends=({names[self.ends[0]]}, {names[self.ends[1]]})")
         return ", ".join(words + ["shared sites"] * (not self.hard_core))
 
@@ -194,8 +195,8 @@ class System:
     def identity(self) -> dict[str, Json]:
         """JSON for stored files. Its keys and meanings are part of the stored formats."""
         return {
-            "model": self.model._identity(),
-            "lattice": self.lattice._identity(),
+            "model": model_identity(self.model),
+            "lattice": geometry.identity(self.lattice),
             "anyons": {self.model.charges[a]: n for a, n in sorted(self.counts.items())},
             "ends": None if self.ends is None else list(self.ends),
             "hard_core": self.hard_core,
@@ -236,7 +237,7 @@ def _counts(model: AnyonModel, anyons: object) -> dict[int, int]:
         return {1: integer("anyons (a count, or {charge: count})", anyons, 1)}
     counts: dict[int, int] = {}
     for name, count in anyons.items():
-        charge = model._index(name)
+        charge = charge_index(model, name)
         if charge == 0:
             raise ValueError(
                 f"{name!r} is the vacuum of {model.name}, not an anyon; "
@@ -254,6 +255,7 @@ def _mutual_bosons(model: AnyonModel, a: int, b: int) -> bool:
     """Whether in some channel an exchange, or for unlike charges a full turn, gives no phase."""
     channels = np.flatnonzero(model.fusion_rules[a, b]).tolist()
     braids = [
-        model._r(a, b, c) if a == b else model._r(a, b, c) @ model._r(b, a, c) for c in channels
+        r_move(model, a, b, c) if a == b else r_move(model, a, b, c) @ r_move(model, b, a, c)
+        for c in channels
     ]
     return any(np.any(np.abs(np.linalg.eigvals(braid) - 1) < 1e-4) for braid in braids)

@@ -7,6 +7,7 @@ import numpy as np
 from .._traced import checked, in_precision, is_traced, numpy_for, provided
 from .._types import Array
 from ..basis.sector import Sector
+from ..lattices import geometry
 from .bonds import one_period
 
 
@@ -14,7 +15,8 @@ def peierls_phases(sector: Sector, flux: object, field: object) -> Array:
     """e^(iφ) along each bond, (species, Lx, Ly, bonds per cell), over one period."""
     fluxes, field_turns = _fluxes(sector, flux), _field_turns(sector, field)
     steps = (
-        one_period(sector.system, sector.system.lattice._links.step) / sector.system.lattice.size
+        one_period(sector.system, geometry.links(sector.system.lattice).step)
+        / sector.system.lattice.size
     )
     turns = (fluxes[:, None, None, None] * steps.astype(fluxes.dtype)).sum(axis=-1) + field_turns
     # Whole turns go first, so that rounding to a lower precision costs no more than it must.
@@ -58,7 +60,7 @@ def _field_turns(sector: Sector, given: object) -> Array:
             )
         whole = abs(field - numpy_for(field).rint(field)) < 1e-9
         field = provided(whole, field, f"a torus holds a whole number of flux quanta, got {field}")
-    links = lattice._links
+    links = geometry.links(lattice)
     middle, end = links.origin + links.step / 2, links.origin + links.step
     if lattice.periodic == (True, False):
         area = -middle[..., 1] * links.step[..., 0]

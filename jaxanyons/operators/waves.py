@@ -12,12 +12,12 @@ from .._types import Momentum
 from ..basis.basis import Basis, sector_of
 from ..basis.layout import Layout
 from ..basis.tail import Tail, from_path_amplitudes, path_amplitudes
-from ..lattices import Lattice
+from ..lattices import Lattice, geometry
 
 
 def site_phases(lattice: Lattice, q: np.ndarray) -> np.ndarray:
     """exp(iq·r) for wave numbers (.., 2) in units of 2π/L: (.., n_sites)."""
-    return np.exp(2j * np.pi * (q / lattice.size) @ lattice._positions.T)
+    return np.exp(2j * np.pi * (q / lattice.size) @ geometry.positions(lattice).T)
 
 
 def density_wave(

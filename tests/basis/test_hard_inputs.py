@@ -268,7 +268,11 @@ def test_bad_systems(arguments, options, error, message):
         (lambda H, _: ja.potential(H.basis, np.inf), ValueError, "finite"),
         (lambda H, _: ja.fusion_projector(H.basis, "psi"), ValueError, "psi"),
         (lambda H, k: H + ja.hopping(k), ValueError, "different bases"),
-        (lambda _, k: ja.hopping(k) - ja.hopping(basis_of(sector_of(k).in_sector((1, 1)))), ValueError, "different"),
+        (
+            lambda _, k: ja.hopping(k) - ja.hopping(basis_of(sector_of(k).in_sector((1, 1)))),
+            ValueError,
+            "different",
+        ),
         (lambda H, _: H + 1.0, TypeError, "only operators"),
         (lambda H, _: H * np.ones(108), ValueError, "with @"),
         (lambda H, _: H * np.inf, ValueError, "finite"),
@@ -376,7 +380,7 @@ def test_the_memory_estimate_is_near_the_peak(system):
     program = f"""
 import jaxanyons as ja
 from jaxanyons.cli import main
-from jaxanyons.models._names import by_name
+from jaxanyons.models.names import by_name
 name, size, count = {system.split()}
 main(["info", "--model", name, "--lattice", size, "--anyons", count, "--momentum", "1,2", "--json"])
 lattice = ja.lattices.square(*map(int, size.split("x")))

@@ -10,7 +10,7 @@ import jaxanyons as ja
 from jaxanyons.basis.basis import sector_of, system_of
 from jaxanyons.basis.sizes import exact_dimensions
 from jaxanyons.lattices import Lattice, chain, honeycomb, kagome, ladder, square, triangular
-from jaxanyons.models._names import by_name
+from jaxanyons.models.names import by_name
 
 KNIGHT = [(0, 0, 1, 0), (0, 0, 1, 1), (0, 0, 2, -1), (0, 0, 1, 2), (0, 0, -3, 1)]
 SKEW = Lattice(
@@ -60,7 +60,7 @@ def test_sectors_rebuild_the_spectrum(name, lattice, anyons, options):
     }
     same(all_sectors(operators.get, lattice), whole)
     if "hard_core" not in options:
-        system = next(iter(operators.values()))._space.system
+        system = system_of(next(iter(operators.values())).basis)
         assert exact_dimensions(system, list(operators)) == [H.shape[0] for H in operators.values()]
 
 
@@ -133,12 +133,12 @@ def test_a_loop_phase_of_appendix_f_only_moves_the_momenta():
 
 def translation(basis, shift):
     """T as a matrix in real space, from the words that the sectors use."""
-    rows, d = basis._space.rows, basis._space.system.fusion_dim
+    rows, d = sector_of(basis).rows, system_of(basis).fusion_dim
     grid = np.arange(basis.lattice.n_sites).reshape(basis.lattice.size)
     moved = np.roll(grid, np.negative(shift), (0, 1)).ravel()[rows.sites].astype(rows.sites.dtype)
-    braiding = ja.Basis(
-        basis.model, basis.lattice, basis.anyons, momentum=(0, 0)
-    )._space.rows.braiding
+    braiding = sector_of(
+        ja.Basis(basis.model, basis.lattice, basis.anyons, momentum=(0, 0))
+    ).rows.braiding
     words = braiding.new_words()
     shifts = np.full(moved.shape[1], grid[shift])
     moves = braiding.translate(words, np.zeros_like(shifts), rows.sites, shifts)

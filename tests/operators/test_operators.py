@@ -15,8 +15,8 @@ from jaxanyons._interface import linear_map
 from jaxanyons.basis import layout, rows, states
 from jaxanyons.basis.basis import sector_of
 from jaxanyons.basis.rows import Rows
-from jaxanyons.lattices import chain, square, triangular
 from jaxanyons.kernels import slots
+from jaxanyons.lattices import chain, square, triangular
 from jaxanyons.operators import term
 from jaxanyons.solvers import updates
 from jaxanyons.solvers.eigen import lanczos
@@ -155,7 +155,10 @@ def test_lowering_for_accelerators(platform, dtype):
     flat, working = np.zeros(H.shape[0], dtype), np.zeros(sector_of(H.basis).layout.length, dtype)
     for function, arguments in (
         (lambda H, psi: H @ psi, (H, flat)),
-        (lanczos._step, (linear_map(H).kernel(), working, working, np.zeros(3, np.finfo(dtype).dtype))),
+        (
+            lanczos._step,
+            (linear_map(H).kernel(), working, working, np.zeros(3, np.finfo(dtype).dtype)),
+        ),
         (updates.add_product, (linear_map(H).kernel(), working, working)),
     ):
         leaves, tree = jax.tree.flatten(arguments)
@@ -191,7 +194,10 @@ def test_stored_states_survive_other_representatives(monkeypatch):
     assert not np.array_equal(described["sites"], sector_of(new.basis).stored_layout()["sites"])
     backwards = {"sites": described["sites"][::-1, ::-1], "charges": described["charges"][::-1]}
     psi = states.from_stored(
-        sector_of(new.basis).rows, (1, 2), stored.reshape(len(backwards["sites"]), -1)[::-1], backwards
+        sector_of(new.basis).rows,
+        (1, 2),
+        stored.reshape(len(backwards["sites"]), -1)[::-1],
+        backwards,
     )
     same(np.linalg.norm(psi), 1)
     same(dense(new) @ psi, energies[0] * psi)

@@ -6,7 +6,7 @@ from scipy.sparse.linalg import eigsh as arpack
 from systems import VALUES, case_hamiltonian, case_name, random_state, spectrum
 
 import jaxanyons as ja
-from jaxanyons.basis.basis import sector_of, system_of
+from jaxanyons.basis.basis import system_of
 from jaxanyons.basis.sizes import exact_dimensions
 
 square = ja.lattices.square

@@ -10,6 +10,7 @@ from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
 from ...basis.system import System
 from ...kernels.hops import HopLister, Hops
+from ...models.access import charge_index
 from ..bonds import most_bonded_pairs, per_bond, walk_classes
 from ..operator import Operator, single_term
 from ..term import HopTerm
@@ -18,7 +19,7 @@ from ..term import HopTerm
 def fusion_projector(basis: Basis, charge: Charge) -> Operator:
     """Σ_bonds P, where P projects two anyons at the ends of a bond on their fusing to `charge`."""
     sector = sector_of(basis)
-    term = FusionProjector(basis.model._index(charge))
+    term = FusionProjector(charge_index(basis.model, charge))
     return single_term(sector, term, per_bond(sector, "weights", 1.0))
 
 

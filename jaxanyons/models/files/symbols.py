@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._checks import check
-from ._equations import System
-from ._model import ROUNDING, AnyonModel
-from ._polish import fix_vacuum_gauge, polish
+from ..charges import listing
+from ..checks import check
+from ..equations import System
+from ..model import ROUNDING, AnyonModel
+from ..polish import fix_vacuum_gauge, polish
 
 # Six-digit values leave residuals of a few 1e-6. Anything above this is a wrong entry.
 TOLERANCE = 5e-5
@@ -32,6 +33,7 @@ class Symbols(NamedTuple):
     charges: Sequence[str]
     rules: np.ndarray
     matrices: Mapping[tuple[int, ...], np.ndarray]
+    ignored_keys: Sequence[str] = ()
 
 
 def _look_up(matrices: Mapping[tuple[int, ...], np.ndarray], *labels: int) -> np.ndarray:
@@ -40,6 +42,10 @@ def _look_up(matrices: Mapping[tuple[int, ...], np.ndarray], *labels: int) -> np
 
 def checked_model(symbols: Symbols, source: str) -> AnyonModel:
     """The model of `symbols`. Errors and warnings begin with `source`."""
+    if symbols.ignored_keys:
+        warnings.warn(
+            f"{source}: unknown keys are ignored: {listing(symbols.ignored_keys)}", stacklevel=3
+        )
     system = System(symbols.rules)
 
     def model(entries: np.ndarray, accuracy: float = ROUNDING) -> AnyonModel:

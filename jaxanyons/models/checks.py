@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ._equations import Equations, System
-from ._model import AnyonModel
-from ._rules import check_rules
+from .equations import Equations, System
+from .model import AnyonModel
+from .rules import check_rules
 
 # The name of an identity, a residual, and the labels at which it occurs.
 Finding = tuple[str, float, Sequence[int]]
@@ -38,7 +38,7 @@ def _failure(model: AnyonModel, finding: Finding, tol: float) -> str:
     return (
         f"the {identity} fails for charges ({', '.join(leaves)}) with total charge {total}: "
         f"it is off by {residual:.1e}, and {tol:.0e} is allowed"
-        + (" (rounded values need six digits)" if 1e-6 < tol < residual < 3e-3 else "")
+        + (" (rounded values need six digits)" if 1e-6 < tol < residual < 5e-2 else "")
     )
 
 
