@@ -7,6 +7,7 @@ Its derivatives and transposes, of any order, are then the same form's other gra
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Protocol
 
@@ -18,6 +19,8 @@ from jax.interpreters import ad, batching, mlir
 # What a program is being compiled for. An "exported cpu" program cannot call our native code.
 Target = Literal["cpu", "exported cpu", "gpu", "tpu"]
 Arguments = Sequence[jax.Array | None]
+# A batch of vectors this long gains nothing by running at once, but holds all their temporaries.
+_FILLS_A_DEVICE = 2**16
 
 
 class Form(Protocol):
@@ -98,8 +101,21 @@ def _evaluate(target: Target, *operands: jax.Array, call: _Call) -> jax.Array:
 
     function = single
     for batched in reversed(call.batches):
-        function = jax.vmap(function, [0] * call.n_arrays + [0 if b else None for b in batched])
+        mapped = (True,) * call.n_arrays + batched
+        if max(map(math.prod, call.shapes)) < _FILLS_A_DEVICE:
+            function = jax.vmap(function, [0 if own else None for own in mapped])
+        else:
+            function = functools.partial(_one_by_one, function, mapped)
     return function(*operands)
+
+
+def _one_by_one(
+    function: Callable[..., jax.Array], mapped: Sequence[bool], *operands: jax.Array
+) -> jax.Array:
+    def member(own: dict[int, jax.Array]) -> jax.Array:
+        return function(*(own.get(i, operand) for i, operand in enumerate(operands)))
+
+    return jax.lax.map(member, {i: operand for i, operand in enumerate(operands) if mapped[i]})
 
 
 def _lowering(platform: Target) -> Callable[..., object]:

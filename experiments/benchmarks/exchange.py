@@ -13,18 +13,22 @@ def split(count: int, length: int, devices: int) -> dict[str, Any]:
     os.environ["JAX_PLATFORMS"] = "cpu"
     os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={devices}"
     import jaxanyons as ja
+    from jaxanyons.kernels.table import Table
+    from jaxanyons.operators.operator import terms_of
     from jaxanyons.solvers.eigen import lanczos
 
     lattice = ja.lattices.square(length, length)
     H = ja.hopping(
         ja.Basis(ja.models.fibonacci(), lattice, count, momentum=(1, 2), devices=devices)
     )
-    vector = H._embed(np.zeros(H.shape[0], dtype=complex))
-    memory = compiled_memory(lanczos._step.lower(H._kernel(), vector, vector, np.zeros(3)))
-    rows = sum(len(e.reads) for e in H._tables["hopping"].exchanges if e.distance) // devices
+    terms = terms_of(H)
+    kernel, vector = terms.kernel(), terms.space.embed(np.zeros(H.shape[0], dtype=complex))
+    memory = compiled_memory(lanczos._step.lower(kernel, vector, vector, np.zeros(3)))
+    passes = [own for table in kernel.tables if isinstance(table, Table) for own in table.passes]
+    rows = sum(len(own.sent) for own in passes if own.sent is not None) // devices
     return {
         "vector": 16 * H.shape[0],
-        "sent": 16 * rows * H._space.system.fusion_dim,
+        "sent": 16 * rows * kernel.layout.fusion_dim,
         "held": memory.argument_size_in_bytes + memory.temp_size_in_bytes,
     }
 

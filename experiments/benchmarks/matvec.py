@@ -1,15 +1,22 @@
 """H @ psi in complex128, sector (1, 2), beside SciPy's CSR product and a bare gather-and-add."""
 
+import ctypes
+import os
+import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxanyons as ja
-from jaxanyons._arrays import places_in_runs, spans
-from jaxanyons.operators.hops import HopLister
+from jaxanyons._interface import linear_map
+from jaxanyons.kernels.hop_list import HopList
+from jaxanyons.kernels.native import library
+from jaxanyons.kernels.table import Table
+from jaxanyons.operators.operator import terms_of
 from jaxanyons.solvers.eigen import lanczos
 
 from .timing import compiled_memory, heading, row, side_by_side
@@ -23,7 +30,7 @@ SYSTEMS = [
 ]
 
 
-def build(name: str, count: int, length: int) -> tuple[Any, float]:
+def build(name: str, count: int, length: int) -> tuple[ja.Operator, float]:
     """The Hamiltonian, and the seconds that its basis and tables took."""
     model, lattice = getattr(ja.models, name)(), ja.lattices.square(length, length)
     hopping, basis, start = ja.hopping, ja.Basis, time.perf_counter()
@@ -35,33 +42,30 @@ def random_state(length: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=2 * length).view(complex)
 
 
-def hops_per_row(H: Any) -> float:
+def hops_per_row(H: ja.Operator) -> float:
     sites, count = H.basis.lattice.n_sites, sum(H.basis.anyons.values())
     return 4 * count * (sites - count) / (sites - 1)
 
 
-def gather_and_add(H: Any) -> Any:
-    """The real hops, with every row cut or padded to their mean number, and no arithmetic."""
-    rows, width = H._space.rows.sites.shape[1], round(hops_per_row(H))
-    lister, sources = (
-        HopLister(H._space.rows, None),
-        np.tile(np.arange(rows, dtype="u4"), (width, 1)),
-    )
-    for hops in lister.chunks(np.arange(*span) for span in spans(0, rows, lister.rows_per_chunk)):
-        slot = places_in_runs(np.unique(hops.targets, return_counts=True)[1])
-        sources[slot[slot < width], hops.targets[slot < width]] = hops.sources[slot < width]
-
-    @jax.jit
-    def total(vector: jax.Array, sources: jax.Array) -> Any:
-        return sum(vector.at[own].get(mode="promise_in_bounds") for own in sources)
-
-    arrays = jax.device_put(
-        (random_state(rows * H._space.system.fusion_dim).reshape(rows, -1), sources)
-    )
-    return lambda: total(*arrays)
+def gather_and_add(H: ja.Operator, psi: jax.Array) -> Callable[[], jax.Array] | None:
+    """The native kernel's hops among the full rows, with no arithmetic; None for the JAX kernel."""
+    kernel = terms_of(H).kernel()
+    (table,), d = kernel.tables, kernel.layout.fusion_dim
+    if not isinstance(table, Table) or not isinstance(hops := table.passes[0].hops, HopList):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(folder, "limit.cc"), Path(folder, "limit.so")
+        source.write_text(
+            f'#define D {d}\n#include "{Path(__file__).with_name("gather_and_add.cc")}"'
+        )
+        library.compile_library(source, built)
+        name, handler = str(built), ctypes.CDLL(str(built)).gather_and_add
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    call = jax.jit(jax.ffi.ffi_call(name, jax.ShapeDtypeStruct((kernel.layout.head,), psi.dtype)))
+    return lambda: call(hops.starts, hops.sources, psi)
 
 
-def operator_bytes(H: Any) -> int:
+def operator_bytes(H: ja.Operator) -> int:
     return sum(leaf.nbytes for leaf in jax.tree.leaves(H))
 
 
@@ -70,35 +74,44 @@ def measure(name: str, count: int, length: int) -> float:
     matrix, on_host = H.to_scipy(), random_state(H.shape[0])
     psi = jax.device_put(on_host)
     np.testing.assert_allclose(H @ psi, matrix @ on_host, atol=1e-12, rtol=0)
-    vector, kernel = H._embed(on_host), H._kernel()
-    programs = (
-        jax.jit(lambda H, psi: H @ psi).lower(H, psi),
-        lanczos._step.lower(kernel, vector, vector, np.zeros(3)),
-    )
-    temporaries = [compiled_memory(p).temp_size_in_bytes / psi.nbytes for p in programs]
+    vector, kernel = linear_map(H).space.embed(on_host), linear_map(H).kernel()
+    step = lanczos._step.lower(kernel, vector, vector, np.zeros(3))
+    temporaries = compiled_memory(step).temp_size_in_bytes / psi.nbytes
     recurrence = lanczos.Recurrence(kernel, vector, 0 * vector, 0.0)
-    ours, scipy, limit, step = side_by_side(
-        lambda: H @ psi, lambda: matrix @ on_host, gather_and_add(H), recurrence.advance
+    with mock.patch.dict(os.environ, JAXANYONS_KERNEL="xla"):
+        in_jax = ja.hopping(H.basis)
+    np.testing.assert_allclose(in_jax @ psi, matrix @ on_host, atol=1e-12, rtol=0)
+    limit = gather_and_add(H, psi)
+    ours, scipy, xla, stepping, *bare = side_by_side(
+        lambda: H @ psi,
+        lambda: matrix @ on_host,
+        lambda: in_jax @ psi,
+        recurrence.advance,
+        *([limit] if limit else []),
     )
     stored = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
     row(
         f"{name} N={count}, {length}×{length}",
-        H._space.system.fusion_dim,
+        terms_of(H).space.layout.fusion_dim,
         f"{H.shape[0]:,}",
         f"{1e3 * ours:.1f}",
         f"{scipy / ours:.2f}",
-        f"{ours / limit:.2f}",
-        f"{step / ours:.2f}",
+        f"{ours / bare[0]:.2f}" if bare else "",
+        f"{scipy / xla:.2f}",
+        f"{stepping / ours:.2f}",
         f"{building / ours:.0f}",
-        f"{operator_bytes(H) / stored:.3f}",
-        "{:.2f}, {:.2f}".format(*temporaries),
-        f"{operator_bytes(H) / H.shape[0]:.0f} + {16 * (hops_per_row(H) + 2):.0f}",
-        f"{stored / H.shape[0]:.0f} + {16 * (matrix.nnz / H.shape[0] + 1):.0f}",
+        f"{operator_bytes(H) / stored:.3f}, {operator_bytes(in_jax) / stored:.3f}",
+        f"{temporaries:.2f}",
     )
     return scipy / ours
 
 
 def run(output: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        if jax.default_backend() == "cpu" and library.obstacle() is None:
+            start = time.perf_counter()
+            library.compile_library(library.SOURCES / "handlers.cc", Path(folder, "kernel.so"))
+            print(f"Building the native kernel takes {time.perf_counter() - start:.1f} s, once.\n")
     heading(
         "system",
         "d",
@@ -106,12 +119,11 @@ def run(output: Path) -> None:
         "matvec, ms",
         "CSR / matvec",
         "matvec / limit",
+        "CSR / JAX kernel",
         "Lanczos step / matvec",
         "build / matvec",
-        "memory / CSR's",
-        "temporary vectors: matvec, step",
-        "bytes per state: tables + vectors",
-        "the same for CSR",
+        "memory / CSR's: ours, JAX kernel",
+        "temporary vectors",
     )
     ratios = [measure(*system) for system in SYSTEMS]
     mean = np.exp(np.mean(np.log(ratios)))

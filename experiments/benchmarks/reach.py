@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 import jaxanyons as ja
+from jaxanyons._interface import linear_map
 from jaxanyons.basis import sizes
+from jaxanyons.basis.basis import system_of
 from jaxanyons.solvers.eigen.eigenproblem import random_vector
 from jaxanyons.solvers.eigen.lanczos import Recurrence
 
@@ -26,13 +28,13 @@ def job(kind: str, count: int, length: int, dtype: str) -> dict[str, Any]:
         outcome = f"E = {result.energies[0]:.10f}, residual {result.residuals[0]:.0e}, "
         outcome += f"{result.matvecs} matvecs"
     else:
-        vector = random_vector(H, 0)
-        recurrence = Recurrence(H._kernel(), vector, 0 * vector, 0.0)
+        vector = random_vector(linear_map(H), 0)
+        recurrence = Recurrence(linear_map(H).kernel(), vector, 0 * vector, 0.0)
         for _ in range(3):
             start = time.perf_counter()
             beta = recurrence.advance()[1]
         outcome = f"β = {beta:.4f}, {time.perf_counter() - start:.0f} s a step"
-    estimate = sizes.estimate(basis._space.system, dtype).peak(3 if kind == "ground state" else 2)
+    estimate = sizes.estimate(system_of(basis)).peak(3 if kind == "ground state" else 2)
     return {"dim": basis.dim, "outcome": outcome, "estimate": estimate}
 
 

@@ -19,7 +19,7 @@ from .system import System
 from .tail import PaddedMatrix, Tail, padded_matrix
 
 Observed = TypeVar("Observed")
-_Static = tuple[System, int, tuple[int, ...]]
+_Static = tuple[System, tuple[int, ...], tuple[int, ...]]
 
 
 class SectorArrays(NamedTuple):
@@ -39,21 +39,23 @@ SECTOR_SPECS = SectorArrays(WHOLE, WHOLE, SPLIT, SPLIT, SPLIT)  # type: ignore[a
 class Sector:
     """A pytree of its `arrays`, so that sectors of one dimension share their compiled code."""
 
-    def __init__(self, system: System, dim: int, arrays: SectorArrays) -> None:
-        self.system, self.dim, self.arrays = system, dim, arrays
+    def __init__(self, system: System, tails: tuple[int, ...], arrays: SectorArrays) -> None:
+        """`tails` is how many states the reduced rows of each device have."""
+        self.system, self._tails, self.arrays = system, tails, arrays
         self.rows = rows_of(system)
         self.layout, self.dtype = self.rows.layout, system.dtype
+        self.dim = self.layout.all_full_rows * system.fusion_dim + sum(tails)
         self.spans_processes = system.devices.spans_processes
 
     @classmethod
     def of(cls, system: System, momentum: Momentum | None) -> Self:
         rows = rows_of(system)
         arrays = rows.cached(("sector", momentum), lambda: _arrays(rows, momentum))
-        return cls(system, rows.dim(momentum), arrays)
+        return cls(system, tuple(rows.tails(momentum).tolist()), arrays)
 
     def tree_flatten(self) -> tuple[tuple[SectorArrays], _Static]:
         # The system stands for the rows, so that JAX's caches keep no table alive.
-        return (self.arrays,), (self.system, self.dim, self.system.listed)
+        return (self.arrays,), (self.system, self._tails, self.system.listed)
 
     @classmethod
     def tree_unflatten(cls, static: _Static, children: tuple[SectorArrays]) -> Self:
@@ -61,7 +63,7 @@ class Sector:
 
     def __reduce__(self) -> tuple[object, ...]:
         """For multiprocessing: the description travels, and the rows are found again."""
-        return Sector, (self.system, self.dim, self.arrays)
+        return Sector, (self.system, self._tails, self.arrays)
 
     @property
     def momentum(self) -> Momentum | None:
@@ -95,7 +97,7 @@ class Sector:
     def _pieces(self) -> list[tuple[slice, slice]]:
         """For each device, where its head and its tail lie in a flat state."""
         d, layout = self.layout.fusion_dim, self.layout
-        tails = layout.all_full_rows * d + np.cumsum([0, *self.rows.tails(self.momentum)])
+        tails = layout.all_full_rows * d + np.cumsum([0, *self._tails])
         heads = [layout.rows_of(part)[0] for part in range(layout.devices.parts)]
         return [
             (slice(rows.start * d, rows.stop * d), slice(int(tails[i]), int(tails[i + 1])))

@@ -18,6 +18,8 @@ from .hops import HopLister
 
 # A layer starts on a cache line, unless it is so short that the kernel copies it anyway.
 _LINE_BYTES = 64
+# A TPU spells out a look-up in a shorter table, with a buffer for every number of it.
+_LEAST_COEFFICIENTS = 256
 # Words are split into layers this many of their rows at a time.
 _BATCH_ROWS = 2**18
 
@@ -33,8 +35,9 @@ class Matrices(NamedTuple):
     factor: jax.Array
     # (entries, 4): the coefficient, the first layer, how many, and whether the first is diagonal.
     entries: jax.Array
-    offsets: jax.Array  # (layers, d or a little more): the columns, in bytes
-    values: jax.Array  # the same shape
+    # These two are flat and real, since a TPU would copy them to reshape or to split them.
+    offsets: jax.Array  # (layers · stride,): the columns, in bytes
+    values: jax.Array  # (layers · stride · 2,): real and imaginary parts
 
     def weights(self, characters: Array) -> jax.Array:
         """The coefficients if every coupling were 1."""
@@ -44,13 +47,18 @@ class Matrices(NamedTuple):
         return take(couplings, self.coupling) * self.weights(characters)
 
 
+def layer_stride(d: int, dtype: np.dtype) -> int:
+    """The numbers from the start of one layer to the next."""
+    line = _LINE_BYTES // dtype.itemsize if d > 2 else 1
+    return -(-d // line) * line
+
+
 def matrices_of(lister: HopLister) -> tuple[Matrices, np.ndarray]:
     """Those of all the entries that a lister has met, and a host copy of `entries`."""
     system, d = lister.rows.system, lister.words.dim
     listed = np.array(list(lister.entries), dtype=np.int64).reshape(-1, 4)
     words, which = np.unique(listed[:, 0], return_inverse=True)
-    line = _LINE_BYTES // system.dtype.itemsize if d > 2 else 1
-    stride = -(-d // line) * line
+    stride = layer_stride(d, system.dtype)
     columns, values = bytearray(), bytearray()
 
     def append(layers: _Layers) -> None:
@@ -68,7 +76,9 @@ def matrices_of(lister: HopLister) -> tuple[Matrices, np.ndarray]:
     factors = scale[which] * np.sqrt(listed[:, 3])
     keys = np.column_stack([listed[:, 1:3], factors.real, factors.imag])
     keys, coefficient = np.unique(keys, axis=0, return_inverse=True)
-    keys = np.vstack([np.zeros(4), keys])
+    keys = np.vstack(
+        [np.zeros(4), keys, np.zeros((max(_LEAST_COEFFICIENTS - 1 - len(keys), 0), 4))]
+    )
     entries = np.column_stack(
         [1 + coefficient.ravel(), first[which], count[which], diagonal[which]]
     )
@@ -77,8 +87,8 @@ def matrices_of(lister: HopLister) -> tuple[Matrices, np.ndarray]:
         keys[:, 1].astype(np.int32),
         (keys[:, 2] + 1j * keys[:, 3]).astype(system.dtype),
         entries.astype(np.int32),
-        np.frombuffer(columns, np.int32).reshape(-1, stride),
-        np.frombuffer(values, system.dtype).reshape(-1, stride),
+        np.frombuffer(columns, np.int32),
+        np.frombuffer(values, np.finfo(system.dtype).dtype),
     ]
     # Each process has met its own entries, but all must run the same program.
     lengths = system.devices.largest([[max(len(array), 1) for array in arrays]])

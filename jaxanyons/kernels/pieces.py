@@ -9,7 +9,7 @@ from jax import lax
 from .._gathers import take
 from .._multilinear import Target
 from ..basis.layout import Layout
-from .matrices import Matrices
+from .matrices import Matrices, layer_stride
 
 
 class Operands(NamedTuple):
@@ -34,6 +34,8 @@ def gathered(operands: Operands, sources: jax.Array, layers: jax.Array | None) -
     if layers is None:
         return take(operands.source, starts + lax.iota(starts.dtype, d))
     kind = jnp.int32 if values.size < 2**31 else jnp.int64
-    places = layers.astype(kind)[..., None] * values.shape[1] + lax.iota(kind, d)
-    columns = take(offsets.ravel(), places) >> (values.dtype.itemsize.bit_length() - 1)
-    return take(values.ravel(), places) * take(operands.source, starts + columns)
+    dtype = operands.source.dtype
+    places = layers.astype(kind)[..., None] * layer_stride(d, dtype) + lax.iota(kind, d)
+    columns = take(offsets, places) >> (dtype.itemsize.bit_length() - 1)
+    factors = lax.complex(take(values, 2 * places), take(values, 2 * places + 1))
+    return factors * take(operands.source, starts + columns)

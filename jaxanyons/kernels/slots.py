@@ -7,6 +7,8 @@ links to it, so no result is ever scattered, and every run adds in the same orde
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,20 +22,30 @@ from ..basis.layout import Layout
 from .hop_list import ListedHops, Sums
 from .pieces import Operands, gathered
 
-# The slots of one fused kernel. With many more, XLA stops fusing and stores every gather.
-_GROUP = 12
+# The slots that one GPU kernel sums. From 32 on, XLA shares each sum among threads.
+_GROUP = 28
+# A level of fewer numbers leaves a GPU idle, and XLA may then store its pieces before summing.
+_FEW_NUMBERS = 2**15
 # At most this share of a level's rows go on to the next, whose sums are held in memory.
 _OVERFLOW = 0.3
 # A level takes all that is left if that pads it by fewer numbers than a further level is worth.
 _NEGLIGIBLE_PADDING = 2**18
-# A TPU fuses no gathers, so it takes one slot at a time, of a vector in this many tiles.
-_TPU_TILES = 16
+# A TPU fuses no gathers, so it takes one slot at a time, of a tile of this many numbers. The time
+# to compile grows with the tile.
+_TPU_TILE = 2**11
 _ROWS_PER_CHUNK = 2**14
 
 
-class Level(NamedTuple):
-    """Arrays (groups, slots of a group, rows). Row 0 of an overflow level is empty."""
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["sources", "coefficients", "layers", "links", "targets"],
+    meta_fields=["shape"],
+)
+@dataclass(frozen=True)
+class Level:
+    """Row 0 of an overflow level is empty. The tables are flat, or a TPU would copy them."""
 
+    shape: tuple[int, int, int]  # groups, the slots of a group, rows
     sources: jax.Array
     coefficients: jax.Array
     layers: jax.Array | None  # None if every piece is a multiple of the identity
@@ -59,8 +71,12 @@ class Slots(NamedTuple):
 
     def temporaries(self, layout: Layout, platform: str) -> int:
         """The numbers that `add` holds beside its arguments, on one device."""
-        rows = [level.sources.shape[2] for level in self.levels[1:]]
-        return (sum(rows[:2]) + layout.rows * (platform == "cpu")) * layout.fusion_dim
+        d, rows = layout.fusion_dim, [level.shape[2] for level in self.levels[1:]]
+        groups = [level.shape[1] * level.shape[2] * d for level in self.levels]
+        stored = [
+            n for n, own in zip(groups, self.levels, strict=True) if own.shape[2] * d < _FEW_NUMBERS
+        ]
+        return (sum(rows[:2]) + layout.rows * (platform == "cpu")) * d + max(stored, default=0)
 
     def add(self, operands: Operands, sums: Sums, length: int) -> tuple[jax.Array, jax.Array]:
         """`sums` plus the hops: a vector of `length`, and the paths of the reduced rows."""
@@ -68,7 +84,7 @@ class Slots(NamedTuple):
         d, dtype = layout.fusion_dim, operands.source.dtype
         deeper = None
         for level in reversed(overflow):
-            zeros = jnp.zeros(level.sources.shape[2] * d, dtype)
+            zeros = jnp.zeros(level.shape[2] * d, dtype)
             deeper = _add_level(operands, level, deeper, zeros)
         full, reduced = (
             jnp.zeros(size, dtype) if start is None else start
@@ -91,25 +107,31 @@ def _rows(operands: Operands, paths: jax.Array, rows: jax.Array) -> jax.Array:
     return gathered(operands._replace(source=paths), rows, None)
 
 
-def _piece(
-    operands: Operands, level: Level, slot: jax.Array, first: jax.Array | int, count: int
+def _pieces(
+    operands: Operands,
+    level: Level,
+    slot: jax.Array,
+    first: jax.Array | int,
+    shape: tuple[int, int],
 ) -> tuple[jax.Array, jax.Array]:
-    """The coefficient numbers (count,) and pieces (count, d) in one slot, from row `first`."""
+    """The coefficient numbers (slots, rows) and pieces (slots, rows, d), from `slot` and row `first`.
 
-    def line(table: jax.Array) -> jax.Array:
-        # Slot by slot, since XLA would copy a slice that several gathers share.
-        corner = slot, jnp.asarray(first, slot.dtype)
-        return lax.dynamic_slice(table.reshape(-1, table.shape[2]), corner, (1, count))[0]
+    Several slots can only be had for all the rows.
+    """
+    start = slot.astype(np.int32 if level.sources.size < 2**31 else np.int64) * level.shape[2]
 
-    layers = None if level.layers is None else line(level.layers)
-    return line(level.coefficients).astype(np.int32), gathered(
-        operands, line(level.sources), layers
+    def block(table: jax.Array) -> jax.Array:
+        return lax.dynamic_slice(table, [start + first], [math.prod(shape)]).reshape(shape)
+
+    pieces = gathered(
+        operands, block(level.sources), None if level.layers is None else block(level.layers)
     )
+    return block(level.coefficients), pieces
 
 
 def _tiles(operands: Operands, rows: int) -> tuple[int, int]:
     """How many tiles, and the rows of each. The last one overlaps the one before."""
-    size = -(-operands.layout.rows // _TPU_TILES) if operands.target == "tpu" else rows
+    size = -(-_TPU_TILE // operands.layout.fusion_dim) if operands.target == "tpu" else rows
     count = -(-rows // size)
     return count, -(-rows // count)
 
@@ -118,7 +140,7 @@ def _add_level(
     operands: Operands, level: Level, deeper: jax.Array | None, total: jax.Array
 ) -> jax.Array:
     """total + the level's slots + what its links reach in `deeper`."""
-    (groups, width, rows), d = level.sources.shape, operands.layout.fusion_dim
+    (groups, width, rows), d = level.shape, operands.layout.fusion_dim
     if not rows:
         return total
     if operands.target == "tpu":
@@ -127,13 +149,12 @@ def _add_level(
 
     def add_tile(first: jax.Array | int, total: jax.Array) -> jax.Array:
         def add_group(group: jax.Array, total: jax.Array) -> jax.Array:
-            terms = []
-            for slot in range(width):
-                number, piece = _piece(operands, level, group * width + slot, first, count)
-                # Looked up for every entry, or XLA would first write the factors to memory.
-                number = jnp.broadcast_to(number[:, None], piece.shape)
-                terms.append(piece * take(operands.coefficients, number))
-            return total + padded(sum(terms[1:], terms[0]).ravel(), len(total))
+            numbers, pieces = _pieces(operands, level, group * width, first, (width, count))
+            numbers = numbers[..., None].astype(np.int32)
+            if operands.target != "tpu":  # or XLA would first write the factors to memory
+                numbers = jnp.broadcast_to(numbers, pieces.shape)
+            sums = (pieces * take(operands.coefficients, numbers)).sum(axis=0)
+            return total + padded(sums.ravel(), len(total))
 
         if deeper is not None and level.links is not None:
             links = lax.dynamic_slice_in_dim(level.links, first, count)
@@ -156,15 +177,15 @@ def _add_level(
 
 
 def _overlaps(operands: Operands, level: Level, bra: jax.Array, bins: int) -> jax.Array:
-    groups, width, rows = level.sources.shape
+    groups, width, rows = level.shape
     n_tiles, count = _tiles(operands, rows)
 
     def step(index: jax.Array, total: jax.Array) -> jax.Array:
         slot, tile = index // n_tiles, index % n_tiles
         first = jnp.minimum(tile * count, rows - count)
         own = first + lax.iota(np.int32, count)
-        number, piece = _piece(operands, level, slot, first, count)
-        number *= own >= tile * count
+        (number,), (piece,) = _pieces(operands, level, slot, first, (1, count))
+        number = number.astype(np.int32) * (own >= tile * count)
         targets = own if level.targets is None else take(level.targets, own)
         sums = (piece * _rows(operands, bra, targets)).sum(axis=1)
         sums *= take(operands.coefficients, number)
@@ -172,6 +193,13 @@ def _overlaps(operands: Operands, level: Level, bra: jax.Array, bins: int) -> ja
 
     steps = np.int32(groups * width * n_tiles)
     return lax.fori_loop(np.int32(0), steps, step, jnp.zeros(bins, bra.dtype))
+
+
+def _widest_group(layout: Layout, rows: int) -> int:
+    """Where a group's pieces may be stored, they should not come to half a vector."""
+    if rows * layout.fusion_dim < _FEW_NUMBERS <= layout.length * layout.devices.parts:
+        return int(np.clip(layout.rows * layout.devices.parts // (2 * max(rows, 1)), 1, _GROUP))
+    return _GROUP
 
 
 def _shapes(layout: Layout, counts: Sequence[np.ndarray]) -> list[tuple[int, int, int]]:
@@ -190,7 +218,7 @@ def _shapes(layout: Layout, counts: Sequence[np.ndarray]) -> list[tuple[int, int
             enough = most
         if shapes:
             enough = max(enough, 1)
-        groups = -(-enough // _GROUP)
+        groups = -(-enough // _widest_group(layout, rows))
         shapes.append((groups, -(-enough // max(groups, 1)), rows))
         width = math.prod(shapes[-1][:2])
         left = [own[own > width] - width for own in left]
@@ -215,7 +243,9 @@ def _filled(
     ends = np.cumsum([math.prod(shape[:2]) for shape in shapes])
     skipped = np.where(np.arange(layout.rows) < layout.full_rows, 0, ends[0])
     members = [np.arange(layout.rows), *(np.flatnonzero(counts + skipped > e) for e in ends[:-1])]
-    tables = [[np.zeros(s, kind) for kind in (layout.index_dtype, *kinds)] for s in shapes]
+    tables = [
+        [np.zeros(math.prod(s), kind) for kind in (layout.index_dtype, *kinds)] for s in shapes
+    ]
     for first, last in spans(0, layout.rows, _ROWS_PER_CHUNK):
         own = slice(hops.starts[first], hops.starts[last])
         coefficient, layer, depth, _ = entries.take(hops.entries[own], axis=0).T
@@ -240,5 +270,7 @@ def _filled(
             links[linked] = 1 + np.arange(len(linked))
         if i:
             targets = padded(np.append(0, members[i]).astype(layout.index_dtype), shapes[i][2])
-        levels.append(Level(sources, coefficients, layers[0] if layers else None, links, targets))
+        levels.append(
+            Level(shapes[i], sources, coefficients, layers[0] if layers else None, links, targets)
+        )
     return tuple(levels)

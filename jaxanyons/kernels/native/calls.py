@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...basis.layout import Layout
+from ..matrices import layer_stride
 
 # Overlaps are summed in this many shares, each by one thread, within this many numbers in all.
 _SHARES, _MOST_SUMS = 64, 2**18
@@ -36,7 +37,7 @@ def product(
         coefficients,
         source,
         *(jnp.zeros(0, source.dtype) if start is None else start for start in starts),
-        d=np.int64(layout.fusion_dim),
+        **_row_sizes(layout, source),
         full_rows=np.int64(layout.full_rows),
     )
     return full, reduced
@@ -50,4 +51,9 @@ def overlaps(
     shares = max(min(_SHARES, _MOST_SUMS // entries, len(bra) // 2**12), 1)
     result = jax.ShapeDtypeStruct((shares, entries), source.dtype)
     call = jax.ffi.ffi_call("jaxanyons_overlaps", result, vmap_method="sequential")
-    return call(*table, bra, source, d=np.int64(layout.fusion_dim)).sum(axis=0)
+    return call(*table, bra, source, **_row_sizes(layout, source)).sum(axis=0)
+
+
+def _row_sizes(layout: Layout, source: jax.Array) -> dict[str, np.int64]:
+    d = layout.fusion_dim
+    return {"d": np.int64(d), "stride": np.int64(layer_stride(d, source.dtype))}

@@ -28,6 +28,7 @@ int64_t item_bytes(const Buffer& buffer) { return buffer.size_bytes() / count(bu
 
 struct Table {
   Buffer starts, sources, numbers, entries, offsets, values;
+  int64_t stride;
 
   int64_t rows() const { return count(starts) - 1; }
   int64_t n_entries() const { return count(entries) / 4; }
@@ -43,7 +44,7 @@ struct Prepared {
   // Without `coefficients` they are all 1.
   Prepared(const Table& table, const Real* coefficients, const Buffer& x, int64_t d)
       : entries(table.n_entries()) {
-    const int64_t stride = table.values.dimensions().back(), bytes = item_bytes(table.numbers);
+    const int64_t stride = table.stride, bytes = item_bytes(table.numbers);
     for (size_t n = 0; n < entries.size(); ++n) {
       const int32_t* given = data<int32_t>(table.entries) + 4 * n;
       const Real one[2] = {1, 0}, *own = coefficients ? coefficients + 2 * given[0] : one;
@@ -130,7 +131,7 @@ bool overlaps(ffi::ThreadPool& pool, const Table& table, const Buffer& u, const 
 template <class Run>
 ffi::Error guarded(const Table& table, Run run) {
   try {
-    if (table.values.element_type() == ffi::DataType::C128 ? run(double()) : run(float())) {
+    if (table.values.element_type() == ffi::DataType::F64 ? run(double()) : run(float())) {
       return ffi::Error::Success();
     }
   } catch (const std::bad_alloc&) {
@@ -141,8 +142,8 @@ ffi::Error guarded(const Table& table, Run run) {
 ffi::Error Product(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer numbers,
                    Buffer entries, Buffer offsets, Buffer values, Buffer coefficients, Buffer x,
                    Buffer full_start, Buffer reduced_start, Result full, Result reduced, int64_t d,
-                   int64_t full_rows) {
-  const Table table{starts, sources, numbers, entries, offsets, values};
+                   int64_t stride, int64_t full_rows) {
+  const Table table{starts, sources, numbers, entries, offsets, values, stride};
   return guarded(table, [&](auto real) {
     return product<decltype(real)>(pool, table, coefficients, x, {full_start, reduced_start},
                                    {*full, *reduced}, d, full_rows);
@@ -151,8 +152,8 @@ ffi::Error Product(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer n
 
 ffi::Error Overlaps(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer numbers,
                     Buffer entries, Buffer offsets, Buffer values, Buffer u, Buffer x,
-                    Result result, int64_t d) {
-  const Table table{starts, sources, numbers, entries, offsets, values};
+                    Result result, int64_t d, int64_t stride) {
+  const Table table{starts, sources, numbers, entries, offsets, values, stride};
   return guarded(table,
                  [&](auto real) { return overlaps<decltype(real)>(pool, table, u, x, *result, d); });
 }
@@ -179,10 +180,15 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_product, Product,
                                   .Ret<Buffer>()
                                   .Ret<Buffer>()
                                   .Attr<int64_t>("d")
+                                  .Attr<int64_t>("stride")
                                   .Attr<int64_t>("full_rows"));
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    jaxanyons_overlaps, Overlaps,
-    with_table().Arg<Buffer>().Arg<Buffer>().Ret<Buffer>().Attr<int64_t>("d"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_overlaps, Overlaps,
+                              with_table()
+                                  .Arg<Buffer>()
+                                  .Arg<Buffer>()
+                                  .Ret<Buffer>()
+                                  .Attr<int64_t>("d")
+                                  .Attr<int64_t>("stride"));
 
 }  // namespace jaxanyons

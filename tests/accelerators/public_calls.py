@@ -1,0 +1,161 @@
+"""Every public call that runs something on the device, made as cheaply as still reaches all of it.
+
+A plain call really runs, on the CPU. One that is wrapped in `jit` only needs to be lowered.
+"""
+
+import contextlib
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxanyons as ja
+from jaxanyons._interface import linear_map
+
+# {d: (model, anyons, lattice)}. The compilers do not fail below about 50,000 states.
+SYSTEMS = {
+    1: ("boson", 6, (7, 6)),
+    2: ("semion", 4, (10, 10)),
+    7: ("fibonacci", 4, (8, 8)),
+    47: ("fibonacci", 8, (5, 4)),
+}
+# A TPU program has a few megabytes of scratch whatever its size, so its temporaries are judged here.
+LARGE_SYSTEMS = {
+    1: ("boson", 6, (8, 7)),
+    2: ("semion", 6, (7, 7)),
+    7: ("fibonacci", 4, (12, 12)),
+    47: ("fibonacci", 8, (5, 5)),
+}
+CALLS = {}
+
+
+def make_basis(system, momentum=(0, 0), **options):
+    model, count, size = system
+    lattice = ja.lattices.square(*size)
+    return ja.Basis(getattr(ja.models, model)(), lattice, count, momentum=momentum, **options)
+
+
+def public_call(function):
+    CALLS[function.__name__] = function
+    return function
+
+
+def every_term(basis, t=1.0, V=0.5):
+    H = ja.hopping(basis, t, flux=(0.1 * t, 0)) + V * ja.repulsion(basis) + ja.potential(basis, V)
+    return H + V * ja.fusion_projector(basis, "1")
+
+
+@contextlib.contextmanager
+def briefly():
+    with contextlib.suppress(ja.ConvergenceError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+@public_call
+def matvec(H, psi):
+    """On several devices, that of a working vector: a flat state is not split as they hold it."""
+    terms = linear_map(H)
+    if terms.space.layout.devices.parts == 1:
+        jax.jit(lambda H, psi: H @ psi).lower(H, psi)
+    else:
+        jax.jit(lambda kernel, psi: kernel.apply(psi)).lower(terms.kernel(), terms.space.embed(psi))
+
+
+@public_call
+def all_terms(H, psi):
+    matvec(every_term(H.basis), psi)
+
+
+@public_call
+def ground_state(H, psi):
+    ja.eigsh(H, tol=1e-2, max_vectors=3)
+    ja.eigsh(H, tol=1e-2, max_vectors=6)
+
+
+@public_call
+def several_levels(H, psi):
+    with briefly():
+        ja.eigsh(H, 2, tol=1e-2, max_matvecs=150)
+
+
+@public_call
+def ground_energy(H, psi):
+    V = ja.repulsion(H.basis)
+    with briefly():
+        jax.grad(lambda v: ja.ground_energy(H + v * V, tol=1e-2))(0.5)
+    energy = jax.value_and_grad(lambda v, H, V: ja.ground_energy(v * H + v * V, tol=1e-3))
+    jax.jit(energy).lower(0.5, H, V)
+
+
+@public_call
+def evolve(H, psi):
+    ja.evolve(H, psi, [0.05, 0.1], observe=H.basis.density, tol=1e-3)
+    ja.evolve(H, psi, [0.05], method="krylov", tol=1e-3)
+    ja.evolve(H, psi, [0.05], imaginary=True, tol=1e-3)
+
+
+@public_call
+def evolve_driven(H, psi):
+    ja.evolve(lambda t: jnp.cos(t) * H, psi, [1e-3], tol=1e-2, max_step=1.0)
+
+
+@public_call
+def evolve_gradient(H, psi):
+    basis = H.basis
+
+    def density(v, H, psi):
+        return ja.evolve(v * H, psi, jnp.arange(1.0, 3.0), observe=basis.density).observed.var()
+
+    jax.jit(jax.value_and_grad(density)).lower(0.5, H, psi)
+
+
+@public_call
+def evolve_driven_gradient(H, psi):
+    basis = H.basis
+
+    def density(v, H, psi):
+        run = ja.evolve(lambda t: jnp.cos(v * t) * H, psi, [1.0], observe=basis.density)
+        return run.observed.var()
+
+    jax.jit(jax.value_and_grad(density)).lower(0.5, H, psi)
+
+
+@public_call
+def momentum_blocks(H, psi):
+    blocks = ja.momentum_blocks(H, [(0, 0), (0, 1), (1, 1)])
+    jax.jit(lambda blocks, states: blocks @ states).lower(blocks, np.ones(blocks.shape, H.dtype))
+
+
+@public_call
+def observables(H, psi):
+    ja.expectation(H, psi)
+    H.basis.density(psi)
+    ja.structure_factor(H.basis, psi)
+    ja.bond_currents(H, psi)
+    ja.fusion_probabilities(H.basis, psi)
+
+
+@public_call
+def coupling_gradient(H, psi):
+    """Of every term, with traced 64-bit couplings."""
+    basis = H.basis
+    jax.jit(jax.grad(lambda p, psi: ja.expectation(every_term(basis, *p), psi))).lower(
+        np.ones(2), psi
+    )
+
+
+@public_call
+def thermal(H, psi):
+    with briefly():
+        ja.thermodynamics(H, [100.0], samples=2, steps=4)
+    with briefly():
+        ja.density_of_states(H, [0.0], width=10.0, samples=2, steps=4)
+
+
+@public_call
+def response(H, psi):
+    ground = ja.eigsh(H, tol=1e-5 if H.dtype == np.complex64 else 1e-9).states[0]
+    with briefly():
+        ja.dynamical_structure_factor(H, ground, (1, 0), [1.0], broadening=3.0, max_steps=8)
