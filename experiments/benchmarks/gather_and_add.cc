@@ -9,6 +9,9 @@ using namespace jaxanyons;
 
 constexpr int kWidth = D >= kRegisterBytes / 16 ? kRegisterBytes / 16 : D >= 2 ? 2 : 1;
 constexpr int kCount = (D + kWidth - 1) / kWidth;
+constexpr int kDistance = D <= 2                       ? kAheadOfShortRows
+                          : kCount <= kMostInRegisters ? kAheadInRegisters
+                                                       : kAhead;
 using Vector = Pack<double, kWidth>::Vector;
 
 static void add_rows(const int32_t* starts, const uint32_t* sources, const double* x, double* y,
@@ -16,7 +19,7 @@ static void add_rows(const int32_t* starts, const uint32_t* sources, const doubl
   for (int64_t row = first; row < last; ++row) {
     Vector sums[kCount] = {};
     for (int64_t hop = starts[row]; hop < starts[row + 1]; ++hop) {
-      const double* ahead = x + int64_t{2 * D} * sources[hop + (D > 2 ? kAhead : kAheadOfShortRows)];
+      const double* ahead = x + int64_t{2 * D} * sources[hop + kDistance];
       for (int i = 0; i < 2 * D + (D > 2 ? 6 : 0); i += 8) __builtin_prefetch(ahead + i);
       const double* source = x + int64_t{2 * D} * sources[hop];
 #pragma GCC unroll 64

@@ -15,8 +15,7 @@ from ..lattices import Lattice
 from ..models import AnyonModel
 from . import sizes
 from .product import Fusion, Sites, configuration, fusion_space, product_state
-from .rows import are_built
-from .sector import Sector
+from .sector import Sector, are_built
 from .system import System
 
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from .._arrays import distinct, sort_columns
 from ..fusion.generators import Generators, Move
-from ..fusion.words import Words
+from ..fusion.multiplied import MultipliedWords
+from ..fusion.words import SpelledWords, Words
 from ..lattices import geometry
 from ..lattices.walks import Seam, Walks
 from .system import System
 
+_SPELLED_FROM = 256
 _SEAM_MOVES = np.array([0, *(Move[seam.name] for seam in list(Seam)[1:])])
 
 
@@ -44,7 +46,9 @@ class Braiding:
         return self.system.fusion_dim == 1 and self.new_words().trivial
 
     def new_words(self) -> Words:
-        return Words(self.generators, self.system.order)
+        """For a few words, such as translations. A hop table chooses for itself."""
+        kind = MultipliedWords if self.system.fusion_dim < _SPELLED_FROM else SpelledWords
+        return kind(self.generators, self.system.order)
 
     def keys(self, sites: np.ndarray) -> np.ndarray:
         """What anyons (N, ..) on those sites are ordered by."""

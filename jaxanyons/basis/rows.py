@@ -5,7 +5,6 @@ its configuration or because anyons share a site there. Full rows come first.
 """
 
 import dataclasses
-import weakref
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 from typing import TypeVar, cast
@@ -29,7 +28,7 @@ Cached = TypeVar("Cached")
 
 
 class Rows:
-    """All that is built once for a system. `rows_of` gives them.
+    """All that is built once for a system. `sector.rows_of` gives them.
 
     Attributes:
         sites: (N, rows) the configurations.
@@ -41,9 +40,9 @@ class Rows:
         self.system = system
         self.orbits, self.braiding = Orbits(system), Braiding(system)
         self._cache: dict[Hashable, object] = {}
-        self._find()
+        d = self._find()
         n_reduced = len(self.kinds)
-        layout = Layout(system.devices, system.fusion_dim, self.count - n_reduced, n_reduced)
+        layout = Layout(system.devices, d, self.count - n_reduced, n_reduced)
         census = np.zeros((system.devices.parts, len(self.reductions)), dtype=np.int64)
         np.add.at(census, (np.arange(n_reduced) // max(layout.reduced_rows, 1), self.kinds), 1)
         states = np.zeros((len(self.reductions), self.orbits.n_shifts), dtype=np.int64)
@@ -53,12 +52,13 @@ class Rows:
         self.layout = dataclasses.replace(layout, tail=int(self._tails.max()))
         if layout.index_dtype == np.int64 and not has_64_bits():
             raise ValueError(
-                f"{self.count * system.fusion_dim:,} amplitudes need 64-bit indices, but "
+                f"{self.count * d:,} amplitudes need 64-bit indices, but "
                 "JAX's 64-bit mode is off: "
                 "unset JAX_ENABLE_X64 (dtype=complex64 still works), or use more devices"
             )
 
-    def _find(self) -> None:
+    def _find(self) -> int:
+        """Sets `sites`, `reductions` and `kinds`, and returns the length of a full row."""
         system = self.system
         sites, symmetric = self.orbits.representatives()
         if self.orbits.n_shifts > 1:
@@ -89,6 +89,7 @@ class Rows:
                 "only mutual bosons can share a site"
             )
         self.orbits.index(self.sites)
+        return system.fusion_dim
 
     @property
     def count(self) -> int:
@@ -127,7 +128,7 @@ class Rows:
     def per_state(self, values: np.ndarray) -> np.ndarray:
         """A value for each row, repeated for each of its states in real space."""
         dims = np.array([kind.subspaces[0].dim for kind in self.reductions], dtype=int)
-        full = np.full(self.layout.all_full_rows, self.system.fusion_dim)
+        full = np.full(self.layout.all_full_rows, self.layout.fusion_dim)
         return np.repeat(values, np.concatenate([full, dims[self.kinds]]))
 
     def _kinds(self, reduced: range | None) -> np.ndarray:
@@ -143,7 +144,7 @@ class Rows:
         self, momentum: Momentum | None, reduced: range | None = None
     ) -> sparse.csr_array:
         """The isometry from the states of some reduced rows to their path amplitudes."""
-        kinds, d = self._kinds(reduced), self.system.fusion_dim
+        kinds, d = self._kinds(reduced), self.layout.fusion_dim
         if not len(kinds):
             return sparse.csr_array((0, 0), dtype=complex)
         number = self._number(momentum)
@@ -157,21 +158,6 @@ class Rows:
         paths += np.repeat(np.arange(len(kinds)) * d, sizes[kinds])
         states += np.repeat(np.cumsum(row_dims) - row_dims, sizes[kinds])
         return sparse.csr_array((amplitudes, (paths, states)), (len(kinds) * d, row_dims.sum()))
-
-
-_LIVING: "weakref.WeakValueDictionary[System, Rows]" = weakref.WeakValueDictionary()
-
-
-def rows_of(system: System) -> Rows:
-    """The rows, which all bases and operators of a system share while one of them lives."""
-    rows = _LIVING.get(system)
-    if rows is None:
-        rows = _LIVING[system] = Rows(system)
-    return rows
-
-
-def are_built(system: System) -> bool:
-    return system in _LIVING
 
 
 def _columns(sites: np.ndarray) -> list[np.ndarray]:

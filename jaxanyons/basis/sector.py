@@ -1,5 +1,6 @@
 """One momentum sector of a system: the inside of a `Basis`, and the solvers' `VectorSpace`."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self, TypeVar
 
@@ -14,7 +15,8 @@ from .._traced import is_traced, numpy_for, provided
 from .._types import Array, Charge, Json, Momentum, MomentumLike
 from . import states
 from .occupation import occupation_moment
-from .rows import Rows, rows_of
+from .path_rows import PathRows, has_path_rows
+from .rows import Rows
 from .system import System
 from .tail import PaddedMatrix, Tail, padded_matrix
 
@@ -44,7 +46,7 @@ class Sector:
         self.system, self._tails, self.arrays = system, tails, arrays
         self.rows = rows_of(system)
         self.layout, self.dtype = self.rows.layout, system.dtype
-        self.dim = self.layout.all_full_rows * system.fusion_dim + sum(tails)
+        self.dim = self.layout.all_full_rows * self.layout.fusion_dim + sum(tails)
         self.spans_processes = system.devices.spans_processes
 
     @classmethod
@@ -183,6 +185,21 @@ class Sector:
         words += [f"momentum={self.momentum}"] if known and any(system.translations) else []
         words += [f"dim={self.dim:,}", str(self.dtype)] + [f"{parts} devices"] * (parts > 1)
         return ", ".join(words)
+
+
+_LIVING: "weakref.WeakValueDictionary[System, Rows]" = weakref.WeakValueDictionary()
+
+
+def rows_of(system: System) -> Rows:
+    """The rows, which all bases and operators of a system share while one of them lives."""
+    rows = _LIVING.get(system)
+    if rows is None:
+        rows = _LIVING[system] = (PathRows if has_path_rows(system) else Rows)(system)
+    return rows
+
+
+def are_built(system: System) -> bool:
+    return system in _LIVING
 
 
 def _arrays(rows: Rows, momentum: Momentum | None) -> SectorArrays:

@@ -4,19 +4,28 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .. import _memory
 from .._types import Momentum
+from ..fusion.paths import PATH_SCRATCH_BYTES
 from .braiding import Braiding
+from .path_rows import has_path_rows
 from .sector import Sector
 from .system import System
 
+# A hop table multiplies its words out while they take less than this, or than a vector; and from
+# this d on it does not try.
+WORD_BYTES, ALWAYS_IN_STAGES = 2**27, 1000
 # Above this d, a trace over the fusion space is no longer a matter of moments.
 _LARGEST_TRACE = 4000
-# Measured: a slot of the hop tables with its padding, a bond's walks, the most that the builder's
-# scratch leaves behind, and Python with JAX once it has compiled.
-_SLOT_BYTES, _BOND_BYTES, _SCRATCH_BYTES, _RUNTIME_BYTES = 8.5, 500, 450 * 10**6, 300 * 10**6
+# Measured: a hop of a list, a piece in slots with its padding, a bond's walks, the most that the
+# builder's scratch leaves behind, and Python with JAX once it has compiled.
+_HOP_BYTES, _PIECE_BYTES, _BOND_BYTES = 6.3, 10, 500
+_SCRATCH_BYTES, _RUNTIME_BYTES = 250 * 10**6, 300 * 10**6
+# The matvec's temporaries in vectors, before its tables say more.
+_TEMPORARIES = {"cpu": 0, "tpu": 4}
 
 
 class Sizes(NamedTuple):
@@ -24,13 +33,21 @@ class Sizes(NamedTuple):
 
     states: int
     rows: int  # on the host of every process
-    tables: int  # of `hopping`
+    tables: int  # of `hopping`, or on a full lattice of `fusion_projector`
     vector: int
+    temporaries: int = 0  # of a matvec
+
+    def share(self, own: int, parts: int) -> "Sizes":
+        """For `own` of the `parts` devices."""
+        return Sizes(*self[:2], *(size * own // parts for size in self[2:]))
+
+    def on_device(self, vectors: int) -> int:
+        return self.tables + self.temporaries + vectors * self.vector
 
     def needed(self, vectors: int) -> int:
-        """On one CPU, to build `hopping` and then hold that many vectors."""
+        """On one CPU, to build the tables and then hold that many vectors."""
         scratch = min(8 * self.tables, 10**8 + self.tables // 2, _SCRATCH_BYTES)
-        return self.rows + scratch + self.tables + max(self.tables // 2, vectors * self.vector)
+        return self.rows + scratch + max(self.tables * 7 // 4, self.on_device(vectors))
 
     def peak(self, vectors: int) -> int:
         """The same, for the whole process."""
@@ -39,20 +56,46 @@ class Sizes(NamedTuple):
 
 def estimate(system: System) -> Sizes:
     lattice, count, d = system.lattice, system.n_anyons, system.fusion_dim
-    shifts = math.prod(system.periods)
-    rows = -(-system.count_configurations() // shifts)
-    anchored = rows * min(next(iter(system.counts.values())), shifts)
-    index = rows * 2 * count + anchored * (6 if shifts > 1 else 4)
-    index += _BOND_BYTES * math.prod(lattice.size) * len(lattice.bonds)
+    shifts, itemsize = math.prod(system.periods), system.dtype.itemsize
+    platform, configurations = system.devices.local.platform, system.count_configurations()
+    states, rows = -(-configurations * d // shifts), -(-configurations // shifts)
+    index = _BOND_BYTES * math.prod(lattice.size) * len(lattice.bonds)
+    bonds = count * len(lattice.bonds) / len(lattice.sites)
+    temporaries = _TEMPORARIES.get(platform, 1) * states * itemsize
+    item_bytes = _HOP_BYTES if platform == "cpu" else _PIECE_BYTES
+    if has_path_rows(system):
+        # A bond changes about two paths in five. In a sector, the diagonal is one hop.
+        tables = states * round(item_bytes * bonds * (0.4 + 0.7 / shifts))
+        return Sizes(states, index + 50 * states, tables, states * itemsize, temporaries)
 
-    free = 1 - system.hard_core * (count - 1) / max(lattice.n_sites - 1, 1)
-    hops = count * free * 2 * len(lattice.bonds) / len(lattice.sites)
-    # A hop needs more slots the more anyons it passes; the polynomial is a fit to Fibonacci tables.
+    anchored = rows * min(next(iter(system.counts.values())), shifts)
+    index += rows * 2 * count + anchored * (6 if shifts > 1 else 4)
+    hops = 2 * bonds * (1 - system.hard_core * (count - 1) / max(lattice.n_sites - 1, 1))
+    # A hop has more layers the more anyons it passes; the polynomial is a fit to Fibonacci tables.
     passed = (count - 1) / lattice.size[0] * (lattice.size[1] > 1)
     abelian = system.model.fusion_rules[list(system.counts)].sum(axis=2).max() == 1
-    slots = hops * (1 if abelian else min(1 + 0.45 * passed + 0.33 * passed**2, d))
-    tables = rows * round(4 + slots * (_SLOT_BYTES if d > 1 else 6))
-    return Sizes(rows * d, index, tables, rows * d * system.dtype.itemsize)
+    layers = 1 if abelian else min(1 + 0.45 * passed + 0.33 * passed**2, d)
+    items = hops * (layers if platform != "cpu" and d < ALWAYS_IN_STAGES else 1)
+    tables = rows * round(8 + items * item_bytes)
+
+    orders = math.factorial(count) // math.prod(map(math.factorial, system.counts.values()))
+    orders, layer = min(orders, rows * count), d * (itemsize + 4)
+    index += d * (orders * (2 * count + 1) + PATH_SCRATCH_BYTES)
+    # Each generator and its inverse, of two layers; in one dimension, the projectors alone.
+    generators = orders * count * layer * (2 if lattice.size[1] == 1 else 6)
+    if d >= ALWAYS_IN_STAGES:
+        tables += generators
+        temporaries += 4 * states * itemsize * (platform != "cpu")
+    else:
+        # Words multiply with the anyons that a hop passes, up to the size that they are allowed.
+        words = rows * math.ceil(hops) * layer * math.ceil(layers) // 50 * (not abelian)
+        words = min(
+            words, 2 ** math.ceil(passed) * d * generators, max(WORD_BYTES, states * itemsize)
+        )
+        index, tables = index + words, tables + words
+    # A row that a translation fixes has path amplitudes in and out, and an isometry each way.
+    temporaries += min(rows, shifts) * d * 6 * itemsize * (shifts > 1)
+    return Sizes(states, index, tables, states * itemsize, temporaries)
 
 
 def exact_dimensions(system: System, momenta: Sequence[Momentum | None]) -> list[int] | None:
@@ -109,10 +152,11 @@ def require_room(system: System, momentum: Momentum | None) -> None:
     """Raise MemoryError unless the Hamiltonian can be built and applied."""
     sizes, where, device = estimate(system), system.devices, system.devices.local
     parts, own = where.parts, len(where.own_parts)
-    share = sizes._replace(tables=sizes.tables * own // parts, vector=sizes.vector * own // parts)
-    needs = [(share.needed(2), None)]
+    share = sizes.share(own, parts)
+    needs: list[tuple[int, jax.Device | None]] = [(share.needed(2), None)]
     if device.platform != "cpu":
-        needs = [((sizes.tables + 2 * sizes.vector) // parts, device), (share.needed(0), None)]
+        on_host = share._replace(temporaries=0).needed(0)
+        needs = [(sizes.share(1, parts).on_device(2), device), (on_host, None)]
     for size, place in needs:
         if size > 2**24 and size > _memory.available(place):
             job = (

@@ -1,15 +1,15 @@
 """The elementary moves, as sparse matrices on label paths. Positions count from 0."""
 
-from collections.abc import Callable
 from enum import IntEnum
-from functools import cache
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..models import AnyonModel
 from ..models.access import exchange_signs, f_move, r_move, topological_part
-from .paths import Block, Ends, PathSpace, label_column, recouple, two_step_labels
+from .paths import Block, Ends, PathSpace, two_step_labels
 
 Order = tuple[int, ...]
 
@@ -25,6 +25,38 @@ class Move(IntEnum):
     CLOCKWISE = 5
 
 
+class Letter(NamedTuple):
+    """A `Move` on anyons in some order; or, with a `channel`, the projector of a pair on it."""
+
+    order: Order
+    move: Move | None
+    position: int
+    channel: int = 0
+
+    @property
+    def after(self) -> Order:
+        """The order of the anyons after it."""
+        order = self.order
+        if self.move in (Move.COUNTERCLOCKWISE, Move.CLOCKWISE):
+            return _swapped(order, self.position)
+        if self.move in (Move.RIGHT, Move.LEFT):
+            cut = -1 if self.move == Move.RIGHT else 1
+            return order[cut:] + order[:cut]
+        return order
+
+    def adjoint(self) -> "Letter":
+        if self.move is None:
+            return self
+        position = {Move.RIGHT: 0, Move.LEFT: len(self.order) - 1}.get(self.move, self.position)
+        return Letter(self.after, _INVERSES[self.move], position)
+
+
+_INVERSES = {Move.COUNTERCLOCKWISE: Move.CLOCKWISE, Move.RIGHT: Move.LEFT, Move.UP: Move.DOWN}
+_INVERSES |= {inverse: move for move, inverse in _INVERSES.items()}
+# Matrices up to this d are kept. Larger ones would fill the memory, and are each needed once.
+_LARGEST_KEPT = 2**14
+
+
 class Generators:
     """The moves on the fusion spaces of one set of anyons, in any order."""
 
@@ -32,76 +64,76 @@ class Generators:
         self.model = model
         self.labels, self._charge_of = topological_part(model)
         self.space = cache(lambda order: PathSpace(model, order, ends))
-        self.move = cache(self._move)
+        self._kept: dict[Letter, sparse.csr_array] = {}
 
-    def _move(self, order: Order, move: Move, i: int) -> tuple[Order, sparse.csr_array]:
+    def move(self, order: Order, move: Move, i: int) -> tuple[Order, sparse.csr_array]:
         """The order after a move, and the matrix <new path|move|old path>."""
-        if move == Move.COUNTERCLOCKWISE:
-            return _swapped(order, i), self._exchange(order, i)
-        if move == Move.RIGHT:
-            return order[-1:] + order[:-1], self._cross_x(order)
-        if move == Move.UP:
-            space, spins = self.space(order), self.labels.spins
-            twist = spins[space.label(i + 1)] / spins[space.label(i)]
-            return order, sparse.csr_array(sparse.diags(twist))
-        before, inverse, position = {
-            Move.CLOCKWISE: (lambda: _swapped(order, i), Move.COUNTERCLOCKWISE, i),
-            Move.LEFT: (lambda: order[1:] + order[:1], Move.RIGHT, len(order) - 1),
-            Move.DOWN: (lambda: order, Move.UP, i),
-        }[move]
-        return before(), self.move(before(), inverse, position)[1].conj().T.tocsr()
+        letter = Letter(order, move, i)
+        return letter.after, self.matrix(letter)
 
     def projector(self, order: Order, i: int, channel: int) -> sparse.csr_array:
         """The projector on anyons i and i + 1 fusing to `channel`."""
-        allowed = self.model.fusion_rules[order[i], order[i + 1], channel] > 0
-        a, b = self.space(order).charges[i : i + 2]
+        return self.matrix(Letter(order, None, i, channel))
 
-        def on_vertex(g: int) -> np.ndarray:
-            chosen = allowed and g == self._charge_of[channel]
-            return np.eye(self.labels.fusion_rules[a, b, g]) * chosen
+    def matrix(self, letter: Letter) -> sparse.csr_array:
+        matrix = self._kept.get(letter)
+        if matrix is None:
+            matrix = self._build(letter)
+            if matrix.shape[0] <= _LARGEST_KEPT:
+                self._kept[letter] = matrix
+        return matrix
 
-        return self._on_pair(order, order, i, on_vertex)
-
-    def _exchange(self, order: Order, i: int) -> sparse.csr_array:
-        a, b = self.space(order).charges[i : i + 2]
-        sign = exchange_signs(self.model)[order[i], order[i + 1]]
-        after = _swapped(order, i)
-        return self._on_pair(order, after, i, lambda g: sign * r_move(self.labels, a, b, g))
-
-    def _on_pair(
-        self, order: Order, after: Order, i: int, on_vertex: Callable[[int], np.ndarray]
-    ) -> sparse.csr_array:
-        """F, then `on_vertex(g)` on the pair's own vertex a × b → g, then F† in the new order."""
-        old, new, rules = self.space(order), self.space(after), self.labels.fusion_rules
-        a, b = old.charges[i : i + 2]
-        c, d = new.charges[i : i + 2]
-
-        def block(left: int, right: int) -> Block:
-            forward = f_move(self.labels, left, a, b, right)
-            middle, start = np.zeros(forward.shape, dtype=complex), 0
-            for g in np.flatnonzero(rules[a, b] * rules[left, :, right]).tolist():
-                part = np.kron(on_vertex(g), np.eye(rules[left, g, right]))
-                middle[start : start + len(part), start : start + len(part)] = part
-                start += len(part)
-            return (
-                two_step_labels(rules[left, a], rules[:, b, right]),
-                two_step_labels(rules[left, c], rules[:, d, right]),
-                forward @ middle @ f_move(self.labels, left, c, d, right).conj().T,
-            )
-
-        outside = [old.label(i), old.label(i + 2)]
-        between = [label_column(i + 1), 2 * i + 2, 2 * i + 4]
-        return new.matrix(*recouple(old.paths, outside, between, block))
-
-    def _cross_x(self, order: Order) -> sparse.csr_array:
-        """(x_0 .. x_N) → (x_(N-1), x_0 .. x_(N-1)). Only ordinary fermions get a sign."""
+    def _build(self, letter: Letter) -> sparse.csr_array:
+        order, move, i, _ = letter
         space = self.space(order)
-        paths = space.paths
-        rotated = np.hstack([space.label(len(order) - 1)[:, None], paths[:, -2:], paths[:, 1:-2]])
-        sign = np.prod(exchange_signs(self.model)[order[-1], list(order[:-1])])
-        return self.space(order[-1:] + order[:-1]).matrix(
-            np.arange(space.dim), rotated, np.full(space.dim, sign, dtype=complex)
+        if move in (None, Move.COUNTERCLOCKWISE):
+            return space.pair_matrix(self.space(letter.after), i, partial(self.pair_block, letter))
+        if move == Move.RIGHT:
+            return self._cross_x(letter)
+        if move == Move.UP:
+            twist = self.labels.spins[space.label(i + 1)] / self.labels.spins[space.label(i)]
+            return sparse.csr_array(sparse.diags(twist))
+        return self.matrix(letter.adjoint()).conj().T.tocsr()
+
+    def pair_block(self, letter: Letter, left: int, right: int) -> Block:
+        """An exchange or a projector between the outer labels `left` and `right`.
+
+        That is F, then a matrix on the pair's own vertex a × b → g, then F† in the new order.
+        """
+        if letter.move == Move.CLOCKWISE:
+            new, old, matrix = self.pair_block(letter.adjoint(), left, right)
+            return old, new, matrix.conj().T
+        rules, i = self.labels.fusion_rules, letter.position
+        a, b = self.space(letter.order).charges[i : i + 2]
+        c, d = self.space(letter.after).charges[i : i + 2]
+        forward = f_move(self.labels, left, a, b, right)
+        middle, start = np.zeros(forward.shape, dtype=complex), 0
+        for g in np.flatnonzero(rules[a, b] * rules[left, :, right]).tolist():
+            part = np.kron(self._on_vertex(letter, a, b, g), np.eye(rules[left, g, right]))
+            middle[start : start + len(part), start : start + len(part)] = part
+            start += len(part)
+        return (
+            two_step_labels(rules[left, a], rules[:, b, right]),
+            two_step_labels(rules[left, c], rules[:, d, right]),
+            forward @ middle @ f_move(self.labels, left, c, d, right).conj().T,
         )
+
+    def _on_vertex(self, letter: Letter, a: int, b: int, g: int) -> np.ndarray:
+        pair = letter.order[letter.position : letter.position + 2]
+        if letter.move is not None:
+            return exchange_signs(self.model)[pair] * r_move(self.labels, a, b, g)
+        allowed = self.model.fusion_rules[pair][letter.channel] > 0
+        chosen = allowed and g == self._charge_of[letter.channel]
+        return np.eye(self.labels.fusion_rules[a, b, g]) * chosen
+
+    def _cross_x(self, letter: Letter) -> sparse.csr_array:
+        """(x_0 .. x_N) → (x_(N-1), x_0 .. x_(N-1)). Only ordinary fermions get a sign."""
+        order, space = letter.order, self.space(letter.order)
+        columns = list(space.paths.T)
+        rotated = [space.label(len(order) - 1), *columns[-2:], *columns[1:-2]]
+        sign = np.prod(exchange_signs(self.model)[order[-1], list(order[:-1])])
+        places = self.space(letter.after).numbers(rotated), np.arange(space.dim)
+        return sparse.csr_array((np.full(space.dim, sign, complex), places), (space.dim,) * 2)
 
 
 def _swapped(order: Order, i: int) -> Order:

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .. import _memory
 from .._arrays import distinct, places_in_runs
 from ..models import AnyonModel
 from ..models.access import charge_index, topological_part
@@ -22,6 +23,8 @@ Ends = tuple[int, int] | None
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
 # Rounding leaves entries of this size where amplitudes cancel.
 ZERO = 1e-13
+# Measured: what listing the paths, or making one generator, holds for each path on the way.
+PATH_SCRATCH_BYTES = 150
 
 
 def count_paths(model: AnyonModel, counts: dict[int, int]) -> np.ndarray:
@@ -52,37 +55,6 @@ def two_step_labels(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.stack([charges, alpha, beta], axis=1)
 
 
-def as_words(rows: np.ndarray) -> np.ndarray:
-    """Each row as one byte string, so that rows sort and search lexicographically."""
-    return np.ascontiguousarray(rows, dtype=">u2").view(f"S{2 * rows.shape[1]}").ravel()
-
-
-def recouple(
-    states: np.ndarray,
-    context: Sequence[np.ndarray],
-    columns: Sequence[int],
-    block: Callable[..., Block],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Apply a move that changes only some columns of each state.
-
-    `block(*context of a state)` gives (old labels, new labels, matrix[old, new]). Returns, for each
-    non-zero amplitude, the index of the old state, the new state itself, and the amplitude.
-    """
-    examples, groups = distinct(context)
-    sources, results, amplitudes = [], [], []
-    for group, example in enumerate(examples):
-        old, new, matrix = block(*(int(charge[example]) for charge in context))
-        members = np.flatnonzero(groups == group)
-        rows = np.searchsorted(as_words(old), as_words(states[members][:, columns]))
-        member, outcome = np.nonzero(np.abs(matrix[rows]) > ZERO)
-        result = states[members[member]]
-        result[:, columns] = new[outcome]
-        sources.append(members[member])
-        results.append(result)
-        amplitudes.append(matrix[rows[member], outcome])
-    return np.concatenate(sources), np.concatenate(results), np.concatenate(amplitudes)
-
-
 def label_column(i: int) -> int:
     """Where x_i stands in a path. Vertex μ_i stands at 2i."""
     return max(2 * i - 1, 0)
@@ -97,39 +69,108 @@ class PathSpace:
         self.charges = tuple(int(charge_of[a]) for a in order)
 
     @cached_property
-    def paths(self) -> np.ndarray:
-        """(d, 2N + 1)."""
-        rules = self.labels.fusion_rules
-        # viable[i][x_i, x_N]: dead ends are dropped as they arise, so no step exceeds d paths.
-        viable = [np.eye(len(rules), dtype=bool)]
+    def _ways(self) -> list[np.ndarray]:
+        """[i][x_i, x_N]: in how many ways a path can be finished."""
+        rules = self.labels.fusion_rules.astype(np.int64)
+        ways = [np.eye(len(rules), dtype=np.int64)]
         for charge in reversed(self.charges):
-            viable.insert(0, rules[:, charge].astype(float) @ viable[0] > 0)
-        first = np.arange(len(rules)) if self.ends is None else np.array(self.ends[:1])
-        paths = first[:, None].astype(np.uint16)
-        for i, charge in enumerate(self.charges):
-            goal = paths[:, 0] if self.ends is None else np.full(len(paths), self.ends[1])
-            ways = rules[paths[:, label_column(i)], charge] * viable[i + 1].T[goal]
-            parent, label = np.nonzero(ways)
-            vertices = ways[parent, label]
-            step = np.stack([np.repeat(label, vertices), places_in_runs(vertices)], axis=1)
-            paths = np.hstack([paths[np.repeat(parent, vertices)], step.astype(np.uint16)])
-        return paths
+            ways.insert(0, rules[:, charge] @ ways[0])
+        return ways
 
     @property
     def dim(self) -> int:
-        return len(self.paths)
+        return int(self._ways[0].trace() if self.ends is None else self._ways[0][self.ends])
+
+    @cached_property
+    def paths(self) -> np.ndarray:
+        """(d, 2N + 1), with each column contiguous."""
+        rules = self.labels.fusion_rules
+        kind = np.min_scalar_type(max(len(rules), rules.max()))
+        _memory.require(
+            self.dim * ((2 * len(self.charges) + 1) * kind.itemsize + PATH_SCRATCH_BYTES),
+            f"listing {_memory.count_text(self.dim)} fusion paths",
+            "Use fewer anyons.",
+        )
+        paths = np.zeros((self.dim, 2 * len(self.charges) + 1), kind, order="F")
+        label = np.arange(len(rules)) if self.ends is None else np.array(self.ends[:1])
+        goal = label if self.ends is None else np.array(self.ends[1:])
+        paths[:, 0] = np.repeat(label, self._ways[0][label, goal])
+        # The beginnings of paths grow step by step. Dead ends are dropped, so there are at most d.
+        for i, charge in enumerate(self.charges, start=1):
+            vertices = rules[:, charge].astype(kind)[label] * (self._ways[i].T > 0)[goal]
+            parent, label = np.nonzero(vertices)
+            vertices = vertices[parent, label].astype(np.intp)
+            label, goal = np.repeat(label, vertices), np.repeat(goal[parent], vertices)
+            repeats = self._ways[i][label, goal]
+            paths[:, 2 * i - 1] = np.repeat(label.astype(kind), repeats)
+            paths[:, 2 * i] = np.repeat(places_in_runs(vertices).astype(kind), repeats)
+        return paths
 
     def label(self, i: int) -> np.ndarray:
         """x_i of every path."""
         return self.paths[:, label_column(i)]
 
-    @cached_property
-    def _words(self) -> np.ndarray:
-        return as_words(self.paths)
+    def skipped(
+        self, i: int, left: int, goal: int, labels: np.ndarray, vertices: np.ndarray
+    ) -> np.ndarray:
+        """How many paths to `goal` come before, by their step i from `left` alone.
 
-    def matrix(
-        self, sources: np.ndarray, results: np.ndarray, amplitudes: np.ndarray
+        A path's number is the sum of this over its steps, after the paths of a smaller x_0.
+        """
+        ways = self._ways[i][:, goal]
+        through = self.labels.fusion_rules[left, self.charges[i - 1]] * ways
+        return (np.cumsum(through) - through)[labels] + vertices * ways[labels]
+
+    def numbers(self, columns: Sequence[np.ndarray]) -> np.ndarray:
+        """The number of each of some paths, given as their 2N + 1 columns."""
+        rules, closed = self.labels.fusion_rules, self._ways[0].diagonal()
+        total = (np.cumsum(closed) - closed)[columns[0]] * (self.ends is None)
+        steps = np.indices((len(rules), rules.max()))
+        for i in range(1, len(self.charges) + 1):
+            left, goal = columns[label_column(i - 1)], columns[-2]
+            examples, groups = distinct([left, goal])
+            table = np.array([self.skipped(i, left[e], goal[e], *steps) for e in examples])
+            total += table[groups, columns[2 * i - 1], columns[2 * i]]
+        return total
+
+    def pair_matrix(
+        self, after: "PathSpace", i: int, block: Callable[[int, int], Block]
     ) -> sparse.csr_array:
-        """The d×d operator that takes each source index to a path of this space."""
-        rows = np.searchsorted(self._words, as_words(results))
-        return sparse.csr_array((amplitudes, (rows, sources)), shape=(self.dim, self.dim))
+        """<path of `after`|move|path> of a move on anyons i and i + 1, which leaves the rest.
+
+        `block(x_i, x_(i+2))` acts on (x_(i+1), μ_(i+1), μ_(i+2)).
+        """
+        context = [self.label(i), self.label(i + 2), self.label(len(self.charges))]
+        examples, groups = distinct(context)
+        own = [self.paths[:, column] for column in (2 * i + 1, 2 * i + 2, 2 * i + 4)]
+        index = np.int32 if self.dim < 2**31 else np.int64
+        sources, results, amplitudes = [], [], []
+        for group, example in enumerate(examples):
+            left, right, goal = (int(labels[example]) for labels in context)
+            old, new, matrix = block(left, right)
+            before, behind = (
+                space._skipped_by_pair(i, left, right, goal, labels)
+                for space, labels in ((self, old), (after, new))
+            )
+            members = np.flatnonzero(groups == group).astype(index)
+            inner = [labels[members] for labels in own]
+            for row, labels in enumerate(old):
+                here = members[
+                    np.logical_and.reduce([a == b for a, b in zip(inner, labels, strict=True)])
+                ]
+                for column in np.flatnonzero(np.abs(matrix[row]) > ZERO):
+                    sources.append(here)
+                    results.append(here + index(behind[column] - before[row]))
+                    amplitudes.append(np.broadcast_to(matrix[row, column], here.shape))
+        if not sources:
+            return sparse.csr_array((self.dim, self.dim), dtype=complex)
+        places = np.concatenate(results), np.concatenate(sources)
+        return sparse.csr_array((np.concatenate(amplitudes), places), shape=(self.dim, self.dim))
+
+    def _skipped_by_pair(
+        self, i: int, left: int, right: int, goal: int, labels: np.ndarray
+    ) -> np.ndarray:
+        first = self.skipped(i + 1, left, goal, labels[:, 0], labels[:, 1])
+        return first + np.array(
+            [self.skipped(i + 2, x, goal, np.array(right), v) for x, _, v in labels]
+        )

@@ -1,17 +1,51 @@
 """The paper's left-nested fusion trees, and their map to label paths."""
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
+from .. import _memory
+from .._arrays import distinct
 from .._types import Numbers
 from ..models.access import f_move
-from .paths import Block, PathSpace, as_words, label_column, path_label, recouple, two_step_labels
+from .paths import ZERO, Block, PathSpace, label_column, path_label, two_step_labels
 
 # The names of the charges, and in a model with multiplicities the vertex indices after them.
 Label: TypeAlias = tuple[str | tuple[int, ...], ...]
+
+
+def as_words(rows: np.ndarray) -> np.ndarray:
+    """Each row as one byte string, so that rows sort and search lexicographically."""
+    return np.ascontiguousarray(rows, dtype=">u2").view(f"S{2 * rows.shape[1]}").ravel()
+
+
+def recouple(
+    states: np.ndarray,
+    context: Sequence[np.ndarray],
+    columns: Sequence[int],
+    block: Callable[..., Block],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Apply a move that changes only some columns of each state.
+
+    `block(*context of a state)` gives (old labels, new labels, matrix[old, new]). Returns, for each
+    non-zero amplitude, the index of the old state, the new state itself, and the amplitude.
+    """
+    examples, groups = distinct(context)
+    sources, results, amplitudes = [], [], []
+    for group, example in enumerate(examples):
+        old, new, matrix = block(*(int(charge[example]) for charge in context))
+        members = np.flatnonzero(groups == group)
+        rows = np.searchsorted(as_words(old), as_words(states[members][:, columns]))
+        member, outcome = np.nonzero(np.abs(matrix[rows]) > ZERO)
+        result = states[members[member]]
+        result[:, columns] = new[outcome]
+        sources.append(members[member])
+        results.append(result)
+        amplitudes.append(matrix[rows[member], outcome])
+    return np.concatenate(sources), np.concatenate(results), np.concatenate(amplitudes)
 
 
 class FusionSpace:
@@ -78,6 +112,11 @@ class FusionSpace:
         Move k takes anyon k + 1 off the line and onto the tree, and puts f_k where x_k stood.
         """
         space, model = self._space, self._space.labels
+        _memory.require(
+            self.dim * len(space.order) * 70,  # measured, for each path and anyon
+            f"naming {_memory.count_text(self.dim)} fusion trees",
+            "Use fewer anyons, or a state from eigsh.",
+        )
         rules, states, moves = model.fusion_rules, space.paths, []
         for k, charge in enumerate(space.charges[1:], start=1):
 

@@ -19,7 +19,7 @@ def to_csr(
     rows: Rows, momentum: Momentum | None, terms: Sequence[Callable[[np.ndarray], sparse.csr_array]]
 ) -> sparse.csr_matrix:
     """The sum of `terms`, each of which gives the block of some rows between path amplitudes."""
-    d, dim, dtype = rows.system.fusion_dim, rows.dim(momentum), rows.system.dtype
+    d, dim, dtype = rows.layout.fusion_dim, rows.dim(momentum), rows.system.dtype
     n_full, n_rows = rows.layout.all_full_rows, rows.count
     weights, embedding = np.repeat(rows.weights(), d), rows.embedding(momentum)
     expand, reduce = (
@@ -72,7 +72,7 @@ def to_csr(
 
 def diagonal_block(rows: Rows, values: np.ndarray, targets: np.ndarray) -> sparse.csr_array:
     """A number for each of the rows `targets`, as a matrix between path amplitudes."""
-    d = rows.system.fusion_dim
+    d = rows.layout.fusion_dim
     places = np.arange(len(targets) * d), (targets[:, None] * d + np.arange(d)).ravel()
     return sparse.csr_array((np.repeat(values, d), places), (len(targets) * d, rows.count * d))
 
@@ -82,7 +82,7 @@ def hop_block(
 ) -> sparse.csr_array:
     """The hops into `rows`, as a matrix between path amplitudes."""
     system, (hops,) = lister.rows.system, lister.chunks([rows])
-    d = system.fusion_dim
+    d = lister.words.dim
     shape = (len(rows) * d, lister.rows.count * d)
     if not len(hops.entries):
         return sparse.csr_array(shape, dtype=complex)

@@ -1,7 +1,7 @@
 """Hops as a plain list, about six bytes each: the table of the native kernel.
 
-JAX can apply it too, so that an operator built on a CPU can be exported or moved to an accelerator.
-That is slower than `slots.py`, since every row then pays for the longest one.
+JAX can apply it too: for words in stages, and so that an operator built on a CPU can be exported or
+moved to an accelerator. That is slower than `slots.py`, since every row pays for the longest one.
 """
 
 from collections.abc import Callable
@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arrays import spans
 from .._gathers import bin_sums, padded, take
 from ..basis.layout import Layout
+from .matrices import FIELDS
 from .native import calls, library
 from .pieces import Operands, gathered
 
 # The native kernel prefetches this many hops ahead.
 _OVERRUN = 32
-# JAX applies this many layers of a hop in each step, or one on a TPU, which fuses no gathers.
-_LAYERS_PER_STEP = 8
+# JAX applies this many layers in each step, or one on a TPU, which fuses no gathers.
+_LAYERS_PER_STEP = 16
 Sums = tuple[jax.Array | None, jax.Array | None]
 
 
@@ -38,7 +38,7 @@ class ListedHops(NamedTuple):
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["starts", "sources", "entries"],
-    meta_fields=["most_hops", "most_layers"],
+    meta_fields=["most_hops", "most_layers", "staged"],
 )
 @dataclass(frozen=True)
 class HopList:
@@ -48,19 +48,21 @@ class HopList:
     sources: jax.Array
     entries: jax.Array
     most_hops: int  # of a row
-    most_layers: int  # of a hop
+    most_layers: int  # of a stage
+    staged: bool
 
     @classmethod
     def of(cls, layout: Layout, parts: list[ListedHops], entries: np.ndarray) -> Self:
         """Takes over `parts`, one for each device of this process."""
         devices = layout.devices
-        count, most_hops, most_layers, n_entries = devices.largest(
+        count, most_hops, most_layers, n_entries, staged = devices.largest(
             [
                 [
                     len(p.sources),
                     np.diff(p.starts).max(),
                     entries[:, 2].max(initial=1),
                     len(entries),
+                    (entries[:, 4] >= 0).any(),
                 ]
                 for p in parts
             ]
@@ -71,11 +73,11 @@ class HopList:
         arrays = []
         for kind, length in zip(kinds, (layout.rows + 1, *[count + _OVERRUN] * 2), strict=True):
             arrays.append(devices.put([_aligned(own, length, kind) for own in fields.pop(0)]))
-        return cls(*arrays, most_hops, most_layers)
+        return cls(*arrays, most_hops, most_layers, bool(staged))
 
     def temporaries(self, layout: Layout, platform: str) -> int:
         """The numbers that `add` holds beside its arguments, on one device."""
-        return 0 if platform == "cpu" else 3 * layout.rows * layout.fusion_dim
+        return 0 if platform == "cpu" else 4 * layout.rows * layout.fusion_dim
 
     def add(self, operands: Operands, sums: Sums, length: int) -> tuple[jax.Array, jax.Array]:
         """`sums` plus the hops: a vector of `length`, and the paths of the reduced rows."""
@@ -90,7 +92,7 @@ class HopList:
             return total + take(operands.coefficients, coefficient)[:, None] * piece
 
         zeros = jnp.zeros((layout.rows, layout.fusion_dim), operands.source.dtype)
-        paths = self._for_each_piece(operands, step, zeros).ravel()
+        paths = self._for_each_hop(operands, step, zeros).ravel()
         parts = padded(paths[: layout.head], length), paths[layout.head :]
         full, reduced = (
             new if old is None else old + new for old, new in zip(sums, parts, strict=True)
@@ -107,39 +109,62 @@ class HopList:
 
         if _is_native(operands):
             sums = calls.overlaps(layout, self._native_table(operands), bra, operands.source)
-            return by_coupling(matrices.entries[:, 0], sums)
+            return by_coupling(matrices.entries[::FIELDS], sums)
 
         def step(total: jax.Array, coefficient: jax.Array, piece: jax.Array) -> jax.Array:
             return total + by_coupling(coefficient, (bra.reshape(piece.shape) * piece).sum(axis=1))
 
-        return self._for_each_piece(operands, step, jnp.zeros(count, bra.dtype))
+        return self._for_each_hop(operands, step, jnp.zeros(count, bra.dtype))
 
     def _native_table(self, operands: Operands) -> tuple[jax.Array, ...]:
         *_, entries, offsets, values = operands.matrices
         return self.starts, self.sources, self.entries, entries, offsets, values
 
-    def _for_each_piece(
+    def _for_each_hop(
         self,
         operands: Operands,
         step: Callable[[jax.Array, jax.Array, jax.Array], jax.Array],
         total: jax.Array,
     ) -> jax.Array:
-        """total = step(total, coefficient numbers, pieces), one piece of every row at a time."""
-        width = 1 if operands.target == "tpu" else _LAYERS_PER_STEP
-        groups = spans(0, self.most_layers, width)
+        """total = step(total, coefficient numbers, matrix @ source), for each hop of a row."""
+        entries, own = operands.matrices.entries, lax.iota(np.int32, operands.layout.rows)
 
-        def group(index: jax.Array, total: jax.Array) -> jax.Array:
-            hop = self.starts[:-1] + index // len(groups)
-            entry, sources = take(self.entries, hop).astype(np.int32), take(self.sources, hop)
-            coefficient, first, count = (take(f, entry) for f in operands.matrices.entries.T[:3])
-            for offset in range(groups[0][1]):
-                layer = index % len(groups) * width + offset
-                used = (hop < self.starts[1:]) & (layer < jnp.maximum(count, 1))
-                piece = gathered(operands, sources * used, (first + layer) * used)
-                total = step(total, coefficient * used, piece)
-            return total
+        def following(entry: jax.Array) -> jax.Array:
+            return jnp.where(entry >= 0, take(entries, FIELDS * entry + 4), -1)
 
-        return lax.fori_loop(np.int32(0), np.int32(self.most_hops * len(groups)), group, total)
+        def next_stage(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            entry, paths = carry
+            return following(entry), self._stage(
+                operands._replace(source=paths.ravel()), own, entry
+            )
+
+        def slot(index: jax.Array, total: jax.Array) -> jax.Array:
+            hop = self.starts[:-1] + index
+            used = hop < self.starts[1:]
+            entry = jnp.where(used, take(self.entries, hop).astype(np.int32), -1)
+            paths = self._stage(operands, take(self.sources, hop) * used, entry)
+            if self.staged:
+                carry = following(entry), paths
+                paths = lax.while_loop(lambda carry: (carry[0] >= 0).any(), next_stage, carry)[1]
+            return step(total, take(entries, FIELDS * entry) * used, paths)
+
+        return lax.fori_loop(np.int32(0), np.int32(self.most_hops), slot, total)
+
+    def _stage(self, operands: Operands, sources: jax.Array, entry: jax.Array) -> jax.Array:
+        """Each row's matrix times a source row: (rows, d). Entry -1 is the identity."""
+        first, count = (
+            take(operands.matrices.entries, FIELDS * entry + f) * (entry >= 0) for f in (1, 2)
+        )
+        width = 1 if operands.target == "tpu" else min(self.most_layers, _LAYERS_PER_STEP)
+
+        def add(group: jax.Array, total: jax.Array) -> jax.Array:
+            layer = group * width + lax.iota(np.int32, width)[:, None]
+            used = layer < jnp.maximum(count, 1)
+            pieces = gathered(operands, sources * used, (first + layer) * used)
+            return total + jnp.where(used[..., None], pieces, 0).sum(axis=0)
+
+        zeros = jnp.zeros((len(sources), operands.layout.fusion_dim), operands.source.dtype)
+        return lax.fori_loop(np.int32(0), np.int32(-(-self.most_layers // width)), add, zeros)
 
 
 def _is_native(operands: Operands) -> bool:

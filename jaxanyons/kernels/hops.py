@@ -1,13 +1,15 @@
 """What a term tells the kernels: the hops that each row gathers."""
 
 import abc
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from .._arrays import distinct
 from ..basis.rows import Rows
+from ..fusion.words import Words
 
 _HOPS_PER_CHUNK = 2**18
 
@@ -32,12 +34,23 @@ class Entry(NamedTuple):
     crowding: int
 
 
+class Factors(Protocol):
+    """What a table reads of `Words`."""
+
+    dim: int
+
+    def last_stage(self, word: int) -> tuple[int, int | None]: ...
+
+    def factors(self, numbers: Sequence[int] | np.ndarray) -> sparse.csr_array: ...
+
+    def stack(self, words: Sequence[int] | np.ndarray) -> sparse.csr_array: ...
+
+
 class HopLister(abc.ABC):
     """Lists a term's hops, chunk by chunk. Every hop's reverse must be among them too."""
 
-    def __init__(self, rows: Rows) -> None:
-        self.rows = rows
-        self.words = rows.braiding.new_words()
+    def __init__(self, rows: Rows, words: Factors) -> None:
+        self.rows, self.words = rows, words
         self.entries: dict[Entry, int] = {}
         moves = rows.system.n_anyons * len(rows.braiding.walks.neighbours)
         self.rows_per_chunk = max(_HOPS_PER_CHUNK // max(moves, 1), 1)
@@ -52,3 +65,6 @@ class HopLister(abc.ABC):
         found = map(Entry, *(field[examples].tolist() for field in fields))
         numbers = [self.entries.setdefault(entry, len(self.entries)) for entry in found]
         return np.array(numbers, dtype=np.int32).take(groups)
+
+
+ListerFor = Callable[[Rows, Words], HopLister]

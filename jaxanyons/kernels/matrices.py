@@ -10,12 +10,14 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from .. import _memory
 from .._arrays import places_in_runs, spans
 from .._gathers import padded, take
 from .._types import Array
 from ..fusion.paths import ZERO
-from .hops import HopLister
+from .hops import Factors, HopLister
 
+FIELDS = 5
 # A layer starts on a cache line, unless it is so short that the kernel copies it anyway.
 _LINE_BYTES = 64
 # A TPU spells out a look-up in a shorter table, with a buffer for every number of it.
@@ -33,7 +35,8 @@ class Matrices(NamedTuple):
     coupling: jax.Array
     shift: jax.Array
     factor: jax.Array
-    # (entries, 4): the coefficient, the first layer, how many, and whether the first is diagonal.
+    # (entries · FIELDS,): the coefficient; the first layer, how many, and whether the first is
+    # diagonal; and for a word in stages, the entry to apply next, or -1.
     entries: jax.Array
     # These two are flat and real, since a TPU would copy them to reshape or to split them.
     offsets: jax.Array  # (layers · stride,): the columns, in bytes
@@ -54,11 +57,18 @@ def layer_stride(d: int, dtype: np.dtype) -> int:
 
 
 def matrices_of(lister: HopLister) -> tuple[Matrices, np.ndarray]:
-    """Those of all the entries that a lister has met, and a host copy of `entries`."""
+    """Those of all the entries that a lister has met, and `entries` on the host, in rows."""
     system, d = lister.rows.system, lister.words.dim
     listed = np.array(list(lister.entries), dtype=np.int64).reshape(-1, 4)
-    words, which = np.unique(listed[:, 0], return_inverse=True)
+    factors, following = _stages(lister.words, listed[:, 0].tolist())
+    words, which = np.unique(factors, return_inverse=True)
     stride = layer_stride(d, system.dtype)
+    # A generator has about two layers, held first here and then on the device.
+    _memory.require(
+        len(words) * stride * (system.dtype.itemsize + 4) * 4,
+        f"storing {len(words):,} matrices on {d:,} fusion states",
+        "Use fewer anyons.",
+    )
     columns, values = bytearray(), bytearray()
 
     def append(layers: _Layers) -> None:
@@ -69,31 +79,49 @@ def matrices_of(lister: HopLister) -> tuple[Matrices, np.ndarray]:
     append(_Layers(np.arange(d, dtype=np.int32)[None], np.ones((1, d)), *[np.zeros(0)] * 3))
     count, diagonal, scale = (np.zeros(len(words), kind) for kind in (int, int, complex))
     for start, stop in spans(0, len(words), max(_BATCH_ROWS // d, 1)):
-        append(layers := _split(lister.words.stack(words[start:stop]), d))
+        append(layers := _split(lister.words.factors(words[start:stop]), d))
         count[start:stop], diagonal[start:stop], scale[start:stop] = layers[2:]
     first = (1 + np.cumsum(count) - count) * (count > 0)
 
-    factors = scale[which] * np.sqrt(listed[:, 3])
+    factors, later = scale[which[: len(listed)]] * np.sqrt(listed[:, 3]), following[: len(listed)]
+    while (later >= 0).any():
+        factors *= np.where(later >= 0, scale[which[later]], 1)
+        later = np.where(later >= 0, following[later], -1)
     keys = np.column_stack([listed[:, 1:3], factors.real, factors.imag])
     keys, coefficient = np.unique(keys, axis=0, return_inverse=True)
     keys = np.vstack(
         [np.zeros(4), keys, np.zeros((max(_LEAST_COEFFICIENTS - 1 - len(keys), 0), 4))]
     )
-    entries = np.column_stack(
-        [1 + coefficient.ravel(), first[which], count[which], diagonal[which]]
-    )
+    coefficient = padded(1 + coefficient.ravel(), len(which))
+    entries = np.column_stack([coefficient, first[which], count[which], diagonal[which], following])
     arrays = [
         keys[:, 0].astype(np.int32),
         keys[:, 1].astype(np.int32),
         (keys[:, 2] + 1j * keys[:, 3]).astype(system.dtype),
-        entries.astype(np.int32),
+        entries.astype(np.int32).ravel(),
         np.frombuffer(columns, np.int32),
         np.frombuffer(values, np.finfo(system.dtype).dtype),
     ]
     # Each process has met its own entries, but all must run the same program.
-    lengths = system.devices.largest([[max(len(array), 1) for array in arrays]])
+    lengths = system.devices.largest([[max(len(array), FIELDS) for array in arrays]])
     shared = (system.devices.put_copies(padded(*p)) for p in zip(arrays, lengths, strict=True))
     return Matrices(*shared), entries
+
+
+def _stages(words: Factors, listed: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The factor of each entry and the entry after it, with further entries for those stages.
+
+    An entry is a word's adjoint, so it starts with the word's last stage.
+    """
+    queue, places, stages = list(listed), dict[int, int](), []
+    for word in queue:
+        factor, before = words.last_stage(word)
+        if before is not None and before not in places:
+            places[before] = len(queue)
+            queue.append(before)
+        stages.append((factor, -1 if before is None else places[before]))
+    factors, following = np.array(stages, dtype=np.int64).reshape(-1, 2).T
+    return factors, following
 
 
 class _Layers(NamedTuple):

@@ -114,7 +114,7 @@ def _pieces(
     first: jax.Array | int,
     shape: tuple[int, int],
 ) -> tuple[jax.Array, jax.Array]:
-    """The coefficient numbers (slots, rows) and pieces (slots, rows, d), from `slot` and row `first`.
+    """Coefficient numbers (slots, rows) and pieces (slots, rows, d), from `slot` and row `first`.
 
     Several slots can only be had for all the rows.
     """
@@ -248,7 +248,7 @@ def _filled(
     ]
     for first, last in spans(0, layout.rows, _ROWS_PER_CHUNK):
         own = slice(hops.starts[first], hops.starts[last])
-        coefficient, layer, depth, _ = entries.take(hops.entries[own], axis=0).T
+        coefficient, layer, depth, *_ = entries.take(hops.entries[own], axis=0).T
         depth = np.maximum(depth, 1)
         fields = [np.repeat(field, depth) for field in (hops.sources[own], coefficient, layer)]
         fields[2] += places_in_runs(depth)

@@ -4,6 +4,7 @@ A device applies its hops in *passes*, one for each array that they read: its ow
 reduced rows, and the rows that each other device sends.
 """
 
+import contextlib
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,13 +15,21 @@ import numpy as np
 from .._arrays import spans
 from .._gathers import padded
 from ..basis.layout import Layout
+from ..basis.path_rows import PathRows
+from ..basis.rows import Rows
+from ..basis.sizes import ALWAYS_IN_STAGES, WORD_BYTES
+from ..fusion.multiplied import MultipliedWords, TooManyWords
+from ..fusion.words import SpelledWords
 from .hop_list import HopList, ListedHops
-from .hops import HopLister, Hops
+from .hops import HopLister, Hops, ListerFor
 from .matrices import Matrices, matrices_of
+from .path_hops import PathLister
 from .slots import Slots
 
 # Any other origin is how many places round the ring of devices the source rows travel.
 OWN_FULL_ROWS, OWN_REDUCED_ROWS = 0, -1
+# Below this d, a row may be shorter than the native kernel's vectors, and every word is small.
+_NEVER_IN_STAGES = 8
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=["hops", "sent"], meta_fields=["origin"])
@@ -36,10 +45,12 @@ class Table(NamedTuple):
     passes: tuple[Pass, ...]
 
 
-def build_table(lister: HopLister, form: type[HopList] | type[Slots]) -> Table:
-    layout, devices = lister.rows.layout, lister.rows.layout.devices
-    parts = [_list_part(lister, part) for part in devices.own_parts]
+def build_table(rows: Rows, lister_for: ListerFor, form: type[HopList] | type[Slots]) -> Table:
+    layout, devices = rows.layout, rows.layout.devices
+    lister, parts = _listed(rows, lister_for)
     matrices, entries = matrices_of(lister)
+    if devices.largest([[(entries[:, 4] >= 0).any()]])[0]:
+        form = HopList  # slots have no room for stages
     # Hops are reversible, so a device sends to another the rows that receive from it.
     receivers = [{o: np.flatnonzero(p.counts) for o, p in part.items() if o > 0} for part in parts]
     passes = []
@@ -49,11 +60,34 @@ def build_table(lister: HopLister, form: type[HopList] | type[Slots]) -> Table:
             continue
         sent = None
         if origin > 0:
-            rows = [own[devices.parts - origin].astype(layout.index_dtype) for own in receivers]
-            (count,) = devices.largest([[len(own)] for own in rows])
-            sent = devices.put([padded(own, count) for own in rows])
+            wanted = [own[devices.parts - origin].astype(layout.index_dtype) for own in receivers]
+            (count,) = devices.largest([[len(own)] for own in wanted])
+            sent = devices.put([padded(own, count) for own in wanted])
         passes.append(Pass(form.of(layout, lists, entries), sent, origin))
     return Table(matrices, tuple(passes))
+
+
+def _listed(rows: Rows, lister_for: ListerFor) -> tuple[HopLister, list[dict[int, "_Pile"]]]:
+    """All the hops, with their words multiplied out if that takes little memory.
+
+    How many words there are cannot be foreseen, so this tries, and otherwise starts again.
+    """
+    system, generators = rows.system, rows.braiding.generators
+    devices, d = system.devices, system.fusion_dim
+    lister: HopLister
+    if isinstance(rows, PathRows):
+        lister = PathLister(rows, lister_for)
+        return lister, [_list_part(lister, part) for part in devices.own_parts]
+    if d < ALWAYS_IN_STAGES:
+        vector = rows.count * d * system.dtype.itemsize
+        room = max(WORD_BYTES, vector // devices.parts) if d >= _NEVER_IN_STAGES else np.inf
+        lister, parts = lister_for(rows, MultipliedWords(generators, system.order, room)), None
+        with contextlib.suppress(TooManyWords):
+            parts = [_list_part(lister, part) for part in devices.own_parts]
+        if not devices.largest([[parts is None]])[0] and parts is not None:
+            return lister, parts
+    lister = lister_for(rows, SpelledWords(generators, system.order))
+    return lister, [_list_part(lister, part) for part in devices.own_parts]
 
 
 class _Pile:

@@ -12,12 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array, Json, Momentum
+from ..basis.path_rows import PathRows
 from ..basis.rows import Rows
 from ..basis.system import System
+from ..fusion.words import Words
 from ..kernels.choice import table_form
 from ..kernels.export import diagonal_block, hop_block
 from ..kernels.hops import HopLister
 from ..kernels.matvec import TermTable
+from ..kernels.path_hops import PathLister
 from ..kernels.table import Table, build_table
 
 # From some rows, ascending, to their part of the matrix between path amplitudes.
@@ -59,15 +62,18 @@ class HopTerm(Term):
     """A term that moves anyons, or acts on their fusion space."""
 
     @abc.abstractmethod
-    def lister(self, rows: Rows) -> HopLister:
+    def lister(self, rows: Rows, words: Words) -> HopLister:
         """Lists its hops. An entry's `coupling` counts through the flattened couplings."""
 
     def table(self, rows: Rows) -> Table:
         form = table_form(rows.layout)
-        return rows.cached((self, form), lambda: build_table(self.lister(rows), form))
+        return rows.cached((self, form), lambda: build_table(rows, self.lister, form))
 
     def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
-        lister = self.lister(rows)
+        if isinstance(rows, PathRows):
+            lister: HopLister = PathLister(rows, self.lister)
+        else:
+            lister = self.lister(rows, rows.braiding.new_words())
         return lambda targets: hop_block(lister, momentum, couplings.ravel(), targets)
 
 

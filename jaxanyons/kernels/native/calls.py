@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...basis.layout import Layout
-from ..matrices import layer_stride
+from ..matrices import FIELDS, layer_stride
 
 # Overlaps are summed in this many shares, each by one thread, within this many numbers in all.
 _SHARES, _MOST_SUMS = 64, 2**18
@@ -47,7 +47,7 @@ def overlaps(
     layout: Layout, table: Sequence[jax.Array], bra: jax.Array, source: jax.Array
 ) -> jax.Array:
     """Σ bra[target] · matrix · source[row] over the hops of each entry."""
-    entries = len(table[3])
+    entries = len(table[3]) // FIELDS
     shares = max(min(_SHARES, _MOST_SUMS // entries, len(bra) // 2**12), 1)
     result = jax.ShapeDtypeStruct((shares, entries), source.dtype)
     call = jax.ffi.ffi_call("jaxanyons_overlaps", result, vmap_method="sequential")

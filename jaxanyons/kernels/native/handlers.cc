@@ -16,6 +16,8 @@ using Result = ffi::Result<Buffer>;
 
 // A task is about this many multiplications: 50 µs, well above the cost of handing it out.
 constexpr int64_t kWorkPerTask = 1 << 16;
+// The integers of an entry; see ../matrices.py.
+constexpr int kFields = 5;
 
 template <class T>
 T* data(const Buffer& buffer) {
@@ -31,7 +33,7 @@ struct Table {
   int64_t stride;
 
   int64_t rows() const { return count(starts) - 1; }
-  int64_t n_entries() const { return count(entries) / 4; }
+  int64_t n_entries() const { return count(entries) / kFields; }
 };
 
 // A table in the form of rows.h, and the memory behind it.
@@ -45,10 +47,13 @@ struct Prepared {
   Prepared(const Table& table, const Real* coefficients, const Buffer& x, int64_t d)
       : entries(table.n_entries()) {
     const int64_t stride = table.stride, bytes = item_bytes(table.numbers);
+    bool staged = false;
     for (size_t n = 0; n < entries.size(); ++n) {
-      const int32_t* given = data<int32_t>(table.entries) + 4 * n;
+      const int32_t* given = data<int32_t>(table.entries) + kFields * n;
       const Real one[2] = {1, 0}, *own = coefficients ? coefficients + 2 * given[0] : one;
-      entries[n] = {{own[0], own[1]}, given[1] * stride, given[2], given[3]};
+      entries[n] = {{own[0], own[1]}, given[1] * stride, given[2], given[3], nullptr};
+      entries[n].next = given[4] < 0 ? nullptr : &entries[given[4]];
+      staged |= given[4] >= 0;
     }
     hops = {d,
             stride,
@@ -62,7 +67,8 @@ struct Prepared {
             data<int32_t>(table.offsets),
             data<Real>(table.values),
             data<Real>(x),
-            nullptr};
+            nullptr,
+            staged};
     folded = fold(hops, entries.size());
     hops.folded = reinterpret_cast<const Real*>(folded.data());
   }

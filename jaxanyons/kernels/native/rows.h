@@ -12,10 +12,13 @@
 
 namespace jaxanyons {
 
-// How many hops ahead a source row is prefetched. The lists are padded by the larger number.
-constexpr int kAhead = 8, kAheadOfShortRows = 32;
+// How many hops ahead a source row is prefetched. The lists are padded by the largest number.
+constexpr int kAhead = 8, kAheadInRegisters = 12, kAheadOfShortRows = 32;
 // Up to this many vectors, a row's sums stay in registers.
 constexpr int kMostInRegisters = 6;
+
+template <class Real>
+constexpr int kWidest = kRegisterBytes / (2 * sizeof(Real));
 
 template <class Real>
 struct Entry {
@@ -23,6 +26,7 @@ struct Entry {
   int64_t first;     // where its layers start, in numbers
   int32_t layers;    // none if the matrix is the identity
   int32_t diagonal;  // whether the first layer is
+  const Entry* next;  // the next stage of a word that is not multiplied out
 };
 
 template <class Real>
@@ -39,6 +43,7 @@ struct Hops {
   const Real* values;
   const Real* x;
   const Real* folded;  // for d ≤ 2; see `fold`
+  bool staged;         // whether any entry has a next one, which needs d ≥ 8
 
   INLINE int64_t start(int64_t row) const {
     return wide_starts ? load<int64_t>(starts + 8 * row) : load<int32_t>(starts + 4 * row);
@@ -136,7 +141,7 @@ void rows_in_registers(const Hops<Real> hops, const Block<Real> block) {
     if (hop == end && block.add) continue;
     typename P::Sum sums[kCount];
     for (; hop < end; ++hop) {
-      const Real* ahead = hops.source(hop + kAhead);
+      const Real* ahead = hops.source(hop + kAheadInRegisters);
       UNROLLED for (size_t byte = 0; byte < sizeof scaled; byte += 64) {
         __builtin_prefetch(reinterpret_cast<const char*>(ahead) + byte);
       }
@@ -208,12 +213,12 @@ INLINE void add_layers(const Hops<Real>& hops, int64_t first, const Real* coeffi
 
 // The same for a whole matrix, up to three layers in each pass over the row.
 template <class Real, int kWidth>
-INLINE void add_matrix(const Hops<Real>& hops, const Entry<Real>& entry, const Real* x,
-                       const Real* ahead, Real* sum) {
+INLINE void add_matrix(const Hops<Real>& hops, const Entry<Real>& entry, const Real* coefficient,
+                       const Real* x, const Real* ahead, Real* sum) {
   int64_t first = entry.first;
   int left = entry.layers;
 #define ADD(count, diagonal) \
-  add_layers<Real, kWidth, count, diagonal>(hops, first, entry.coefficient, x, ahead, sum)
+  add_layers<Real, kWidth, count, diagonal>(hops, first, coefficient, x, ahead, sum)
   if (left == 0) return ADD(0, false);
   if (entry.diagonal) {
     if (left == 1) return ADD(1, true);
@@ -227,11 +232,39 @@ INLINE void add_matrix(const Hops<Real>& hops, const Entry<Real>& entry, const R
 #undef ADD
 }
 
+// Applies all the stages of a word but the last, back and forth between two buffers.
+template <class Real, int kWidth>
+class Stages {
+  using Vector = typename Pack<Real, kWidth>::Vector;
+  const Hops<Real>& hops;
+  const int64_t count;
+  std::vector<Vector> buffers;
+
+ public:
+  explicit Stages(const Hops<Real>& hops)
+      : hops(hops), count((hops.d + kWidth - 1) / kWidth), buffers(hops.staged * 2 * count) {}
+
+  // Moves `entry` on to the last stage, and returns what that one acts on.
+  __attribute__((noinline)) const Real* run(const Entry<Real>*& entry, const Real* x) {
+    const Real one[2] = {1, 0};
+    for (int turn = 0; entry->next; entry = entry->next, turn ^= 1) {
+      Vector* buffer = buffers.data() + turn * count;
+      std::fill_n(buffer, count, Vector{});
+      Real* result = reinterpret_cast<Real*>(buffer);
+      add_matrix<Real, kWidth>(hops, *entry, one, x, x, result);
+      store(result + 2 * (hops.d - kWidth), buffer[count - 1]);
+      x = result;
+    }
+    return x;
+  }
+};
+
 template <class Real, int kWidth>
 void long_rows(const Hops<Real> hops, const Block<Real> block) {
   using Vector = typename Pack<Real, kWidth>::Vector;
   const int64_t count = (hops.d + kWidth - 1) / kWidth;
   std::vector<Vector> sum(count);
+  Stages<Real, kWidth> stages(hops);
   Real* y = block.y;
   for (int64_t row = block.first; row < block.last; ++row, y += 2 * hops.d) {
     int64_t hop = hops.start(row);
@@ -240,18 +273,21 @@ void long_rows(const Hops<Real> hops, const Block<Real> block) {
     const auto at = [&](int64_t v) { return y + 2 * std::min(v * kWidth, hops.d - kWidth); };
     for (int64_t v = 0; v < count; ++v) sum[v] = block.add ? load<Vector>(at(v)) : Vector{};
     for (; hop < end; ++hop) {
-      add_matrix<Real, kWidth>(hops, hops.entries[hops.number(hop)], hops.source(hop),
-                               hops.source(hop + kAhead), reinterpret_cast<Real*>(sum.data()));
+      const Entry<Real>*first = hops.entries + hops.number(hop), *last = first;
+      const Real* x = first->next ? stages.run(last, hops.source(hop)) : hops.source(hop);
+      add_matrix<Real, kWidth>(hops, *last, first->coefficient, x, hops.source(hop + kAhead),
+                               reinterpret_cast<Real*>(sum.data()));
     }
     for (int64_t v = 0; v < count; ++v) store(at(v), sum[v]);
   }
 }
 
 // Picks the widest vector that fits in a row, and the routine for that many of them.
-template <class Real, int kWidth = kRegisterBytes / (2 * sizeof(Real)), int kCount = 1>
+template <class Real, int kWidth = kWidest<Real>, int kCount = 1>
 void apply(const Hops<Real>& hops, const Block<Real>& block) {
-  constexpr bool kWidest = 2 * kWidth * sizeof(Real) == kRegisterBytes;
-  if constexpr (kWidest && kCount == 1) {
+  constexpr bool kFull = kWidth == kWidest<Real>;
+  if constexpr (kFull && kCount == 1) {
+    if (hops.staged) return long_rows<Real, kWidth>(hops, block);
     if (hops.d == 1) return folded_rows<Real, 1>(hops, block);
     if (hops.d == 2) return folded_rows<Real, 2>(hops, block);
   }
@@ -259,9 +295,9 @@ void apply(const Hops<Real>& hops, const Block<Real>& block) {
     if (hops.d < kWidth) return apply<Real, kWidth / 2>(hops, block);
   }
   if (hops.d <= kWidth * kCount) return rows_in_registers<Real, kWidth, kCount>(hops, block);
-  if constexpr (kCount < (kWidest ? kMostInRegisters : 2)) {
+  if constexpr (kCount < (kFull ? kMostInRegisters : 2)) {
     apply<Real, kWidth, kCount + 1>(hops, block);
-  } else if constexpr (kWidest) {
+  } else if constexpr (kFull) {
     long_rows<Real, kWidth>(hops, block);
   }
 }
@@ -270,12 +306,14 @@ void apply(const Hops<Real>& hops, const Block<Real>& block) {
 template <class Real>
 void add_overlaps(const Hops<Real>& hops, const Block<Real>& block, std::complex<double>* sums) {
   const Real* u = block.y;
+  Stages<Real, kWidest<Real>> stages(hops);
   for (int64_t row = block.first; row < block.last; ++row, u += 2 * hops.d) {
     for (int64_t hop = hops.start(row), end = hops.start(row + 1); hop < end; ++hop) {
-      const Real* x = hops.source(hop);
+      const Entry<Real>* last = hops.entries + hops.number(hop);
+      const Real* x = last->next ? stages.run(last, hops.source(hop)) : hops.source(hop);
       __builtin_prefetch(hops.source(hop + kAhead));
       std::complex<double> total = 0;
-      for_each_element(hops, hops.entries[hops.number(hop)], [&](int64_t i, int64_t j, auto value) {
+      for_each_element(hops, *last, [&](int64_t i, int64_t j, auto value) {
         using Complex = std::complex<Real>;
         total += Complex(u[2 * i], u[2 * i + 1]) * value * Complex(x[2 * j], x[2 * j + 1]);
       });

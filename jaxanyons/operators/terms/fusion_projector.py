@@ -9,6 +9,7 @@ from ..._types import Charge
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
 from ...basis.system import System
+from ...fusion.words import Words
 from ...kernels.hops import HopLister, Hops
 from ...models.access import charge_index
 from ..bonds import most_bonded_pairs, per_bond, walk_classes
@@ -35,13 +36,15 @@ class FusionProjector(HopTerm):
     def norm_bound(self, rows: Rows) -> float:
         return most_bonded_pairs(rows)
 
-    def lister(self, rows: Rows) -> HopLister:
-        return _Lister(rows, self.channel)
+    def lister(self, rows: Rows, words: Words) -> HopLister:
+        return _Lister(rows, words, self.channel)
 
 
 class _Lister(HopLister):
-    def __init__(self, rows: Rows, channel: int) -> None:
-        super().__init__(rows)
+    words: Words
+
+    def __init__(self, rows: Rows, words: Words, channel: int) -> None:
+        super().__init__(rows, words)
         self._channel, self._classes = channel, walk_classes(rows.system)
 
     def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:

@@ -12,6 +12,7 @@ from ..._types import Array, Charge, Numbers
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
 from ...basis.system import System
+from ...fusion.words import Words
 from ...kernels.hops import HopLister, Hops
 from ..bonds import most_neighbours, per_bond, walk_classes
 from ..operator import Operator, single_term, terms_of
@@ -78,8 +79,8 @@ class Hopping(HopTerm):
     def adjoint(self, couplings: Array) -> Array:
         return couplings.conj()[..., ::-1]
 
-    def lister(self, rows: Rows) -> HopLister:
-        return _Lister(rows)
+    def lister(self, rows: Rows, words: Words) -> HopLister:
+        return _Lister(rows, words)
 
 
 class _Moves(NamedTuple):
@@ -95,8 +96,10 @@ class _Moves(NamedTuple):
 
 
 class _Lister(HopLister):
-    def __init__(self, rows: Rows) -> None:
-        super().__init__(rows)
+    words: Words
+
+    def __init__(self, rows: Rows, words: Words) -> None:
+        super().__init__(rows, words)
         self._braiding, self._walks = rows.braiding, rows.braiding.walks
         self._classes = walk_classes(rows.system)
         charges = list(rows.system.counts)

@@ -1,0 +1,107 @@
+"""The rows of a full lattice, where nothing moves: one for each orbit of fusion *paths*.
+
+There is a single configuration, and its d states are the whole space. A translation in x only
+rotates a path, so its orbits serve as rows of one state each, like the configurations of bosons.
+Stored states and product states still have d amplitudes on the one configuration.
+"""
+
+import numpy as np
+
+from .._arrays import threaded
+from .._types import Momentum
+from ..fusion.codes import MOST_BITS, Codes, bits_per_label
+from ..models.access import exchange_signs, topological_part
+from .reductions import Reduction
+from .rows import Rows
+from .subspaces import Subspace
+from .system import System
+
+# Below this d, matrices on the fusion space are small and quick to make.
+LEAST_FUSION_DIM = 50_000
+_MOST_LABELS = 16
+_SHIFT_BITS = 63 - MOST_BITS
+
+
+def has_path_rows(system: System) -> bool:
+    labels, charge = topological_part(system.model)[0], system.order[0]
+    filled = system.hard_core and system.counts == {charge: system.lattice.n_sites}
+    bits = (system.n_anyons + 1) * bits_per_label(len(labels.charges))
+    return (
+        filled
+        and system.fusion_dim >= LEAST_FUSION_DIM
+        and not system.translations[1]
+        and bits <= MOST_BITS
+        and len(labels.charges) <= _MOST_LABELS
+        and labels.fusion_rules.max() == 1
+        and exchange_signs(system.model)[charge, charge] == 1
+    )
+
+
+class PathRows(Rows):
+    """`sites` repeats the one configuration, and `paths` (rows,) has each row's code."""
+
+    def _find(self) -> int:
+        system = self.system
+        self.codes, self._period = Codes(self.braiding.generators, system.order), system.periods[0]
+        self._per_cell = system.n_anyons // system.lattice.size[0]
+        self._ascending = np.concatenate(list(threaded(self._least_of_orbits, self.codes.all())))
+        stabilisers = np.ones(len(self._ascending), np.int8)
+        for shift in range(self._period // 2, 0, -1):
+            if self._period % shift == 0:
+                stabilisers[self._shifted(self._ascending, shift) == self._ascending] = (
+                    self._period // shift
+                )
+        order = np.argsort(stabilisers > 1, kind="stable")
+        self.paths, self._row = self._ascending[order], np.argsort(order).astype(np.int32)
+        present, self.kinds = np.unique(stabilisers[stabilisers > 1], return_inverse=True)
+        self.reductions = [self._reduction(int(stabiliser)) for stabiliser in present]
+        configuration = np.arange(system.n_anyons, dtype=self.orbits.ranking.dtype)[:, None]
+        self.orbits.index(configuration)
+        self.sites = np.broadcast_to(configuration, (system.n_anyons, len(order)))
+        return 1
+
+    def _shifted(self, codes: np.ndarray, cells: int) -> np.ndarray:
+        return self.codes.rotated(codes, cells * self._per_cell)
+
+    def _least_of_orbits(self, codes: np.ndarray) -> np.ndarray:
+        for shift in range(1, self._period):
+            codes = codes[codes <= self._shifted(codes, -shift)]
+        return codes
+
+    def _reduction(self, stabiliser: int) -> Reduction:
+        """A short orbit has a state in the sectors whose character is 1 on its stabiliser."""
+        none, one = np.zeros(0, int), np.zeros(1, int)
+        subspaces = [Subspace(0, none, none, none + 0j), Subspace(1, one, one, one + 1 + 0j)]
+        allowed = np.arange(self._period) % stabiliser == 0
+        return Reduction(stabiliser, subspaces, allowed.astype(int))
+
+    def locate(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row of each path, and the shift that takes it there."""
+        least = codes << _SHIFT_BITS
+        for shift in range(1, self._period):
+            np.minimum(least, (self._shifted(codes, shift) << _SHIFT_BITS) | shift, out=least)
+        rows = self._row.take(self._ascending.searchsorted(least >> _SHIFT_BITS))
+        return rows, least & (2**_SHIFT_BITS - 1)
+
+    def _scales(self) -> np.ndarray:
+        """1 / √(the length of each orbit)."""
+        return np.append(np.ones(self.layout.all_full_rows), self.weights()) / self._period**0.5
+
+    def on_all_paths(self, momentum: Momentum | None, amplitudes: np.ndarray) -> np.ndarray:
+        """From an amplitude for each row to those of the d paths."""
+        characters = self.system.characters(momentum, np.arange(self._period))
+        scaled, start = amplitudes * self._scales(), 0
+        result = np.empty(self.system.fusion_dim, amplitudes.dtype)
+        for rows, shifts in threaded(self.locate, self.codes.all()):
+            result[start : start + len(rows)] = scaled.take(rows) * characters.take(shifts)
+            start += len(rows)
+        return result
+
+    def on_rows(self, momentum: Momentum | None, amplitudes: np.ndarray) -> np.ndarray:
+        """The adjoint of `on_all_paths`."""
+        characters = self.system.characters(momentum, np.arange(self._period)).conj()
+        result, start = np.zeros(self.count, complex), 0
+        for rows, shifts in threaded(self.locate, self.codes.all()):
+            np.add.at(result, rows, amplitudes[start : start + len(rows)] * characters.take(shifts))
+            start += len(rows)
+        return (result * self._scales()).astype(self.system.dtype)
