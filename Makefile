@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-oldest lint docs paper studies bench
+.PHONY: run test test-slow test-accelerators test-oldest lint docs paper studies bench
 
 run: $(VENV)/.installed
 	$(BIN)/jaxanyons spectrum --model fibonacci --lattice 7x7 --anyons 2 --levels 4 \
@@ -14,6 +14,25 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -m slow
+
+# XLA's real GPU and TPU compilers, with no device. libtpu looks for a cloud metadata address, so it
+# has an environment of its own, is told not to, and runs where there is no network.
+# Colab's JAX: make test-accelerators JAX=0.7.2 LIBTPU=0.0.23
+JAX ?= 0.10.2
+LIBTPU ?= 0.0.42
+COMPILERS := .venv-accelerators-$(JAX)
+NO_NETWORK = unshare $(if $(filter 0,$(shell id -u)),-n,-rn)
+
+test-accelerators: $(COMPILERS)/.installed
+	TPU_SKIP_MDS_QUERY=1 $(NO_NETWORK) $(COMPILERS)/bin/pytest -q -n auto --maxprocesses 4 \
+		tests/accelerators/test_compiled_programs.py $(ARGS)
+
+$(COMPILERS)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(COMPILERS)
+	$(COMPILERS)/bin/pip install --quiet -e . pytest pytest-xdist nvidia-cuda-nvcc-cu12==12.9.86 \
+		$(addsuffix ==$(JAX),jax jaxlib jax-cuda12-plugin jax-cuda12-pjrt)
+	$(COMPILERS)/bin/pip install --quiet --no-deps 'libtpu==$(LIBTPU).*'
+	touch $@
 
 # The same tests on the lowest JAX that pyproject.toml allows.
 test-oldest:

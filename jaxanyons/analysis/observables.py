@@ -9,7 +9,7 @@ import numpy as np
 from .. import _memory
 from .._arguments import has_length
 from .._gathers import lookup
-from .._interface import Kernel, linear_map
+from .._interface import Kernel, LinearMap, linear_map
 from .._states import checked_state
 from .._types import Charge, Numbers
 from ..basis.basis import Basis, sector_of
@@ -27,10 +27,17 @@ def _sandwich(kernel: Kernel, vector: jax.Array) -> jax.Array:
     return dot(vector, kernel.apply(vector))
 
 
+def _embedded(terms: LinearMap, psi: Numbers) -> jax.Array:
+    """The working vector, if there is room for it, its conjugate and their images."""
+    state = checked_state(terms.space, psi)
+    terms.budget().require(3, "An expectation value")
+    return terms.space.embed(state)
+
+
 def expectation(operator: Operator, psi: Numbers) -> jax.Array:
     """<ψ|O|ψ> of a Hermitian operator, as a real scalar."""
     terms = linear_map(operator, "operator")
-    verdict, vector = terms.require_hermitian(), terms.space.embed(checked_state(terms.space, psi))
+    verdict, vector = terms.require_hermitian(), _embedded(terms, psi)
     return verdict * _sandwich(terms.kernel(), vector).real
 
 
@@ -97,7 +104,7 @@ def bond_currents(H: Operator, psi: Numbers) -> jax.Array:
     verdict, couplings = terms.require_hermitian(), terms.couplings.get(Hopping())
     if couplings is None:
         raise ValueError("H has no hopping, so nothing flows")
-    vector = terms.space.embed(checked_state(terms.space, psi))
+    vector = _embedded(terms, psi)
     hops = _by_coupling(terms.with_couplings({Hopping(): couplings}).kernel(), vector)
     return _per_bond(terms, 2 * verdict * (hops * couplings)[..., 0].imag.sum(axis=0))
 
@@ -109,13 +116,13 @@ def fusion_probabilities(basis: Basis, psi: Numbers) -> dict[str, jax.Array]:
     given that both sites are taken.
     """
     sector = sector_of(basis)
-    vector, system = sector.embed(checked_state(sector, psi)), sector.system
+    state, system = checked_state(sector, psi), sector.system
     pairs = [(a, b) for i, a in enumerate(system.order) for b in set(system.order[:i])]
     possible = {c for pair in set(pairs) for c in np.flatnonzero(basis.model.fusion_rules[pair])}
     probabilities = {}
     for channel in sorted(possible):
         name = basis.model.charges[channel]
         projector = terms_of(fusion_projector(basis, name))
-        values = _by_coupling(projector.kernel(), vector).real
+        values = _by_coupling(projector.kernel(), _embedded(projector, state)).real
         probabilities[name] = _per_bond(projector, values)
     return probabilities

@@ -25,6 +25,8 @@ from .table import OWN_FULL_ROWS, OWN_REDUCED_ROWS, Pass, Table
 
 # A `Table` of hops, or for a diagonal term an array (k, rows).
 TermTable = Table | jax.Array
+# The numbers in the small buffers of a TPU program, whatever its size.
+_TPU_SCRATCH = 2**21
 
 
 class Action(Protocol):
@@ -95,7 +97,9 @@ class Matvec:
         ]
         tail = 3 * layout.reduced_rows * d
         if platform == "tpu":  # it splits complex numbers into two arrays, and stores each gather
-            tail += 3 * layout.length + 2 * sum(m.values.size for m in self.sector.tail)
+            tail += (
+                _TPU_SCRATCH + 3 * layout.length + 2 * sum(m.values.size for m in self.sector.tail)
+            )
         return (max(buffers, default=0) + tail) / max(layout.length, 1)
 
 

@@ -2,8 +2,8 @@
 
     unshare -n python inspection.py a100 complex128 1 7 matvec evolve
 
-The arguments are the chip, the precision, the number of devices, d, and names from `CALLS`. A
-compiler may kill the process, so the tests give each run one of its own.
+The arguments are the chip, the precision, the number of devices, the system, and names from `CALLS`.
+A compiler may kill the process, so the tests give each run one of its own.
 """
 
 import json
@@ -15,7 +15,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-os.environ["JAXANYONS_KERNEL"] = "xla"
+os.environ["JAXANYONS_KERNEL"] = "" if "native" in sys.argv else "xla"
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"
 
 import compilers
@@ -120,7 +120,7 @@ def inspect(chip, devices, H, name, jaxpr, shardings, donated):
         program = compiled_for(devices, jaxpr, shardings, donated, folder)
         facts |= assembled(folder, chip)
     text, memory = program.as_text(), program.memory_analysis()
-    if keep := os.environ.get("KEEP_PROGRAMS_IN"):
+    if keep := os.environ.get("KEEP_PROGRAMS_IN"):  # to read them by hand
         Path(keep, re.sub(r"\W", "", name) + ".txt").write_text(text)
     origins = re.findall(r' while\(.*op_name="([^"]*)"', text)
     facts["serial_loops"] = [o for o in origins if re.search("gather|scatter", o.split("/")[-1])]
@@ -145,9 +145,9 @@ def main(chip, dtype, count, d, *calls):
     compilers.require_no_network()
     devices = compilers.devices(chip, int(count))
     systems = public_calls.SYSTEMS
-    if chip not in compilers.GPUS and calls == ("matvec",):
+    if chip not in compilers.GPUS and "matvec" in calls:
         systems = public_calls.LARGE_SYSTEMS
-    system = systems[int(d)] if d.isdigit() else json.loads(d)
+    system = systems[int(d)] if d.isdigit() else public_calls.SPECIAL_SYSTEMS[d]
     basis = public_calls.make_basis(system, dtype=dtype, devices=int(count))
     H, psi = ja.hopping(basis), np.ones(basis.dim, dtype) / basis.dim**0.5
     reserved = linear_map(public_calls.every_term(basis) if d.isdigit() else H).kernel()

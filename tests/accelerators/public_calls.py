@@ -20,12 +20,17 @@ SYSTEMS = {
     7: ("fibonacci", 4, (8, 8)),
     47: ("fibonacci", 8, (5, 4)),
 }
-# A TPU program has a few megabytes of scratch whatever its size, so its temporaries are judged here.
+# A TPU program has a few megabytes of scratch whatever its size, so its matvec is judged here.
 LARGE_SYSTEMS = {
     1: ("boson", 6, (8, 7)),
     2: ("semion", 6, (7, 7)),
     7: ("fibonacci", 4, (12, 12)),
     47: ("fibonacci", 8, (5, 5)),
+}
+SPECIAL_SYSTEMS = {
+    "largest": ("fibonacci", 8, (6, 6)),
+    "native": SYSTEMS[47],
+    "dense": ("fibonacci", 15, (6, 3)),
 }
 CALLS = {}
 

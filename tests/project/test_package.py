@@ -93,3 +93,21 @@ def test_the_main_job_runs_after_installing(source, tmp_path):
     clean = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
     output = subprocess.check_output([scripts / "jaxanyons", *job.split()], cwd=tmp_path, env=clean)
     assert b"-7.7313868620" in output
+
+
+def test_no_layer_touches_the_underscore_attributes_of_another():
+    defined, used = {}, {}
+    for path in (ROOT / "jaxanyons").rglob("*.py"):
+        layer = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef):
+                defined.setdefault(layer, set()).add(node.name)
+            elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+                defined.setdefault(layer, set()).add(node.target.id)
+            elif isinstance(node, ast.Attribute) and re.fullmatch(r"_[a-z]\w*", node.attr):
+                own = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
+                (defined if own else used).setdefault(layer, set()).add(node.attr)
+    named_tuples = {"_replace", "_asdict", "_fields", "_make"}
+    assert "_links" in used["lattices"]
+    for layer, names in used.items():
+        assert not names - defined.get(layer, set()) - named_tuples, layer

@@ -1,0 +1,99 @@
+"""What the real compilers make of the programs of every public call. Run `make test-accelerators`.
+
+The matvec meets every target at every d. The other calls take turns, so that each meets every
+target and every d. A line for each program goes to build/accelerators/.
+"""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from places import ROOT
+from public_calls import CALLS, SYSTEMS
+
+# (chip, precision, devices)
+TARGETS = [
+    ("a100", "complex128", 1),
+    ("t4", "complex128", 1),
+    ("t4", "complex64", 1),
+    ("v5e", "complex64", 1),
+    ("a100", "complex128", 4),
+]
+MATVECS = ("matvec", "all_terms")
+# The user's own state, which is there before the guard looks; and couplings and other small arrays.
+GIVEN, SMALL_ARRAYS = 1, 0.25
+
+
+def inspected(target, system, calls):
+    command = [sys.executable, Path(__file__).with_name("inspection.py"), *target, system, *calls]
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=3000)
+    assert done.returncode == 0, done.stderr[-3000:]
+    report = ROOT / "build" / "accelerators" / "-".join(map(str, [*target, system, calls[0]]))
+    report.parent.mkdir(parents=True, exist_ok=True)
+    report.with_suffix(".jsonl").write_text(done.stdout)
+    programs = [json.loads(line) for line in done.stdout.splitlines()]
+    assert {facts["call"] for facts in programs if "trips" in facts} == set(calls)
+    return programs
+
+
+def faults(target, facts):
+    chip, dtype, devices = target
+    if facts["complex128"] and dtype == "complex64":
+        yield "complex128, which a TPU lacks"
+    if "trips" not in facts:
+        return
+    yield from (name for name in ("serial_loops", "scatters", "atomics") if facts[name])
+    if facts["call"] in MATVECS:
+        if chip != "v5e" and not facts["trips"] <= 100:
+            yield "loop trips"
+        # On several devices, each may use as much as one whole vector.
+        if facts["temporaries"] > (4 if chip == "v5e" else devices):
+            yield "temporaries"
+    budget = {"momentum_blocks": 3 * 2 + 2, **dict.fromkeys(MATVECS, 1)}.get(
+        facts["call"], facts["budgeted"]
+    )
+    if facts["vectors"] > budget + facts["reserved"] + GIVEN + SMALL_ARRAYS:
+        yield "more memory than the guard budgets"
+
+
+def assert_sound(target, programs):
+    found = [(list(faults(target, facts)), facts) for facts in programs]
+    assert not [pair for pair in found if pair[0]]
+    assert min(facts["dim"] for facts in programs) >= 50_000
+
+
+def name(target):
+    return "{}-{}-{}".format(*target)
+
+
+@pytest.mark.parametrize("d", SYSTEMS)
+@pytest.mark.parametrize("target", TARGETS, ids=name)
+def test_the_matvec(target, d):
+    assert_sound(target, inspected(target, d, MATVECS))
+
+
+@pytest.mark.parametrize("d", SYSTEMS)
+@pytest.mark.parametrize("target", TARGETS, ids=name)
+def test_the_public_calls(target, d):
+    turn = TARGETS.index(target) + list(SYSTEMS).index(d)
+    calls = [call for call in CALLS if call not in MATVECS][turn % len(SYSTEMS) :: len(SYSTEMS)]
+    if target[2] > 1:  # blocks are stacked on one device
+        calls = [call for call in calls if call != "momentum_blocks"]
+    assert_sound(target, inspected(target, d, calls))
+
+
+def test_eight_fibonacci_anyons_on_the_six_by_six_torus():
+    assert_sound(TARGETS[0], inspected(TARGETS[0], "largest", ["matvec"]))
+
+
+def test_an_operator_built_for_the_native_kernel():
+    """It is slower there, and holds more, but it is still no serial loop."""
+    (facts,) = inspected(TARGETS[0], "native", ["matvec"])
+    assert not set(faults(TARGETS[0], facts)) - {"temporaries"}
+
+
+def test_words_in_stages():
+    (facts,) = inspected(TARGETS[0], "dense", ["matvec"])
+    assert not set(faults(TARGETS[0], facts)) - {"temporaries", "loop trips"}

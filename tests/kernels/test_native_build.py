@@ -1,0 +1,138 @@
+"""Building, keeping and loading the native kernel, and doing without it."""
+
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+
+import jax
+import pytest
+from places import PYTHONPATH
+
+import jaxanyons as ja
+from jaxanyons.kernels.native import library
+
+needs_a_build = pytest.mark.skipif(bool(library.obstacle()), reason="there is no native kernel")
+PROGRAM = """
+import json, warnings
+import numpy as np
+import jaxanyons as ja
+from jaxanyons.operators.operator import terms_of
+
+with warnings.catch_warnings(record=True) as notices:
+    warnings.simplefilter("always")
+    counts = []
+    for size in (3, 8, 9):
+        basis = ja.Basis(ja.models.fibonacci(), ja.lattices.square(size, size), 4, momentum=(0, 0))
+        H, psi = ja.hopping(basis), np.ones(basis.dim)
+        assert abs(H @ psi - H.to_scipy() @ psi).max() < 1e-12
+        counts.append(len(notices))
+form = type(terms_of(H).kernel().tables[0].passes[0].hops).__name__
+print(json.dumps([form, counts, [str(notice.message) for notice in notices]]))
+"""
+
+
+def run(**variables):
+    environment = os.environ | {"PYTHONPATH": PYTHONPATH, "JAXANYONS_KERNEL": ""} | variables
+    return json.loads(subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment))
+
+
+@needs_a_build
+@pytest.mark.parametrize(("compiler", "reason"), [("absent", "no C++"), ("false", "could not")])
+def test_without_a_working_compiler_jax_runs_and_says_so_once(compiler, reason, tmp_path):
+    form, counts, (notice,) = run(CXX=compiler, XDG_CACHE_HOME=str(tmp_path))
+    assert (form, counts) == ("Slots", [0, 1, 1]) and reason in notice
+
+
+@pytest.fixture
+def builds(tmp_path, monkeypatch):
+    """A list with an item for each build. They copy the real one, which saves compiling."""
+    real, made = library._kept_builds(), []
+    if not real:
+        pytest.skip("no build was kept")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(
+        library, "compile_library", lambda _, to: made.append(shutil.copy(real[0], to))
+    )
+    return made
+
+
+def test_a_build_is_kept_in_a_private_folder(builds, tmp_path):
+    library._load()
+    library._load()
+    assert len(builds) == 1 and (tmp_path / "jaxanyons" / "native").stat().st_mode & 0o077 == 0
+
+
+def test_a_half_written_build_is_not_loaded(builds, tmp_path):
+    library._load()
+    (kept,) = library._kept_builds()
+    start = kept.read_bytes()[:5000]
+    kept.unlink()  # the loaded file must not change under this process
+    kept.write_bytes(start)
+    library._load()
+    assert len(builds) == 2 and library._kept_builds()[0].stat().st_size > 5000
+
+
+@pytest.mark.parametrize("change", ["cpu", "jaxlib", "source"])
+def test_a_build_for_something_else_is_not_loaded(change, builds, monkeypatch, tmp_path):
+    library._load()
+    if change == "cpu":
+        monkeypatch.setattr(library, "_cpu", lambda: "another")
+    elif change == "jaxlib":
+        monkeypatch.setattr(library.jaxlib.version, "__version__", "9.9")
+    else:
+        monkeypatch.setattr(library, "SOURCES", shutil.copytree(library.SOURCES, tmp_path / "new"))
+        (library.SOURCES / "rows.h").write_text("// changed")
+    library._load()
+    assert len(builds) == 2
+
+
+def test_an_unwritable_cache_is_no_error(builds, monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
+    assert library._load().jaxanyons_product and len(builds) == 1
+
+
+def test_a_misspelt_kernel_is_refused(monkeypatch):
+    monkeypatch.setenv("JAXANYONS_KERNEL", "cuda")
+    with pytest.raises(ValueError, match="JAXANYONS_KERNEL must be"):
+        ja.hopping(ja.Basis(ja.models.boson(), ja.lattices.chain(3), 1))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are for x86")
+@pytest.mark.parametrize(
+    "compiler", ["g++ -mno-avx512f", "g++ -mno-avx", "clang++", "clang++ -mno-avx512f"]
+)
+def test_other_compilers_and_vector_widths_agree(compiler, tmp_path):
+    if not shutil.which(compiler.split()[0]):
+        pytest.skip(f"{compiler} is not installed")
+    tests = os.path.join(os.path.dirname(__file__), "test_kernels_agree.py")
+    variables = {"CXX": compiler, "XDG_CACHE_HOME": str(tmp_path), "JAXANYONS_KERNEL": "native"}
+    command = [sys.executable, "-m", "pytest", "-q", tests, "-k", "every_length or stages"]
+    subprocess.run(command, env=os.environ | variables, check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("compiler", ["aarch64-linux-gnu-g++", "g++ -march=skylake-avx512"])
+def test_it_builds_for_other_processors(compiler, tmp_path):
+    if not shutil.which(compiler.split()[0]):
+        pytest.skip(f"{compiler} is not installed")
+    files = [library.SOURCES / "handlers.cc", "-o", tmp_path / "kernel.so"]
+    subprocess.run(
+        [*compiler.split(), *library.FLAGS, f"-I{jax.ffi.include_dir()}", *files], check=True
+    )
+    assert (tmp_path / "kernel.so").stat().st_size
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("g++"), reason="needs GCC's sanitisers")
+@pytest.mark.parametrize("sanitiser", ["thread", "address,undefined"])
+def test_the_threads_under_a_sanitiser(sanitiser, tmp_path):
+    source, program = os.path.join(os.path.dirname(__file__), "races.cc"), tmp_path / "races"
+    flags = ["-std=c++17", "-O1", "-march=native", "-pthread", f"-fsanitize={sanitiser}"]
+    subprocess.run(["g++", *flags, f"-I{library.SOURCES}", source, "-o", program], check=True)
+    done = subprocess.run([program], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
