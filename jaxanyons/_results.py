@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._types import Array
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Eigenpairs:
@@ -48,11 +50,11 @@ class Evolution:
         matvecs: how many products with H the run took.
     """
 
-    times: Any
+    times: Array
     observed: Any
-    state: Any
-    error: Any
-    matvecs: Any
+    state: Array
+    error: float | jax.Array
+    matvecs: int | jax.Array
 
     def __repr__(self) -> str:
         shapes = jax.tree.map(np.shape, self.observed)

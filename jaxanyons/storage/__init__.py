@@ -1,0 +1,1 @@
+"""The file format (`archive`), `saving` and loading, and the `checkpoint` of a solver."""

@@ -16,13 +16,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _memory
 from .._files import atomic_write
+from .._types import PathLike
 from .._version import __version__
 
-FORMAT_VERSION = 1
-PathLike = str | os.PathLike[str]
+# A file carries the oldest version that describes it, so that earlier releases read what they can.
+# Version 2 changed only the checkpoint of an evolution.
+FORMAT_VERSION, NEWEST_VERSION = 1, 2
 # What zipfile and NumPy raise on damaged bytes.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -40,11 +43,11 @@ _DAMAGE = (
 
 class Archive(NamedTuple):
     kind: str
-    header: dict[str, Any]
+    header: dict[str, Any]  # JSON, whose form depends on the kind
     arrays: Mapping[str, np.ndarray]
 
 
-def checked_path(name: str, path: Any) -> Path:
+def checked_path(name: str, path: object) -> Path:
     """A user's path, with `~` expanded."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} must be a path, got {path!r:.60}")
@@ -53,10 +56,19 @@ def checked_path(name: str, path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def to_json(value: Any) -> str:
+def on_host(array: object) -> np.ndarray:
+    """A NumPy array. For one that is split over processes, all of them must call this."""
+    if getattr(array, "is_fully_addressable", True) or getattr(array, "is_fully_replicated", True):
+        return np.asarray(array)
+    from jax.experimental import multihost_utils
+
+    return np.asarray(multihost_utils.process_allgather(array, tiled=True))
+
+
+def to_json(value: object) -> str:
     """JSON text, with arrays as lists and complex numbers as [real, imaginary]."""
 
-    def plain(item: Any) -> Any:
+    def plain(item: object) -> object:
         if isinstance(item, complex):
             return [item.real, item.imag]
         if hasattr(item, "tolist"):
@@ -69,20 +81,21 @@ def to_json(value: Any) -> str:
 def write(
     path: PathLike,
     kind: str,
-    header: Mapping[str, Any],
-    arrays: Mapping[str, Any] | Iterable[tuple[str, Any]],
+    header: Mapping[str, object],
+    arrays: Mapping[str, ArrayLike] | Iterable[tuple[str, ArrayLike]],
+    version: int | None = None,
 ) -> None:
     """Write an archive. From an iterator of (name, array), only one array is held at a time."""
     stamp = {
         "format": "jaxanyons",
-        "format_version": FORMAT_VERSION,
+        "format_version": version or FORMAT_VERSION,
         "package_version": __version__,
         "kind": kind,
     }
     text = to_json({**header, **stamp})
     with atomic_write(checked_path("path", path)) as file, zipfile.ZipFile(file, "w") as bundle:
 
-        def add(name: str, array: Any) -> None:
+        def add(name: str, array: ArrayLike) -> None:
             with bundle.open(f"{name}.npy", "w", force_zip64=True) as entry:
                 np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
 
@@ -155,11 +168,11 @@ def opened(path: PathLike) -> Iterator[Archive]:
             version, kind = int(header["format_version"]), str(header["kind"])
         except _DAMAGE as error:
             raise _damaged(source, error) from error
-        if version > FORMAT_VERSION:
+        if version > NEWEST_VERSION:
             raise ValueError(
                 f"{source} has format version {version}, from jaxanyons "
                 f"{header.get('package_version')}, but this release ({__version__}) reads only up "
-                f"to version {FORMAT_VERSION}. Upgrade jaxanyons."
+                f"to version {NEWEST_VERSION}. Upgrade jaxanyons."
             )
         yield Archive(kind, header, arrays)
 

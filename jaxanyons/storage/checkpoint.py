@@ -16,12 +16,17 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._interface import LinearMap
+from .._types import Json, PathLike
 from . import archive
-from .fingerprint import differences
+from .fingerprint import differences, term_differences
+from .lock import locked
 from .signals import HeldSignals
 
 DEFAULT_INTERVAL = 600.0
+_REMEDY = "It was left as it is: give another path, or delete it to start afresh."
 _OWN_FILE = re.compile(r"checkpoint\.npz|sector_\w+\.npz")
 _OWN_DRAFT = re.compile(rf"\.({_OWN_FILE.pattern})\.\w+\.part")
 
@@ -36,13 +41,18 @@ def _from_all(values: list[int], shared: bool) -> np.ndarray:
 
 
 def write_once(
-    path: Path, kind: str, header: dict[str, Any], arrays: Iterator[tuple[str, Any]], shared: bool
+    path: Path,
+    kind: str,
+    header: Mapping[str, object],
+    arrays: Iterator[tuple[str, ArrayLike]],
+    shared: bool,
+    version: int | None = None,
 ) -> None:
     """Write an archive from the first process. Making `arrays` may need all the processes."""
     failure = None
     if not shared or jax.process_index() == 0:
         try:
-            archive.write(path, kind, header, arrays)
+            archive.write(path, kind, header, arrays, version)
         except OSError as error:
             failure = error
     if shared:
@@ -56,15 +66,20 @@ class Checkpoint:
 
     `job` is JSON with the solver's name and every argument that changes its answer. `every` is
     the least number of seconds between saves. Inside the `with` block, Ctrl-C and SIGTERM wait
-    for the next `save`, so the solver must ask `due` often.
+    for the next `save`, so the solver must ask `due` often, and a second run in the same folder is
+    refused. A solver whose saves have a later format `version` gives the function that `migrate`s
+    the `job` of an earlier one.
     """
 
     def __init__(
         self,
-        path: archive.PathLike | None,
-        H: Any,
-        job: Mapping[str, Any],
-        every: Any = DEFAULT_INTERVAL,
+        path: PathLike | None,
+        H: LinearMap,
+        job: Mapping[str, Json],
+        every: object = DEFAULT_INTERVAL,
+        *,
+        version: int | None = None,
+        migrate: Callable[[Mapping[str, Json]], Mapping[str, Json]] | None = None,
     ) -> None:
         every = DEFAULT_INTERVAL if every is None else every
         if isinstance(every, bool) or not isinstance(every, numbers.Real):
@@ -77,7 +92,8 @@ class Checkpoint:
             self._file = archive.checked_path("checkpoint", path) / "checkpoint.npz"
         self._operator, self._job, self._every = H, job, seconds
         self._shared = path is not None and H.space.spans_processes
-        self._signals = HeldSignals()
+        self._version, self._migrate = version, migrate
+        self._signals, self._held = HeldSignals(), contextlib.ExitStack()
         self._saved_at = time.monotonic()
 
     @property
@@ -86,25 +102,45 @@ class Checkpoint:
         return self._file is not None
 
     def __enter__(self) -> Self:
-        if self._file is not None:
-            _claim(self._file.parent)
+        if self._file is None:
+            return self
+        folder = self._file.parent
+        with contextlib.ExitStack() as stack:
+            _claim(folder)
+            self._lock(stack, self._file)
             exists = _from_all([self._file.exists()], self._shared)
             if exists.any() != exists.all():
-                raise ValueError(f"{self._file.parent} must be a folder that all processes share")
+                raise ValueError(f"{folder} must be a folder that all processes share")
             if exists.any():
                 with archive.opened(self._file) as stored:
                     self._require_same_job(stored)
-            for draft in self._file.parent.iterdir():
+            for draft in folder.iterdir():
                 if _OWN_DRAFT.fullmatch(draft.name):  # left by a kill during a save
                     draft.unlink(missing_ok=True)
             _from_all([0], self._shared)  # nobody saves while another process still tidies
             self._signals.hold()
+            self._held = stack.pop_all()
         return self
 
     def __exit__(self, *error: object) -> None:
+        self._held.close()
         self._signals.release()
 
-    def sector(self, H: Any) -> "Checkpoint":
+    def _lock(self, stack: contextlib.ExitStack, file: Path) -> None:
+        """The process that writes takes the lock, and all of them learn how that went."""
+        failure: Exception | None = None
+        if not self._shared or jax.process_index() == 0:
+            try:
+                stack.enter_context(locked(file.parent))
+            except ValueError as error:
+                failure = error
+            except OSError as error:
+                if not file.exists():  # a finished run may well be read from a read-only folder
+                    failure = OSError(error.errno, f"cannot write {file}: {error.strerror}")
+        if _from_all([failure is not None], self._shared).any():
+            raise failure or ValueError(f"{file.parent} is in use by another run, or not writable")
+
+    def sector(self, H: LinearMap) -> "Checkpoint":
         """The part of an open sweep's checkpoint that belongs to the sector of H."""
         part = copy.copy(self)
         part._operator, part._saved_at = H, time.monotonic()
@@ -113,7 +149,7 @@ class Checkpoint:
             part._file = self._file.with_name(f"sector_{name}.npz")
         return part
 
-    def _identity(self) -> dict[str, Any]:
+    def _identity(self) -> dict[str, dict[str, Json]]:
         H = self._operator
         return {
             "system": H.space.describe(),
@@ -121,19 +157,32 @@ class Checkpoint:
             "job": {**self._job, "dtype": np.dtype(H.space.dtype).name},
         }
 
+    def refusal(self, subject: str, difference: str) -> ValueError:
+        """The error for a checkpoint of another `subject`."""
+        return ValueError(
+            f"{self._file} is the checkpoint of another {subject}: {difference}. {_REMEDY}"
+        )
+
     def _require_same_job(self, stored: archive.Archive) -> None:
-        remedy = "It was left as it is: give another path, or delete it to start afresh."
         if stored.kind != "checkpoint":
             raise ValueError(
-                f"{self._file} holds a saved {stored.kind}, not a checkpoint. {remedy}"
+                f"{self._file} holds a saved {stored.kind}, not a checkpoint. {_REMEDY}"
             )
-        subjects = {"system": "system", "terms": "Hamiltonian", "job": "calculation"}
-        for key, wanted in self._identity().items():
-            found = differences(stored.header.get(key), wanted, key, of_order_one=key == "system")
-            if found:
-                raise ValueError(
-                    f"{self._file} is the checkpoint of another {subjects[key]}: {found}. {remedy}"
-                )
+        header, wanted = stored.header, self._identity()
+        if found := differences(
+            header.get("system"), wanted["system"], "system", of_order_one=True
+        ):
+            raise self.refusal("system", found)
+        job, solver = header.get("job", {}), self._job.get("solver")
+        if job.get("solver") != solver:
+            raise self.refusal("calculation", f"it is of {job.get('solver')}, not of {solver}")
+        if self._migrate is not None and header["format_version"] < (self._version or 0):
+            job = self._migrate(job)
+        if found := differences(job, wanted["job"], "job"):
+            raise self.refusal("calculation", found)
+        dtype = self._operator.space.dtype
+        if found := term_differences(header.get("terms"), wanted["terms"], dtype):
+            raise self.refusal("Hamiltonian", found)
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[tuple[dict[str, Callable[[], jax.Array]], dict[str, Any]] | None]:
@@ -169,7 +218,9 @@ class Checkpoint:
             self._signals.pending = int(number)
         return bool(elapsed or number)
 
-    def save(self, vectors: Mapping[str, Any], data: Mapping[str, Any]) -> None:
+    def save(
+        self, vectors: Mapping[str, jax.Array | Callable[[], jax.Array]], data: Mapping[str, object]
+    ) -> None:
         """Replace the last save, then pass on any signal that was held back.
 
         `vectors` are working vectors, or functions that make one; they reach the host one at a
@@ -181,7 +232,7 @@ class Checkpoint:
         tables = {k: v for k, v in data.items() if isinstance(v, np.ndarray | jax.Array)}
         plain = {k: v for k, v in data.items() if k not in tables}
 
-        def arrays() -> Iterator[tuple[str, Any]]:
+        def arrays() -> Iterator[tuple[str, ArrayLike]]:
             yield from ((f"data/{name}", table) for name, table in tables.items())
             if vectors:
                 yield from ((f"layout/{k}", v) for k, v in H.space.stored_layout().items())
@@ -192,7 +243,7 @@ class Checkpoint:
                 )
 
         header = {**self._identity(), "vectors": list(vectors), "data": plain}
-        write_once(self._file, "checkpoint", header, arrays(), self._shared)
+        write_once(self._file, "checkpoint", header, arrays(), self._shared, self._version)
         self._saved_at = time.monotonic()
         if self._shared:
             self.due()  # all the processes stop together, or none

@@ -1,28 +1,33 @@
 """Saving and loading states and the solvers' results."""
 
 import dataclasses
-import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._interface import OperatorLike, linear_map, vector_space
+from .._interface import BasisLike, OperatorLike, VectorSpace, linear_map, vector_space
 from .._results import Eigenpairs, Evolution
 from .._states import checked_state, stacked
+from .._types import Json, Momentum, Numbers, PathLike
 from . import archive
 from .checkpoint import write_once
 from .fingerprint import differences
 
 # An archive's kind -> the result that it holds, and the field with states of the basis.
-_RESULTS: dict[str, tuple[Any, str]] = {
+_RESULTS: dict[str, tuple[type[Eigenpairs | Evolution], str]] = {
     "eigsh": (Eigenpairs, "states"),
     "evolve": (Evolution, "state"),
 }
 
 
-def save(path: str | os.PathLike[str], value: Any, basis: Any) -> None:
+def save(
+    path: PathLike,
+    value: Numbers | Eigenpairs | Evolution | Mapping[Momentum, Eigenpairs],
+    basis: BasisLike | OperatorLike,
+) -> None:
     """Write a state, or the result of `eigsh`, `sweep` or `evolve`, to one .npz file at `path`.
 
     A state has shape (dim,), or (k, dim) for several. `basis` is their basis or an operator on
@@ -30,38 +35,35 @@ def save(path: str | os.PathLike[str], value: Any, basis: Any) -> None:
     form that every later release reads. An old file is replaced only once the new one is whole.
     """
     target = archive.checked_path("path", path)
-    given, basis = basis, vector_space(basis)
-    packer = _Packer()
-    content: Any
+    space, packer = vector_space(basis), _Packer()
+    content: Json
     if isinstance(value, Mapping):
         if not value or not all(isinstance(result, Eigenpairs) for result in value.values()):
             raise TypeError("a dict can be saved only if it maps momenta to results of eigsh")
-        kind, content = "sweep", []
+        sectors: list[Json] = []
         for index, (momentum, result) in enumerate(value.items()):
-            fields = packer.result("eigsh", result, basis.in_sector(momentum), f"sector{index}/")
-            content.append({"momentum": momentum, "fields": fields})
-        basis = basis.in_sector(next(iter(value)))
+            fields = packer.result("eigsh", result, space.in_sector(momentum), f"sector{index}/")
+            sectors.append({"momentum": momentum, "fields": fields})
+        kind, content, space = "sweep", sectors, space.in_sector(next(iter(value)))
+    elif isinstance(value, Eigenpairs | Evolution):
+        kind = "eigsh" if isinstance(value, Eigenpairs) else "evolve"
+        content = packer.result(kind, value, space, "")
     else:
-        kind = next((k for k, (type_, _) in _RESULTS.items() if isinstance(value, type_)), "state")
-        if kind == "state":
-            content = packer.states(value, basis, "", "state")
-        else:
-            content = packer.result(kind, value, basis, "")
-    header = {"system": basis.describe(), "content": content}
-    if isinstance(given, OperatorLike):
-        header["terms"] = linear_map(given).describe()
-    write_once(target, kind, header, packer.arrays(), basis.spans_processes)
+        kind, content = "state", packer.states(value, space, "", "state")
+    header = {"system": space.describe(), "content": content}
+    if isinstance(basis, OperatorLike):
+        header["terms"] = linear_map(basis).describe()
+    write_once(target, kind, header, packer.arrays(), space.spans_processes)
 
 
-def load(path: str | os.PathLike[str], basis: Any = None) -> Any:
+def load(path: PathLike, basis: BasisLike | OperatorLike | None = None) -> Any:
     """Read what `save` wrote. Nothing in the file is ever executed.
 
     States need their `basis`, or an operator on it, and come in its precision and on its devices;
     a basis of another system is refused. Without one, a result comes with None for its states.
     A file from the command line's `--output` comes as a dict of its arrays and its "header".
     """
-    if basis is not None:
-        basis = vector_space(basis)
+    space = None if basis is None else vector_space(basis)
     path = archive.checked_path("path", path)
     if (path / "checkpoint.npz").is_file():
         path /= "checkpoint.npz"
@@ -69,7 +71,7 @@ def load(path: str | os.PathLike[str], basis: Any = None) -> Any:
         if kind == "checkpoint":
             raise ValueError(f"{path} is a checkpoint: to resume it, repeat the call that made it")
         try:
-            return _unpack(f"{path}", kind, header, arrays, basis)
+            return _unpack(f"{path}", kind, header, arrays, space)
         except (KeyError, IndexError) as error:
             raise ValueError(f"{path} is corrupt: its header lacks {error}") from error
 
@@ -78,23 +80,25 @@ class _Packer:
     """Turns values into JSON that names arrays, and makes those arrays one by one afterwards."""
 
     def __init__(self) -> None:
-        self._sources: list[Callable[[], Iterator[tuple[str, Any]]]] = []
+        self._sources: list[Callable[[], Iterator[tuple[str, ArrayLike]]]] = []
 
-    def arrays(self) -> Iterator[tuple[str, Any]]:
+    def arrays(self) -> Iterator[tuple[str, ArrayLike]]:
         for source in self._sources:
             yield from source()
 
-    def result(self, kind: str, result: Any, basis: Any, prefix: str) -> dict[str, Any]:
+    def result(
+        self, kind: str, result: Eigenpairs | Evolution, space: VectorSpace, prefix: str
+    ) -> Json:
         packed = {}
         for name in (field.name for field in dataclasses.fields(result)):
             value = getattr(result, name)
             if name == _RESULTS[kind][1] and value is not None:
-                packed[name] = self.states(value, basis, prefix, name)
+                packed[name] = self.states(value, space, prefix, name)
             else:
                 packed[name] = self.tree(value, prefix + name)
         return packed
 
-    def tree(self, value: Any, name: str) -> Any:
+    def tree(self, value: object, name: str) -> Json:
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             self._sources.append(lambda: iter([(name, value)]))
             return {"array": name}
@@ -107,78 +111,82 @@ class _Packer:
             return value
         raise TypeError(f"{name} is a {type(value).__name__}, which cannot be saved")
 
-    def states(self, value: Any, basis: Any, prefix: str, name: str) -> Any:
+    def states(self, value: Any, space: VectorSpace, prefix: str, name: str) -> Json:
         stacked = np.ndim(value) == 2
         rows = range(len(value)) if stacked else range(1)
         names = [f"{prefix}{name}/{i}" if stacked else prefix + name for i in rows]
 
-        def source() -> Iterator[tuple[str, Any]]:
+        def source() -> Iterator[tuple[str, ArrayLike]]:
             for i in rows:
-                vector = basis.embed(checked_state(basis, value[i] if stacked else value, name))
-                yield names[i], basis.to_stored(vector)
+                vector = space.embed(checked_state(space, value[i] if stacked else value, name))
+                yield names[i], space.to_stored(vector)
             if names:
-                yield from ((f"{prefix}layout/{k}", v) for k, v in basis.stored_layout().items())
+                yield from ((f"{prefix}layout/{k}", v) for k, v in space.stored_layout().items())
 
         self._sources.append(source)
         return {"states": names if stacked else names[0], "layout": f"{prefix}layout/"}
 
 
-def _named(mapping: Mapping[Any, Any]) -> Mapping[str, Any]:
+def _named(mapping: Mapping[Any, object]) -> Mapping[str, object]:
     if not all(isinstance(key, str) and "/" not in key for key in mapping):
         raise TypeError(f"a saved dict needs strings without '/' as keys, got {list(mapping)}")
     return mapping
 
 
 def _unpack(
-    path: str, kind: str, header: dict[str, Any], arrays: Mapping[str, np.ndarray], basis: Any
+    path: str,
+    kind: str,
+    header: dict[str, Any],
+    arrays: Mapping[str, np.ndarray],
+    space: VectorSpace | None,
 ) -> Any:
-    def require_system(basis: Any) -> None:
-        if basis is None:
+    def require_system(space: VectorSpace | None) -> None:
+        if space is None:
             return
-        if found := differences(header["system"], basis.describe(), of_order_one=True):
+        if found := differences(header["system"], space.describe(), of_order_one=True):
             raise ValueError(f"{path} belongs to another system than the basis: {found}")
 
-    def result(kind: str, fields: Mapping[str, Any], basis: Any) -> Any:
-        return _RESULTS[kind][0](**{k: _tree(v, arrays, basis) for k, v in fields.items()})
+    def result(kind: str, fields: Mapping[str, Json], space: VectorSpace | None) -> Any:
+        return _RESULTS[kind][0](**{k: _tree(v, arrays, space) for k, v in fields.items()})
 
     if "content" not in header:
-        require_system(basis)
+        require_system(space)
         return {"header": header, **arrays}
     content = header["content"]
     if kind == "sweep":
-        results: dict[Any, Eigenpairs] = {}
+        results: dict[Momentum, Eigenpairs] = {}
         for sector in content:
             momentum = tuple(sector["momentum"])
-            block = None if basis is None else basis.in_sector(momentum)
+            block = None if space is None else space.in_sector(momentum)
             if not results:
                 require_system(block)
             results[momentum] = result("eigsh", sector["fields"], block)
         return results
-    require_system(basis)
+    require_system(space)
     if kind in _RESULTS:
-        return result(kind, content, basis)
+        return result(kind, content, space)
     if kind != "state":
         raise ValueError(f"{path} holds a {kind!r}, which this release does not know")
-    if basis is None:
+    if space is None:
         raise ValueError(f"{path} holds a state, which needs its basis: call load(path, basis)")
-    return _tree(content, arrays, basis)
+    return _tree(content, arrays, space)
 
 
-def _tree(node: Any, arrays: Mapping[str, np.ndarray], basis: Any) -> Any:
+def _tree(node: Json, arrays: Mapping[str, np.ndarray], space: VectorSpace | None) -> Any:
     if not isinstance(node, dict):
         return node
     if "array" in node:
         return arrays[node["array"]][()]
     if "dict" in node:
-        return {key: _tree(item, arrays, basis) for key, item in node["dict"].items()}
+        return {key: _tree(item, arrays, space) for key, item in node["dict"].items()}
     for name, container in (("list", list), ("tuple", tuple)):
         if name in node:
-            return container(_tree(item, arrays, basis) for item in node[name])
+            return container(_tree(item, arrays, space) for item in node[name])
     names = node["states"]
-    if basis is None:
+    if space is None:
         return None
     layout = archive.group(arrays, node["layout"])
     if isinstance(names, str):
-        return basis.extract(basis.from_stored(arrays[names], layout))
-    rows = [basis.extract(basis.from_stored(arrays[name], layout)) for name in names]
-    return stacked(rows, basis.dtype)
+        return space.extract(space.from_stored(arrays[names], layout))
+    rows = [space.extract(space.from_stored(arrays[name], layout)) for name in names]
+    return stacked(rows, space.dtype)

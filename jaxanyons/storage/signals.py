@@ -2,7 +2,8 @@
 
 import signal
 import threading
-from typing import Any
+from collections.abc import Callable
+from types import FrameType
 
 
 class Interrupted(KeyboardInterrupt):
@@ -14,7 +15,7 @@ class HeldSignals:
 
     def __init__(self) -> None:
         self.pending = 0
-        self._handlers: dict[int, Any] = {}
+        self._handlers: dict[int, Callable[[int, FrameType | None], object] | int | None] = {}
 
     def hold(self) -> None:
         if threading.current_thread() is not threading.main_thread():
@@ -24,7 +25,7 @@ class HeldSignals:
             if signal.getsignal(number) not in (signal.SIG_IGN, None):
                 self._handlers[number] = signal.signal(number, self._note)
 
-    def _note(self, number: int, frame: Any) -> None:
+    def _note(self, number: int, frame: FrameType | None) -> None:
         # A second Ctrl-C means now. Batch queues repeat SIGTERM without meaning that.
         impatient = self.pending == number == signal.SIGINT
         self.pending = number

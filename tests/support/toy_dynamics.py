@@ -1,12 +1,23 @@
 """The toy operator with sums and multiples, and dense evolution to compare with."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.integrate
 import toy_operator
 from toy_operator import random_hermitian
 
-__all__ = ["Toy", "dense_evolution", "integrated", "random_hermitian", "random_state"]
+import jaxanyons as ja
+
+__all__ = [
+    "Toy",
+    "dense_evolution",
+    "integrated",
+    "piece_by_piece",
+    "random_hermitian",
+    "random_state",
+    "two_fermions",
+]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -15,7 +26,7 @@ class Toy(toy_operator.ToyOperator):
         return Toy(self.matrix + other.matrix, self.padding, self.shuffle)
 
     def __rmul__(self, factor):
-        return Toy((factor * self.matrix).astype(self.dtype), self.padding, self.shuffle)
+        return Toy(jnp.asarray(factor).astype(self.dtype) * self.matrix, self.padding, self.shuffle)
 
 
 def random_state(dim, seed=0):
@@ -31,13 +42,13 @@ def dense_evolution(matrix, psi, times, imaginary=False):
     return states / np.linalg.norm(states, axis=1, keepdims=True) if imaginary else states
 
 
-def integrated(matrix_at, psi, times):
+def integrated(matrix_at, psi, times, t0=0):
     """The states at `times` by SciPy's Runge-Kutta method of eighth order."""
     return np.array(
         [
             scipy.integrate.solve_ivp(
                 lambda t, y: -1j * (matrix_at(t) @ y),
-                (0, end),
+                (t0, end),
                 psi,
                 "DOP853",
                 rtol=1e-13,
@@ -46,3 +57,17 @@ def integrated(matrix_at, psi, times):
             for end in times
         ]
     )
+
+
+def piece_by_piece(pieces, psi):
+    """The state after each (matrix, duration) in turn."""
+    for matrix, duration in pieces:
+        psi = dense_evolution(matrix, psi, [duration])[0]
+    return psi
+
+
+def two_fermions(**options):
+    """On a ring of six sites: the basis, hopping, repulsion, and a state of two neighbours."""
+    basis = ja.Basis(ja.models.fermion(), ja.lattices.chain(6), 2, **options)
+    psi = np.asarray(basis.product_state([(0, 0), (1, 0)]))
+    return basis, ja.hopping(basis), ja.repulsion(basis), psi

@@ -1,22 +1,29 @@
-"""Evolution under `jit`, `vmap` and `grad`, with gradients by the adjoint method.
+"""The backward pass of the adjoint method, from one output time to the one before.
 
 For a loss L, let λ(t) be the conjugate cotangent of the state. It obeys the Schrödinger equation,
-and  dL/dθ = ∫ dt Re <λ| -i ∂H/∂θ |ψ>.  The backward pass takes ψ and λ back to time 0 together,
+and  dL/dθ = ∫ dt Re <λ| -i ∂H/∂θ |ψ>.  The backward pass takes ψ and λ back to the start together,
 so it stores no states. The integral has its own error control: steps that suit ψ say nothing about
 a term whose coupling is zero.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
+from ..._interface import LinearMap
+from ..precision import epsilon
 from ..vectors import dot, norm
-from .driven import Control, Point, advance, first_point
-from .hoisting import Hoisted
+from .drive import Drive, inside, margin, operator_at, towards, up_to_jump, up_to_switch
+from .magnus import Control, Point, Watchdog, advance, first_point
+from .traced_function import TracedFunction
+
+Tree = TypeVar("Tree")
+# An entry for each leaf of a pytree: None where the leaf is not differentiated.
+PerLeaf: TypeAlias = list[jax.Array | None]
 
 
 def _clenshaw_curtis(intervals: int) -> np.ndarray:
@@ -33,185 +40,177 @@ _FINE = np.append(_clenshaw_curtis(32), 0)
 _COARSE = np.kron(_clenshaw_curtis(16), [1, 0])
 # For constant H the integrand's frequencies are below 2‖H‖: 33 nodes reach rounding for this ‖H‖·t.
 _PANEL = 11.0
+# Where in a run the size of ∂H/∂θ is measured beforehand.
+_SURVEY = np.arange(1, 33) * np.sqrt(2) % 1
+# The pass has stalled when so many attempts at a panel cover less than this share of the run.
+_PATIENCE, _LEAST_PROGRESS = 300, 1e-4
 
 
-def _at(H: Any, time: jax.Array) -> Any:
-    return H(time) if isinstance(H, Hoisted) else H
+class Varied(Generic[Tree]):
+    """A pytree, as a function of its `parameters`: the leaves where `mask` is not None."""
+
+    def __init__(self, tree: Tree, mask: Sequence[object]) -> None:
+        self.tree = tree
+        self._leaves, self.structure = jax.tree.flatten(tree)
+        pairs = zip(self._leaves, mask, strict=True)
+        self.parameters: PerLeaf = [None if marked is None else leaf for leaf, marked in pairs]
+
+    def given(self, parameters: PerLeaf) -> Tree:
+        pairs = zip(self._leaves, parameters, strict=True)
+        return self.structure.unflatten([old if new is None else new for old, new in pairs])
 
 
-def _varied(tree: Any, mask: Any) -> tuple[list[Any], Any]:
-    """The leaves where `mask` is not None, and the function that puts others in their places."""
-    leaves, structure = jax.tree.flatten(tree)
+class Retreat(NamedTuple):
+    """Where the backward pass stands.
 
-    def rebuild(values: list[Any]) -> Any:
-        pairs = zip(leaves, values, strict=True)
-        return jax.tree.unflatten(structure, [old if new is None else new for old, new in pairs])
-
-    return [None if m is None else leaf for leaf, m in zip(leaves, mask, strict=True)], rebuild
-
-
-def _panel(H: Any, mask: Any, pair: Point, end: jax.Array, control: Control) -> Any:
-    """Take the stacked (ψ, λ) to `end`. Also the gradient's integral, its error and its scale."""
-    parameters, rebuild = _varied(H, mask)
-    start = pair.time[0]
-    noise = _at(H, start).kernel().random(jax.random.key(0)) * norm(pair.vector[1])
-
-    def node(carry: Any, row: Any) -> Any:
-        (pair, fine, coarse, scale), (place, weight, coarse_weight) = carry, row
-        time = jnp.where(place == 1, end, start + place * (end - start))
-        pair = lax.map(lambda point: advance(H, point, time, control), pair)
-        psi, costate = pair.vector
-        pullback = jax.vjp(lambda p: _at(rebuild(p), time).kernel().apply(psi), parameters)[1]
-        (slope,) = pullback(jnp.where(weight > 0, -1j * costate.conj(), noise))
-
-        def add(sums: Any, weight: jax.Array) -> Any:
-            span = weight * (start - end)
-            return jax.tree.map(lambda s, g: s + (span * g).astype(s.dtype), sums, slope)
-
-        scale = jax.tree.map(lambda s, g: jnp.maximum(s, jnp.abs(g).max(initial=0)), scale, slope)
-        return (pair, add(fine, weight), add(coarse, coarse_weight), scale), None
-
-    zeros = jax.tree.map(jnp.zeros_like, parameters)
-    scale = jax.tree.map(lambda p: jnp.zeros(()), parameters)
-    (pair, fine, coarse, scale), _ = lax.scan(
-        node, (pair, zeros, zeros, scale), (_NODES, _FINE, _COARSE)
-    )
-    errors = jax.tree.map(lambda a, b: jnp.abs(a - b).max(initial=0), fine, coarse)
-    return pair, fine, errors, scale
-
-
-def _retreat(H: Any, mask: Any, state: Any, end: jax.Array, control: Control) -> Any:
-    """Take `state` = (ψ and λ, the gradient, its scale, the next panel's width) back to `end`."""
-
-    def unfinished(state: Any) -> jax.Array:
-        return (state[0].time[0] != end) & (state[0].error <= control.tol).all()
-
-    def attempt(state: Any) -> Any:
-        pair, gradient, scale, width = state
-        start = pair.time[0]
-        last = jnp.abs(end - start) <= width
-        time = jnp.where(last, end, start + jnp.sign(end - start) * width)
-        span = jnp.abs(time - start)
-        moved, part, errors, sizes = _panel(H, mask, pair, time, control)
-        moved = moved._replace(error=jnp.where(span > 0, moved.error, jnp.nan))
-        total = jax.tree.map(jnp.add, gradient, part)
-        if not isinstance(H, Hoisted):
-            return moved, total, scale, width
-        scale = jax.tree.map(jnp.maximum, scale, sizes)
-        relative = jax.tree.map(lambda e, s: e / jnp.where(s > 0, s, 1), errors, scale)
-        error = jnp.max(jnp.array([0.0, *jax.tree.leaves(relative)]))
-        allowed = control.tol * (span + 1e-3 * control.duration)  # the constant lets a jump pass
-        accepted = (error <= allowed) | ~(moved.error <= control.tol).all()
-        proposed = span * jnp.clip(0.85 * (allowed / error) ** 0.1, 0.2, 2)
-        width = jnp.where(accepted & last, jnp.maximum(proposed, width), proposed)
-        pair, gradient = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old), (moved, total), (pair, gradient)
-        )
-        return pair, gradient, scale, jnp.minimum(width, 4 * control.max_step)
-
-    return lax.while_loop(unfinished, attempt, state)
-
-
-def _poisoned(tree: Any, sound: jax.Array) -> Any:
-    """`tree` with NaN for its floating-point numbers unless `sound`: traced code cannot raise."""
-    return jax.tree.map(
-        lambda x: jnp.where(sound, x, jnp.nan) if jnp.issubdtype(x.dtype, jnp.inexact) else x, tree
-    )
-
-
-def _forward(
-    H: Any, observe: Hoisted, vector: jax.Array, times: jax.Array, control: Control
-) -> Any:
-    size = norm(vector)
-    start = first_point(vector, 0, control)
-    start = start._replace(error=_poisoned(start.error, jnp.isfinite(size) & (size > 0)))
-
-    def visit(point: Point, time: jax.Array) -> tuple[Point, Any]:
-        point = advance(H, point, time, control)
-        drift = jnp.abs(norm(point.vector) / size - 1)
-        point = point._replace(error=jnp.maximum(point.error, drift))
-        sound = point.error <= control.tol
-        point = point._replace(vector=_poisoned(point.vector, sound))
-        return point, _poisoned(observe(point.vector), sound)
-
-    point, observed = lax.scan(visit, start, times)
-    return observed, point.vector, point.error, point.matvecs
-
-
-_evolve = jax.custom_vjp(_forward)
-
-
-def _evolve_and_keep(*arguments: Any) -> Any:
-    # A mask's structure, None or (), tells the backward pass which leaves are differentiated.
-    masks = [[() if x.perturbed else None for x in jax.tree.leaves(tree)] for tree in arguments]
-    H, observe, vector, times, control = jax.tree.map(lambda x: x.value, arguments)
-    result = _forward(H, observe, vector, times, control)
-    return result, (H, observe, result[1], times, control, masks)
-
-
-def _backward(kept: Any, cotangents: Any) -> Any:
-    H, observe, final, times, control, (mask, observe_mask, _, (times_mask,), _) = kept
-    observed, costate = jax.tree.leaves(cotangents[0]), cotangents[1]
-    used = [
-        index
-        for index, leaf in enumerate(observed)
-        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
-    ]
-    costate = jnp.zeros_like(final) if isinstance(costate, SymbolicZero) else costate.conj()
-    weights, rebuild = _varied(observe, observe_mask)
-
-    def used_leaves(weights: Any, vector: jax.Array) -> list[jax.Array]:
-        leaves = jax.tree.leaves(rebuild(weights)(vector))
-        return [leaves[index] for index in used]
-
-    def revisit(carry: Any, row: Any) -> Any:
-        ((pair, *rest), by_weights), (last, time, earlier, given) = carry, row
-        psi = pair.vector[0]
-        part, kick = jax.vjp(used_leaves, weights, psi)[1](given)
-        kick = kick.conj() + jnp.where(last, costate, 0)
-        by_time = None
-        if times_mask is not None:
-            by_time = dot(kick, _at(H, time).kernel().apply(psi)).imag.astype(time.dtype)
-        pair = pair._replace(vector=pair.vector.at[1].add(kick))
-        state = _retreat(H, mask, (pair, *rest), earlier, control)
-        return (state, jax.tree.map(jnp.add, by_weights, part)), by_time
-
-    parameters = _varied(H, mask)[0]
-    pair = jax.tree.map(lambda x: jnp.stack([x, x]), first_point(final, times[-1], control))
-    pair = pair._replace(vector=pair.vector.at[1].set(0))
-    width = control.max_step if isinstance(H, Hoisted) else _PANEL / H.norm_bound()
-    gradient, by_weights = jax.tree.map(jnp.zeros_like, (parameters, weights))
-    scale = jax.tree.map(lambda p: jnp.zeros(()), parameters)
-    state: Any = (pair, gradient, scale, jnp.asarray(width, float))
-    last, earlier = jnp.arange(len(times)) == len(times) - 1, jnp.append(0, times[:-1])
-    rows = (last, times, earlier, [observed[index] for index in used])
-    ((pair, gradient, *_), by_weights), by_times = lax.scan(
-        revisit, (state, by_weights), rows, reverse=True
-    )
-    gradient, by_weights, by_vector, by_times = _poisoned(
-        (gradient, by_weights, pair.vector[1].conj(), by_times),
-        (pair.error <= control.tol).all() & jnp.isfinite(norm(final)),
-    )
-    return (
-        jax.tree.unflatten(jax.tree.structure(H), gradient),
-        jax.tree.unflatten(jax.tree.structure(observe), by_weights),
-        by_vector,
-        by_times,
-        None,
-    )
-
-
-_evolve.defvjp(_evolve_and_keep, _backward, symbolic_zeros=True)
-
-
-@jax.jit
-def traced_evolution(
-    H: Any, observe: Hoisted, vector: jax.Array, times: jax.Array, control: Control
-) -> tuple[Any, jax.Array, jax.Array, jax.Array]:
-    """The stacked observations, the last vector, the error estimate and the products with H.
-
-    The times are visited in the order given. From the first at which the error exceeds the
-    tolerance, everything is NaN.
+    Attributes:
+        pair: the points of ψ and λ, stacked.
+        gradient, by_jumps: the derivatives so far, by the leaves of H and by the times of jumps.
+        scale: the largest size of each leaf's integrand so far.
+        width: of the next panel of the integral.
     """
-    observed, vector, error, matvecs = _evolve(H, observe, vector, times, control)
-    return observed, vector, lax.stop_gradient(error), matvecs
+
+    pair: Point
+    gradient: PerLeaf
+    by_jumps: jax.Array | None
+    scale: PerLeaf
+    width: jax.Array
+    watchdog: Watchdog
+
+
+def time_derivative(H: LinearMap, costate: jax.Array, psi: jax.Array) -> jax.Array:
+    """The change of the loss for each unit of time that ψ spends longer under H."""
+    return dot(costate, H.kernel().apply(psi)).imag.astype(float)
+
+
+def _largest(array: jax.Array) -> jax.Array:
+    return jnp.abs(array).max(initial=0).astype(float)
+
+
+class Adjoint:
+    """The backward pass for one H. `jumps` are those to differentiate by, or None."""
+
+    def __init__(
+        self, H: Varied[LinearMap | Drive], jumps: jax.Array | None, control: Control
+    ) -> None:
+        self._H, self._jumps, self._control = H, jumps, control
+
+    def start(self, final: jax.Array, times: jax.Array, costate_size: jax.Array) -> Retreat:
+        """The pass at the last of `times`, with λ = 0. `costate_size` is the norm it will have."""
+        H, parameters = self._H.tree, self._H.parameters
+        point = first_point(final, times[-1], self._control)
+        costate = point._replace(vector=jnp.zeros_like(final))
+        pair = jax.tree.map(lambda *both: jnp.stack(both), point, costate)
+        scale = jax.tree.map(lambda _: jnp.zeros(()), parameters)
+        if isinstance(H, TracedFunction):
+            # Judged by its own size, the rounding noise in the tail of a pulse would never pass.
+            def size(time: jax.Array) -> PerLeaf:
+                noise = self._noise(time, costate_size)
+                return jax.tree.map(_largest, self._slope(time, final, noise))
+
+            sizes = lax.map(size, inside(times.min(), times.max(), _SURVEY))
+            scale, width = jax.tree.map(jnp.nanmax, sizes), self._control.max_step
+        else:
+            width = _PANEL / H.norm_bound()
+        gradient, by_jumps = jax.tree.map(jnp.zeros_like, (parameters, self._jumps))
+        return Retreat(pair, gradient, by_jumps, scale, jnp.asarray(width, float), point.watchdog)
+
+    def retreat(self, state: Retreat, end: jax.Array) -> Retreat:
+        """Go back to the time `end`, or until failure."""
+
+        def unfinished(state: Retreat) -> jax.Array:
+            return (state.pair.time[0] != end) & (state.pair.error <= self._control.tol).all()
+
+        state = state._replace(watchdog=Watchdog(state.pair.time[0], jnp.zeros((), int)))
+        return lax.while_loop(unfinished, lambda state: self._attempt(state, end), state)
+
+    def _noise(self, time: jax.Array, size: jax.Array) -> jax.Array:
+        return operator_at(self._H.tree, time).kernel().random(jax.random.key(0)) * size
+
+    def _slope(self, time: jax.Array, psi: jax.Array, cotangent: jax.Array) -> PerLeaf:
+        def product(parameters: PerLeaf) -> jax.Array:
+            return operator_at(self._H.given(parameters), time).kernel().apply(psi)
+
+        return jax.vjp(product, self._H.parameters)[1](cotangent)[0]
+
+    def _panel(self, pair: Point, end: jax.Array) -> tuple[Point, PerLeaf, PerLeaf, PerLeaf]:
+        """Take ψ and λ to `end`. Also the gradient's integral, its error and its scale."""
+        start, parameters = pair.time[0], self._H.parameters
+        Sums: TypeAlias = tuple[Point, PerLeaf, PerLeaf, PerLeaf]
+
+        def node(sums: Sums, row: tuple[jax.Array, ...]) -> tuple[Sums, None]:
+            (pair, fine, coarse, scale), (place, weight, coarse_weight) = sums, row
+            time = jnp.where(place == 1, end, start + place * (end - start))
+            pair = lax.map(lambda point: advance(self._H.tree, point, time, self._control), pair)
+            psi, costate = pair.vector
+            time = inside(start, end, place)
+            cotangent = lax.cond(
+                weight > 0,
+                lambda: lax.complex(-costate.imag, -costate.real),  # -i λ*
+                lambda: self._noise(time, norm(costate)),
+            )
+            slope = self._slope(time, psi, cotangent)
+
+            def add(total: PerLeaf, weight: jax.Array) -> PerLeaf:
+                span = weight * (start - end)
+                return jax.tree.map(lambda s, g: s + span.astype(g.real.dtype) * g, total, slope)
+
+            scale = jax.tree.map(lambda s, g: jnp.maximum(s, _largest(g)), scale, slope)
+            return (pair, add(fine, weight), add(coarse, coarse_weight), scale), None
+
+        zeros = jax.tree.map(jnp.zeros_like, parameters)
+        sums = (pair, zeros, zeros, jax.tree.map(lambda _: jnp.zeros(()), parameters))
+        pair, fine, coarse, scale = lax.scan(node, sums, (_NODES, _FINE, _COARSE))[0]
+        return pair, fine, jax.tree.map(lambda a, b: _largest(a - b), fine, coarse), scale
+
+    def _attempt(self, state: Retreat, end: jax.Array) -> Retreat:
+        H, control, start = self._H.tree, self._control, state.pair.time[0]
+        time = towards(start, end, state.width)
+        if isinstance(H, TracedFunction):
+            time = up_to_switch(H, start, up_to_jump(control.jumps, start, time))
+        span = jnp.abs(time - start)
+        pair, part, errors, sizes = self._panel(state.pair, time)
+        pair = pair._replace(error=jnp.where(span > 0, pair.error, jnp.inf))
+        moved = state._replace(pair=pair, gradient=jax.tree.map(jnp.add, state.gradient, part))
+        if not isinstance(H, TracedFunction):
+            return moved
+        if self._jumps is not None:
+            moved = moved._replace(by_jumps=state.by_jumps + self._by_jumps(H, pair, start))
+
+        scale = jax.tree.map(jnp.maximum, state.scale, sizes)
+        # Rounding in H(t) puts noise of about this size, over max(|θ|, 1), into the integral. That
+        # guesses at the units of θ, so it counts only where narrow panels have not helped.
+        noise = 1e3 * epsilon(pair.vector.dtype) * H(inside(start, time, _NODES[16])).norm_bound()
+        noise *= span * norm(pair.vector[0]) * norm(pair.vector[1])
+        noise = jnp.where(span < control.duration / 200, noise, 0)
+
+        def excess(error: jax.Array, scale: jax.Array, parameter: jax.Array) -> jax.Array:
+            # The constant lets a jump pass that no switch marks.
+            allowed = control.tol * (span + 1e-3 * control.duration) * scale
+            allowed += noise / jnp.maximum(_largest(parameter), 1)
+            return jnp.where(error == 0, 0, error / allowed)
+
+        excesses = jax.tree.leaves(jax.tree.map(excess, errors, scale, self._H.parameters))
+        worst = jnp.max(jnp.array([0.0, *excesses]))
+        accepted = ~(worst > 1) | ~(pair.error <= control.tol).all()  # a failure must be kept
+        width = span * jnp.clip(0.85 * worst**-0.1, 0.2, 2)
+        cut_short = accepted & (span < 0.99 * state.width)
+        width = jnp.where(cut_short, jnp.maximum(width, state.width), width)
+        state = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, state)
+        pair = state.pair
+        watchdog = state.watchdog.after_attempt(pair.time[0], _LEAST_PROGRESS * control.duration)
+        sound = (watchdog.attempts < _PATIENCE) & ~jnp.isnan(worst)
+        return state._replace(
+            pair=pair._replace(error=jnp.where(sound, pair.error, jnp.inf)),
+            scale=scale,
+            width=jnp.minimum(width, 4 * control.max_step),
+            watchdog=watchdog,
+        )
+
+    def _by_jumps(self, H: Drive, pair: Point, came_from: jax.Array) -> jax.Array:
+        """A later jump leaves ψ longer under the H before it, in place of the H after it."""
+        time, (psi, costate) = pair.time[0], pair.vector
+        change = H(time - 16 * margin(time)) + -1.0 * H(time + 16 * margin(time))
+        slope = jnp.sign(came_from - time) * time_derivative(change, costate, psi)
+        here = time == self._jumps
+        return jnp.where(here, slope / here.sum(), 0)

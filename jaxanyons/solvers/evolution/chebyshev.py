@@ -5,15 +5,15 @@ One recurrence for T_k serves several output times, each with its own sum.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
+from ..._interface import LinearMap
 from ..precision import epsilon
 from ..quadrature import spectral_range
 from ..updates import add_product, assign, combine, length, rescale, scaled, vectors_to_use
-from .stepping import Tally
+from .propagator import Tally, energy_unit
 
 # The largest R·t of a step. Longer series would save under a fifth, and delay checkpoints.
 _REACH = 250.0
@@ -42,14 +42,15 @@ class Chebyshev:
 
     VECTORS = 4
 
-    def __init__(self, H: Any, tally: Tally, rate: float, duration: float) -> None:
+    def __init__(self, H: LinearMap, tally: Tally, rate: float, duration: float) -> None:
         self.tally, self._H, self._rate = tally, H, rate
         self._bound = float(H.norm_bound())
         self._sums = vectors_to_use(H, 1, _SUMS, beside=self.VECTORS + 2)
         if tally.lowest is None or tally.highest is None:
             low, high = -self._bound, self._bound
             if self._bound * duration > _PROBE_FROM:
-                low, high = spectral_range(H, _PROBE_STEPS)
+                unit = energy_unit(H)
+                low, high = (unit * end for end in spectral_range(1 / unit * H, _PROBE_STEPS))
                 tally.matvecs += _PROBE_STEPS
         else:
             low, high = tally.lowest, tally.highest

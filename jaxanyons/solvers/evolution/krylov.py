@@ -13,7 +13,7 @@ from ..._interface import LinearMap
 from ..precision import epsilon
 from ..quadrature import lanczos_step, ritz_pairs
 from ..updates import assign, combine, length, scaled, vectors_to_use
-from .stepping import Tally
+from .propagator import Tally, energy_unit
 
 _SMALLEST_BASIS, _LARGEST_BASIS = 8, 30
 
@@ -58,7 +58,8 @@ class Krylov:
     VECTORS = _SMALLEST_BASIS + 3
 
     def __init__(self, H: LinearMap, tally: Tally, rate: float, imaginary: bool) -> None:
-        self.tally, self._kernel, self._imaginary = tally, H.kernel(), imaginary
+        self.tally, self._imaginary, self._unit = tally, imaginary, energy_unit(H)
+        self._kernel = (1 / self._unit * H).kernel()
         # Imaginary time can magnify early errors, so there each step is as good as rounding allows.
         self._rate = 0.0 if imaginary else rate
         self._size = vectors_to_use(H, _SMALLEST_BASIS, _LARGEST_BASIS, beside=5)
@@ -75,13 +76,18 @@ class Krylov:
         basis = [self._assign(1 / size, vector)]
         coefficients: list[tuple[float, float]] = []
         beta = scale = 0.0
+        # In imaginary time a low level matters however slight its weight, so look for it at first.
+        searching = self._imaginary and self.tally.lowest is None
         for count in range(1, self._size + 1):
-            start = self._assign(-beta, basis[max(count - 2, 0)])
+            start = self._assign(-beta / self._unit, basis[max(count - 2, 0)])
             following, alpha, beta = lanczos_step(self._kernel, basis[-1], start)
+            alpha, beta = alpha * self._unit, beta * self._unit
             basis.append(following)
             coefficients.append((alpha, beta))
             scale = max(scale, abs(alpha) + beta)
             rate = max(self._rate, 4 * eps * scale)
+            if searching and beta > 0 and count < self._size:
+                continue
             if beta <= rate or count % 3 == 0 or count == self._size:
                 projection = _Projection(coefficients, sign, self._imaginary)
                 span, error = projection.longest_step(distances[-1], rate)
@@ -96,7 +102,7 @@ class Krylov:
         if ends[-1] == time:
             self.tally.error = np.inf
         elif self._imaginary:
-            self._magnify(projection, sign, span, float(norms[-1]), eps)
+            self._magnify(projection, sign, abs(time), span, float(norms[-1]), eps)
         else:
             self.tally.error += error + eps * (1 + scale * span / 2)
         for end, weights in zip(ends, amplitudes, strict=True):
@@ -104,18 +110,29 @@ class Krylov:
         self._spare += basis
 
     def _magnify(
-        self, projection: _Projection, sign: float, span: float, norm: float, eps: float
+        self,
+        projection: _Projection,
+        sign: float,
+        elapsed: float,
+        span: float,
+        norm: float,
+        eps: float,
     ) -> None:
         """Count a step of imaginary time, in which errors decay no faster than the lowest level."""
         tally, energies = self.tally, projection.energies
-        tally.lowest = float(min(energies[0], np.inf if tally.lowest is None else tally.lowest))
-        tally.highest = float(
-            max(energies[-1], -np.inf if tally.highest is None else tally.highest)
-        )
-        lag = projection.slowest - (tally.lowest if sign > 0 else -tally.highest)
-        lag = max(lag - 16 * eps * max(-tally.lowest, tally.highest), 0)
+        known = [e for e in (tally.lowest, tally.highest) if e is not None] or list(energies)
+        tally.lowest, tally.highest = float(min(*known, *energies)), float(max(*known, *energies))
+        rounding = eps * max(-tally.lowest, tally.highest)
+        slowest = tally.lowest if sign > 0 else -tally.highest
+        lag = max(projection.slowest - slowest - 16 * rounding, 0)
+        # A level that shows only now has been magnifying the errors from the start.
+        missed = max(min(sign * energy for energy in known) - slowest - 16 * rounding, 0)
+        # Rounding shifts the levels, which changes their weights for as long as two of them last.
+        gaps = sign * energies - projection.slowest
+        lasting = min(span, 1 / gaps[gaps > 64 * rounding].min(initial=np.inf))
         with np.errstate(over="ignore"):
-            tally.error = float((tally.error + 4 * eps) * np.exp(lag * span) / norm)
+            error = tally.error * np.exp(missed * elapsed) + 4 * eps
+            tally.error = float(error * np.exp(lag * span) / norm + rounding * lasting)
 
 
 def _superpose(weights: np.ndarray, basis: list[jax.Array]) -> jax.Array:

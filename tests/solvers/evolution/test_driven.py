@@ -6,8 +6,8 @@ from toy_dynamics import Toy, dense_evolution, integrated, random_hermitian, ran
 
 import jaxanyons as ja
 from jaxanyons._interface import linear_map
-from jaxanyons.solvers.evolution import driven
-from jaxanyons.solvers.evolution.hoisting import hoist
+from jaxanyons.solvers.evolution import magnus
+from jaxanyons.solvers.evolution.drive import traced_drive
 
 DIM = 12
 A, B, PSI = random_hermitian(DIM, 1), random_hermitian(DIM, 2), random_state(DIM)
@@ -38,12 +38,10 @@ def test_meets_tol_at_times_in_any_order(tol, amplitude, frequency):
 
 def test_the_step_is_of_sixth_order_and_its_estimate_of_fourth():
     H, matrix = periodic(1, 3)
-    step = jax.jit(driven.magnus_step)
+    step = jax.jit(magnus.magnus_step)
     errors, estimates = [], []
     for h in (0.1, 0.05):
-        vector, estimate, _ = step(
-            hoist(H, jnp.zeros(())), linear_map(STATIC).space.embed(PSI), 0.0, h
-        )
+        vector, estimate, _ = step(traced_drive(H), linear_map(STATIC).space.embed(PSI), 0.0, h)
         errors.append(miss(linear_map(STATIC).space.extract(vector), integrated(matrix, PSI, [h])))
         estimates.append(estimate)
     # The error of one step has one more power of h than that of a run.
@@ -72,9 +70,9 @@ def test_jumps_and_short_pulses():
 
 def test_compiles_once_yet_sees_changed_variables():
     ja.evolve(periodic(1, 1)[0], PSI, [1])
-    compiled = driven._advance._cache_size()
+    compiled = magnus.compiled_advance._cache_size()
     ja.evolve(periodic(2, 5)[0], PSI, [0.5, -3], tol=1e-5)
-    assert driven._advance._cache_size() == compiled
+    assert magnus.compiled_advance._cache_size() == compiled
 
     def H(t):
         return strength * DRIVE
@@ -84,7 +82,7 @@ def test_compiles_once_yet_sees_changed_variables():
 
 
 def test_the_operators_arrays_are_arguments_not_constants():
-    hoisted = hoist(periodic(1, 1)[0], jnp.zeros(()))
+    hoisted = traced_drive(periodic(1, 1)[0])
     assert any(leaf is DRIVE.matrix for leaf in jax.tree.leaves(hoisted))
 
 

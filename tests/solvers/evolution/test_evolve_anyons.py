@@ -17,8 +17,8 @@ from toy_dynamics import dense_evolution, integrated, random_state
 import jaxanyons as ja
 from jaxanyons._interface import linear_map
 from jaxanyons.solvers import updates
-from jaxanyons.solvers.evolution import driven
-from jaxanyons.solvers.evolution.hoisting import hoist
+from jaxanyons.solvers.evolution import magnus
+from jaxanyons.solvers.evolution.drive import traced_drive
 
 QUENCHES = json.loads((DATA / "values.json").read_text())["quenches"]
 
@@ -115,12 +115,12 @@ def test_steps_lower_for_accelerators_and_stay_there(platform, dtype):
     H = ja.hopping(basis)
     vector, control = (
         linear_map(H).space.embed(random_state(basis.dim)),
-        driven.Control(1e-3, 1.0, 0.1),
+        magnus.Control(1e-3, 1.0, 0.1),
     )
-    schedule = hoist(lambda t: jnp.cos(t) * H, jnp.zeros(()))
+    schedule = traced_drive(lambda t: jnp.cos(t) * H)
     for step, arguments in (
         (updates.add_product, (linear_map(H).kernel(), vector, vector)),
-        (driven._advance, (schedule, driven.first_point(vector, 0, control), 1.0, control)),
+        (magnus.compiled_advance, (schedule, magnus.first_point(vector, 0, control), 1.0, control)),
     ):
         leaves, structure = jax.tree.flatten(arguments)
         flat = jax.jit(lambda x, f=step, s=structure: jax.tree.leaves(f(*s.unflatten(x))))

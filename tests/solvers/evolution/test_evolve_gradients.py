@@ -4,7 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from toy_dynamics import Toy, dense_evolution, integrated, random_hermitian, random_state
+from toy_dynamics import (
+    Toy,
+    dense_evolution,
+    integrated,
+    piece_by_piece,
+    random_hermitian,
+    random_state,
+    two_fermions,
+)
 
 import jaxanyons as ja
 
@@ -119,3 +127,80 @@ def test_a_parameter_that_only_observe_uses():
 
     exact = dense_evolution(A, PSI, [1, 2])[:, 0].real.sum()
     assert jax.grad(loss)(2.0) == pytest.approx(exact, abs=1e-10)
+
+
+@pytest.fixture(scope="module")
+def switched_off():
+    """The return probability after a smooth switch, and its gradient."""
+    _, hops, repulsion, psi = two_fermions()
+    T, V = (operator.to_scipy().toarray() for operator in (hops, repulsion))
+
+    def strength(p, t, xp):
+        return p[0] * (1 - xp.tanh((t - p[1]) / p[2])) / 2
+
+    def exact(p):
+        return abs(psi @ integrated(lambda t: T + strength(p, t, np) * V, psi, [10])[0]) ** 2
+
+    def echo(p):
+        run = ja.evolve(lambda t: hops + strength(p, t, jnp) * repulsion, psi, [10])
+        return abs(psi @ run.state) ** 2
+
+    return exact, jax.jit(jax.grad(echo))
+
+
+def test_the_gradient_passes_the_tail_of_a_smooth_switch(switched_off):
+    gradient = switched_off[1](np.array([2, 3, 0.5]))
+    np.testing.assert_allclose(gradient[:2], [0.0149613, 0.0252637], rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("point", [[2, 3, 0.01], [2, -6, 0.5], [50, 0.1, 0.02]])
+def test_sharp_switches_and_runs_that_see_only_a_tail(switched_off, point):
+    exact, gradient = switched_off
+    point = np.array(point, float)
+    np.testing.assert_allclose(gradient(point), differences(exact, point), rtol=0, atol=2e-7)
+
+
+def test_by_t0_and_by_the_times_of_jumps():
+    def loss(p):
+        def H(t):
+            return STATIC + jnp.where((t >= p[1]) & (t < p[2]), p[3], 0.5) * DRIVE
+
+        run = ja.evolve(H, PSI, [p[4]], t0=p[0], jumps=[p[2], p[1], 9.0])
+        return (OTHER.conj() @ run.state).imag
+
+    def exact(p):
+        sign = np.sign(p[4] - p[0])
+        edges = [p[0], *p[1:3][:: int(sign)], p[4]]
+        matrices = A + 0.5 * B, A + p[3] * B, A + 0.5 * B
+        return (OTHER.conj() @ piece_by_piece(zip(matrices, np.diff(edges), strict=True), PSI)).imag
+
+    points = np.array([[0.3, 1.0, 1.001, 300.0, 2.0], [2.5, 1.0, 1.7, -2.0, -1.0]])
+    for point, gradient in zip(points, jax.vmap(jax.grad(loss))(points), strict=True):
+        np.testing.assert_allclose(gradient, differences(exact, point, 1e-5), rtol=1e-7, atol=1e-7)
+
+
+def first_amplitude(p):
+    return ja.evolve(STATIC + p * DRIVE, PSI, [1]).state[0].real
+
+
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        jax.jacfwd(first_amplitude),
+        jax.jacfwd(jax.jit(first_amplitude)),
+        jax.jit(lambda p: jax.jvp(first_amplitude, (p,), (1.0,))),
+        jax.hessian(first_amplitude),
+    ],
+    ids=["jacfwd", "of jit", "under jit", "hessian"],
+)
+def test_forward_mode_points_to_reverse_mode(derivative):
+    with pytest.raises(TypeError, match=r"evolve has first derivatives in reverse mode.*jacrev"):
+        derivative(0.5)
+
+
+def test_a_gradient_that_does_not_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(Toy, "vectors_that_fit", lambda self: 14)
+    exact = dense_evolution(A + 0.5 * B, PSI, [1])[0, 0].real
+    assert jax.jit(first_amplitude)(0.5) == pytest.approx(exact, abs=1e-10)
+    with pytest.raises(MemoryError, match="gradient"):
+        jax.grad(first_amplitude)(0.5)

@@ -1,14 +1,16 @@
 """The values that `observe` returns, stacked over the output times as they come."""
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from ... import _memory
+from ..._types import Array
+from ...storage.archive import on_host
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -17,19 +19,11 @@ def _repeat(value: jax.Array, count: int) -> jax.Array:
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def _put(stack: jax.Array, row: Any, value: Any) -> jax.Array:
+def _put(stack: jax.Array, row: int, value: Array) -> jax.Array:
     return jax.lax.dynamic_update_index_in_dim(stack, value.astype(stack.dtype), row, 0)
 
 
-def _on_host(array: Any) -> np.ndarray:
-    if not isinstance(array, jax.Array) or array.is_fully_addressable or array.is_fully_replicated:
-        return np.asarray(array)
-    from jax.experimental import multihost_utils
-
-    return np.asarray(multihost_utils.process_allgather(array, tiled=True))
-
-
-def _require_room(leaves: list[Any], count: int) -> None:
+def _require_room(leaves: list[Array], count: int) -> None:
     """Raise MemoryError unless `count` copies fit. Simulated CPU devices share the host's room."""
     size, device = 0, None
     for leaf in leaves:
@@ -43,16 +37,16 @@ def _require_room(leaves: list[Any], count: int) -> None:
     _memory.require(count * size, f"Keeping the results at {count:,} times", remedy, device)
 
 
-class Recorder:
+class Observations:
     """One preallocated stack of `count` rows for each leaf of the observed pytree."""
 
     def __init__(self, count: int) -> None:
         self.filled = np.zeros(count, bool)
-        self._stacks: list[Any] = []
-        self._structure: Any = None
-        self._sample: list[np.ndarray] = []
+        self._stacks: list[Array] = []
+        self._structure: PyTreeDef | None = None
 
-    def _leaves(self, value: Any) -> list[Any]:
+    def leaves(self, value: Any) -> list[Array]:
+        """The arrays of one observation. The first sets the structure that all must have."""
         leaves, structure = jax.tree.flatten(value)
         leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
         if self._structure is None:
@@ -60,7 +54,9 @@ class Recorder:
             _require_room(leaves, count)
             self._structure = structure
             self._stacks = [
-                _repeat(leaf, count) if isinstance(leaf, jax.Array) else np.stack([leaf] * count)
+                _repeat(leaf, count)
+                if isinstance(leaf, jax.Array)
+                else np.repeat(leaf[None], count, axis=0)
                 for leaf in leaves
             ]
         shapes, first = [leaf.shape for leaf in leaves], [s.shape[1:] for s in self._stacks]
@@ -73,7 +69,7 @@ class Recorder:
 
     def record(self, rows: np.ndarray, value: Any) -> None:
         """Put one observation into each of `rows`."""
-        for index, leaf in enumerate(self._leaves(value)):
+        for index, leaf in enumerate(self.leaves(value)):
             stack = self._stacks[index]
             if stack.dtype != leaf.dtype:
                 stack = stack.astype(np.promote_types(stack.dtype, leaf.dtype))
@@ -86,7 +82,7 @@ class Recorder:
             self._stacks[index] = jax.block_until_ready(stack)
         self.filled[rows] = True
 
-    def observed(self) -> Any:
+    def stacked(self) -> Any:
         """The stacked pytree, with only the rows recorded so far."""
         if self._structure is None:
             return None
@@ -94,31 +90,24 @@ class Recorder:
         stacks = [stack if whole else stack[self.filled] for stack in self._stacks]
         return jax.tree.unflatten(self._structure, stacks)
 
-    def prepare_to_save(self, sample: Any) -> None:
-        """Take the observation of the initial state, by which a resumed run knows its `observe`."""
-        self._sample = [_on_host(leaf) for leaf in self._leaves(sample)]
-        if any(leaf.dtype.kind not in "biufc" for leaf in self._sample):
-            raise TypeError("with a checkpoint, observe must return numbers or arrays of numbers")
+    def saved(self) -> list[np.ndarray]:
+        """The stacks on the host, with arbitrary values in the rows that are not `filled`."""
+        return [on_host(stack) for stack in self._stacks]
 
-    def saved(self) -> dict[str, np.ndarray]:
-        """The arrays that `resume` needs."""
-        arrays = {"filled": self.filled}
-        for index, (stack, sample) in enumerate(zip(self._stacks, self._sample, strict=True)):
-            arrays[f"observed_{index}"] = _on_host(stack)
-            arrays[f"sample_{index}"] = sample
-        return arrays
-
-    def resume(self, saved: Mapping[str, Any]) -> None:
-        """Refill the rows of an earlier run."""
-        samples = [saved[f"sample_{i}"] for i in range(sum(k.startswith("sample_") for k in saved))]
-        if [s.shape for s in samples] != [s.shape for s in self._sample] or not all(
-            np.allclose(old, new, rtol=1e-4, atol=1e-6, equal_nan=True)
-            for old, new in zip(samples, self._sample, strict=True)
-        ):
-            raise ValueError(
-                "the checkpoint is of a run with another `observe`. It was left as it is: "
-                "give another path, or delete it to start afresh."
-            )
-        for row in np.flatnonzero(saved["filled"]):
-            leaves = [saved[f"observed_{index}"][row] for index in range(len(samples))]
-            self.record(np.array([row]), jax.tree.unflatten(self._structure, leaves))
+    def refill(self, rows: np.ndarray, sources: np.ndarray, saved: list[np.ndarray]) -> None:
+        """Put the rows `sources` of an earlier run's stacks into `rows`."""
+        for index, old in enumerate(saved):
+            stack = self._stacks[index]
+            dtype = np.promote_types(stack.dtype, old.dtype)
+            whole = np.zeros(stack.shape, dtype)
+            whole[rows] = old[sources]
+            if isinstance(stack, jax.Array):
+                shape, sharding = stack.shape, stack.sharding
+                del stack
+                self._stacks[index] = whole  # which frees the device's room first
+                self._stacks[index] = jax.make_array_from_callback(
+                    shape, sharding, whole.__getitem__
+                )
+            else:
+                self._stacks[index] = whole
+        self.filled[rows] = True

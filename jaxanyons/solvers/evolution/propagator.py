@@ -7,6 +7,8 @@ from typing import Protocol
 import jax
 import numpy as np
 
+from ..._interface import LinearMap
+
 
 @dataclasses.dataclass
 class Tally:
@@ -19,6 +21,8 @@ class Tally:
     highest: float | None = None
     # The next step of a Magnus integration.
     step: float | None = None
+    # The part of `error` from before later times were added to the run.
+    inherited: float = 0.0
 
 
 class Propagator(Protocol):
@@ -32,5 +36,12 @@ class Propagator(Protocol):
         """Move on from `vector` at `time`, towards `targets`, which lead away from that time.
 
         Yields (time, vector) at each target that the step passes, and at its end. The caller may
-        keep the vectors, and `vector` is left as it is.
+        keep the vectors, and `vector` is left as it is. A propagator that cannot advance makes
+        the error in `tally` infinite or NaN.
         """
+
+
+def energy_unit(H: LinearMap) -> float:
+    """1, or a power of two near ‖H‖ where Lanczos steps would square H out of range."""
+    bound = float(H.norm_bound())
+    return 1.0 if bound == 0 or 1e-6 < bound < 1e6 else float(2 ** np.round(np.log2(bound)))

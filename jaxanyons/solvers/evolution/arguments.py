@@ -1,0 +1,104 @@
+"""The checks on the arguments of `evolve`."""
+
+from collections.abc import Sized
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ... import _memory
+from ..._arguments import positive
+from ..._interface import LinearMap, OperatorLike
+from ..._types import Array
+from ..precision import epsilon
+
+# What the lists of the times, their order and their progress take for each time.
+_BYTES_PER_TIME = 80
+_MOST_STEPS = 1e9
+
+
+def any_traced(*trees: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_driven(H: object) -> bool:
+    """Whether H is a function of time. SciPy's operators can be called too, but are not."""
+    if isinstance(H, OperatorLike):
+        return False
+    if hasattr(H, "shape"):
+        raise TypeError(
+            "H must be an operator such as hopping(basis), or a function of time that returns "
+            f"one; got a {type(H).__name__}. To evolve under a NumPy or SciPy matrix or "
+            "LinearOperator, use scipy.sparse.linalg.expm_multiply."
+        )
+    return callable(H)
+
+
+def _real(name: str, value: object) -> Array:
+    """Finite real numbers, on the host unless they are traced."""
+    if isinstance(value, Sized) and getattr(value, "ndim", 1):
+        job = f"A list of {len(value):,} {name}"
+        _memory.require(_BYTES_PER_TIME * len(value), job, f"Ask for fewer {name}.")
+    array = jnp.asarray(value) if any_traced(value) else np.asarray(value)
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} must be real. For exp(-Hτ), pass τ with imaginary=True.")
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be real numbers, got {value!r:.60}")
+    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but got NaN or infinity")
+    return array.astype(float)
+
+
+def checked_times(times: object, t0: object, jumps: object) -> tuple[Array, Array, Array]:
+    """The three as arrays of floats."""
+    outputs, start, breaks = _real("times", times), _real("t0", t0), _real("jumps", jumps)
+    if outputs.ndim != 1 or outputs.size == 0:
+        raise ValueError(
+            f"times must be a list of one or more times, such as [1.0]; got shape {outputs.shape}"
+        )
+    if start.ndim != 0:
+        raise ValueError(f"t0 must be one number, got shape {start.shape}")
+    if breaks.ndim != 1:
+        raise ValueError(f"jumps must be a list of times, such as [1.0]; got shape {breaks.shape}")
+    return outputs, start, breaks
+
+
+def check_options(driven: bool, imaginary: object, method: object, max_step: object) -> None:
+    if not isinstance(imaginary, bool | np.bool_):
+        raise TypeError(f"imaginary must be True or False, got {imaginary!r}")
+    if method not in (None, "chebyshev", "krylov"):
+        raise ValueError(f"method must be 'chebyshev' or 'krylov', got {method!r}")
+    if imaginary and method == "chebyshev":
+        raise ValueError("imaginary time needs method='krylov'")
+    if driven and (imaginary or method):
+        name = "imaginary" if imaginary else "method"
+        raise ValueError(f"`{name}` needs a constant H, but H is a function of time")
+    if max_step is not None:
+        positive("max_step", max_step)
+        if not driven:
+            raise ValueError("max_step is for an H that depends on time; a constant one needs none")
+
+
+def require_attainable(H: LinearMap, span: float, tol: float) -> None:
+    """Refuse a run that rounding is sure to spoil. The bound on H may be a few times too large."""
+    rounding = epsilon(H.space.dtype) * float(H.norm_bound()) * span
+    if rounding / 16 > tol:
+        raise ValueError(
+            f"tol={tol:g} is beyond the precision of {np.dtype(H.space.dtype).name} over a time of "
+            f"{span:g}, in which rounding adds up to about {rounding:.0e}. Raise tol."
+        )
+
+
+def require_resolvable(t0: float, span: float, tol: float, max_step: float | None) -> None:
+    """Refuse a drive whose clock is too coarse for the run, or whose steps would never end."""
+    clock = np.dtype(jax.dtypes.canonicalize_dtype(float))
+    if span and epsilon(clock) * abs(t0) > max(tol, 16 * epsilon(clock)) * span:
+        raise ValueError(
+            f"a run of length {span:g} at t0={t0:g} is beyond the precision of times in "
+            f"{clock.name} for tol={tol:g}. Count the time of H(t) from t0, or raise tol."
+        )
+    if max_step is not None and span > _MOST_STEPS * max_step:
+        raise ValueError(
+            f"max_step={max_step:g} would need {span / max_step:.0e} steps. "
+            "Give the edges of short pulses as `jumps` instead."
+        )

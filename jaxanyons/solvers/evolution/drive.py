@@ -1,0 +1,146 @@
+"""What can be learnt about H(t) with no product: where it jumps, and where it stays constant."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._interface import LinearMap, OperatorLike, linear_map
+from ..._types import Array
+from .switches import switches
+from .traced_function import TracedFunction, trace
+
+Drive: TypeAlias = TracedFunction[LinearMap]
+
+# The most ‖H‖·t in a step, so that no step keeps a checkpoint waiting for long.
+LARGEST_ANGLE = 2000.0
+# Where H is looked at within a step: at the integrator's nodes, and at places that fit no period.
+_NODES = np.linspace(0, 1, 5)
+_BETWEEN = np.sort(np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1)
+_MOST_HALVINGS, _MOST_STRIDES = 128, 1000
+
+
+def traced_drive(H: Callable[[jax.Array], OperatorLike]) -> Drive:
+    """A user's function of time as one flat program, in which `switches` sees every operation."""
+    example = np.zeros((), jax.dtypes.canonicalize_dtype(float))
+    try:
+        with jax.disable_jit():
+            return trace(lambda time: linear_map(H(time)), example)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "H(t) is called with a traced time: write it with jax.numpy, "
+            "and with jnp.where in place of `if`"
+        ) from error
+
+
+def operator_at(H: LinearMap | Drive, time: jax.Array) -> LinearMap:
+    return H(time) if isinstance(H, TracedFunction) else H
+
+
+def margin(time: jax.Array) -> jax.Array:
+    """How far rounding may put a jump from its nominal `time`, as in floor(t / 0.05)."""
+    precision = jnp.finfo(time.dtype)
+    return 4 * precision.eps * jnp.abs(time) + precision.tiny / precision.eps
+
+
+def inside(start: jax.Array, end: jax.Array, places: Array) -> jax.Array:
+    """Times at `places` from 0 to 1 in a step. They keep off its ends, where H may jump."""
+    half = jnp.abs(end - start) / 2
+    low, high = jnp.minimum(start, end), jnp.maximum(start, end)
+    low, high = low + jnp.minimum(margin(low), half), high - jnp.minimum(margin(high), half)
+    return jnp.clip(start + (end - start) * places, low, high)
+
+
+def towards(start: jax.Array, end: jax.Array, length: jax.Array) -> jax.Array:
+    """The time `length` on from `start`, or exactly `end` if that comes first."""
+    return jnp.where(jnp.abs(end - start) <= length, end, start + jnp.sign(end - start) * length)
+
+
+def up_to_jump(jumps: Array, start: jax.Array, end: jax.Array) -> jax.Array:
+    """`end`, or the first of `jumps` on the way. They are sorted, from -inf to inf."""
+    ahead, behind = (
+        jnp.searchsorted(jumps, start, side=side, method="scan_unrolled")
+        for side in ("right", "left")
+    )
+    later, earlier = (lax.dynamic_index_in_dim(jumps, i, 0, False) for i in (ahead, behind - 1))
+    return jnp.clip(end, earlier, later)
+
+
+def _each(H: Drive, function: Callable[[jax.Array], jax.Array], times: jax.Array) -> jax.Array:
+    # A callback into Python may have no rule for batches.
+    return lax.map(function, times) if H.program.calls_python else jax.vmap(function)(times)
+
+
+def up_to_switch(H: Drive, start: jax.Array, end: jax.Array) -> jax.Array:
+    """`end`, or the first time on the way at which H(t) takes another formula, to the last bit."""
+    places = np.concatenate([[0], _BETWEEN, [1]])
+    Search: TypeAlias = tuple[jax.Array, jax.Array, jax.Array]
+
+    def shorten(search: Search) -> Search:
+        end, _, rounds = search
+        times = inside(start, end, places)
+        values = _each(H, lambda time: switches(H, time), times)
+        changed = (values != values[0]).any(axis=1)
+
+        def can_halve(bracket: Search) -> jax.Array:
+            same, other, count = bracket
+            middle = same + (other - same) / 2
+            return changed.any() & (middle != same) & (middle != other) & (count < _MOST_HALVINGS)
+
+        def halve(bracket: Search) -> Search:
+            same, other, count = bracket
+            middle = same + (other - same) / 2
+            passed = (switches(H, middle) != values[0]).any()
+            return jnp.where(passed, same, middle), jnp.where(passed, middle, other), count + 1
+
+        first = lax.dynamic_index_in_dim(times, jnp.argmax(changed), 0, False)
+        found = lax.while_loop(can_halve, halve, (times[0], first, jnp.zeros((), int)))[1]
+        return jnp.where(changed.any(), found, end), changed.any(), rounds + 1
+
+    # A periodic switch may have flipped before the place that was found, so look again.
+    search = (end, jnp.array(True), jnp.zeros((), int))
+    return lax.while_loop(lambda s: s[1] & (s[2] < _MOST_HALVINGS), shorten, search)[0]
+
+
+class Stretch(NamedTuple):
+    """The time ahead that one step may cover.
+
+    Attributes:
+        constant: whether H is the same all along it.
+        bound: on ‖H‖ along it.
+        unseen: how far H strays between the integrator's nodes, if that is far more than at them.
+    """
+
+    end: jax.Array
+    constant: jax.Array
+    bound: jax.Array
+    unseen: jax.Array
+
+
+def look_ahead(
+    H: Drive, start: jax.Array, stop: jax.Array, step: jax.Array, max_step: Array | float
+) -> Stretch:
+    """One `step` towards `stop`, cut at a switch, or drawn out for as long as H is constant."""
+    Walk: TypeAlias = tuple[Stretch, jax.Array, jax.Array, jax.Array]
+
+    def stride(walk: Walk) -> Walk:
+        so_far, length, count, _ = walk
+        end = up_to_switch(H, so_far.end, towards(so_far.end, stop, length))
+        first = H(inside(start, end, np.zeros(())))
+        times = inside(so_far.end, end, np.append(_NODES, _BETWEEN))
+        strays = _each(H, lambda time: (H(time) + -1.0 * first).norm_bound(), times).astype(float)
+        furthest, at_nodes = strays.max(), strays[: len(_NODES)].max()
+        bound, constant = first.norm_bound() + furthest, (strays == 0).all()
+        longer = Stretch(end, constant, bound, jnp.where(furthest > 2 * at_nodes, furthest, 0))
+        so_far = jax.tree.map(lambda a, b: jnp.where(constant | (count == 0), a, b), longer, so_far)
+        room = LARGEST_ANGLE / bound - jnp.abs(end - start)
+        going = constant & (end != stop) & (room > 0) & (count < _MOST_STRIDES)
+        length = jnp.minimum(jnp.minimum(3 * length, max_step), room + length / 2)
+        return so_far, length, count + 1, going
+
+    nothing = Stretch(start, jnp.array(False), jnp.zeros(()), jnp.zeros(()))
+    walk = (nothing, step, jnp.zeros((), int), jnp.array(True))
+    return lax.while_loop(lambda walk: walk[3], stride, walk)[0]

@@ -1,0 +1,78 @@
+"""One call of `evolve`, with its arguments checked."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._interface import LinearMap, OperatorLike, linear_map
+from ..._types import Array
+from ..updates import length, scaled
+from .drive import Drive
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    """`operator` is H at `t0`. `function` is the user's H(t) and `drive` its trace, or None."""
+
+    operator: LinearMap
+    function: Callable[[jax.Array], OperatorLike] | None
+    drive: Drive | None
+    psi: Array
+    observe: Callable[[jax.Array], Any] | None
+    times: Array
+    t0: Array
+    jumps: Array
+    tol: float
+    imaginary: bool
+    krylov: bool
+    max_step: float | None
+
+    @cached_property
+    def observer(self) -> Callable[[jax.Array], Any]:
+        """`observe` for working vectors."""
+        space = self.operator.space
+        return space.extract if self.observe is None else space.observer(self.observe)
+
+    @cached_property
+    def extent(self) -> tuple[float, float]:
+        """The earliest and the latest time of the run."""
+        return float(min(self.times.min(), self.t0)), float(max(self.times.max(), self.t0))
+
+    @property
+    def span(self) -> float:
+        return self.extent[1] - self.extent[0]
+
+    @property
+    def turns(self) -> bool:
+        """Whether there are times on both sides of `t0`."""
+        return bool(self.extent[0] < self.t0 < self.extent[1])
+
+    @property
+    def origin(self) -> float:
+        """The zero of the propagator's clock. For constant H it is `t0`, to lose no digits."""
+        return float(self.t0) if self.drive is None else 0.0
+
+    @property
+    def start(self) -> float:
+        """`t0` on the propagator's clock."""
+        return float(self.t0) - self.origin
+
+    def at(self, time: float) -> LinearMap:
+        """H at a time, with concrete couplings."""
+        if self.function is None:
+            return self.operator
+        return linear_map(self.function(jnp.asarray(np.float64(time))), f"H({time:g})")
+
+    def initial(self) -> jax.Array:
+        """The working vector at `t0`. It is made anew when needed, rather than held."""
+        vector = self.operator.space.embed(self.psi)
+        size, precision = length(vector), np.finfo(vector.dtype)
+        # Below this, the squares of entries that matter underflow.
+        if not np.sqrt(precision.tiny / precision.eps) < size < np.inf:
+            raise ValueError(f"the norm of the state psi is beyond the range of {vector.dtype}")
+        return scaled(1 / size, vector) if self.imaginary else vector

@@ -1,0 +1,122 @@
+"""Telling whether H(t) and `observe` are those of the run that left a checkpoint.
+
+Each is held to two witnesses: its values at some generic arguments, which mean the same on any
+machine and in any release; and its program, which leaves no pulse or threshold between samples.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._interface import BasisLike
+from ..._types import Json
+from ..._version import __version__
+from ...storage import programs, sources
+from ...storage.fingerprint import term_differences
+from ..precision import epsilon
+from .job import Job
+from .traced_function import trace
+
+DRIVE_PROBES = 64
+
+
+def _software() -> str:
+    return f"jaxanyons {__version__} on JAX {jax.__version__}, times in {jax.numpy.zeros(0).dtype}"
+
+
+def probe_times(earliest: float, latest: float, count: int) -> np.ndarray:
+    return earliest + (latest - earliest) * (np.arange(1, count + 1) * np.sqrt(2) % 1)
+
+
+def _drive_program(job: Job) -> Json:
+    assert job.drive is not None
+    # Only what depends on time: the tables drop out, and `describe` has the constant couplings.
+    return programs.describe(job.drive.program.jaxpr, job.drive.constants)
+
+
+def describe_drive(job: Job) -> dict[str, Any]:
+    times = probe_times(*job.extent, DRIVE_PROBES).tolist()
+    return {
+        "times": times,
+        "terms": [job.at(time).describe() for time in times],
+        "software": _software(),
+        "program": _drive_program(job),
+        "source": sources.describe(job.function),
+    }
+
+
+def drive_difference(job: Job, stored: Mapping[str, Any]) -> str:
+    """How H(t) differs from a stored description, in words; '' if it does not."""
+    for time, terms in zip(stored["times"], stored["terms"], strict=True):
+        if found := term_differences(terms, job.at(time).describe(), job.operator.space.dtype):
+            return f"at t = {time:g}, {found}"
+    if stored.get("program") and (program := _drive_program(job)):
+        found = programs.difference(stored["program"], program)
+        if not found or stored["software"] == _software():
+            return found
+    if found := sources.difference(stored.get("source", {}), sources.describe(job.function)):
+        return found
+    warnings.warn(
+        "the checkpoint is from another version of jaxanyons or JAX, or H(t) calls back into "
+        f"Python, so its H(t) was checked at {len(stored['times'])} times and not in full. "
+        "If you have changed H(t) since, delete the checkpoint.",
+        stacklevel=2,
+    )
+    return ""
+
+
+def observe_name(job: Job) -> str:
+    """'the state' and 'density' say all; any other is 'a function'."""
+    if job.observe is None:
+        return "the state"
+    of_basis = isinstance(getattr(job.observe, "__self__", None), BasisLike)
+    return "density" if of_basis and job.observe.__name__ == "density" else "a function"
+
+
+def _setting(job: Job) -> str:
+    """What decides the program of a function that calls operators and observables."""
+    leaves = jax.tree.leaves(job.operator.kernel())
+    tables = sorted({f"{jax.numpy.result_type(x)}{np.shape(x)}" for x in leaves})
+    return f"{_software()}, {jax.device_count()} {jax.default_backend()}, {' '.join(tables)}"
+
+
+def _observe_program(job: Job, vector: jax.Array) -> Json:
+    try:
+        traced = trace(job.observer, vector)
+    except Exception:  # plain Python and NumPy fail on a tracer in all manner of ways
+        return None
+    return programs.describe(traced.program.jaxpr, traced.constants)
+
+
+def describe_observe(job: Job, vector: jax.Array) -> dict[str, Any]:
+    source = sources.describe(job.observe)  # first, since a call may change what it reads
+    return {"source": source, "setting": _setting(job), "program": _observe_program(job, vector)}
+
+
+def observe_difference(job: Job, stored: Mapping[str, Any], vector: jax.Array) -> str:
+    """How the program of `observe` differs from a stored one; failing that, its source."""
+    source = sources.describe(job.observe)
+    comparable = stored["program"] and stored["setting"] == _setting(job)
+    if comparable and (program := _observe_program(job, vector)):
+        return programs.difference(stored["program"], program)
+    return sources.difference(stored["source"], source)
+
+
+def value_difference(
+    stored: Sequence[np.ndarray], given: Sequence[np.ndarray], dtype: np.dtype
+) -> str:
+    """How two observations of one state differ beyond rounding; '' if they do not."""
+    old_shapes, new_shapes = ([leaf.shape for leaf in leaves] for leaves in (stored, given))
+    if old_shapes != new_shapes:
+        return f"it returns the shapes {old_shapes} there and {new_shapes} here"
+    for old, new in zip(stored, given, strict=True):
+        eps = max(epsilon(kind) for kind in (dtype, new.dtype) if np.dtype(kind).kind in "fc")
+        size = np.abs(old[np.isfinite(old)].astype(complex)).max(initial=1)
+        same = np.isclose(old, new, rtol=0, atol=min(1e4 * eps, 1e-4) * size, equal_nan=True)
+        if not same.all():
+            there, here = old[~same].flat[0].item(), new[~same].flat[0].item()
+            return f"for one and the same state it gives {there:.12g} there and {here:.12g} here"
+    return ""

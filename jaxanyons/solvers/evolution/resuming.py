@@ -1,0 +1,229 @@
+"""The checkpoint of an evolution: what it holds, and which calls may go on from it."""
+
+import contextlib
+import dataclasses
+import hashlib
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from ..._types import Json, PathLike
+from ...storage.archive import on_host
+from ...storage.checkpoint import Checkpoint
+from ..precision import epsilon
+from ..quadrature import random_vector
+from ..updates import combine, length, rescale
+from . import recognition
+from .job import Job
+from .observations import Observations
+from .propagator import Tally
+
+_FORMAT_VERSION = 2
+_Readers = Mapping[str, Callable[[], jax.Array]]
+
+
+@dataclasses.dataclass
+class Progress:
+    """How far a run has come. Times are on the propagator's clock.
+
+    Attributes:
+        current: the time and the vector from which the run goes on.
+        other_leg: the same on the other side of `t0`, from which an extension would go on.
+        final: the vector at the last time given, once it has been passed.
+    """
+
+    observations: Observations
+    tally: Tally = dataclasses.field(default_factory=Tally)
+    current: tuple[float, jax.Array] | None = None
+    other_leg: tuple[float, jax.Array] | None = None
+    final: jax.Array | None = None
+
+
+class Saves:
+    """A `Checkpoint` that stores `Progress`. With `path=None` it does nothing."""
+
+    def __init__(self, job: Job, path: PathLike | None, every: float) -> None:
+        self._job, self.active = job, path is not None
+        arguments: dict[str, Json] = {"solver": "evolve", "tol": job.tol, "t0": float(job.t0)}
+        arguments |= {"imaginary": job.imaginary, "krylov": job.krylov, "max_step": job.max_step}
+        arguments |= {"driven": job.drive is not None}
+        self._checkpoint = Checkpoint(
+            path, job.operator, arguments, every, version=_FORMAT_VERSION, migrate=self._migrate
+        )
+        self.due = self._checkpoint.due
+        self._version_1: Mapping[str, Any] | None = None
+        self._functions: dict[str, Any] = {}
+        self._sample: list[np.ndarray] = []
+        self._name = recognition.observe_name(job)
+        self._stack = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        self._stack.enter_context(self._checkpoint)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stack.close()
+
+    def _migrate(self, arguments: Mapping[str, Any]) -> dict[str, Json]:
+        """Version 1 had no `t0`, and kept its hash of the times and its samples of H(t) here."""
+        self._version_1 = arguments
+        kept = {name: value for name, value in arguments.items() if name not in ("times", "H(t)")}
+        return {**kept, "t0": 0.0, "driven": "H(t)" in arguments}
+
+    def _refuse(self, subject: str, difference: str) -> None:
+        if difference:
+            raise self._checkpoint.refusal(subject, difference)
+
+    def _probe(self) -> jax.Array:
+        """A random state. On it two smooth functions agree only if they agree everywhere."""
+        vector = random_vector(self._job.operator)
+        return rescale(1 / length(vector), vector)
+
+    def _observed(self, observations: Observations, vector: jax.Array) -> list[np.ndarray]:
+        leaves = [on_host(leaf) for leaf in observations.leaves(self._job.observer(vector))]
+        if any(leaf.dtype.kind not in "biufc" for leaf in leaves):
+            raise TypeError("with a checkpoint, observe must return numbers or arrays of numbers")
+        return leaves
+
+    def restore(self) -> Progress:
+        """The progress of the last save, or of a new run. Another calculation's is refused."""
+        job, progress = self._job, Progress(Observations(len(self._job.times)))
+        if not self.active:
+            return progress
+        with self._checkpoint.reading() as saved:
+            if saved is not None:
+                self._resume(progress, *saved)
+        if job.drive is not None and "H(t)" not in self._functions:
+            self._functions["H(t)"] = recognition.describe_drive(job)
+        if self._name == "a function" and "observe" not in self._functions:
+            self._functions["observe"] = recognition.describe_observe(job, self._probe())
+        if not self._sample:
+            self._sample = self._observed(progress.observations, self._probe())
+        return progress
+
+    def save(self, progress: Progress) -> None:
+        assert progress.current is not None
+        # The start itself, since a hash of it would change with the order of the rows.
+        vectors: dict[str, jax.Array | Callable[[], jax.Array]] = {"initial": self._job.initial}
+        data: dict[str, object] = {
+            "tally": dataclasses.asdict(progress.tally),
+            "observes": self._name,
+        }
+        data |= {"times": self._job.times, "filled": progress.observations.filled}
+        data |= {f"observed_{i}": rows for i, rows in enumerate(progress.observations.saved())}
+        data["time"], vectors["current"] = progress.current
+        if progress.other_leg is not None:
+            data["other_time"], vectors["other_leg"] = progress.other_leg
+        if progress.final is not None:
+            vectors["final"] = progress.final
+        if self._name != "density":
+            vectors["probe"] = self._probe
+            data |= {f"sample_{i}": leaf for i, leaf in enumerate(self._sample)}
+        self._checkpoint.save(vectors, {**data, **self._functions})
+
+    def _resume(self, progress: Progress, vectors: _Readers, data: dict[str, Any]) -> None:
+        job = self._job
+        if not _same_vector(vectors["initial"](), job.initial()):
+            self._refuse("calculation", "it started from another psi")
+        if self._version_1 is not None:
+            data = {**data, **self._version_1_data(self._version_1, len(data["filled"]))}
+        if job.drive is not None:
+            self._refuse("H(t)", recognition.drive_difference(job, data["H(t)"]))
+        rows, sources = self._rows_reached(data)
+        self._require_same_observe(progress.observations, vectors, data)
+        progress.observations.refill(rows, sources, _numbered(data, "observed"))
+        progress.tally = Tally(**data["tally"])
+        if len(np.unique(job.times)) > len(np.unique(data["times"])):
+            progress.tally.inherited = progress.tally.error
+
+        progress.current = data["time"], vectors["current"]()
+        if "other_leg" in vectors:
+            progress.other_leg = data["other_time"], vectors["other_leg"]()
+        if progress.observations.filled[-1]:
+            held = {job.start: job.initial, data["time"]: vectors["current"]}
+            if "other_leg" in vectors:
+                held[data["other_time"]] = vectors["other_leg"]
+            if "final" in vectors:
+                held[data["times"][-1] - job.origin] = vectors["final"]
+            if (last := data["times"][sources[-1]] - job.origin) not in held:
+                missing = f"it has not kept the state at {job.times[-1]:g}, the last time here"
+                self._refuse("list of times", missing)
+            progress.final = held[last]()
+
+    def _version_1_data(self, arguments: Mapping[str, Any], count: int) -> dict[str, Any]:
+        """The entries that version 1 lacks. Its times can only be recognised, not read."""
+        given = np.asarray(self._job.times)
+        times = given[:count]
+        # Adding 0 makes -0.0 equal to 0.0.
+        if hashlib.sha256((times + 0.0).data).hexdigest() != arguments["times"]:
+            self._refuse("list of times", f"its {count} times are not the first {count} here")
+        probes = recognition.probe_times(times.min(initial=0), times.max(initial=0), 16)
+        return {"times": times, "H(t)": {"times": probes, "terms": arguments.get("H(t)")}}
+
+    def _rows_reached(self, data: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        """The places among this call's times that the saved run has reached, and among its own."""
+        old, new, t0 = data["times"], np.asarray(self._job.times), float(self._job.t0)
+        if len(lost := old[_matches(old, new) < 0]):
+            self._refuse("list of times", f"it has the time {lost[0]:g}, which is missing here")
+        sources = _matches(new, old)
+        done = (sources >= 0) & data["filled"][sources]
+        legs = np.array([data["time"], data.get("other_time", data["time"])]) + self._job.origin
+        passed = np.concatenate([old[data["filled"]], legs, [t0]])
+        if len(skipped := new[~done & (passed.min() <= new) & (new <= passed.max())]):
+            self._refuse(
+                "list of times",
+                f"it has passed {skipped[0]:g} without observing it, "
+                f"and can only go on beyond {passed.min():g} to {passed.max():g}",
+            )
+        return np.flatnonzero(done), sources[done]
+
+    def _require_same_observe(
+        self, observations: Observations, vectors: _Readers, data: Mapping[str, Any]
+    ) -> None:
+        job, stacks = self._job, _numbered(data, "observed")
+
+        def compare(stored: list[np.ndarray], vector: jax.Array) -> list[np.ndarray]:
+            given = self._observed(observations, vector)
+            self._refuse("`observe`", recognition.value_difference(stored, given, vector.dtype))
+            return given
+
+        if self._version_1 is not None:  # it has no probe, but some states and their observations
+            compare(_numbered(data, "sample"), job.initial())
+            for name, time in (("current", data["time"]), ("final", data["times"][-1])):
+                for row in np.flatnonzero(data["filled"] & (data["times"] == time))[:1]:
+                    compare([stack[row] for stack in stacks], vectors[name]())
+        elif data["observes"] != self._name:
+            self._refuse("`observe`", f"it is {data['observes']} there and {self._name} here")
+        elif self._name == "a function":
+            probe = vectors["probe"]()
+            source = recognition.observe_difference(job, data["observe"], probe)
+            sample = compare(_numbered(data, "sample"), probe)
+            self._refuse("`observe`", source)
+            if _same_vector(probe, self._probe()):
+                self._sample, self._functions["observe"] = sample, data["observe"]
+        elif self._name == "the state":  # kept states are flat, and their order may have changed
+            compare(_numbered(data, "sample"), vectors["probe"]())
+        else:
+            self._sample = self._observed(observations, job.initial())
+
+
+def _numbered(data: Mapping[str, Any], prefix: str) -> list[np.ndarray]:
+    return [data[f"{prefix}_{i}"] for i in range(sum(k.startswith(f"{prefix}_") for k in data))]
+
+
+def _same_vector(stored: jax.Array, given: jax.Array) -> bool:
+    """Equal but for rounding. This overwrites `stored`."""
+    size = length(given)
+    difference = combine(1 / size, stored, -1 / size, given, 0, given)
+    return length(difference) <= 100 * epsilon(given.dtype)
+
+
+def _matches(times: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """The place of each time in `among`, or -1. Two `linspace`s differ in their last bits."""
+    order = np.argsort(among)
+    above = np.searchsorted(among[order], times).clip(max=len(among) - 1)
+    above, below = order[above], order[np.maximum(above - 1, 0)]
+    nearest = np.where(np.abs(among[above] - times) <= np.abs(among[below] - times), above, below)
+    return np.where(np.abs(among[nearest] - times) <= 4 * np.spacing(np.abs(times)), nearest, -1)

@@ -1,0 +1,92 @@
+"""Driving a propagator from Python through the output times, with saves and a progress bar."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from ..._errors import ConvergenceError
+from ..._progress import progress_bar
+from ..._results import Evolution
+from .job import Job
+from .output_times import OutputTimes
+from .propagator import Propagator, Tally
+from .resuming import Saves
+
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+
+
+def step_through(
+    job: Job, propagator_for: Callable[[Tally], Propagator], saves: Saves
+) -> Evolution:
+    """Evolve from `t0` out to the later times, then again from `t0` out to the earlier ones."""
+    times, start = np.asarray(job.times) - job.origin, job.start
+    progress = saves.restore()
+    observations, tally = progress.observations, progress.tally
+    outputs = OutputTimes(times, start, observations.filled)
+
+    def arrive(time: float, vector: jax.Array) -> None:
+        progress.current = time, vector
+        if len(rows := outputs.reach(time)):
+            observations.record(rows, job.observer(vector))
+        if time == times[-1]:
+            progress.final = vector
+
+    def face(forwards: bool) -> tuple[float, jax.Array]:
+        """Take up the leg of the run that goes this way, and set the other aside for saves."""
+        if progress.current is not None:
+            time = progress.current[0]
+            if time == start or (time > start) == forwards:
+                return progress.current
+        aside = progress.current if saves.active else None
+        progress.current, progress.other_leg = progress.other_leg or (start, job.initial()), aside
+        return progress.current
+
+    def result(vector: jax.Array | None) -> Evolution:
+        assert vector is not None
+        reached, state = job.times[observations.filled], job.operator.space.extract(vector)
+        return Evolution(reached, observations.stacked(), state, float(tally.error), tally.matvecs)
+
+    if progress.current is None:
+        arrive(start, job.initial())
+    propagator = None
+    with progress_bar("evolving", job.span, bar_format=_BAR) as bar:
+        while not outputs.finished:
+            propagator = propagator or propagator_for(tally)
+            time, vector = face(outputs.forwards)
+            began, steps = time, propagator.step(vector, time, outputs.upcoming())
+            for time, vector in steps:
+                arrive(time, vector)
+            if not tally.error <= job.tol:
+                raise ConvergenceError(_failure(job, began, time, tally.error), result(vector))
+            del vector
+            covered = time - start if time >= start else job.extent[1] - job.origin - time
+            bar.update(covered - bar.n)
+            if saves.active and (outputs.finished or saves.due()):
+                saves.save(progress)
+    del propagator
+    progress.current = progress.other_leg = None
+    return result(progress.final)
+
+
+def _failure(job: Job, began: float, time: float, error: float) -> str:
+    """Why a run's error passed `tol` in the step from `began` to `time`."""
+    place, driven = f"time {time + job.origin:g}", job.drive is not None
+    if driven and np.isnan(error):
+        return f"evolve could not go on from {place}: H(t) is not finite just after it. Check H."
+    if driven and np.isinf(error):
+        return (
+            f"evolve could not go on from {place}: its steps have shrunk to nothing, because H(t) "
+            "is too rough or too large there. If it jumps, give the times as `jumps`; or raise tol."
+        )
+    if job.imaginary:
+        cause = (
+            "psi has so little weight in the lowest levels, or they lie so close, "
+            "that rounding errors outgrow it"
+        )
+    elif driven:
+        job.at(time - 1e-9 * (time - began)).require_hermitian()
+        cause = "rounding, or jumps of H(t), add up (give the times of any as `jumps`)"
+    else:
+        cause = "rounding adds up"
+    return f"evolve's error reached {error:.1e} at {place}: {cause}. Raise tol from {job.tol:g}."

@@ -1,0 +1,75 @@
+"""A user's function as a pytree: the arrays it closes over are leaves, and its program is static.
+
+Jitted code that takes one as an argument does not copy the operator's tables into the program, can
+differentiate with respect to closed-over parameters, and is compiled once for each distinct
+program, whichever Python object it came from.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
+
+import jax
+from jax.extend.core import Jaxpr, Literal, Var
+from jax.tree_util import PyTreeDef
+
+from ..._types import Array
+
+Result = TypeVar("Result")
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
+    structure: PyTreeDef = dataclasses.field(hash=False)
+    digest: object
+    calls_python: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedFunction(Generic[Result]):
+    """A function of one array. Call it as the original."""
+
+    constants: list[Array]
+    program: Program
+
+    def __call__(self, argument: jax.Array) -> Result:
+        leaves = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, argument)
+        return jax.tree.unflatten(self.program.structure, leaves)
+
+    def intermediates(self, wanted: Sequence[Var | Literal], argument: jax.Array) -> list[Array]:
+        """The values that some variables of the program take."""
+        jaxpr = self.program.jaxpr
+        names = jaxpr.debug_info and jaxpr.debug_info._replace(result_paths=("",) * len(wanted))
+        jaxpr = jaxpr.replace(outvars=list(wanted), debug_info=names)
+        return jax.core.eval_jaxpr(jaxpr, self.constants, argument)
+
+
+jax.tree_util.register_dataclass(TracedFunction, data_fields=["constants"], meta_fields=["program"])
+
+
+def _abstract(array: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+def trace(function: Callable[[jax.Array], Result], example: Array) -> TracedFunction[Result]:
+    """Trace `function` on an array with the shape and type of `example`."""
+    structures = []
+
+    # A new function each time: JAX's own cache would miss a change in a closed-over variable.
+    def flat(argument: jax.Array) -> list[jax.Array]:
+        leaves, structure = jax.tree.flatten(function(argument))
+        structures.append(structure)
+        return leaves
+
+    traced = jax.make_jaxpr(flat)(_abstract(example))
+    jaxpr, constants = traced.jaxpr, list(traced.consts)
+    # The lowered text has every embedded number in full; the jaxpr's shows how it differentiates.
+    with jax.disable_jit(False):
+        program = jax.jit(lambda values, argument: jax.core.eval_jaxpr(jaxpr, values, argument))
+        lowered = program.lower([_abstract(value) for value in constants], _abstract(example))
+    text = lowered.as_text() + str(jaxpr)
+    calls_python = "callback" in text
+    digest = object() if calls_python else hashlib.sha256(text.encode()).digest()
+    return TracedFunction(constants, Program(jaxpr, structures[0], digest, calls_python))

@@ -1,0 +1,87 @@
+"""What a traced function computes, as JSON: its operations, and the constants that they use."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from .._types import Array, Json
+from .fingerprint import array_difference, describe_array
+
+# Parameters that say where or under what name an operation runs, and not what it computes.
+_INCIDENTAL = ("name", "shard", "layout", "mesh", "device", "donate", "inline", "weak", "src")
+
+
+def _needed(jaxpr: Jaxpr, outputs: Sequence[Var | Literal]) -> list[JaxprEqn]:
+    wanted, equations = {v for v in outputs if isinstance(v, Var)}, []
+    for equation in reversed(jaxpr.eqns):
+        if wanted.intersection(equation.outvars):
+            equations.append(equation)
+            wanted.update(v for v in equation.invars if isinstance(v, Var))
+    return equations[::-1]
+
+
+def _plain(value: object) -> bool:
+    if isinstance(value, tuple | list):
+        return all(map(_plain, value))
+    return value is None or isinstance(value, int | float | complex | str | np.generic | np.dtype)
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.constants: list[Json] = []
+
+    def lines(
+        self, jaxpr: Jaxpr, constants: Sequence[Array], outputs: Sequence[Var | Literal]
+    ) -> Iterator[str]:
+        values = dict(zip(jaxpr.constvars, constants, strict=False))
+        names = {v: f"argument {i}" for i, v in enumerate(jaxpr.invars)}
+
+        def name(variable: Var | Literal) -> str:
+            if isinstance(variable, Var) and variable not in values:
+                return names.get(variable, "outer")
+            value = variable.val if isinstance(variable, Literal) else values[variable]
+            self.constants.append(describe_array(value))
+            return "constant"
+
+        for index, equation in enumerate(_needed(jaxpr, outputs)):
+            yield f"{equation.primitive.name} {[name(v) for v in equation.invars]}"
+            names |= {v: f"result {index}.{i}" for i, v in enumerate(equation.outvars)}
+            for key, value in sorted(equation.params.items()):
+                for item in value if key == "branches" else [value]:
+                    if isinstance(item, ClosedJaxpr):
+                        yield from self.lines(item.jaxpr, item.consts, item.jaxpr.outvars)
+                    elif isinstance(item, Jaxpr):
+                        yield from self.lines(item, [], item.outvars)
+                    elif _plain(item) and not any(word in key for word in _INCIDENTAL):
+                        yield f"{key}={item}"
+        yield f"return {[name(v) for v in outputs]}"
+
+
+def describe(jaxpr: Jaxpr, constants: Sequence[Array]) -> Json:
+    """The part of a program that depends on its arguments; None if it calls back into Python."""
+    varying = set(jaxpr.invars)
+    for equation in jaxpr.eqns:
+        if any(isinstance(v, Var) and v in varying for v in equation.invars):
+            varying.update(equation.outvars)
+    outputs = [v for v in jaxpr.outvars if isinstance(v, Var) and v in varying]
+    if any(isinstance(constant, jax.core.Tracer) for constant in constants):
+        return None
+    reader = _Reader()
+    text = "\n".join(reader.lines(jaxpr, constants, outputs))
+    if "callback [" in text:
+        return None
+    return {"operations": hashlib.sha256(text.encode()).hexdigest(), "constants": reader.constants}
+
+
+def difference(stored: Mapping[str, Any], wanted: Any) -> str:
+    """How two described programs differ, in words; '' if they do not."""
+    if stored["operations"] != wanted["operations"]:
+        return "it is made of other operations, or takes other entries of an array"
+    for old, new in zip(stored["constants"], wanted["constants"], strict=True):
+        if found := array_difference(old, new):
+            return f"a constant in it {found}"
+    return ""
