@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._types import Json
@@ -94,6 +95,8 @@ def _number(value: complex) -> str:
 
 def describe_array(value: object) -> dict[str, Json]:
     """A few numbers that change whenever an entry does by more than rounding."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
     array = on_host(value)
     described: dict[str, Json] = {"shape": list(array.shape)}
     if array.dtype.kind in "biu" and array.size == 1:
@@ -104,12 +107,13 @@ def describe_array(value: object) -> dict[str, Json]:
     entries = array.ravel()
     described["rounding"] = _ROUNDING.get(np.finfo(array.dtype).bits, _ROUNDING[64])
     if len(entries) > _SUMS:
-        # Weights that follow no pattern, so that a permutation or a change of sign shows.
-        weights = np.random.RandomState(0).uniform(1, 2, len(entries))
-        parts = np.array_split(
-            np.nan_to_num(entries, nan=np.e, posinf=7, neginf=-7) * weights, _SUMS
-        )
-        sums, sizes = zip(*((part.sum(), np.linalg.norm(part)) for part in parts), strict=True)
+        # Weights that follow no pattern, so that a permutation shows. This stream never changes.
+        random, sums, sizes = np.random.RandomState(0), [], []
+        for part in np.array_split(entries, _SUMS):
+            finite = np.nan_to_num(part, nan=np.e, posinf=np.pi, neginf=-np.pi)
+            weighted = finite * random.uniform(1, 2, len(part))
+            sums.append(weighted.sum())
+            sizes.append(np.abs(weighted).max() * np.sqrt(len(part)))
         entries, described["sizes"] = np.array(sums), [float(size) for size in sizes]
     return {**described, "values": entries.astype(complex).view(float).tolist()}
 

@@ -61,17 +61,21 @@ class _Reader:
         yield f"return {[name(v) for v in outputs]}"
 
 
-def describe(jaxpr: Jaxpr, constants: Sequence[Array]) -> Json:
-    """The part of a program that depends on its arguments; None if it calls back into Python."""
+def describe(jaxpr: Jaxpr, constants: Sequence[Array], labels: Sequence[str]) -> Json:
+    """The part of a program that depends on its arguments; None if it calls back into Python.
+
+    `labels` say what each output is, such as the coupling of which term.
+    """
     varying = set(jaxpr.invars)
     for equation in jaxpr.eqns:
         if any(isinstance(v, Var) and v in varying for v in equation.invars):
             varying.update(equation.outvars)
-    outputs = [v for v in jaxpr.outvars if isinstance(v, Var) and v in varying]
+    pairs = zip(labels, jaxpr.outvars, strict=True)
+    outputs = {label: v for label, v in pairs if isinstance(v, Var) and v in varying}
     if any(isinstance(constant, jax.core.Tracer) for constant in constants):
         return None
     reader = _Reader()
-    text = "\n".join(reader.lines(jaxpr, constants, outputs))
+    text = "\n".join([*outputs, *reader.lines(jaxpr, constants, list(outputs.values()))])
     if "callback [" in text:
         return None
     return {"operations": hashlib.sha256(text.encode()).hexdigest(), "constants": reader.constants}
@@ -80,7 +84,7 @@ def describe(jaxpr: Jaxpr, constants: Sequence[Array]) -> Json:
 def difference(stored: Mapping[str, Any], wanted: Any) -> str:
     """How two described programs differ, in words; '' if they do not."""
     if stored["operations"] != wanted["operations"]:
-        return "it is made of other operations, or takes other entries of an array"
+        return "it is made of other operations, or applies them to other terms or entries"
     for old, new in zip(stored["constants"], wanted["constants"], strict=True):
         if found := array_difference(old, new):
             return f"a constant in it {found}"

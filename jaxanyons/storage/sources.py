@@ -4,9 +4,11 @@ This reads the function's code and the numbers, arrays and operators that it nam
 same for the functions that it names. What it cannot read is left to the comparison of values.
 """
 
+import argparse
 import dis
 import functools
 import hashlib
+import itertools
 import numbers
 import sys
 import types
@@ -22,8 +24,16 @@ from .archive import to_json
 from .fingerprint import array_difference, describe_array
 
 _DEEPEST = 6
-_LONGEST = 256
-_LIBRARIES = ("jax", "jaxanyons", "numpy", "scipy", *sys.stdlib_module_names)
+_LONGEST, _MOST_PARTS = 256, 10_000
+_NAMESPACES = (types.SimpleNamespace, argparse.Namespace)
+
+
+def _in_library(module: str | None) -> bool:
+    """A library's objects, such as a progress bar, hold state that is no part of a calculation."""
+    package = (module or "").split(".")[0]
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    installed = package != "__main__" and ("site-packages" in file or "dist-packages" in file)
+    return installed or package == "jaxanyons" or package in sys.stdlib_module_names
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
@@ -84,7 +94,7 @@ def _parts(value: object, path: str, depth: int) -> Iterator[tuple[str, Json]]:
     elif isinstance(value, types.MethodType):
         items = {"function": value.__func__, "self": value.__self__}
     elif isinstance(value, types.FunctionType):
-        if (value.__module__ or "").split(".")[0] not in _LIBRARIES:
+        if depth == 0 or not _in_library(value.__module__):
             yield from _function(value, path, depth)
     elif isinstance(value, Mapping):
         items = value
@@ -92,7 +102,7 @@ def _parts(value: object, path: str, depth: int) -> Iterator[tuple[str, Json]]:
         items = dict(enumerate(value))
     elif hasattr(value, "__wrapped__"):
         items = {"function": value.__wrapped__}
-    elif type(value).__module__.split(".")[0] not in set(_LIBRARIES) - {"types", "argparse"}:
+    elif isinstance(value, _NAMESPACES) or not _in_library(type(value).__module__):
         items = {**getattr(value, "__dict__", {}), "call": vars(type(value)).get("__call__")}
     if len(items) <= _LONGEST:
         for key, item in items.items():
@@ -101,7 +111,7 @@ def _parts(value: object, path: str, depth: int) -> Iterator[tuple[str, Json]]:
 
 def describe(function: object) -> dict[str, Json]:
     """{a name in words: its value}, for all that can be read."""
-    return dict(_parts(function, "the function", 0))
+    return dict(itertools.islice(_parts(function, "the function", 0), _MOST_PARTS))
 
 
 def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:

@@ -25,7 +25,7 @@ def join(address, rank):
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, **detection)
 
 
-def run_pair(program, *arguments):
+def run_pair(program, *arguments, before_joining=""):
     """Run `program` in both processes, with one device each, and return what each printed."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -36,7 +36,12 @@ def run_pair(program, *arguments):
     start = "import jaxanyons, processes; processes.join({!r}, {})\n"
     children = [
         subprocess.Popen(
-            [sys.executable, "-c", start.format(address, rank) + program, *map(str, arguments)],
+            [
+                sys.executable,
+                "-c",
+                before_joining + start.format(address, rank) + program,
+                *map(str, arguments),
+            ],
             stdout=subprocess.PIPE,
             text=True,
             env=environment,

@@ -7,7 +7,7 @@ a term whose coupling is zero.
 """
 
 from collections.abc import Sequence
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,12 @@ import numpy as np
 from jax import lax
 
 from ..._interface import LinearMap
+from ..._types import Array
 from ..precision import epsilon
 from ..vectors import dot, norm
 from .drive import Drive, inside, margin, operator_at, towards, up_to_jump, up_to_switch
 from .magnus import Control, Point, Watchdog, advance, first_point
+from .switches import trigger
 from .traced_function import TracedFunction
 
 Tree = TypeVar("Tree")
@@ -51,13 +53,16 @@ class Varied(Generic[Tree]):
 
     def __init__(self, tree: Tree, mask: Sequence[object]) -> None:
         self.tree = tree
-        self._leaves, self.structure = jax.tree.flatten(tree)
+        self._leaves, self._structure = jax.tree.flatten(tree)
         pairs = zip(self._leaves, mask, strict=True)
         self.parameters: PerLeaf = [None if marked is None else leaf for leaf, marked in pairs]
 
     def given(self, parameters: PerLeaf) -> Tree:
         pairs = zip(self._leaves, parameters, strict=True)
-        return self.structure.unflatten([old if new is None else new for old, new in pairs])
+        return self.shaped([old if new is None else new for old, new in pairs])
+
+    def shaped(self, leaves: PerLeaf) -> Tree:
+        return jax.tree.unflatten(self._structure, leaves)
 
 
 class Retreat(NamedTuple):
@@ -138,7 +143,7 @@ class Adjoint:
         start, parameters = pair.time[0], self._H.parameters
         Sums: TypeAlias = tuple[Point, PerLeaf, PerLeaf, PerLeaf]
 
-        def node(sums: Sums, row: tuple[jax.Array, ...]) -> tuple[Sums, None]:
+        def node(sums: Sums, row: tuple[Array, Array, Array]) -> tuple[Sums, None]:
             (pair, fine, coarse, scale), (place, weight, coarse_weight) = sums, row
             time = jnp.where(place == 1, end, start + place * (end - start))
             pair = lax.map(lambda point: advance(self._H.tree, point, time, self._control), pair)
@@ -151,7 +156,7 @@ class Adjoint:
             )
             slope = self._slope(time, psi, cotangent)
 
-            def add(total: PerLeaf, weight: jax.Array) -> PerLeaf:
+            def add(total: PerLeaf, weight: Array) -> PerLeaf:
                 span = weight * (start - end)
                 return jax.tree.map(lambda s, g: s + span.astype(g.real.dtype) * g, total, slope)
 
@@ -174,8 +179,7 @@ class Adjoint:
         moved = state._replace(pair=pair, gradient=jax.tree.map(jnp.add, state.gradient, part))
         if not isinstance(H, TracedFunction):
             return moved
-        if self._jumps is not None:
-            moved = moved._replace(by_jumps=state.by_jumps + self._by_jumps(H, pair, start))
+        moved = self._past_jump(H, moved, start)
 
         scale = jax.tree.map(jnp.maximum, state.scale, sizes)
         # Rounding in H(t) puts noise of about this size, over max(|θ|, 1), into the integral. That
@@ -207,10 +211,28 @@ class Adjoint:
             watchdog=watchdog,
         )
 
-    def _by_jumps(self, H: Drive, pair: Point, came_from: jax.Array) -> jax.Array:
-        """A later jump leaves ψ longer under the H before it, in place of the H after it."""
-        time, (psi, costate) = pair.time[0], pair.vector
-        change = H(time - 16 * margin(time)) + -1.0 * H(time + 16 * margin(time))
-        slope = jnp.sign(came_from - time) * time_derivative(change, costate, psi)
-        here = time == self._jumps
-        return jnp.where(here, slope / here.sum(), 0)
+    def _past_jump(self, H: Drive, state: Retreat, came_from: jax.Array) -> Retreat:
+        """Add the derivative by the time of a jump, if the pass stands at one.
+
+        A later jump leaves ψ longer under the H before it, in place of the H after it. Its time
+        is one of `jumps`, or else follows from the parameters by keeping its trigger fixed.
+        """
+        time, (psi, costate) = state.pair.time[0], state.pair.vector
+        before, after = time - 16 * margin(time), time + 16 * margin(time)
+        slope = time_derivative(H(before) + -1.0 * H(after), costate, psi)
+        # After a panel of no width, this is the jump that was counted last.
+        slope *= jnp.sign(came_from - time) * (jnp.abs(came_from - time) > 32 * margin(time))
+        if state.by_jumps is not None:
+            listed = jnp.asarray(time == self._jumps)
+            by_jumps = state.by_jumps + jnp.where(listed, slope / listed.sum(), 0)
+            state, slope = state._replace(by_jumps=by_jumps), jnp.where(listed.any(), 0, slope)
+        level = trigger(H, before, after)
+        by_parameters, rate = jax.grad(
+            lambda p, t: level(cast(Drive, self._H.given(p)), t), (0, 1)
+        )(self._H.parameters, time)
+
+        def add(total: jax.Array, part: jax.Array) -> jax.Array:
+            moves = (rate != 0) & (slope != 0) & (part != 0)
+            return total - jnp.where(moves, (slope / rate).astype(part.real.dtype) * part, 0)
+
+        return state._replace(gradient=jax.tree.map(add, state.gradient, by_parameters))

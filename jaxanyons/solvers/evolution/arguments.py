@@ -36,7 +36,7 @@ def is_driven(H: object) -> bool:
 
 def _real(name: str, value: object) -> Array:
     """Finite real numbers, on the host unless they are traced."""
-    if isinstance(value, Sized) and getattr(value, "ndim", 1):
+    if isinstance(value, Sized) and getattr(value, "ndim", None) != 0:
         job = f"A list of {len(value):,} {name}"
         _memory.require(_BYTES_PER_TIME * len(value), job, f"Ask for fewer {name}.")
     array = jnp.asarray(value) if any_traced(value) else np.asarray(value)
@@ -89,13 +89,15 @@ def require_attainable(H: LinearMap, span: float, tol: float) -> None:
         )
 
 
-def require_resolvable(t0: float, span: float, tol: float, max_step: float | None) -> None:
+def require_resolvable(
+    H: LinearMap, t0: float, span: float, tol: float, max_step: float | None
+) -> None:
     """Refuse a drive whose clock is too coarse for the run, or whose steps would never end."""
     clock = np.dtype(jax.dtypes.canonicalize_dtype(float))
-    if span and epsilon(clock) * abs(t0) > max(tol, 16 * epsilon(clock)) * span:
+    if span and epsilon(clock) * abs(t0) * float(H.norm_bound()) / 16 > tol:
         raise ValueError(
-            f"a run of length {span:g} at t0={t0:g} is beyond the precision of times in "
-            f"{clock.name} for tol={tol:g}. Count the time of H(t) from t0, or raise tol."
+            f"t0={t0:g} is beyond the precision of times in {clock.name} for tol={tol:g}. "
+            "Count the time of H(t) from t0, or raise tol."
         )
     if max_step is not None and span > _MOST_STEPS * max_step:
         raise ValueError(

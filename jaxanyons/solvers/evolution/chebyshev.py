@@ -20,7 +20,7 @@ _REACH = 250.0
 # Output times that share a series. More would cost as much in sums as they save in products.
 _SUMS = 4
 # Lanczos steps that locate the spectrum, and the least ‖H‖·t that repays them.
-_PROBE_STEPS, _PROBE_FROM = 20, 100.0
+_PROBE_STEPS, PROBE_FROM = 20, 100.0
 # ‖T_k ψ‖ ≤ ‖ψ‖ while the interval holds the spectrum, and grows exponentially otherwise.
 _GROWTH = 1.5
 
@@ -48,7 +48,7 @@ class Chebyshev:
         self._sums = vectors_to_use(H, 1, _SUMS, beside=self.VECTORS + 2)
         if tally.lowest is None or tally.highest is None:
             low, high = -self._bound, self._bound
-            if self._bound * duration > _PROBE_FROM:
+            if self._bound * duration > PROBE_FROM:
                 unit = energy_unit(H)
                 low, high = (unit * end for end in spectral_range(1 / unit * H, _PROBE_STEPS))
                 tally.matvecs += _PROBE_STEPS

@@ -16,8 +16,8 @@ from .reverse_only import reverse_only
 from .traced_function import TracedFunction
 
 # The vectors that the program holds, by whether H depends on time.
-FORWARD_VECTORS = {False: 8, True: 12}
-GRADIENT_VECTORS = {False: 20, True: 26}
+FORWARD_VECTORS = {False: 9, True: 12}
+GRADIENT_VECTORS = {False: 18, True: 28}
 
 
 class Problem(NamedTuple):
@@ -124,8 +124,8 @@ def _backward(kept: tuple[Problem, Control, _Masks], cotangents: Solution) -> tu
     if by_times is not None:
         by_times = jnp.append(-by_time(times[0], times[1], costate, psi), by_times)
     gradient = Problem(
-        varied_H.structure.unflatten(state.gradient),
-        varied_observe.structure.unflatten(by_observe),
+        varied_H.shaped(state.gradient),
+        varied_observe.shaped(by_observe),
         costate.conj(),
         by_times,  # type: ignore[arg-type]
         state.by_jumps,  # type: ignore[arg-type]

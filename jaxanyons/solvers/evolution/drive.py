@@ -69,9 +69,11 @@ def up_to_jump(jumps: Array, start: jax.Array, end: jax.Array) -> jax.Array:
     return jnp.clip(end, earlier, later)
 
 
-def _each(H: Drive, function: Callable[[jax.Array], jax.Array], times: jax.Array) -> jax.Array:
+def _each(H: Drive, function: Callable[[jax.Array], Array], times: jax.Array) -> jax.Array:
     # A callback into Python may have no rule for batches.
-    return lax.map(function, times) if H.program.calls_python else jax.vmap(function)(times)
+    if H.program.calls_python:
+        return lax.map(function, times)
+    return jnp.asarray(jax.vmap(function)(times))
 
 
 def up_to_switch(H: Drive, start: jax.Array, end: jax.Array) -> jax.Array:
@@ -133,7 +135,7 @@ def look_ahead(
         times = inside(so_far.end, end, np.append(_NODES, _BETWEEN))
         strays = _each(H, lambda time: (H(time) + -1.0 * first).norm_bound(), times).astype(float)
         furthest, at_nodes = strays.max(), strays[: len(_NODES)].max()
-        bound, constant = first.norm_bound() + furthest, (strays == 0).all()
+        bound, constant = furthest + first.norm_bound(), (strays == 0).all()
         longer = Stretch(end, constant, bound, jnp.where(furthest > 2 * at_nodes, furthest, 0))
         so_far = jax.tree.map(lambda a, b: jnp.where(constant | (count == 0), a, b), longer, so_far)
         room = LARGEST_ANGLE / bound - jnp.abs(end - start)

@@ -21,7 +21,9 @@ from .compiled import FORWARD_VECTORS, GRADIENT_VECTORS, Problem, compiled_evolu
 from .drive import traced_drive
 from .job import Job
 from .krylov import Krylov
-from .magnus import Control, Magnus
+from .magnus import Control
+from .magnus_propagator import MagnusPropagator
+from .observations import rows_held
 from .propagator import Propagator, Tally
 from .resuming import Saves
 from .stepwise import step_through
@@ -57,8 +59,8 @@ def evolve(
         times: real numbers in any order; they may repeat, and lie before `t0`.
         observe: any function from a state to a pytree of arrays. By default the states are kept.
         t0: the time of `psi`.
-        jumps: times at which H(t) is known to jump. Steps end there, and a gradient with respect
-            to the time of a jump needs it listed here.
+        jumps: times at which H(t) is known to jump. Steps end there. Jumps that `jax.numpy`
+            code shows, as in `jnp.where(t < a, ..)`, are found without this.
         tol: the error allowed in each state, relative to its norm, after the whole run. By
             default 1e-10, or 1e-8 if H depends on time; 1e-3 in complex64.
         imaginary: give exp(-H (t - t0)) psi instead, normalised to 1. H must be constant.
@@ -106,14 +108,14 @@ def evolve(
             raise ValueError(f"evolve cannot take `{name}` under jit, vmap or grad")
         return _evolve_compiled(job)
 
-    stepper = Magnus if driven else Krylov if job.krylov else Chebyshev
+    stepper = MagnusPropagator if driven else Krylov if job.krylov else Chebyshev
     # Beside the propagator's own: the final state, and for a checkpoint the end of the first leg.
     count = stepper.VECTORS + 1 + (checkpoint is not None and job.turns)
     _require_vectors(job, count)
     if not imaginary:
         arguments.require_attainable(operator, job.span, job.tol)
     if driven:
-        arguments.require_resolvable(float(t0), job.span, job.tol, max_step)
+        arguments.require_resolvable(operator, float(t0), job.span, job.tol, max_step)
     with Saves(job, checkpoint, checkpoint_every) as saves:
         return step_through(job, functools.partial(_propagator, job), saves)
 
@@ -138,7 +140,9 @@ def _propagator(job: Job, tally: Tally) -> Propagator:
     duration = job.span * job.tol / max(job.tol - tally.inherited, 1e-3 * job.tol)
     if job.drive is not None:
         control = _control(job, job.span)._replace(duration=duration)
-        return Magnus(job.drive, tally, control._replace(jumps=jnp.asarray(control.jumps)))
+        return MagnusPropagator(
+            job.drive, tally, control._replace(jumps=jnp.asarray(control.jumps))
+        )
     rate = job.tol / (4 * duration)
     if job.krylov:
         return Krylov(job.operator, tally, rate, job.imaginary)
@@ -152,7 +156,8 @@ def _evolve_compiled(job: Job) -> Evolution:
     vector = space.embed(job.psi)
     observe = trace(job.observer, vector)
     leaves = jax.tree.leaves(jax.eval_shape(observe, vector))
-    results = count * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) / vector.nbytes
+    row = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    results = rows_held(count) * row / vector.nbytes
     task, remedy = f"Keeping the results at {count:,} times", "Observe less, or at fewer times."
     budget.require(FORWARD_VECTORS[driven] + results, task, remedy)
 

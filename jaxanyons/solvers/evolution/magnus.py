@@ -8,8 +8,6 @@ Its difference from two half steps estimates the error, and Richardson's extrapo
 gives sixth order. Steps end where H jumps, and where H is constant a step is one exponential.
 """
 
-import time as clock
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -21,9 +19,9 @@ from ..._interface import LinearMap
 from ..._types import Array
 from ..precision import epsilon
 from ..vectors import norm
+from .chebyshev import PROBE_FROM
 from .drive import LARGEST_ANGLE, Drive, inside, look_ahead, up_to_jump
 from .exponential import exponential
-from .propagator import Tally
 from .traced_function import TracedFunction
 
 # Nodes and weights, in units of h, of the exponentials: two for the whole step, four for its
@@ -50,7 +48,7 @@ class Control(NamedTuple):
 
     def share(self, span: jax.Array) -> jax.Array:
         """The error allowed in a step. Half of `tol` is kept for rounding."""
-        return self.tol * jnp.where(span == 0, 0, jnp.abs(span) / (2 * self.duration))
+        return jnp.where(span == 0, 0, jnp.abs(span) / (2 * self.duration)) * self.tol
 
 
 class Watchdog(NamedTuple):
@@ -68,6 +66,7 @@ class Point(NamedTuple):
     """Where an integration stands. `step` is the length of the next one.
 
     `error` is NaN if H was not finite, and infinite if the steps have stalled.
+    `constant_until` is NaN, or the end of a long stretch of constant H that is left to the caller.
     """
 
     vector: jax.Array
@@ -76,6 +75,7 @@ class Point(NamedTuple):
     error: jax.Array
     matvecs: jax.Array
     watchdog: Watchdog
+    constant_until: jax.Array
 
 
 def first_point(
@@ -85,7 +85,8 @@ def first_point(
     # Steps grow from a short one, so that they cannot settle on whole periods of a drive.
     length = jnp.asarray(control.max_step / 97 if step is None else step, float)
     start, none = jnp.asarray(time, float), jnp.zeros((), int)
-    return Point(vector, start, length, jnp.zeros(()), none, Watchdog(start, none))
+    watchdog, nan = Watchdog(start, none), jnp.full((), np.nan, float)
+    return Point(vector, start, length, jnp.zeros(()), none, watchdog, nan)
 
 
 def magnus_step(
@@ -119,7 +120,7 @@ def magnus_step(
     return halves + difference / 15, distance + spoilt, matvecs
 
 
-def _attempt(H: Drive, here: Point, end: jax.Array, control: Control) -> Point:
+def _attempt(H: Drive, here: Point, end: jax.Array, control: Control, may_pause: bool) -> Point:
     """Try one step towards `end`. If it fails, only the counters and the next length change."""
     eps = epsilon(here.vector.dtype)
     stop = up_to_jump(control.jumps, here.time, end)
@@ -127,7 +128,8 @@ def _attempt(H: Drive, here: Point, end: jax.Array, control: Control) -> Point:
     span = jnp.abs(ahead.end - here.time)
     angle, share = ahead.bound * span, control.share(span)
     affordable = angle <= 2 * LARGEST_ANGLE
-    time = jnp.where(affordable, ahead.end, here.time)
+    paused = affordable & ahead.constant & (angle > PROBE_FROM) & may_pause
+    time = jnp.where(affordable & ~paused, ahead.end, here.time)
     vector, distance, matvecs = magnus_step(
         H, here.vector, here.time, time, _TAIL * share, ahead.constant
     )
@@ -136,7 +138,7 @@ def _attempt(H: Drive, here: Point, end: jax.Array, control: Control) -> Point:
     allowed = share + eps * (1 + angle)
     # Across a jump that no switch marks, the error is of first order and never fits its share.
     allowed += jnp.where(span < 1e-6 * control.duration, 1e-3 * control.tol, 0)
-    accepted = affordable & (error <= allowed)
+    accepted = affordable & ~paused & (error <= allowed)
 
     step = span * jnp.clip(0.9 * (allowed / error) ** 0.25, 0.2, 3)
     cut_short = accepted & (span < 0.99 * here.step)
@@ -158,6 +160,7 @@ def _attempt(H: Drive, here: Point, end: jax.Array, control: Control) -> Point:
         jnp.where(jnp.isfinite(error + angle), total, jnp.nan),
         here.matvecs + matvecs,
         watchdog,
+        jnp.where(paused, ahead.end, jnp.nan),
     )
 
 
@@ -168,7 +171,10 @@ def advance(
     control: Control,
     attempts: int | None = None,
 ) -> Point:
-    """Integrate to the time `end`, or until failure, or for so many `attempts` at a step."""
+    """Integrate to the time `end`, or until failure, or for so many `attempts` at a step.
+
+    With `attempts` it also pauses where H stays constant for long.
+    """
     if not isinstance(H, TracedFunction):
         span = end - point.time
         vector, error, matvecs = exponential(H, point.vector, span, control.tol - point.error, 0.0)
@@ -177,47 +183,13 @@ def advance(
 
     def unfinished(carry: tuple[Point, jax.Array]) -> jax.Array:
         here, count = carry
-        going = (here.time != end) & (here.error <= control.tol)
+        going = (here.time != end) & (here.error <= control.tol) & jnp.isnan(here.constant_until)
         return going if attempts is None else going & (count < attempts)
 
     def attempt(carry: tuple[Point, jax.Array]) -> tuple[Point, jax.Array]:
-        return _attempt(H, carry[0], end, control), carry[1] + 1
+        return _attempt(H, carry[0], end, control, attempts is not None), carry[1] + 1
 
     point = lax.while_loop(unfinished, attempt, (point, jnp.zeros((), int)))[0]
     # Reaching an output time is progress, however close it lies to the last.
     idle = jnp.where(point.time == end, 0, point.watchdog.attempts)
     return point._replace(watchdog=point.watchdog._replace(attempts=idle))
-
-
-compiled_advance = jax.jit(advance)
-
-
-class Magnus:
-    """A `Propagator` for a Hamiltonian that depends on time."""
-
-    VECTORS = 11
-
-    def __init__(self, H: Drive, tally: Tally, control: Control) -> None:
-        self.tally, self._H, self._control = tally, H, control
-        self._attempts = 1
-        self._watchdog: Watchdog | None = None
-
-    def step(
-        self, vector: jax.Array, time: float, targets: np.ndarray
-    ) -> Iterator[tuple[float, jax.Array]]:
-        tally, end = self.tally, np.array(targets[0], jax.dtypes.canonicalize_dtype(float))
-        point = first_point(vector, time, self._control, tally.step)
-        watchdog = self._watchdog or point.watchdog
-        point = point._replace(error=point.error + tally.error, watchdog=watchdog)
-        began = clock.monotonic()
-        point = compiled_advance(self._H, point, end, self._control, self._attempts)
-        tally.error, tally.step = float(point.error), float(point.step)
-        tally.matvecs += int(point.matvecs)
-        # On the host, as in a first point, so that the program is not compiled for a second place.
-        self._watchdog = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), point.watchdog)
-        arrived = float(point.time) == end
-        # Come back about twice a second, for progress and signals. Processes must agree on when.
-        quick = self._attempts < 8 if jax.process_count() > 1 else clock.monotonic() - began < 0.3
-        if quick and not arrived:
-            self._attempts *= 2
-        yield float(targets[0] if arrived else point.time), point.vector

@@ -23,6 +23,14 @@ def _put(stack: jax.Array, row: int, value: Array) -> jax.Array:
     return jax.lax.dynamic_update_index_in_dim(stack, value.astype(stack.dtype), row, 0)
 
 
+def rows_held(count: int) -> int:
+    """The room that a stack of `count` rows takes on a device, in rows.
+
+    A TPU pads it to whole tiles, and copies it to part the real from the imaginary.
+    """
+    return 2 * (count + -count % 8) if jax.default_backend() == "tpu" else count
+
+
 def _require_room(leaves: list[Array], count: int) -> None:
     """Raise MemoryError unless `count` copies fit. Simulated CPU devices share the host's room."""
     size, device = 0, None
@@ -34,7 +42,8 @@ def _require_room(leaves: list[Array], count: int) -> None:
             shards, device = shards[:1], shards[0].device
         size += sum(shard.data.nbytes for shard in shards) if shards else leaf.nbytes
     remedy = "Pass an `observe` that returns only what you need, or ask for fewer times."
-    _memory.require(count * size, f"Keeping the results at {count:,} times", remedy, device)
+    size *= count if device is None else rows_held(count)
+    _memory.require(size, f"Keeping the results at {count:,} times", remedy, device)
 
 
 class Observations:

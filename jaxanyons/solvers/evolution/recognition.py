@@ -18,7 +18,7 @@ from ...storage import programs, sources
 from ...storage.fingerprint import term_differences
 from ..precision import epsilon
 from .job import Job
-from .traced_function import trace
+from .traced_function import TracedFunction, trace
 
 DRIVE_PROBES = 64
 
@@ -31,10 +31,17 @@ def probe_times(earliest: float, latest: float, count: int) -> np.ndarray:
     return earliest + (latest - earliest) * (np.arange(1, count + 1) * np.sqrt(2) % 1)
 
 
+def _described(function: TracedFunction[Any]) -> Json:
+    program = function.program
+    tree = jax.tree.unflatten(program.structure, range(len(program.jaxpr.outvars)))
+    labels = [jax.tree_util.keystr(path) for path, _ in jax.tree_util.tree_leaves_with_path(tree)]
+    return programs.describe(program.jaxpr, function.constants, labels)
+
+
 def _drive_program(job: Job) -> Json:
     assert job.drive is not None
     # Only what depends on time: the tables drop out, and `describe` has the constant couplings.
-    return programs.describe(job.drive.program.jaxpr, job.drive.constants)
+    return _described(job.drive)
 
 
 def describe_drive(job: Job) -> dict[str, Any]:
@@ -88,7 +95,7 @@ def _observe_program(job: Job, vector: jax.Array) -> Json:
         traced = trace(job.observer, vector)
     except Exception:  # plain Python and NumPy fail on a tracer in all manner of ways
         return None
-    return programs.describe(traced.program.jaxpr, traced.constants)
+    return _described(traced)
 
 
 def describe_observe(job: Job, vector: jax.Array) -> dict[str, Any]:

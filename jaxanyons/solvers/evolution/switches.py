@@ -6,6 +6,7 @@ sign. Such *switches* differ between the two ends of any step that holds the pul
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,13 @@ _STEPWISE = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "argmax",
 _LINEAR = {"add", "sub", "neg", "rem", "abs", "max", "min", "clamp", "select_n", "and", "ne"}
 _LINEAR |= {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "copy"}
 
-# A switch is a function of some variables of the program.
-_Switch = tuple[Callable[..., jax.Array], Sequence[Var | Literal]]
+
+class _Switch(NamedTuple):
+    """Functions of some `variables` of the program. One that can make a jump has a `trigger`."""
+
+    variables: Sequence[Var | Literal]
+    value: Callable[..., jax.Array]
+    trigger: Callable[..., jax.Array] | None = None
 
 
 def _is(kind: type, variable: Var | Literal) -> bool:
@@ -29,9 +35,15 @@ def _is(kind: type, variable: Var | Literal) -> bool:
 def _is_stepwise(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "convert_element_type":
         return _is(jnp.floating, equation.invars[0]) and _is(jnp.integer, equation.outvars[0])
-    return equation.primitive.name in _STEPWISE and not _is(
-        jnp.complexfloating, equation.outvars[0]
-    )
+    is_real = not any(_is(jnp.complexfloating, variable) for variable in equation.invars)
+    return equation.primitive.name in _STEPWISE and is_real
+
+
+def _of_stepwise(equation: JaxprEqn) -> _Switch:
+    name, variables = equation.primitive.name, [*equation.outvars, *equation.invars]
+    if name.startswith("arg") or not _is(jnp.floating, equation.invars[0]):
+        return _Switch(equation.outvars, jnp.asarray)
+    return _Switch(variables, lambda result, *_: result, lambda _, a, b=0: a - b)
 
 
 def _switches_of(jaxpr: Jaxpr) -> Iterator[_Switch]:
@@ -44,24 +56,45 @@ def _switches_of(jaxpr: Jaxpr) -> Iterator[_Switch]:
         varying.update(outputs)
         if _is_stepwise(equation):
             linear.update(outputs)
-            yield jnp.asarray, outputs
+            yield _of_stepwise(equation)
             continue
         if name == "rem":
-            yield (lambda a, b, rest: jnp.round((a - rest) / b)), [*inputs, *outputs]
+            used = [*inputs, *outputs]
+            yield _Switch(used, lambda a, b, rest: jnp.round((a - rest) / b), lambda a, b, _: a / b)
         elif name in ("max", "min"):
-            yield jnp.greater, inputs
+            yield _Switch(inputs, jnp.greater)
         scales = len(moving) == 1 and (name == "mul" or (name == "div" and moving[0] is inputs[0]))
         if (name in _LINEAR or scales) and linear.issuperset(moving):
             linear.update(outputs)
         if name == "abs" or not linear.issuperset(outputs):
             centred = (v for v in moving if v in linear and _is(jnp.floating, v))
-            yield from (((lambda value: value > 0), [v]) for v in centred)
+            yield from (_Switch([v], lambda value: value > 0) for v in centred)
+
+
+def _evaluate(
+    function: TracedFunction[Result], time: jax.Array, parts: Sequence[_Switch]
+) -> jax.Array:
+    values = iter(function.intermediates([v for part in parts for v in part.variables], time))
+    results = (part.value(*(next(values) for _ in part.variables)) for part in parts)
+    vector = jnp.concatenate([jnp.zeros(1), *(jnp.ravel(r).astype(float) for r in results)])
+    return jnp.where(jnp.isnan(vector), 0, vector)  # NaN would seem to switch all the time
 
 
 def switches(function: TracedFunction[Result], time: jax.Array) -> jax.Array:
     """A vector that is constant in time for as long as `function` keeps to one formula."""
-    found = list(_switches_of(function.program.jaxpr))
-    values = iter(function.intermediates([v for _, used in found for v in used], time))
-    parts = [jnp.ravel(switch(*(next(values) for _ in used))) for switch, used in found]
-    # NaN is unequal to itself, and would seem to switch all the time.
-    return jnp.nan_to_num(jnp.concatenate([jnp.zeros(1), *(p.astype(float) for p in parts)]))
+    return _evaluate(function, time, list(_switches_of(function.program.jaxpr)))
+
+
+def trigger(
+    function: TracedFunction[Result], before: jax.Array, after: jax.Array
+) -> Callable[[TracedFunction[Result], jax.Array], jax.Array]:
+    """g(function, time), which passes a fixed level where `function` jumps between two times.
+
+    It is t - a for `t < a`, and zero if no switch flips there. The first switch in the program
+    that flips is the cause of the others.
+    """
+    found = [switch for switch in _switches_of(function.program.jaxpr) if switch.trigger]
+    flipped = _evaluate(function, before, found) != _evaluate(function, after, found)
+    cause = jnp.arange(len(flipped)) == jnp.argmax(flipped)
+    triggers = [_Switch(switch.variables, switch.trigger) for switch in found if switch.trigger]
+    return lambda function, time: jnp.where(cause, _evaluate(function, time, triggers), 0).sum()

@@ -8,6 +8,7 @@ import jaxanyons as ja
 from jaxanyons._interface import linear_map
 from jaxanyons.solvers.evolution import magnus
 from jaxanyons.solvers.evolution.drive import traced_drive
+from jaxanyons.solvers.evolution.magnus_propagator import compiled_advance
 
 DIM = 12
 A, B, PSI = random_hermitian(DIM, 1), random_hermitian(DIM, 2), random_state(DIM)
@@ -70,9 +71,9 @@ def test_jumps_and_short_pulses():
 
 def test_compiles_once_yet_sees_changed_variables():
     ja.evolve(periodic(1, 1)[0], PSI, [1])
-    compiled = magnus.compiled_advance._cache_size()
+    compiled = compiled_advance._cache_size()
     ja.evolve(periodic(2, 5)[0], PSI, [0.5, -3], tol=1e-5)
-    assert magnus.compiled_advance._cache_size() == compiled
+    assert compiled_advance._cache_size() == compiled
 
     def H(t):
         return strength * DRIVE

@@ -19,6 +19,7 @@ from jaxanyons._interface import linear_map
 from jaxanyons.solvers import updates
 from jaxanyons.solvers.evolution import magnus
 from jaxanyons.solvers.evolution.drive import traced_drive
+from jaxanyons.solvers.evolution.magnus_propagator import compiled_advance
 
 QUENCHES = json.loads((DATA / "values.json").read_text())["quenches"]
 
@@ -120,7 +121,7 @@ def test_steps_lower_for_accelerators_and_stay_there(platform, dtype):
     schedule = traced_drive(lambda t: jnp.cos(t) * H)
     for step, arguments in (
         (updates.add_product, (linear_map(H).kernel(), vector, vector)),
-        (magnus.compiled_advance, (schedule, magnus.first_point(vector, 0, control), 1.0, control)),
+        (compiled_advance, (schedule, magnus.first_point(vector, 0, control), 1.0, control)),
     ):
         leaves, structure = jax.tree.flatten(arguments)
         flat = jax.jit(lambda x, f=step, s=structure: jax.tree.leaves(f(*s.unflatten(x))))

@@ -160,12 +160,13 @@ def test_sharp_switches_and_runs_that_see_only_a_tail(switched_off, point):
     np.testing.assert_allclose(gradient(point), differences(exact, point), rtol=0, atol=2e-7)
 
 
-def test_by_t0_and_by_the_times_of_jumps():
+@pytest.mark.parametrize("listed", [True, False], ids=["jumps given", "jumps found"])
+def test_by_t0_and_by_the_times_of_jumps(listed):
     def loss(p):
         def H(t):
             return STATIC + jnp.where((t >= p[1]) & (t < p[2]), p[3], 0.5) * DRIVE
 
-        run = ja.evolve(H, PSI, [p[4]], t0=p[0], jumps=[p[2], p[1], 9.0])
+        run = ja.evolve(H, PSI, [p[4]], t0=p[0], jumps=[p[2], p[1], 9.0] if listed else ())
         return (OTHER.conj() @ run.state).imag
 
     def exact(p):
@@ -177,6 +178,21 @@ def test_by_t0_and_by_the_times_of_jumps():
     points = np.array([[0.3, 1.0, 1.001, 300.0, 2.0], [2.5, 1.0, 1.7, -2.0, -1.0]])
     for point, gradient in zip(points, jax.vmap(jax.grad(loss))(points), strict=True):
         np.testing.assert_allclose(gradient, differences(exact, point, 1e-5), rtol=1e-7, atol=1e-7)
+
+
+def test_by_the_period_and_the_duty_of_a_square_wave():
+    def loss(p):
+        def H(t):
+            return STATIC + jnp.where(t % p[0] < p[0] * p[1], 1, -1) * DRIVE
+
+        return (OTHER.conj() @ ja.evolve(H, PSI, [3]).state).imag
+
+    def exact(p):
+        period = [(A + B, p[0] * p[1]), (A - B, p[0] * (1 - p[1]))]
+        return (OTHER.conj() @ piece_by_piece([*4 * period, (A + B, 3 - 4 * p[0])], PSI)).imag
+
+    point = np.array([0.7, 0.4])
+    np.testing.assert_allclose(jax.grad(loss)(point), differences(exact, point), atol=1e-7)
 
 
 def first_amplitude(p):

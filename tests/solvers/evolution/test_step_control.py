@@ -26,7 +26,7 @@ STATIC, DRIVE = Toy(A), Toy(B)
 
 
 def miss(state, exact):
-    return np.linalg.norm(state - exact)
+    return np.linalg.norm(state - np.asarray(exact))
 
 
 def opaque(function):
@@ -56,6 +56,17 @@ def test_a_square_wave_costs_what_its_pieces_do(sign, jumps):
     )
     assert abs(np.vdot(PAIR, run.state)) ** 2 == pytest.approx(0.246503, abs=1e-6)
     assert run.matvecs < 1.5 * 3000 * ja.evolve(HOPS + 2 * REPULSION, PAIR, [0.05]).matvecs
+
+
+def test_long_pieces_cost_what_they_do_alone():
+    run = ja.evolve(
+        lambda t: HOPS + jnp.where(t < 40, 2, -3) * REPULSION, PAIR, [1000, -50], jumps=[40]
+    )
+    exact = [piece_by_piece([(T + 2 * V, 40), (T - 3 * V, 960)], PAIR)]
+    assert miss(run.observed, [*exact, piece_by_piece([(T + 2 * V, -50)], PAIR)]) < 1e-8
+    pieces = [(2, 40), (-3, 960), (2, -50)]
+    alone = sum(ja.evolve(HOPS + v * REPULSION, PAIR, [span]).matvecs for v, span in pieces)
+    assert run.matvecs < 1.2 * alone
 
 
 def test_jumps_that_the_program_hides():
