@@ -73,7 +73,8 @@ def _function(function: types.FunctionType, path: str, depth: int) -> Iterator[t
     for name in sorted(values.keys() - written):
         value = values[name]
         if isinstance(value, types.FunctionType):  # another function in its place is not compared
-            name = f"{name} ({value.__name__})"
+            line = f"line {value.__code__.co_firstlineno}"
+            name = f"{name} ({line if value.__name__ == '<lambda>' else value.__name__})"
         if not changes or callable(value) or isinstance(value, numbers.Number | tuple | jax.Array):
             yield from _parts(value, f"{path}: {name}", depth + 1)
 
