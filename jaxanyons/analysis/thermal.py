@@ -15,7 +15,8 @@ from .._errors import ConvergenceError
 from .._interface import LinearMap, linear_map
 from .._progress import progress_bar
 from ..solvers.precision import epsilon
-from ..solvers.quadrature import gauss_rule, lanczos_coefficients, random_vector, spectral_range
+from ..solvers.quadrature import gauss_rule, lanczos_coefficients, spectral_range
+from ..solvers.random_vectors import sample_vector
 from ._common import axes, real_array
 
 Rule = tuple[np.ndarray, np.ndarray]
@@ -111,7 +112,7 @@ def _sample_rules(
 
     def settle(sample: int) -> tuple[Rule, bool]:
         run, before = [], np.inf
-        for pair in lanczos_coefficients(H, random_vector(H, seed, sample)):
+        for pair in lanczos_coefficients(H, sample_vector(H, seed, sample)):
             run.append(pair)
             if len(run) in checks:
                 now = summary(*(rule := gauss_rule(run)))

@@ -1,35 +1,38 @@
 """Which tolerances a floating-point precision can honour."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._arguments import positive
+from .._interface import LinearMap
+from .._types import Array
 
 # Rounding in one product with H is a few units in the last place, so nothing less can be verified.
-_ROUNDING_UNITS = 8
+ROUNDING_UNITS = 8
 
 
-def epsilon(dtype: Any) -> float:
+def epsilon(dtype: DTypeLike) -> float:
     """The spacing of floating-point numbers at 1."""
-    return float(np.finfo(dtype).eps)
+    return float(np.finfo(np.dtype(dtype)).eps)
 
 
-def least_scale(H: Any, tol: float) -> Any:
+def least_scale(H: LinearMap, tol: float) -> Array:
     """A floor under the estimate of ‖H‖, for sectors where the hops cancel and leave rounding."""
-    return H.norm_bound() * min(_ROUNDING_UNITS * epsilon(H.space.dtype) / tol, 0.05)
+    return H.norm_bound() * min(ROUNDING_UNITS * epsilon(H.space.dtype) / tol, 0.05)
 
 
-def tolerance(tol: float | None, dtype: Any, double: float = 1e-10, single: float = 1e-5) -> float:
+def tolerance(
+    tol: float | None, dtype: DTypeLike, double: float = 1e-10, single: float = 1e-5
+) -> float:
     """`tol` checked against the precision, or for None the default: `double` or `single`."""
-    is_double = np.finfo(dtype).bits == 64
+    is_double = np.finfo(np.dtype(dtype)).bits == 64
     if tol is None:
         return double if is_double else single
     tol = positive("tol", tol)
     if tol >= 1:
         raise ValueError(f"tol is a relative error and must be below 1, got {tol:g}")
-    floor = float(f"{_ROUNDING_UNITS * epsilon(dtype):.0e}")
+    floor = float(f"{ROUNDING_UNITS * epsilon(dtype):.0e}")
     if tol >= floor:
         return tol
     if is_double:

@@ -5,12 +5,12 @@ recurrence shares them, and so the product with H is compiled once.
 """
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 
-from .._interface import Kernel
+from .._interface import Kernel, LinearMap
+from .._types import Array
 from .vectors import norm
 
 _norm = jax.jit(norm)
@@ -28,7 +28,7 @@ def add_product(kernel: Kernel, vector: jax.Array, start: jax.Array) -> jax.Arra
 
 
 @functools.partial(jax.jit, donate_argnums=1)
-def _combine(weights: Any, target: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
+def _combine(weights: Array, target: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
     return weights[0] * target + weights[1] * first + weights[2] * second
 
 
@@ -39,8 +39,8 @@ def combine(
     return _combine(np.array([keep, a, b], target.dtype), target, first, second)
 
 
-def _multiply(factor: Any, vector: jax.Array) -> jax.Array:
-    return factor * vector
+def _multiply(factor: Array, vector: jax.Array) -> jax.Array:
+    return vector * factor
 
 
 _scaled, _rescale = jax.jit(_multiply), jax.jit(_multiply, donate_argnums=1)
@@ -63,6 +63,6 @@ def assign(target: jax.Array | None, factor: complex, vector: jax.Array) -> jax.
     return combine(0, target, factor, vector, 0, vector)
 
 
-def vectors_to_use(H: Any, least: int, most: int, beside: int) -> int:
+def vectors_to_use(H: LinearMap, least: int, most: int, beside: int) -> int:
     """Up to `most` vectors, as many as fit with `beside` others."""
     return int(np.clip(H.budget().fits() - beside, least, most))

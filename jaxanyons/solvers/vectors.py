@@ -1,7 +1,6 @@
-"""Inner products of working vectors, and the checks on a solver's operator and state."""
+"""Inner products of working vectors."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +45,9 @@ def dot(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 @dot.defjvp
-def _dot_jvp(vectors: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _dot_jvp(
+    vectors: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
     # JAX would differentiate the fused reduction by unrolling it.
     (left, right), (d_left, d_right) = vectors, tangents
     return dot(left, right), jnp.sum(d_left.conj() * right + left.conj() * d_right)

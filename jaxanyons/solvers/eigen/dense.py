@@ -1,61 +1,141 @@
-"""The whole spectrum, from the dense matrix."""
+"""Levels and states from the dense matrix, on the host. Nothing here is compiled."""
 
-from typing import Any
+import warnings
 
+import jax
 import numpy as np
+from scipy import sparse
 
 from ... import _memory
-from ..._interface import LinearMap, linear_map
+from ..._interface import LinearMap, OperatorLike, linear_map
 from ..._progress import progress_bar
-from ..precision import epsilon
+from ..._results import Eigenpairs
+from ..._types import Array
+from ..precision import epsilon, tolerance
+from ..scales import Scales
 
 # From this dimension on, the matrix has left the cache and two stages are faster than one.
 _TWO_STAGES_FROM = 1500
 # Columns of workspace beside the matrix: the band and a few panels.
 _WORKSPACE = 512
+# Matrices that `eigh` holds at once: LAPACK's own with its workspace, or the states and a copy.
+_MATRICES_WITH_STATES = 3
+# Up to this share of the levels, finding only those is faster than finding all.
+_FEW = 1 / 8
 
 
-def _require_matrix(dim: int, itemsize: int) -> None:
+def _require_matrices(dim: int, itemsize: int, count: int = 1) -> None:
     _memory.require(
-        dim * (dim + _WORKSPACE) * itemsize,
+        dim * (count * dim + _WORKSPACE) * itemsize,
         f"The whole spectrum in dimension {_memory.count_text(dim)}",
         "Use a momentum sector or dtype=complex64, or eigsh for the lowest levels.",
     )
 
 
-def _real_if_possible(matrix: Any) -> Any:
+def _real_if_possible(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     """Phases such as exp(iπ) leave imaginary parts of rounding size in a real matrix."""
-    noise = 4 * epsilon(matrix.dtype) * np.abs(matrix.data).max(initial=0)
-    return matrix.real if np.abs(matrix.data.imag).max(initial=0) <= noise else matrix
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+    hops = matrix.data[rows != matrix.indices]  # a large penalty must not excuse their phases
+    noise = 4 * epsilon(matrix.dtype) * np.abs(hops).max(initial=0)
+    return matrix.real if np.abs(hops.imag).max(initial=0) <= noise else matrix
 
 
-def eigvalsh(H: LinearMap) -> np.ndarray:
+def _warn_if_unresolved(H: LinearMap, energies: np.ndarray) -> None:
+    lowest, highest = float(energies[0]), float(energies[-1])
+    scales = Scales.of(H, tolerance(None, H.space.dtype)).with_level(lowest).with_level(highest)
+    scales = scales._replace(width=highest - lowest if len(energies) > 1 else np.inf)
+    if not scales.resolves(lowest, 0.0):
+        warnings.warn(scales.unresolved(lowest, 0.0), RuntimeWarning, stacklevel=3)
+
+
+def eigvalsh(H: OperatorLike) -> np.ndarray:
     """Every energy E of H ψ = E ψ, ascending, as a NumPy array of shape (dim,).
 
     This stores one dense dim × dim matrix on the host, a real one if H is real, and takes a time
-    that grows as dim³. It raises MemoryError beforehand if the matrix would not fit.
+    that grows as dim³. It raises MemoryError beforehand if the matrix would not fit. Each energy
+    is right to a few roundings of the largest; a RuntimeWarning says if that hides the lowest.
     """
-    H = linear_map(H)
-    H.require_hermitian()
-    dim, dtype = H.space.dim, np.dtype(H.space.dtype)
+    operator = linear_map(H)
+    operator.require_hermitian()
+    dim, dtype = operator.space.dim, np.dtype(operator.space.dtype)
     if dim == 0:
         return np.zeros(0, np.finfo(dtype).dtype)
     if dim * dim * dtype.itemsize // 2 > _memory.available():  # too large even if it is real
-        _require_matrix(dim, dtype.itemsize)
-    return sparse_eigvalsh(H.to_scipy())
+        _require_matrices(dim, dtype.itemsize)
+    energies = sparse_eigvalsh(operator.to_scipy())
+    _warn_if_unresolved(operator, energies)
+    return energies
 
 
-def sparse_eigvalsh(sparse: Any) -> np.ndarray:
+def eigh(H: OperatorLike) -> Eigenpairs:
+    """Every solution of H ψ = E ψ: the result of `eigsh(H, dim)`, from the dense matrix.
+
+    It holds three dim × dim matrices on the host, and is otherwise like `eigvalsh`.
+
+    Returns:
+        `.energies` (dim,), ascending; `.states` (dim, dim), in orthonormal rows; `.residuals`.
+    """
+    operator = linear_map(H)
+    operator.require_hermitian()
+    dim, dtype = operator.space.dim, np.dtype(operator.space.dtype)
+    if dim == 0:
+        return no_levels(operator, states=True)
+    _require_matrices(dim, dtype.itemsize, _MATRICES_WITH_STATES)
+    operator.budget().require(dim, "Keeping every state", "eigvalsh gives the levels alone.")
+    result = lowest_levels(operator, operator.to_scipy(), dim, states=True)
+    _warn_if_unresolved(operator, result.energies)
+    return result
+
+
+def no_levels(H: LinearMap, states: bool) -> Eigenpairs:
+    """The result for an empty sector."""
+    nothing = np.zeros(0, np.finfo(H.space.dtype).dtype)
+    return Eigenpairs(nothing, np.zeros((0, 0), H.space.dtype) if states else None, nothing, 0)
+
+
+def lowest_levels(H: LinearMap, matrix: sparse.csr_matrix, k: int, states: bool) -> Eigenpairs:
+    """The k lowest levels of H, which `matrix` holds, with their measured residuals."""
+    import scipy.linalg
+
+    dim, real = matrix.shape[0], np.finfo(matrix.dtype).dtype
+    driver = {"subset_by_index": (0, k - 1)} if k <= _FEW * dim else {"driver": "evd"}
+    dense = _real_if_possible(matrix).toarray(order="F")
+    rows = scipy.linalg.eigh(dense, overwrite_a=True, check_finite=False, **driver)[1].T[:k]
+    del dense
+    if len(rows) < k:  # LAPACK's search for a few levels can lose some of a large multiplet
+        rows = np.linalg.eigh(matrix.toarray())[1].T[:k]
+    # With a large penalty, <ψ|H|ψ> has more right digits than LAPACK's eigenvalue.
+    energies, residuals, unit = np.zeros(k), np.zeros(k), np.abs(matrix.data).max(initial=0) or 1
+    for start in range(0, k, _WORKSPACE // 4):
+        part = slice(start, start + _WORKSPACE // 4)
+        columns = rows[part].T.astype(complex, order="C")
+        images = matrix @ columns
+        energies[part] = (columns.conj() * images).real.sum(0) / (abs(columns) ** 2).sum(0)
+        residuals[part] = unit * np.linalg.norm((images - energies[part] * columns) / unit, axis=0)
+    order = np.argsort(energies, kind="stable")
+    found = _placed(H, rows[order].astype(H.space.dtype, copy=False)) if states else None
+    return Eigenpairs(energies[order].astype(real), found, residuals[order].astype(real), k)
+
+
+def _placed(H: LinearMap, states: np.ndarray) -> Array:
+    """On the device of H, as Lanczos leaves them; from several devices, on the host."""
+    vector = H.space.embed(states[0])
+    if len(vector.sharding.device_set) > 1:
+        return states
+    return jax.device_put(states, *(vector.devices() if vector.committed else ()))
+
+
+def sparse_eigvalsh(hermitian: sparse.spmatrix | sparse.sparray) -> np.ndarray:
     """Every eigenvalue of a Hermitian SciPy sparse matrix."""
     import scipy.linalg
 
     from .band import to_band
 
-    dim, sparse = sparse.shape[0], _real_if_possible(sparse.tocsr())
-    _require_matrix(dim, sparse.dtype.itemsize)
+    dim, hermitian = hermitian.shape[0], _real_if_possible(hermitian.tocsr())
+    _require_matrices(dim, hermitian.dtype.itemsize)
     # The transpose has the same spectrum, and is in the order that LAPACK overwrites in place.
-    matrix = sparse.toarray(order="C").T
-    del sparse
+    matrix = hermitian.toarray(order="C").T
+    del hermitian
     if dim < _TWO_STAGES_FROM:
         return scipy.linalg.eigvalsh(matrix, overwrite_a=True, check_finite=False, driver="evd")
     with progress_bar("spectrum", 1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:

@@ -1,22 +1,38 @@
-"""What the eigensolvers share: the task, the result and the random start."""
+"""What the eigensolvers share: the task, the start vector, and what a search must offer."""
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
 
-from ..._interface import Kernel, LinearMap
+from ..._interface import LinearMap
+from ..._types import Array, Json
+from ..random_vectors import random_vector
+from ..scales import Scales
+from ..updates import combine, length
 
-# Up to this dimension NumPy draws the vector, since compiling JAX's generator would be much of
-# the search. Above it, the extra copy on the host matters more.
-_LARGEST_HOST_DRAW = 2**21
+# A vector that is made or read only when it is needed.
+LazyVector: TypeAlias = Callable[[], jax.Array]
+# The vectors and the data of a checkpoint. The data are any mixture of arrays and JSON.
+SavedData: TypeAlias = Mapping[str, Any]
+Snapshot: TypeAlias = tuple[Mapping[str, jax.Array | LazyVector], SavedData]
+# The amplitude, beside a guess of norm 1, with which every level is mixed into it at random.
+_ADMIXTURE = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """A user's request, checked. `vectors` is how many working vectors the solver may hold."""
+    """A user's request, checked.
+
+    Attributes:
+        vectors: how many working vectors the solver may hold.
+        dense: whether to use the matrix and LAPACK in place of Lanczos.
+        saved: whether the search will be asked for snapshots.
+        guess: a flat state to start near.
+    """
 
     k: int
     tol: float
@@ -24,29 +40,68 @@ class Task:
     seed: int
     max_matvecs: int
     vectors: int
+    dense: bool = False
+    saved: bool = False
+    guess: Array | None = None
 
-    def job(self, solver: str) -> dict[str, Any]:
+    def job(self, solver: str) -> dict[str, Json]:
         """What a checkpoint must share with this task. The limits may change between runs."""
         names = ("k", "tol", "states", "seed")
         return {"solver": solver, **{name: getattr(self, name) for name in names}}
 
 
-@jax.jit
-def _random(kernel: Kernel, words: jax.Array) -> jax.Array:
-    return kernel.random(jax.random.wrap_key_data(words, impl="threefry2x32"))
+class Search(Protocol):
+    """An iterative eigensolver. It has `finished` once it has `converged`, is `exhausted` of
+    products, or is held up by rounding."""
+
+    H: LinearMap
+    task: Task
+    scales: Scales
+    matvecs: int
+    finished: bool
+    converged: bool
+    exhausted: bool
+
+    @property
+    def error(self) -> float:
+        """The latest estimate of the residual, over ‖H‖."""
+
+    def advance(self) -> None:
+        """Do one product with H."""
+
+    def levels(self) -> tuple[np.ndarray, np.ndarray, list[LazyVector]]:
+        """The energies, true residuals and working vectors, once `finished`."""
+
+    def snapshot(self) -> Snapshot: ...
+
+    def resume(self, vectors: Mapping[str, LazyVector], data: SavedData) -> None: ...
 
 
-def random_on_device(kernel: Kernel, seed: int, draw: int = 0) -> jax.Array:
-    """Like `random_vector`, but traceable."""
-    return _random(kernel, np.random.SeedSequence([seed, draw]).generate_state(2))
+def saved_scales(scales: Scales) -> dict[str, Json]:
+    """The part of a checkpoint's data that `resumed_scales` reads."""
+    least_beta = min(scales.least_beta, scales.norm)
+    return {"scale": float(scales.norm), "betas seen": [float(least_beta), float(scales.width)]}
 
 
-def random_vector(H: LinearMap, seed: int, draw: int = 0) -> jax.Array:
-    """A Gaussian working vector; each `draw` of a seed is independent of the others."""
-    if H.space.dim > _LARGEST_HOST_DRAW:
-        return random_on_device(H.kernel(), seed, draw)
-    parts = np.random.default_rng([seed, draw]).standard_normal(2 * H.space.dim)
-    return H.space.embed(parts.view(complex).astype(H.space.dtype, copy=False))
+def resumed_scales(scales: Scales, data: SavedData) -> Scales:
+    least_beta, width = data.get("betas seen", (math.inf, 0.0))  # not in every checkpoint
+    return scales._replace(norm=data["scale"], least_beta=least_beta, width=width)
+
+
+def start_vector(H: LinearMap, task: Task) -> jax.Array:
+    """The first Lanczos vector, not normalised.
+
+    A guess may lack the ground state altogether, by symmetry. So it gets a share of every level
+    that does not shrink with the dimension, and that the residual shows until it is dealt with.
+    """
+    noise = random_vector(H, task.seed)
+    if task.guess is None:
+        return noise
+    guess = H.space.embed(task.guess)
+    if not 0 < (size := length(guess)) < math.inf:
+        raise ValueError(f"the norm of start is out of range for {H.space.dtype}: normalise it")
+    share = _ADMIXTURE * math.sqrt(H.space.dim) / length(noise)
+    return combine(share, noise, 1 / size, guess, 0, guess)
 
 
 def require_representable(H: LinearMap, size: float) -> None:

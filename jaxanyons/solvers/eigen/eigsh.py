@@ -1,10 +1,8 @@
 """The lowest levels of an operator."""
 
+import dataclasses
 import math
-import os
 import threading
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,42 +10,50 @@ import numpy as np
 from ... import _memory
 from ..._arguments import integer
 from ..._errors import ConvergenceError
-from ..._interface import LinearMap, linear_map
+from ..._interface import LinearMap, OperatorLike, linear_map
 from ..._progress import progress_bar
 from ..._results import Eigenpairs
-from ..._states import stacked
+from ..._states import checked_state, stacked
+from ..._types import Numbers, PathLike
 from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from ...storage.signals import Interrupted
 from ..precision import tolerance
-from . import thick_restart, two_pass
-from .eigenproblem import Task
+from ..scales import Scales
+from . import dense, thick_restart, two_pass
+from .eigenproblem import LazyVector, Search, Task, require_representable
 
-# For the ground state, keeping Lanczos vectors saves the second pass. It is done where at least
-# _WORTH_KEEPING of them fit in _KEPT_BYTES.
-_KEPT_BYTES, _WORTH_KEEPING = 2**30, 64
-_MATVECS_PER_LEVEL = 50_000
+MATVECS_PER_LEVEL = 50_000
+# Below this dimension LAPACK has finished before Lanczos would have compiled.
+_LANCZOS_FROM = 1000
 
 
 def eigsh(
-    H: LinearMap,
+    H: OperatorLike,
     k: int = 1,
     *,
     tol: float | None = None,
     states: bool = True,
+    start: Numbers | None = None,
     seed: int = 0,
     max_matvecs: int | None = None,
     max_vectors: int | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     checkpoint_every: float = DEFAULT_INTERVAL,
 ) -> Eigenpairs:
-    """The k lowest solutions of H ψ = E ψ, each level as often as its multiplicity, by Lanczos.
+    """The k lowest solutions of H ψ = E ψ, each level as often as its multiplicity.
+
+    The method is Lanczos. Below 1,000 states it is LAPACK on the host, unless `seed`,
+    `max_matvecs`, `max_vectors` or `checkpoint` is set, which only Lanczos can honour.
 
     Args:
         H: a Hermitian operator.
         k: the number of states, at most the dimension.
         tol: every state is checked to have ‖Hψ - Eψ‖ ≤ tol ‖H‖, where ‖H‖ is the largest |E|,
-            estimated from below. The default is 1e-10, or 1e-5 in complex64.
+            estimated from below. Where a penalty or an offset inflates ‖H‖, the search goes on
+            to tol × the scale of the low levels. The default is 1e-10, or 1e-5 in complex64.
         states: whether to return the states.
+        start: a guess of the ground state, of shape (dim,). A good one saves products; a poor or
+            symmetric one still gives the lowest levels.
         seed: seeds the random start vectors.
         max_matvecs: give up after this many products with H; by default 50,000 k.
         max_vectors: hold at most this many vectors. By default the free memory decides.
@@ -59,21 +65,24 @@ def eigsh(
         `.energies` (k,), `.states` (k, dim) or None, `.residuals` (k,) and `.matvecs`.
 
     Raises:
-        ConvergenceError: `tol` was not reached; its `.result` holds the best answer.
+        ConvergenceError: `tol` was not reached, or rounding hides the low levels; its `.result`
+            holds the best answer.
         MemoryError: the vectors would not fit; none has been allocated.
     """
-    H = linear_map(H)
-    H.require_hermitian()
-    if integer("k", k, 1) > H.space.dim:
+    operator = linear_map(H)
+    operator.require_hermitian()
+    if integer("k", k, 1) > (dim := operator.space.dim):
         raise ValueError(
-            f"k={k} levels were asked for, but the dimension is {_memory.count_text(H.space.dim)}"
+            f"k={k} levels were asked for, but the dimension is {_memory.count_text(dim)}"
         )
-    task = plan(H, k, tol, states, seed, max_matvecs, max_vectors)
-    with Checkpoint(checkpoint, H, task.job("eigsh"), checkpoint_every) as saves:
-        return solve(H, task, saves)
+    task = plan(operator, k, tol, states, seed, max_matvecs, max_vectors, checkpoint is not None)
+    if start is not None:
+        task = dataclasses.replace(task, guess=checked_state(operator.space, start, "start"))
+    with Checkpoint(checkpoint, operator, task.job("eigsh"), checkpoint_every) as saves:
+        return solve(operator, task, saves)
 
 
-def is_traced(H: Any) -> bool:
+def is_traced(H: LinearMap) -> bool:
     """Whether H's couplings are tracers, or the call is being staged by jit or a loop."""
     leaves = [*jax.tree.leaves(H), jax.device_put(0)]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
@@ -87,6 +96,7 @@ def plan(
     seed: int = 0,
     max_matvecs: int | None = None,
     max_vectors: int | None = None,
+    saved: bool = False,
     sharing: int = 1,
 ) -> Task:
     """Check the arguments, and choose how many vectors each of `sharing` solvers may hold."""
@@ -95,24 +105,23 @@ def plan(
     if not isinstance(states, bool | np.bool_):
         raise TypeError(f"states must be True or False, got {states!r}")
     k, tol, seed = integer("k", k, 1), tolerance(tol, H.space.dtype), integer("seed", seed, 0)
-    max_matvecs = _MATVECS_PER_LEVEL * k if max_matvecs is None else max_matvecs
+    lanczos_is_set = seed or saved or max_matvecs is not None or max_vectors is not None
+    small = H.space.dim < _LANCZOS_FROM and not (lanczos_is_set or H.space.spans_processes)
+    max_matvecs = MATVECS_PER_LEVEL * k if max_matvecs is None else max_matvecs
     max_matvecs = integer("max_matvecs", max_matvecs, 1)
+    least, most = thick_restart.vector_range(k, bool(states))
+    least = two_pass.LEAST_VECTORS if k == 1 else least
+    allowed = None if max_vectors is None else integer("max_vectors", max_vectors, least)
     if k == 1:
-        least, most = (
-            two_pass.LEAST_VECTORS,
-            _KEPT_BYTES // max(H.space.dim * H.space.dtype.itemsize, 1),
-        )
-        most = min(most, 1000) if most >= _WORTH_KEEPING else least
-    else:
-        least, most = thick_restart.vector_range(k, bool(states))
-    if max_vectors is not None:
-        most = min(most, integer("max_vectors", max_vectors, least))
-    job = "The ground state" if k == 1 else f"Finding {k} levels"
-    H.budget().require(least * sharing, job, "" if k == 1 else "Fewer levels need less.")
-    if most > least:
-        # A quarter of the memory is left to the runtime and to the user.
-        most = max(least, min(most, 3 * H.budget().fits() // (4 * sharing)))
-    return Task(k, tol, bool(states), seed, max_matvecs, most)
+        most = two_pass.useful_vectors(H.space.dim * H.space.dtype.itemsize, saved, allowed)
+    most = min(most, allowed or most)
+    if not small:
+        job = "The ground state" if k == 1 else f"Finding {k} levels"
+        H.budget().require(least * sharing, job, "" if k == 1 else "Fewer levels need less.")
+        if most > least:
+            # A quarter of the memory is left to the runtime and to the user.
+            most = max(least, min(most, 3 * H.budget().fits() // (4 * sharing)))
+    return Task(k, tol, bool(states), seed, max_matvecs, most, dense=small, saved=saved)
 
 
 def solve(
@@ -120,66 +129,95 @@ def solve(
 ) -> Eigenpairs:
     """Run a task to its end, from where `saves` left it. Setting `stop` abandons it."""
     if H.space.dim == 0:
-        nothing = np.zeros(0, np.finfo(H.space.dtype).dtype)
-        return Eigenpairs(nothing, stacked([], H.space.dtype) if task.states else None, nothing, 0)
-    solver = new_solver(H, task)
+        return dense.no_levels(H, task.states)
+    if task.dense and (result := solve_densely(H, task)) is not None:
+        return result
+    search = new_search(H, task)
     with saves.reading() as saved:
         if saved is not None:
             stored, data = saved
-            if data.get("finished"):
+            if not data.get("finished"):
+                search.resume(stored, data)
+            elif _was_resolved(search.scales, data["energies"], data["residuals"]):
                 found = data["energies"], data["residuals"], list(stored.values())
                 return _result(H, task, *found, data["matvecs"])
-            solver.resume(stored, data)
-    iterate(solver, saves, stop)
-    energies, residuals, vectors = solver.levels()
-    if solver.converged:
+    iterate(search, saves, stop)
+    energies, residuals, vectors = search.levels()
+    if search.converged:
         states = {f"state{i}": vector for i, vector in enumerate(vectors)} if task.states else {}
-        data = {"energies": energies, "residuals": residuals, "matvecs": solver.matvecs}
+        data = {"energies": energies, "residuals": residuals, "matvecs": search.matvecs}
         saves.save(states, {"finished": True, **data})
         del states
-    elif solver.exhausted:  # worth resuming with a higher limit
-        saves.save(*solver.snapshot())
-    failure, matvecs = "" if solver.converged else shortfall(solver), solver.matvecs
-    del solver  # so that its basis is freed with the last of `vectors`
+    elif search.exhausted and saves.active:  # worth resuming with a higher limit
+        saves.save(*search.snapshot())
+    failure, matvecs = "" if search.converged else shortfall(search), search.matvecs
+    del search  # so that its basis is freed with the last of `vectors`
     result = _result(H, task, energies, residuals, vectors, matvecs)
     if failure:
         raise ConvergenceError(failure, result)
     return result
 
 
-def new_solver(H: LinearMap, task: Task) -> Any:
-    return (two_pass.TwoPass if task.k == 1 else thick_restart.ThickRestart)(H, task)
+def _was_resolved(scales: Scales, energies: np.ndarray, residuals: np.ndarray) -> bool:
+    """A stored result may have met tol ‖H‖ and no more, which a large penalty makes worthless."""
+    scales = scales._replace(width=np.inf)
+    return bool(scales.resolves(np.abs(energies).max(), residuals.max()))
 
 
-def iterate(solver: Any, saves: Checkpoint, stop: threading.Event | None = None) -> None:
-    """Advance a solver until it has finished, saving when a save is due."""
-    with progress_bar("Lanczos", unit=" matvecs", initial=solver.matvecs) as bar:
+def solve_densely(H: LinearMap, task: Task) -> Eigenpairs | None:
+    """The result by LAPACK, or None if `tol` is so near rounding that only Lanczos may meet it."""
+    matrix = H.to_scipy()
+    diagonal, largest = matrix.diagonal().real, float(np.abs(matrix.data).max(initial=0))
+    require_representable(H, largest)
+    result = dense.lowest_levels(H, matrix, min(task.k, H.space.dim), task.states)
+    energy, residual = float(np.abs(result.energies).max()), float(result.residuals.max())
+    # No element of a Hermitian matrix exceeds its norm, and none on the diagonal its top level.
+    width = float(diagonal.max()) - float(result.energies[0]) if H.space.dim > 1 else np.inf
+    scales = Scales.of(H, task.tol).with_level(largest).with_level(energy)._replace(width=width)
+    if not scales.resolves(energy, residual):
+        raise ConvergenceError(f"{scales.unresolved(energy, residual)}, or raise tol.", result)
+    return result if scales.accepts(energy, residual) else None
+
+
+def new_search(H: LinearMap, task: Task) -> Search:
+    return two_pass.TwoPass(H, task) if task.k == 1 else thick_restart.ThickRestart(H, task)
+
+
+def iterate(search: Search, saves: Checkpoint, stop: threading.Event | None = None) -> None:
+    """Advance a search until it has finished, saving when a save is due."""
+    with progress_bar("Lanczos", unit=" matvecs", initial=search.matvecs) as bar:
         while True:
-            solver.advance()
-            if solver.finished:
+            search.advance()
+            if search.finished:
                 return
             if saves.due():
-                saves.save(*solver.snapshot())
+                saves.save(*search.snapshot())
             if stop is not None and stop.is_set():
                 raise Interrupted
-            if math.isfinite(solver.error):
-                bar.set_postfix_str(f"residual {solver.error:.0e}, tol {solver.task.tol:g}", False)
-            bar.update(solver.matvecs - bar.n)
+            if math.isfinite(search.error):
+                bar.set_postfix_str(f"residual {search.error:.0e}, tol {search.task.tol:g}", False)
+            bar.update(search.matvecs - bar.n)
 
 
-def shortfall(solver: Any) -> str:
-    """Why a solver that has finished has not converged, and what to change."""
-    task = solver.task
-    reached = solver.levels()[1].max() / (solver.scale or 1)
-    if not solver.exhausted:
+def shortfall(search: Search) -> str:
+    """Why a search that has finished has not converged, and what to change."""
+    scales, tol, (energies, residuals, _) = search.scales, search.task.tol, search.levels()
+    energy, residual = np.abs(energies).max(), residuals.max()
+    reached = residual / (scales.norm or 1)
+    if not search.exhausted and reached <= tol:
+        return f"{scales.unresolved(energy, residual)}, or raise tol."
+    if not search.exhausted:
         return (
-            f"rounding in {solver.H.space.dtype} holds the residual at {reached:.1e} ‖H‖, "
-            f"above tol={task.tol:g}. Raise tol."
+            f"rounding in {search.H.space.dtype} holds the residual at {reached:.1e} ‖H‖, "
+            f"above tol={tol:g}. Raise tol."
         )
-    state = f"the residual is {reached:.1e} ‖H‖, above tol={task.tol:g}"
-    if reached <= task.tol:
+    if reached > tol:
+        state = f"the residual is {reached:.1e} ‖H‖, above tol={tol:g}"
+    elif not scales.reached(energy, residual):
+        state = f"the residual is {residual:.1e}, too large for the finest scale of H"
+    else:
         state = "the search for further states had not ended"
-    return f"after {solver.matvecs} products with H, {state}. Raise max_matvecs, or tol."
+    return f"after {search.matvecs} products with H, {state}. Raise max_matvecs, or tol."
 
 
 def _result(
@@ -187,7 +225,7 @@ def _result(
     task: Task,
     energies: np.ndarray,
     residuals: np.ndarray,
-    vectors: list[Callable[[], jax.Array]],
+    vectors: list[LazyVector],
     matvecs: int,
 ) -> Eigenpairs:
     """Flatten the states. `vectors` is emptied on the way, to free the memory behind it."""

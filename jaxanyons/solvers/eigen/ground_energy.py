@@ -1,28 +1,31 @@
 """The ground energy as a function that JAX can compile, map and differentiate."""
 
 import functools
-from typing import Any
+from typing import NamedTuple, NoReturn
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from ..._arguments import integer
 from ..._errors import ConvergenceError
-from ..._interface import Kernel, LinearMap, linear_map
+from ..._interface import Kernel, LinearMap, OperatorLike, linear_map
 from ...storage.checkpoint import Checkpoint
-from ..precision import least_scale, tolerance
-from ..vectors import dot, norm
-from . import krylov_basis as stack
-from .eigenproblem import random_on_device
-from .eigsh import is_traced, iterate, new_solver, plan, shortfall
+from ..precision import tolerance
+from ..random_vectors import random_on_device
+from ..scales import Scales
+from ..vectors import dot
+from . import compiled_search
+from .eigsh import MATVECS_PER_LEVEL, is_traced, iterate, new_search, plan, shortfall, solve_densely
 
-# The basis of the compiled search, and the Ritz vectors that it keeps at a restart.
-_ROWS, _RETAINED = 16, 6
+
+class _Settings(NamedTuple):
+    tol: float
+    seed: int
+    max_matvecs: int | None
 
 
 def ground_energy(
-    H: LinearMap, *, tol: float | None = None, seed: int = 0, max_matvecs: int = 50_000
+    H: OperatorLike, *, tol: float | None = None, seed: int = 0, max_matvecs: int | None = None
 ) -> jax.Array:
     """E = min <ψ|H|ψ>, a real scalar that works under `jit`, `vmap` and `grad`.
 
@@ -34,26 +37,27 @@ def ground_energy(
     call or `grad` raises ConvergenceError. Under `jit` or `vmap` nothing can be raised, and the
     energy and its derivatives are NaN. There the search holds about 20 vectors.
     """
-    H = linear_map(H)
-    H.require_hermitian()
-    if H.space.dim == 0:
+    operator = linear_map(H)
+    operator.require_hermitian()
+    if operator.space.dim == 0:
         raise ValueError("the basis of H has no states, so it has no ground energy")
-    settings = (
-        tolerance(tol, H.space.dtype),
+    settings = _Settings(
+        tolerance(tol, operator.space.dtype),
         integer("seed", seed, 0),
-        integer("max_matvecs", max_matvecs, 1),
+        None if max_matvecs is None else integer("max_matvecs", max_matvecs, 1),
     )
-    return _energy(settings, H)
+    return _energy(settings, operator)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _energy(settings: tuple[float, int, int], H: LinearMap) -> jax.Array:
+def _energy(settings: _Settings, H: LinearMap) -> jax.Array:
     return _ground_state(settings, H)[0]
 
 
-def _hellmann_feynman(settings: Any, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _hellmann_feynman(
+    settings: _Settings, primals: tuple[LinearMap], tangents: tuple[LinearMap]
+) -> tuple[jax.Array, jax.Array]:
     energy, vector = _ground_state(settings, *primals)
-    structure: Any
     leaves, structure = jax.tree.flatten(primals[0])
     # Most leaves are tables. Carrying zero tangents for them would only cost time.
     changes = {
@@ -62,7 +66,7 @@ def _hellmann_feynman(settings: Any, primals: Any, tangents: Any) -> tuple[jax.A
         if not isinstance(change, jax.custom_derivatives.SymbolicZero)
     }
 
-    def expectation(couplings: dict[int, Any]) -> jax.Array:
+    def expectation(couplings: dict[int, jax.Array]) -> jax.Array:
         H = structure.unflatten(couplings.get(i, leaf) for i, leaf in enumerate(leaves))
         return _expectation(H.kernel(), vector)
 
@@ -78,71 +82,34 @@ def _expectation(kernel: Kernel, vector: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _ground_state(settings: tuple[float, int, int], H: LinearMap) -> tuple[jax.Array, jax.Array]:
+def _ground_state(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Array]:
     """The energy and the working vector."""
     tol, seed, max_matvecs = settings
     if is_traced(H):
-        H.budget().require(_ROWS + 4, "ground_energy under jit or vmap", "A plain call needs 3.")
-        kernel = H.kernel()
-        start, floor = random_on_device(kernel, seed), least_scale(H, tol)
-        return _search(kernel, start, floor, tol, min(max_matvecs, 2**30))
+        job = "ground_energy under jit or vmap"
+        H.budget().require(compiled_search.VECTORS, job, "A plain call needs 3.")
+        kernel, limit = H.kernel(), min(max_matvecs or MATVECS_PER_LEVEL, 2**30)
+        start = random_on_device(kernel, seed)
+        return compiled_search.search(kernel, start, Scales.of(H, tol), H.norm_bound(), limit)
     H.require_hermitian()  # under `grad`, the couplings have values only now
-    solver = new_solver(H, plan(H, tol=tol, seed=seed, max_matvecs=max_matvecs))
-    iterate(solver, Checkpoint(None, H, {}))
-    energy = jnp.asarray(solver.energy, jnp.finfo(H.space.dtype).dtype)
-    if not solver.converged:
-        raise ConvergenceError(shortfall(solver), energy)
-    return energy, solver.vector
+    task, real = plan(H, tol=tol, seed=seed, max_matvecs=max_matvecs), np.finfo(H.space.dtype).dtype
+    try:
+        result = solve_densely(H, task) if task.dense else None
+    except ConvergenceError as error:
+        raise ConvergenceError(str(error), jax.device_put(error.result.energies[0])) from None
+    if result is not None:
+        return jax.device_put(result.energies[0]), H.space.embed(np.asarray(result.states)[0])
+    search = new_search(H, task)
+    iterate(search, Checkpoint(None, H, {}))
+    energies, _, (vector,) = search.levels()
+    energy = jax.device_put(energies.astype(real)[0])
+    if not search.converged:
+        raise ConvergenceError(shortfall(search), energy)
+    return energy, vector()
 
 
 @_ground_state.defjvp
-def _no_second_derivative(*_: Any) -> Any:
+def _no_second_derivative(*_: object) -> NoReturn:
     raise NotImplementedError(
         "ground_energy has first derivatives only. Take finite differences of its gradient."
     )
-
-
-@jax.jit
-def _search(
-    kernel: Kernel, start: jax.Array, floor: jax.Array, tol: float, max_matvecs: int
-) -> tuple[jax.Array, jax.Array]:
-    """Thick-restart Lanczos in one loop on the device. Both results are NaN if it fails."""
-    real = start.real.dtype
-    rows = jnp.arange(_ROWS)
-
-    def step(j: jax.Array, state: tuple) -> tuple:
-        basis, vector, matrix, scale, alive, length = state
-        basis = lax.dynamic_update_index_in_dim(basis, vector, j, 0)
-        vector, alpha, beta = stack.orthonormalise(basis, j + 1, kernel.apply(vector))
-        scale = jnp.maximum(scale, jnp.hypot(alpha, beta))
-        # After an invariant subspace is found, the remaining rows are decoupled and ignored.
-        length = jnp.where(alive, j + 1, length)
-        alive &= beta > tol * scale / 4
-        matrix = matrix.at[j, j].set(alpha).at[j + 1, j].set(jnp.where(alive, beta, 0))
-        return basis, vector, matrix, scale, alive, length
-
-    def cycle(state: tuple) -> tuple:
-        basis, vector, matrix, scale, matvecs, _ = state
-        first = jnp.where(matvecs == 0, 0, _RETAINED).astype(jnp.int32)
-        basis, vector, matrix, scale, _, length = lax.fori_loop(
-            first, jnp.int32(_ROWS), step, (basis, vector, matrix, scale, True, first)
-        )
-        ignored = jnp.where(rows < length, 0, jnp.where(scale > 0, 3 * scale, 1))
-        inner = matrix[:-1] + jnp.tril(matrix[:-1], -1).T + jnp.diag(ignored)
-        values, vectors = (part[..., :_RETAINED] for part in jnp.linalg.eigh(inner))
-        couplings = matrix[-1, -1] * vectors[-1]
-        scale = jnp.maximum(scale, abs(values[0]))
-        kept = rows[:_RETAINED]
-        matrix = jnp.zeros_like(matrix).at[kept, kept].set(values)
-        matrix = matrix.at[_RETAINED, kept].set(couplings)
-        going = abs(couplings[0]) > tol * scale / 2
-        return stack.rotate(basis, vectors.T), vector, matrix, scale, matvecs + _ROWS - first, going
-
-    basis = jnp.broadcast_to(0 * start, (_ROWS, start.size))
-    matrix = jnp.zeros((_ROWS + 1, _ROWS), real)
-    state = (basis, start / norm(start), matrix, floor.astype(real), jnp.int32(0), jnp.bool_(True))
-    basis, _, _, scale, _, _ = lax.while_loop(lambda s: s[5] & (s[4] < max_matvecs), cycle, state)
-    vector = basis[0]
-    energy, residual = stack.rayleigh(vector, kernel.apply(vector))
-    verdict = jnp.where(residual <= tol * scale, 1, jnp.nan).astype(real)
-    return verdict * energy, verdict * vector

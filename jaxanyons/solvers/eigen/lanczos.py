@@ -12,7 +12,7 @@ So H x_j is added straight into the buffer of x_(j-1). One pass over x_j and w g
 import copy
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -23,6 +23,8 @@ from ..vectors import sums
 
 # β² is a difference of two sums. If it is less than this part of them, it is measured again.
 _CANCELLATION = 1 / 16
+# Each measurement gains all the digits of the precision, so more would only chase rounding.
+_MEASUREMENTS = 4
 
 
 def _moments(current: jax.Array, ahead: jax.Array, shift: jax.Array) -> jax.Array:
@@ -72,13 +74,17 @@ class Recurrence:
     def factor(self) -> float:
         return (1 if self.steps % 2 else -1) / self.length
 
-    def scalars(self) -> list[Any]:
+    def scalars(self) -> list[float]:
         """The state beside `ahead` and `current`, as JSON."""
         return [self.alpha, self.beta, self.length, self.steps]
 
-    def resume(self, scalars: list[Any]) -> "Recurrence":
-        self.alpha, self.beta, self.length, self.steps = scalars
-        return self
+    def resume(self, scalars: Sequence[float]) -> None:
+        self.alpha, self.beta, self.length = scalars[:3]
+        self.steps = int(scalars[3])
+
+    def release(self) -> None:
+        """Give up both vectors. No step can follow."""
+        del self.ahead, self.current
 
     def fork(self) -> "Recurrence":
         """An independent copy."""
@@ -101,15 +107,14 @@ class Recurrence:
         self.current, self.ahead, moments = _step(self.kernel, self.ahead, self.current, scalars)
         self.steps += 1
         shift = scalars[2]
-        while True:
+        for again in reversed(range(_MEASUREMENTS)):
             square, overlap, rest = np.asarray(moments).tolist()
             offset, rest = (overlap / square, rest / square) if square else (math.nan, math.nan)
             self.alpha = float(shift) + offset
-            better = info.dtype.type(self.alpha)
             spoilt = rest - offset**2 < _CANCELLATION * rest
-            if not spoilt or abs(offset) <= 4 * float(info.eps) * abs(self.alpha):
+            if not (spoilt and again) or abs(offset) <= 4 * float(info.eps) * abs(self.alpha):
                 break
-            shift = better
+            shift = info.dtype.type(self.alpha)
             moments = _measure(self.current, self.ahead, shift)
         self.length, self.beta = math.sqrt(square), math.sqrt(max(rest - offset**2, 0))
         return self.alpha, self.beta

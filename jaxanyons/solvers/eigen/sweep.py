@@ -1,37 +1,36 @@
 """The lowest levels in many momentum sectors."""
 
 import concurrent.futures
-import os
 import queue
 import threading
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
+from jax.sharding import Mesh
 
 from ..._devices import checked_devices
 from ..._errors import ConvergenceError
-from ..._interface import LinearMap, linear_map
+from ..._interface import LinearMap, OperatorLike, linear_map
 from ..._progress import progress_bar
 from ..._results import Eigenpairs
-from ..._types import Momentum
+from ..._types import Momentum, MomentumLike, PathLike
 from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from ...storage.signals import Interrupted
 from .eigsh import plan, solve
 
 
 def sweep(
-    H: LinearMap,
+    H: OperatorLike,
     k: int = 1,
     *,
-    momenta: Iterable[Any] | None = None,
-    devices: Any = None,
+    momenta: Iterable[MomentumLike] | None = None,
+    devices: int | jax.Device | Sequence[jax.Device] | Mesh | None = None,
     tol: float | None = None,
     states: bool = False,
     seed: int = 0,
     max_matvecs: int | None = None,
     max_vectors: int | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     checkpoint_every: float = DEFAULT_INTERVAL,
 ) -> dict[Momentum, Eigenpairs]:
     """`eigsh` in every momentum sector of H's system, with one table build and one compilation.
@@ -52,15 +51,16 @@ def sweep(
     Raises:
         ConvergenceError: after all the sectors have been tried; `.result` holds them all.
     """
-    H = linear_map(H)
-    H.require_hermitian()
-    places = _checked_devices(devices, H)
-    sectors = _checked_momenta(momenta, H)
+    operator = linear_map(H)
+    operator.require_hermitian()
+    places = _checked_devices(devices, operator)
+    sectors = _checked_momenta(momenta, operator)
     places = places[: len(sectors)]
     # CPU devices all draw on the host's memory.
     sharing = max(sum(place is not None and place.platform == "cpu" for place in places), 1)
-    first = H.in_sector(sectors[0])
-    task = plan(first, k, tol, states, seed, max_matvecs, max_vectors, sharing)
+    first = operator.in_sector(sectors[0])
+    saved = checkpoint is not None
+    task = plan(first, k, tol, states, seed, max_matvecs, max_vectors, saved, sharing)
     if task.states:
         count = task.vectors * sharing + task.k * (len(sectors) - 1)
         first.budget().require(count, "Keeping every sector's states", "Use states=False.")
@@ -68,15 +68,15 @@ def sweep(
     failures: dict[Momentum, str] = {}
     stop = threading.Event()
     # One sector stands for the system, so that a run resumes whichever sector H was built in.
-    system = H.in_sector(H.space.momenta()[0])
+    system = operator.in_sector(operator.space.momenta()[0])
     with (
         Checkpoint(checkpoint, system, task.job("sweep"), checkpoint_every) as saves,
         progress_bar("sectors", len(sectors)) as bar,
     ):
         saves.save({}, {})
 
-        def run(momentum: Momentum, device: Any) -> None:
-            block = H.in_sector(momentum, device)
+        def run(momentum: Momentum, device: jax.Device | None) -> None:
+            block = operator.in_sector(momentum, device)
             try:
                 results[momentum] = solve(block, task, saves.sector(block), stop)
             except ConvergenceError as error:
@@ -99,7 +99,7 @@ def sweep(
     return results
 
 
-def _checked_momenta(momenta: Any, H: LinearMap) -> list[Any]:
+def _checked_momenta(momenta: object, H: LinearMap) -> list[Momentum]:
     if momenta is None:
         return list(H.space.momenta())
     if isinstance(momenta, str) or not isinstance(momenta, Iterable):
@@ -107,10 +107,11 @@ def _checked_momenta(momenta: Any, H: LinearMap) -> list[Any]:
     given = list(momenta)
     if not given or any(momentum is None for momentum in given):
         raise ValueError(f"momenta must name one or more sectors, got {given!r}")
-    return list(dict.fromkeys(H.in_sector(momentum).space.momentum for momentum in given))
+    reduced = [H.space.in_sector(momentum).momentum for momentum in given]
+    return [momentum for momentum in dict.fromkeys(reduced) if momentum is not None]
 
 
-def _checked_devices(devices: Any, H: LinearMap) -> list[Any]:
+def _checked_devices(devices: object, H: LinearMap) -> list[jax.Device | None]:
     if devices is None:
         return [None]
     places = list(checked_devices(devices))
@@ -126,9 +127,9 @@ def _checked_devices(devices: Any, H: LinearMap) -> list[Any]:
 
 
 def _share_out(
-    run: Callable[[Momentum, Any], None],
+    run: Callable[[Momentum, jax.Device | None], None],
     sectors: list[Momentum],
-    devices: list[Any],
+    devices: list[jax.Device | None],
     stop: threading.Event,
 ) -> None:
     """Call `run` for every sector, from one thread per device."""
@@ -136,7 +137,7 @@ def _share_out(
     for momentum in [*sectors, *[None] * len(devices)]:
         waiting.put(momentum)
 
-    def work(device: Any) -> None:
+    def work(device: jax.Device | None) -> None:
         with jax.default_device(device):
             while not stop.is_set() and (momentum := waiting.get()) is not None:
                 try:

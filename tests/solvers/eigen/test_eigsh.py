@@ -10,6 +10,7 @@ from jaxanyons._states import checked_state
 from jaxanyons.solvers.precision import tolerance
 from jaxanyons.solvers.vectors import dot, norm
 
+pytestmark = pytest.mark.usefixtures("lanczos")
 DIM = 120
 SPECTRA = {
     "even": np.linspace(-3, 5, DIM),

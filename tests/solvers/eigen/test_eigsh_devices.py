@@ -20,7 +20,9 @@ import jaxanyons as ja
 import jax
 import numpy as np
 from jaxanyons._interface import linear_map
-from jaxanyons.solvers.eigen import krylov_basis
+from jaxanyons.solvers.eigen import eigsh, krylov_basis
+
+eigsh._LANCZOS_FROM = 0
 
 def hopping(**options):
     lattice = ja.lattices.square(4, 4)
@@ -44,7 +46,7 @@ for function, arguments in [
     compiled = function.lower(*arguments).compile()
     assert compiled.memory_analysis().output_size_in_bytes < rows.nbytes / 2
     gathers = [line for line in compiled.as_text().splitlines() if " all-gather(" in line]
-    assert not any("c128" in line for line in gathers), gathers
+    assert not any("c128" in line or "f64[8," in line for line in gathers), gathers
 """
 SECTORS = """
 momenta = [(0, 0), (2, 2), (0, 2), (1, 2)]

@@ -9,6 +9,9 @@ import jaxanyons as ja
 from jaxanyons._interface import linear_map
 from jaxanyons.solvers.eigen import krylov_basis
 from jaxanyons.solvers.eigen.lanczos import _step
+from jaxanyons.solvers.updates import add_product
+
+pytestmark = pytest.mark.usefixtures("lanczos")
 
 
 def fibonacci(size, anyons, **options):
@@ -91,13 +94,13 @@ def test_the_ground_state_holds_three_vectors(monkeypatch):
 def test_the_steps_need_no_vector_beyond_the_matvecs_temporaries():
     H = ja.hopping(fibonacci((6, 6), 4, momentum=(0, 1)))
     kernel, vector = linear_map(H).kernel(), linear_map(H).space.embed(np.ones(H.shape[0]))
-    rows = jax.ShapeDtypeStruct((8, vector.size), vector.dtype)
+    rows = jax.ShapeDtypeStruct((8, 2, vector.size), float)
 
     def temporaries(function, *arguments):
         memory = function.lower(*arguments).compile().memory_analysis()
         return memory.temp_size_in_bytes / vector.nbytes
 
-    matvec = temporaries(krylov_basis.product, kernel, vector, vector)
+    matvec = temporaries(add_product, kernel, vector, vector)
     assert temporaries(_step, kernel, vector, vector, np.zeros(3)) < matvec + 0.1
     assert temporaries(krylov_basis.orthonormalise_in_place, rows, np.int32(3), vector) < 0.1
 
@@ -112,7 +115,7 @@ def test_the_solvers_lower_for_accelerators(platform, dtype):
         linear_map(H).space.embed(np.ones(H.shape[0])),
         np.finfo(dtype).dtype,
     )
-    rows = np.zeros((8, vector.size), dtype)
+    rows = np.zeros((8, 2, vector.size), real)
     for function, arguments in [
         (_step, (kernel, vector, vector, np.zeros(3, real))),
         (krylov_basis.orthonormalise_in_place, (rows, np.int32(3), vector)),
@@ -127,7 +130,7 @@ def test_the_solvers_lower_for_accelerators(platform, dtype):
 
 @pytest.mark.parametrize("k", [1, 2])
 def test_start_vectors_drawn_on_the_device_serve_as_well(k, monkeypatch):
-    monkeypatch.setattr("jaxanyons.solvers.eigen.eigenproblem._LARGEST_HOST_DRAW", 0)
+    monkeypatch.setattr("jaxanyons.solvers.random_vectors._LARGEST_HOST_DRAW", 0)
     result = ja.eigsh(ja.hopping(fibonacci((3, 3), 3, momentum=(0, 1))), k)
     levels = [-6.2828572511, -5.2455262142]
     np.testing.assert_allclose(result.energies, levels[:k], rtol=0, atol=1e-9)

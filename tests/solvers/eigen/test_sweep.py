@@ -9,6 +9,8 @@ import jaxanyons as ja
 from jaxanyons._interface import linear_map
 from jaxanyons.solvers.eigen import eigsh
 
+pytestmark = pytest.mark.usefixtures("lanczos")
+
 
 def hopping(size, anyons, model=None, momentum=(0, 0)):
     model = model or ja.models.fibonacci()

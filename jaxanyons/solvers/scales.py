@@ -1,0 +1,122 @@
+"""The energy scales of H, and how small a residual must be to resolve its low levels.
+
+A residual of tol ‖H‖ is not enough. A large penalty or offset raises ‖H‖ and leaves the gaps as
+they were, so that any state of the lowest band would pass.
+"""
+
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._interface import LinearMap
+from .._types import Array
+from .precision import ROUNDING_UNITS, epsilon, least_scale
+
+# On the host, or traced in a compiled search.
+Real: TypeAlias = float | Array
+# Scales that are within this factor of ‖H‖ count as ‖H‖.
+_SAME_ORDER = 10
+# What rounding leaves in the residual of a sum of many Lanczos vectors, in units of ε ‖H‖.
+_ACCUMULATED_ROUNDING = 200
+
+
+def _numpy_for(*values: object) -> ModuleType:
+    return jnp if any(isinstance(value, jax.core.Tracer) for value in values) else np
+
+
+def weakest_term(H: LinearMap) -> Real:
+    """The least norm bound among the terms of H that are not zero; 0 if all are. Traceable."""
+    leaves, structure = jax.tree.flatten(H)
+    inexact = [i for i, leaf in enumerate(leaves) if np.dtype(leaf.dtype).kind in "fc"]
+
+    def bound_of(kept: int) -> Array:
+        """A term's couplings are one leaf, so this is H with the other terms switched off."""
+        alone = list(leaves)
+        for i in set(inexact) - {kept}:
+            alone[i] = np.broadcast_to(np.zeros((), leaves[i].dtype), leaves[i].shape)
+        return jax.tree.unflatten(structure, alone).norm_bound()
+
+    whole, bounds = H.norm_bound(), [bound_of(i) for i in inexact]
+    xp = _numpy_for(whole, *bounds)
+    return xp.min(xp.asarray([whole, *(xp.where(bound > 0, bound, whole) for bound in bounds)]))
+
+
+class Scales(NamedTuple):
+    """What a search has seen of H so far. Each `energy` below is that of the wanted levels.
+
+    Attributes:
+        weakest: the norm of the weakest term.
+        norm: ‖H‖, estimated from below.
+        least_beta: the least Lanczos β. It falls to the width of a band that lies far from others.
+        width: the largest β, which is of the order of the spectrum's width.
+    """
+
+    tol: Real
+    epsilon: Real
+    weakest: Real
+    norm: Real
+    least_beta: Real = np.inf
+    width: Real = 0.0
+
+    @classmethod
+    def of(cls, H: LinearMap, tol: float) -> "Scales":
+        """Before the first step."""
+        sizes = weakest_term(H), least_scale(H, tol)
+        weakest, norm = map(float, sizes) if _numpy_for(*sizes) is np else sizes
+        return cls(tol, epsilon(H.space.dtype), weakest, norm)
+
+    def with_level(self, energy: Real) -> "Scales":
+        """After seeing <ψ|H|ψ> or ‖Hψ‖ of some unit vector."""
+        return self._replace(norm=_numpy_for(self.norm, energy).maximum(self.norm, abs(energy)))
+
+    def with_step(self, alpha: Real, beta: Real) -> "Scales":
+        """After a Lanczos step."""
+        xp = _numpy_for(alpha, beta)
+        return self.with_level(xp.hypot(alpha, beta))._replace(
+            least_beta=xp.minimum(self.least_beta, beta), width=xp.maximum(self.width, beta)
+        )
+
+    def goal(self, energy: Real) -> Real:
+        """The residual to aim at: tol × the finest scale, as far as rounding allows."""
+        xp = _numpy_for(energy, *self)
+        finest = xp.minimum(xp.minimum(self.weakest, self.least_beta), abs(energy))
+        rounding = ROUNDING_UNITS * self.epsilon * self.norm
+        return xp.minimum(
+            self.tol * self.norm, xp.maximum(self.tol * _SAME_ORDER * finest, rounding)
+        )
+
+    def reached(self, energy: Real, residual: Real) -> bool:
+        """Whether a measured residual is acceptable, and more steps would gain little."""
+        good = max(self.goal(energy), _ACCUMULATED_ROUNDING * self.epsilon * self.norm)
+        return bool(residual <= good and self.accepts(energy, residual))
+
+    def low(self, energy: Real) -> Real:
+        """The scale on which the wanted levels lie.
+
+        A weak term does not set it where a stronger one spreads those levels out, since scans
+        pass through couplings such as 1e-17.
+        """
+        xp = _numpy_for(energy, *self)
+        return xp.maximum(self.weakest, xp.minimum(abs(energy), self.width))
+
+    def resolves(self, energy: Real, residual: Real) -> bool | Array:
+        """Whether the error of the energy, about residual² / gap, is tol × the `low` scale."""
+        xp = _numpy_for(energy, residual, *self)
+        blur = xp.maximum(residual, self.epsilon * self.norm)
+        return blur <= xp.maximum(xp.sqrt(self.tol), _SAME_ORDER * self.tol) * self.low(energy)
+
+    def accepts(self, energy: Real, residual: Real) -> bool | Array:
+        """The verdict on a search that has gone as far as it can."""
+        return (residual <= self.tol * self.norm) & self.resolves(energy, residual)
+
+    def unresolved(self, energy: Real, residual: Real) -> str:
+        """In words, why rounding hides the low levels."""
+        return (
+            f"the couplings span too many orders of magnitude: rounding at ‖H‖ ≈ {self.norm:.0e} "
+            f"blurs energies by {max(residual, self.epsilon * self.norm):.0e}, while the lowest "
+            f"levels lie on a scale of {self.low(energy):.0e}. Lower the largest penalty or offset"
+            + (", or use complex128" if self.epsilon > 1e-10 else "")
+        )
