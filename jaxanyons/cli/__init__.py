@@ -1,16 +1,16 @@
 """The command line: a thin layer over the library. Results go to stdout, all else to stderr."""
 
+import importlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from .._errors import ConvergenceError
 from .parser import parse
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     print(f"jaxanyons: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
@@ -21,9 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             # Only now, so that --help does not wait for JAX.
-            from . import commands
-
-            getattr(commands, arguments.command)(arguments)
+            importlib.import_module(f".commands.{arguments.command}", __name__).run(arguments)
             sys.stdout.flush()
     except BrokenPipeError:
         # The reader has gone, as `head` does; Python would complain again on exit.

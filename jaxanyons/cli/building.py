@@ -1,19 +1,23 @@
 """From parsed flags to the library's objects."""
 
 import argparse
+import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .. import lattices, models
 from .._cache import enable_cache
+from .._types import Momentum
 from ..basis.basis import Basis
 from ..basis.system import System
 from ..models._names import by_name
 from ..operators import terms
 from ..operators.operator import Operator
 from .values import BOUNDARIES
+
+# Each sector is a row of the output, and a longer list than this would itself take gigabytes.
+_MOST_SECTORS = 10**6
 
 
 def model(arguments: argparse.Namespace) -> models.AnyonModel:
@@ -45,7 +49,7 @@ def lattice(arguments: argparse.Namespace) -> lattices.Lattice:
     return getattr(lattices, cell)(*size, periodic)
 
 
-def system(arguments: argparse.Namespace) -> tuple[System, list[Any]]:
+def system(arguments: argparse.Namespace) -> tuple[System, list[Momentum | None]]:
     """The system, and the distinct sectors asked for; [None] is real space."""
     grid, given = lattice(arguments), arguments.momentum or [None]
     first = given[0]
@@ -54,6 +58,12 @@ def system(arguments: argparse.Namespace) -> tuple[System, list[Any]]:
             raise ValueError("--momentum all cannot be combined with another --momentum")
         if not any(grid.periodic):
             raise ValueError("--momentum all needs a periodic direction, but a disk has none")
+        count = math.prod(n for n, closed in zip(grid.size, grid.periodic, strict=True) if closed)
+        if count >= _MOST_SECTORS:
+            raise ValueError(
+                f"--momentum all would list {count:,} sectors, which would fill the memory: "
+                "name the ones you want, like --momentum 0,0"
+            )
         first = tuple(0 if periodic else None for periodic in grid.periodic)
     hard_core = not arguments.shared_sites
     built = System(model(arguments), grid, arguments.anyons, first, arguments.ends, hard_core)
@@ -61,7 +71,7 @@ def system(arguments: argparse.Namespace) -> tuple[System, list[Any]]:
     return built, list(sectors)
 
 
-def hamiltonian(arguments: argparse.Namespace) -> tuple[Operator, list[Any]]:
+def hamiltonian(arguments: argparse.Namespace) -> tuple[Operator, list[Momentum | None]]:
     """H in the first of the sectors asked for, and all of those."""
     if getattr(arguments, "cache", None):
         enable_cache(arguments.cache)
@@ -76,7 +86,7 @@ def hamiltonian(arguments: argparse.Namespace) -> tuple[Operator, list[Any]]:
         dtype=arguments.dtype,
         devices=arguments.devices,
     )
-    fluxes: Any = dict(arguments.flux)
+    fluxes = dict(arguments.flux)
     if len(fluxes) < len(arguments.flux) or (None in fluxes and len(fluxes) > 1):
         raise ValueError("give --flux once for all anyons, or once for each charge")
     t = 1.0 if arguments.t is None else arguments.t
@@ -93,27 +103,3 @@ def hamiltonian(arguments: argparse.Namespace) -> tuple[Operator, list[Any]]:
         energies[numbers] = [energy for _, energy in arguments.potential]
         H += terms.potential(basis, energies.reshape(basis.lattice.shape))
     return H, sectors
-
-
-def start_sites(arguments: argparse.Namespace, basis: Basis) -> list[tuple[int, ...]]:
-    if arguments.sites:
-        return [site for group in arguments.sites for site in group]
-    count, (length, width, *cell) = sum(basis.anyons.values()), basis.lattice.shape
-    if count > length:
-        raise ValueError(
-            f"a zigzag of {count} anyons does not fit in {length} columns: give --sites"
-        )
-    x, y = (length - count) // 2, (width - 1) // 2
-    return [(x + i, y + i % min(width, 2), *[0] * len(cell)) for i in range(count)]
-
-
-def output_times(arguments: argparse.Namespace) -> np.ndarray:
-    if arguments.times is not None:
-        if arguments.time is not None or arguments.steps is not None:
-            raise ValueError("give either --times, or --time and --steps")
-        return np.array(arguments.times)
-    time = 10.0 if arguments.time is None else arguments.time
-    steps = 50 if arguments.steps is None else arguments.steps
-    if not (np.isfinite(time) and 1 <= steps <= 10**7):
-        raise ValueError(f"--time must be finite and --steps from 1 to 10^7, got {time}, {steps}")
-    return np.linspace(0, time, steps + 1)

@@ -2,8 +2,8 @@
 
 import argparse
 import re
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 from .._arguments import suggestion
 from .._version import __version__
@@ -34,6 +34,10 @@ _COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, prog: str, epilog: str, **_: object) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(prog, epilog=epilog, formatter_class=formatter, allow_abbrev=False)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxanyons: error: {message} (see {self.prog} --help)\n")
 
@@ -43,7 +47,7 @@ def _examples(*names: str) -> str:
     return "examples:\n" + "\n".join(lines)
 
 
-def _model_flags(group: Any, required: bool) -> None:
+def _model_flags(group: argparse._ActionsContainer, required: bool) -> None:
     what = "a name from `jaxanyons models`, a TOML file, an AnyonWiki folder or an F file"
     group.add_argument("--model", required=required, help=what)
     group.add_argument("--r-file", metavar="FILE", help="the R symbols that go with an F file")
@@ -53,8 +57,17 @@ def _system_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("system")
     _model_flags(group, required=True)
 
-    def add(flag: str, read: Any, form: str, text: str, **options: Any) -> None:
-        group.add_argument(flag, type=read, metavar=form, help=text, **options)
+    def add(
+        flag: str,
+        read: Callable[[str], object],
+        form: str,
+        text: str,
+        action: str = "store",
+        required: bool = False,
+    ) -> None:
+        group.add_argument(
+            flag, type=read, metavar=form, help=text, action=action, required=required
+        )
 
     cells = ", ".join(values.CELLS)
     add("--lattice", values.lattice, "[CELL:]LxxLy", f"like 7x7; cells: {cells}", required=True)
@@ -73,6 +86,7 @@ def _system_flags(parser: argparse.ArgumentParser) -> None:
 
 def _coupling_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("couplings")
+    read: Callable[[str], object]
     for flag, read, form, text in (
         ("--t", values.hoppings, "T", "the hopping (default 1), or one for each bond of the cell"),
         ("--field", values.number, "N", "flux quanta through the lattice"),
@@ -105,21 +119,20 @@ def _run_flags(parser: argparse.ArgumentParser, command: str) -> None:
         add("--degenerate", choices=("merge", "keep"), default="merge", help=how)
     else:
         add("--tol", type=values.number, help="the solver's tolerance")
-        add("--checkpoint", metavar="DIR", help="save progress there; the same command resumes")
         add("--cache", metavar="DIR", help="keep compiled programs there for the next run")
+    add("--checkpoint", metavar="DIR", help="save progress there; the same command resumes")
     if command != "spectrum":
         add("--plot", nargs="?", const=f"{command}.png", metavar="FILE", help="save a picture")
     add("--output", metavar="FILE", help="save the results and all parameters as .npz")
 
 
 def _build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
-    style: Any = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
-    about = "Exact simulation of anyons hopping on 2D lattices."
-    parser = _Parser(prog="jaxanyons", description=about, epilog=_examples(*_COMMANDS), **style)
+    parser = _Parser("jaxanyons", _examples(*_COMMANDS))
+    parser.description = "Exact simulation of anyons hopping on 2D lattices."
     parser.add_argument("--version", action="version", version=f"jaxanyons {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, (about, *_) in _COMMANDS.items():
-        own = commands.add_parser(name, help=about, epilog=_examples(name), **style)
+        own = commands.add_parser(name, help=about, epilog=_examples(name))
         own.description = f"Print {about}."
         own.add_argument("--json", action="store_true", help="print only JSON")
         if name == "models":

@@ -2,12 +2,13 @@
 
 import argparse
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from fractions import Fraction
-from typing import Any
+from typing import TypeVar
 
 from .._arguments import suggestion
 
+Value = TypeVar("Value")
 CELLS = ("square", "triangular", "honeycomb", "kagome", "chain", "ladder")
 BOUNDARIES = {
     "torus": (True, True),
@@ -18,9 +19,9 @@ BOUNDARIES = {
 _BOUNDARY_ALIASES = {"periodic": "torus", "ring": "cylinder-x", "open": "disk", "disc": "disk"}
 
 
-def _expecting(form: str) -> Callable[[Callable[[str], Any]], Callable[[str], Any]]:
-    def wrap(read: Callable[[str], Any]) -> Callable[[str], Any]:
-        def checked(text: str) -> Any:
+def _expecting(form: str) -> Callable[[Callable[[str], Value]], Callable[[str], Value]]:
+    def wrap(read: Callable[[str], Value]) -> Callable[[str], Value]:
+        def checked(text: str) -> Value:
             try:
                 return read(text.strip().replace("−", "-"))
             except (ValueError, ZeroDivisionError, OverflowError):
@@ -31,7 +32,7 @@ def _expecting(form: str) -> Callable[[Callable[[str], Any]], Callable[[str], An
     return wrap
 
 
-def _one_of(kind: str, word: str, known: Any) -> str:
+def _one_of(kind: str, word: str, known: Collection[str]) -> str:
     if word not in known:
         raise argparse.ArgumentTypeError(
             f"unknown {kind} {word!r}; choose from {', '.join(known)}.{suggestion(word, known)}"
@@ -68,7 +69,7 @@ def numbers(text: str) -> list[float]:
 
 
 @_expecting("a number, or one for each bond of the cell like 1,0.5")
-def hoppings(text: str) -> Any:
+def hoppings(text: str) -> complex | list[complex]:
     values = [complex(e[:-1] + "j") if e[-1:] in ("i", "j") else _number(e) for e in _entries(text)]
     return values if len(values) > 1 else values[0]
 
@@ -117,14 +118,14 @@ def anyons(text: str) -> int | dict[str, int]:
 
 
 @_expecting("integers n (k = 2πn/L, not radians) like 0,1 or 0,none, or 'all'")
-def momentum(text: str) -> Any:
+def momentum(text: str) -> str | int | tuple[int | None, ...] | None:
     if text.lower() == "all":
         return "all"
     entries = [None if e.lower() in ("none", "", "-") else int(e) for e in _entries(text)]
     return tuple(entries) if len(entries) > 1 else entries[0]
 
 
-def tree(text: str) -> tuple[Any, ...]:
+def tree(text: str) -> tuple[str | tuple[int, ...], ...]:
     """Charges, and then for a model with multiplicities its vertex indices, as 3,1:0,1."""
     names, _, vertices = text.partition(":")
     return charges(names) + ((integers(vertices),) if vertices else ())

@@ -6,6 +6,7 @@ import pty
 import shlex
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -183,6 +184,81 @@ def test_errors_take_one_line(run, line, message):
     assert message in run(line, status=1)
 
 
+@pytest.mark.parametrize(
+    ("flags", "printed"),
+    [
+        (f"{TABLE} --momentum 0,0 --t 1e-24", "-7.7313868620e-24"),
+        (f"{TABLE} --momentum 0,0 --t 1e24", "-7.7313868620e+24"),
+        (f"{TABLE} --momentum 0,0 --dtype complex64", "-7.73139"),
+        (f"{TABLE} --momentum 0,0 --repulsion 1e-17", "-7.7313868620"),
+        ("--model fermion --lattice 5x4 --anyons 2 --flux .13,.21 --repulsion 1e10", "-6.2619"),
+        ("--model fermion --lattice 2x2 --anyons 4", "0.0000000000"),
+    ],
+)
+def test_energies_have_their_significant_digits_in_any_units(run, flags, printed):
+    assert run(f"spectrum {flags}").split()[-1] == printed
+
+
+def test_a_loose_tolerance_prints_fewer_digits(run):
+    printed = run(f"spectrum {TABLE} --tol 1e-4").split()[-1]
+    decimals = len(printed.split(".")[1])
+    assert 2 <= decimals < 7 and abs(float(printed) + 7.7313868620) <= 10.0**-decimals
+
+
+def test_close_times_are_told_apart(run):
+    text = run("quench --model boson --lattice chain:4 --anyons 1 --times 1.0000001,1.0000002")
+    assert [line.split()[0] for line in text.splitlines()[-2:]] == ["1.0000001", "1.0000002"]
+
+
+def test_levels_resume_from_their_finished_sectors(run, monkeypatch):
+    from jaxanyons.cli.commands import levels
+
+    flags = "levels --model semion --lattice 4x4 --anyons 4 --checkpoint saved --json"
+    run(f"{flags} --momentum 1,2")
+    solved, solve = [], levels.all_levels
+    monkeypatch.setattr(levels, "all_levels", lambda H: solved.append(H.space.momentum) or solve(H))
+    sectors = run(f"{flags} --momentum 0,0 --momentum 1,2")["sectors"]
+    assert solved == [(0, 0)]
+    same([s["energies"][:6] for s in sectors], [VALUES["sectors"][i]["lowest"] for i in (22, 24)])
+    assert "another Hamiltonian" in run(f"{flags} --momentum 1,2 --t 2", status=1)
+    ring = "levels --model boson --lattice chain:6 --anyons 2 --potential 0=1 --checkpoint r --json"
+    assert run(ring) == run(ring) and solved == [(0, 0), None]
+
+
+@pytest.mark.parametrize("flag", ["--output", "--plot", "--checkpoint", "--cache"])
+@pytest.mark.parametrize("place", ["/proc/a", "file/a", "new/" + 300 * "a", "loop/a"])
+def test_an_unwritable_path_is_found_before_the_work(run, monkeypatch, flag, place):
+    monkeypatch.setattr("jaxanyons.cli.building.hamiltonian", None)
+    Path("file").touch()
+    Path("loop").symlink_to("loop")
+    assert f"{flag} must be" in run(f"quench {TABLE} {flag} {place}.png", status=1)
+    assert sorted(os.listdir()) == ["file", "loop"]
+
+
+def test_an_output_must_be_a_plain_file_with_room_for_its_draft(run, monkeypatch):
+    monkeypatch.setattr("jaxanyons.cli.building.hamiltonian", None)
+    os.mkfifo("pipe")
+    assert "not a regular file" in run(f"spectrum {TABLE} --output pipe", status=1)
+    assert "too long" in run(f"spectrum {TABLE} --output {250 * 'a'}", status=1)
+    assert "same path" in run(f"quench {TABLE} --output a.png --plot ./a.png", status=1)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("quench --model fib --lattice 8x2 --anyons 2 --steps 10000000", "fewer --steps"),
+        ("info --model fib --lattice 3000x3000 --anyons 2 --momentum all", "9,000,000 sectors"),
+    ],
+)
+def test_a_huge_output_is_refused_before_memory_grows(run, monkeypatch, line, message):
+    monkeypatch.setattr("jaxanyons._memory.available", lambda device=None: 32 * 10**9)
+    tracemalloc.start()
+    errors = run(line, status=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert message in errors and peak < 3e7
+
+
 def test_help_shows_examples_without_importing_jax():
     command = [sys.executable, "-X", "importtime", "-m", "jaxanyons", "spectrum", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -203,7 +279,7 @@ def test_progress_shows_on_a_terminal_only():
 
 
 def test_a_second_run_starts_from_the_cache(tmp_path):
-    command = [sys.executable, "-m", "jaxanyons", "spectrum", *TABLE.split(), "--momentum", "0,0"]
+    command = [sys.executable, "-m", "jaxanyons", "spectrum", *TABLE.split()]
 
     def programs():
         subprocess.run([*command, "--cache", tmp_path], check=True, capture_output=True)

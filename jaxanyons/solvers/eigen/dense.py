@@ -40,12 +40,12 @@ def _real_if_possible(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     return matrix.real if np.abs(hops.imag).max(initial=0) <= noise else matrix
 
 
-def _warn_if_unresolved(H: LinearMap, energies: np.ndarray) -> None:
+def _warn_if_unresolved(H: LinearMap, energies: np.ndarray, stacklevel: int = 3) -> None:
     lowest, highest = float(energies[0]), float(energies[-1])
     scales = Scales.of(H, tolerance(None, H.space.dtype)).with_level(lowest).with_level(highest)
     scales = scales._replace(width=highest - lowest if len(energies) > 1 else np.inf)
     if not scales.resolves(lowest, 0.0):
-        warnings.warn(scales.unresolved(lowest, 0.0), RuntimeWarning, stacklevel=3)
+        warnings.warn(scales.unresolved(lowest, 0.0), RuntimeWarning, stacklevel=stacklevel)
 
 
 def eigvalsh(H: OperatorLike) -> np.ndarray:
@@ -55,15 +55,18 @@ def eigvalsh(H: OperatorLike) -> np.ndarray:
     that grows as dim³. It raises MemoryError beforehand if the matrix would not fit. Each energy
     is right to a few roundings of the largest; a RuntimeWarning says if that hides the lowest.
     """
-    operator = linear_map(H)
-    operator.require_hermitian()
-    dim, dtype = operator.space.dim, np.dtype(operator.space.dtype)
+    return all_levels(linear_map(H))
+
+
+def all_levels(H: LinearMap) -> np.ndarray:
+    H.require_hermitian()
+    dim, dtype = H.space.dim, np.dtype(H.space.dtype)
     if dim == 0:
         return np.zeros(0, np.finfo(dtype).dtype)
     if dim * dim * dtype.itemsize // 2 > _memory.available():  # too large even if it is real
         _require_matrices(dim, dtype.itemsize)
-    energies = sparse_eigvalsh(operator.to_scipy())
-    _warn_if_unresolved(operator, energies)
+    energies = sparse_eigvalsh(H.to_scipy())
+    _warn_if_unresolved(H, energies, stacklevel=4)
     return energies
 
 

@@ -1,0 +1,1 @@
+"""One module for each command, with its `run(arguments)`. The flags are in `parser`."""
