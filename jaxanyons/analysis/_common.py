@@ -1,11 +1,14 @@
 """What the analyses share: a check on arrays of real numbers, and axes to draw on."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def real_array(name: str, values: Any) -> np.ndarray:
+
+def real_array(name: str, values: object) -> np.ndarray:
     """`values` as a host array of finite real numbers."""
     array = np.asarray(values)
     if array.dtype.kind not in "iuf":
@@ -15,7 +18,7 @@ def real_array(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: "Axes | None") -> "Axes":
     """`ax`, or for None the axes of a new figure."""
     if ax is not None:
         return ax

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,28 @@ import numpy as np
 from .._arguments import integer
 from .._interface import linear_map
 from .._progress import progress_bar
+from .._results import Eigenpairs
+from .._types import Array, Numbers
 from ..operators.operator import Operator
 from ..operators.terms import with_flux
 from ..operators.waves import site_phases
 from ..solvers.eigen.eigsh import eigsh
 from ..solvers.precision import epsilon
+from ..solvers.scales import weakest_term
 from ..solvers.vectors import HIGHEST
 from ._common import axes, real_array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A plaquette whose four overlaps multiply to less than this has room for a Berry flux beyond π,
+# which would be counted modulo 2π: its flux is at most -log of that product.
+_LEAST_LOOP = 0.01
+
+
+def _guess(levels: Eigenpairs) -> Array:
+    """A start for the next flux, with a share of every level of this one."""
+    return levels.states.sum(axis=0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +42,7 @@ class SpectralFlow:
     fluxes: np.ndarray
     energies: np.ndarray
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the levels against the flux that varies most. Returns the axes."""
         ax, axis = axes(ax), int(np.ptp(self.fluxes, axis=0).argmax())
         ax.plot(self.fluxes[:, axis], self.energies, ".-", color="C0", linewidth=0.8)
@@ -39,17 +54,22 @@ class SpectralFlow:
 
 
 def spectral_flow(
-    H: Operator, fluxes: Any, k: int = 1, *, tol: float | None = None
+    H: Operator, fluxes: Numbers, k: int = 1, *, tol: float | None = None
 ) -> SpectralFlow:
     """The k lowest levels of H as each of `fluxes`, a list of (Φx, Φy), is added to its own."""
     linear_map(H).require_hermitian()
     points = real_array("fluxes", fluxes).astype(float)
     if points.ndim != 2 or points.shape[1] != 2 or not len(points):
         raise ValueError(f"fluxes must be a list of pairs (Φx, Φy), got shape {points.shape}")
-    operators, energies = [with_flux(H, point) for point in points], []
+    operators, energies, start = [with_flux(H, point) for point in points], [], None
+    # The states are wanted only as guesses, which must not take the room of the search.
+    roomy = linear_map(H).budget().fits() >= 12 * integer("k", k, 1) + 40 * (k > 1)
     with progress_bar("fluxes", len(points)) as bar:
         for operator in operators:
-            energies.append(eigsh(operator, k, tol=tol, states=False).energies)
+            levels = eigsh(operator, k, tol=tol, states=roomy, start=start)
+            energies.append(levels.energies)
+            start = _guess(levels) if roomy else None
+            del levels
             bar.update()
     return SpectralFlow(points, np.array(energies))
 
@@ -62,7 +82,7 @@ class ChernNumber:
     curvature: np.ndarray
     gaps: np.ndarray
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the Berry curvature over the fluxes. Returns the axes."""
         ax, edges = axes(ax), np.linspace(0, 1, len(self.curvature) + 1)
         image = ax.pcolormesh(edges, edges, self.curvature.T * self.curvature.size / (2 * np.pi))
@@ -83,7 +103,8 @@ def chern_number(
     U_a(Φ) = det <ψ(Φ)|ψ(Φ + δa)>. A RuntimeWarning says if the gap above the multiplet closes, or
     if the mesh is too coarse to tell.
     """
-    linear_map(H).require_hermitian()
+    operator = linear_map(H)
+    operator.require_hermitian()
     basis, k, grid = H.basis, integer("k", k, 1), integer("grid", grid, 3)
     if not all(basis.lattice.periodic) or basis.momentum is not None:
         raise ValueError(
@@ -92,20 +113,24 @@ def chern_number(
         )
     if k >= basis.dim:
         raise ValueError(f"the multiplet k={k} must be smaller than the dimension {basis.dim}")
-    H._require_vectors(3 * (grid + 1) * k, "The Chern number", "Use a coarser grid.")
+    operator.budget().require(
+        3 * (grid + 1) * k + 4 * k + 12, "The Chern number", "Use a coarser grid."
+    )
     gaps, links = np.zeros((grid, grid)), np.zeros((2, grid + 1, grid + 1), dtype=complex)
+    residuals: list[float] = []
 
-    def wound(states: jax.Array, axis: int) -> jax.Array:
+    def wound(states: Array, axis: int) -> Array:
         """One more flux quantum is the gauge transformation Π_j exp(2πi x_j / Lx)."""
         phases = site_phases(basis.lattice, np.eye(2)[axis])[basis._space.rows.sites].prod(axis=0)
         return states * basis._space.per_state(phases).astype(H.dtype)
 
-    def line(i: int) -> list[jax.Array]:
-        states = []
+    def line(i: int) -> list[Array]:
+        states, start = [], None
         for j in range(grid):
-            levels = eigsh(with_flux(H, (i / grid, j / grid)), k + 1, tol=tol)
-            gaps[i, j] = levels.energies[k] - levels.energies[k - 1]
-            states.append(levels.states[:k])  # type: ignore[index]
+            levels = eigsh(with_flux(H, (i / grid, j / grid)), k + 1, tol=tol, start=start)
+            gaps[i, j], start = levels.energies[k] - levels.energies[k - 1], _guess(levels)
+            residuals.append(levels.residuals.max())
+            states.append(levels.states[:k])
             bar.update()
         return [*states, wound(states[0], 1)]
 
@@ -120,10 +145,13 @@ def chern_number(
     loops = links[0, :-1, :-1] * links[1, 1:, :-1] * (links[0, :-1, 1:] * links[1, :-1, :-1]).conj()
     curvature = np.angle(loops)
 
-    if gaps.min() <= epsilon(H.dtype) ** 0.5 * float(H._norm_bound()):
+    # A state is mixed with the one above by residual / gap.
+    rounding = epsilon(operator.space.dtype)
+    noise = max(*residuals, rounding * float(operator.norm_bound()))
+    if gaps.min() <= max(10 * noise, rounding**0.5 * float(weakest_term(operator))):
         place = tuple((np.array(np.unravel_index(gaps.argmin(), gaps.shape)) / grid).tolist())
         problem = f"the gap above the {k} lowest states closes at flux {place}"
-    elif np.abs(curvature).max() > np.pi / 2 or np.abs(loops).min() < 0.1 ** (k + 1):
+    elif np.abs(curvature).max() > np.pi / 2 or np.abs(loops).min() < _LEAST_LOOP:
         problem = "the states change abruptly between fluxes: the gap may close there (raise grid)"
     else:
         problem = ""
@@ -132,5 +160,10 @@ def chern_number(
     return ChernNumber(round(curvature.sum() / (2 * np.pi)), curvature, gaps)
 
 
-def _overlap(left: jax.Array, right: jax.Array) -> complex:
-    return complex(np.linalg.det(np.asarray(jnp.matmul(left.conj(), right.T, precision=HIGHEST))))
+@jax.jit
+def _overlaps(left: Array, right: Array) -> jax.Array:
+    return jnp.matmul(left.conj(), right.T, precision=HIGHEST)
+
+
+def _overlap(left: Array, right: Array) -> complex:
+    return complex(np.linalg.det(np.asarray(_overlaps(left, right), complex)))

@@ -1,17 +1,22 @@
 """Level statistics: ratios of consecutive gaps, beside the predictions of random matrix theory."""
 
 import dataclasses
-from typing import Any
+import warnings
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._arguments import integer, suggestion
+from .._types import Numbers
 from ._common import axes, real_array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 ENSEMBLES = ("Poisson", "GOE", "GUE")
 
 
-def gap_ratio_density(r: Any, ensemble: str) -> np.ndarray:
+def gap_ratio_density(r: Numbers, ensemble: str) -> np.ndarray:
     """The density P(r) of gap ratios for "Poisson", "GOE" or "GUE"; zero outside [0, 1].
 
     P = 2 / (1 + r)² for Poisson, and (r + r²)^β / (1 + r + r²)^(1 + 3β/2), normalised, for the
@@ -52,7 +57,7 @@ class GapRatios:
         """The density P(r) in equal bins on [0, 1], and the `bins + 1` edges."""
         return np.histogram(self.ratios, integer("bins", bins, 1), range=(0, 1), density=True)
 
-    def plot(self, ax: Any = None, *, bins: int = 25) -> Any:
+    def plot(self, ax: "Axes | None" = None, *, bins: int = 25) -> "Axes":
         """Draw the histogram and the Poisson, GOE and GUE curves. Returns the axes."""
         density, edges = self.histogram(bins)
         ax = axes(ax)
@@ -71,7 +76,9 @@ class GapRatios:
         )
 
 
-def gap_ratios(energies: Any, *, degenerate: str = "merge", tol: float | None = None) -> GapRatios:
+def gap_ratios(
+    energies: Numbers, *, degenerate: str = "merge", tol: float | None = None
+) -> GapRatios:
     """r_n = min(δ_n, δ_(n-1)) / max(δ_n, δ_(n-1)), where δ_n = E_(n+1) - E_n.
 
     Args:
@@ -79,21 +86,34 @@ def gap_ratios(energies: Any, *, degenerate: str = "merge", tol: float | None = 
         degenerate: "merge" counts a degenerate level once. "keep" leaves its zero gaps in, and
             every ratio that involves one is 0.
         tol: gaps up to `tol` times the largest |E| are exact degeneracies. The default, 1e-12 for
-            float64 levels and 5e-7 for float32, is just above the rounding of `eigvalsh`.
+            float64 levels and 5e-7 for float32, is just above the rounding of `eigvalsh`. A
+            RuntimeWarning says if many gaps lie near the default, so that it cannot tell.
     """
     levels = real_array("energies", energies)
     if levels.ndim != 1:
         raise ValueError(f"energies must be one sector's levels, in 1-D; got shape {levels.shape}")
     if degenerate not in ("merge", "keep"):
         raise ValueError(f"degenerate must be 'merge' or 'keep', got {degenerate!r}")
+    by_default, single = tol is None, levels.dtype == np.float32
     if tol is None:
-        tol = 5e-7 if levels.dtype == np.float32 else 1e-12
+        tol = 5e-7 if single else 1e-12
     elif real_array("tol", tol).ndim or not 0 <= tol < 1:
         raise ValueError(f"tol must be a number from 0 up to 1, got {tol!r}")
 
     levels = np.sort(levels.astype(float))
     gaps = np.diff(levels)
-    closed = gaps <= tol * np.abs(levels).max(initial=0)
+    threshold = tol * np.abs(levels).max(initial=0)
+    closed = gaps <= threshold
+    # In double precision, rounding alone leaves gaps far below the threshold.
+    doubtful = np.sum((gaps > (1 if single else 0.05) * threshold) & (gaps < 10 * threshold))
+    if by_default and doubtful > max(1, 0.01 * len(gaps)):
+        warnings.warn(
+            f"{doubtful} of {len(gaps)} gaps are near {threshold:.0e}, where a degeneracy cannot "
+            "be told from a gap, so the ratios are unreliable. Give one band of levels without a "
+            "large offset, in double precision, or set tol.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     gaps = gaps[~closed] if degenerate == "merge" else np.where(closed, 0, gaps)
     if len(gaps) < 2:
         raise ValueError(

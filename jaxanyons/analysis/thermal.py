@@ -6,25 +6,32 @@ the basis of H: in a momentum sector, over that sector alone.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._arguments import integer, positive
 from .._errors import ConvergenceError
-from .._interface import LinearMap, linear_map
+from .._interface import LinearMap, OperatorLike, linear_map
 from .._progress import progress_bar
+from .._types import Numbers
 from ..solvers.precision import epsilon
-from ..solvers.quadrature import gauss_rule, lanczos_coefficients, spectral_range
+from ..solvers.quadrature import ResolventBound, gauss_rule, lanczos_coefficients, spectral_range
 from ..solvers.random_vectors import sample_vector
+from ..solvers.scales import Scales
 from ._common import axes, real_array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Rule = tuple[np.ndarray, np.ndarray]
 # How far a sample's dimensionless results may still move: far less than any statistical error.
 _SETTLED = 1e-6
+# A rule must resolve the spectrum on these multiples of a temperature, and of a Gaussian's width.
+_TEMPERATURES_RESOLVED, _WIDTHS_RESOLVED = 10, 3
 
 
-def _band(ax: Any, x: np.ndarray, y: np.ndarray, error: np.ndarray, label: str | None) -> None:
+def _band(ax: "Axes", x: np.ndarray, y: np.ndarray, error: np.ndarray, label: str | None) -> None:
     order = np.argsort(x)
     (line,) = ax.plot(x[order], y[order], label=label)
     low, high = (y - error)[order], (y + error)[order]
@@ -41,7 +48,7 @@ class Thermodynamics:
     specific_heat: np.ndarray
     specific_heat_error: np.ndarray
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the energy and the specific heat with their error bands. Returns the axes."""
         ax = axes(ax)
         _band(ax, self.temperatures, self.specific_heat, self.specific_heat_error, "$C$")
@@ -67,7 +74,7 @@ class DensityOfStates:
     density_error: np.ndarray
     width: float
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the density with its error band. Returns the axes."""
         ax = axes(ax)
         _band(ax, self.energies, self.density, self.density_error, None)
@@ -81,7 +88,7 @@ class DensityOfStates:
         )
 
 
-def _grid(name: str, values: Any) -> np.ndarray:
+def _grid(name: str, values: object) -> np.ndarray:
     grid = np.atleast_1d(real_array(name, values)).astype(float)
     if grid.ndim != 1 or grid.size == 0:
         raise ValueError(f"{name} must be a list of one or more numbers, got shape {grid.shape}")
@@ -97,13 +104,45 @@ def _check_sampling(H: LinearMap, samples: int, steps: int, seed: int) -> None:
     H.budget().require(3, "Sampling random vectors")
 
 
-def _sample_rules(
-    H: LinearMap, samples: int, steps: int, seed: int, summary: Callable[..., Any], sharpness: Any
-) -> tuple[list[Rule], bool]:
-    """A rule for each random vector, extended until `summary(poles, weights)` stops changing.
+def _unresolved(
+    run: list[tuple[float, float]], rule: Rule, shares: np.ndarray, resolution: np.ndarray
+) -> float:
+    """The share of a sum that rests on poles which may yet split on the scale of `resolution`.
 
+    `shares` (poles, n) are the poles' parts in each of n sums, and `resolution` is (n,). Beside a
+    large penalty a whole band is one pole for many steps, in which no average moves.
+    """
+    pole, which = np.nonzero(shares > _SETTLED / len(run) / 10)
+    bound = ResolventBound(rule[0][pole] + 1j * resolution[which])
+    for alpha, beta in run:
+        bound.add(alpha, beta)
+    doubt = np.minimum(bound.error / rule[1][pole], 1)
+    return float(np.bincount(which, shares[pole, which] * doubt).max())
+
+
+def _require_resolved(H: LinearMap, rules: list[Rule], finest: float, result: object) -> None:
+    """Raise if rounding blurs the levels on their own scale, and on the `finest` one asked for."""
+    lowest, highest = min(rule[0][0] for rule in rules), max(rule[0][-1] for rule in rules)
+    scales = Scales.of(H, _SETTLED).with_level(lowest).with_level(highest)
+    scales = scales._replace(weakest=max(float(scales.weakest), finest), width=highest - lowest)
+    if not scales.resolves(lowest, 0.0):
+        raise ConvergenceError(f"{scales.unresolved(lowest, 0.0)}.", result)
+
+
+def _sample_rules(
+    H: LinearMap,
+    samples: int,
+    steps: int,
+    seed: int,
+    summary: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    shares: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    resolution: np.ndarray,
+    sharpness: np.ndarray | float,
+) -> tuple[list[Rule], bool]:
+    """A rule for each random vector, and whether all of them settled within `steps`.
+
+    A rule grows until `summary(poles, weights)` stops changing, and its `shares` are resolved.
     `sharpness` is the summary's change per unit shift of a pole, which sets its rounding error.
-    Also returns whether every sample settled within `steps`.
     """
     allowed = _SETTLED + 50 * epsilon(H.space.dtype) * float(H.norm_bound()) * sharpness
     checks = [steps, steps * 3 // 4]
@@ -111,12 +150,14 @@ def _sample_rules(
         checks.append(checks[-1] * 3 // 4)
 
     def settle(sample: int) -> tuple[Rule, bool]:
-        run, before = [], np.inf
+        run: list[tuple[float, float]] = []
+        before: np.ndarray | float = np.inf
         for pair in lanczos_coefficients(H, sample_vector(H, seed, sample)):
             run.append(pair)
             if len(run) in checks:
                 now = summary(*(rule := gauss_rule(run)))
                 settled = bool((np.abs(now - before) <= allowed).all())
+                settled = settled and _unresolved(run, rule, shares(*rule), resolution) <= _SETTLED
                 if settled or len(run) == steps:
                     return rule, settled
                 before = now
@@ -130,7 +171,9 @@ def _sample_rules(
     return [rule for rule, _ in outcomes], all(settled for _, settled in outcomes)
 
 
-def _mixture(log_weights: np.ndarray, means: np.ndarray, variances: Any = 0.0) -> np.ndarray:
+def _mixture(
+    log_weights: np.ndarray, means: np.ndarray, variances: np.ndarray | float = 0.0
+) -> np.ndarray:
     """Log of the total weight, mean and variance of a mixture whose parts lie along axis 0."""
     largest = log_weights.max(axis=0)
     weights = np.exp(log_weights - largest)
@@ -141,7 +184,7 @@ def _mixture(log_weights: np.ndarray, means: np.ndarray, variances: Any = 0.0) -
 
 
 def thermodynamics(
-    H: LinearMap, temperatures: Any, *, samples: int = 20, steps: int = 1000, seed: int = 0
+    H: OperatorLike, temperatures: Numbers, *, samples: int = 20, steps: int = 1000, seed: int = 0
 ) -> Thermodynamics:
     """E = Tr(H e^(-H/T)) / Z and C = (<H²> - E²) / T², with k_B = 1 and jackknife errors.
 
@@ -158,15 +201,23 @@ def thermodynamics(
         raise ValueError(
             f"temperatures must be positive, got {temperatures.min():g}; for T = 0, use eigsh"
         )
-    H = linear_map(H)
-    _check_sampling(H, samples, steps, seed)
+    operator = linear_map(H)
+    _check_sampling(operator, samples, steps, seed)
 
     def moments(poles: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """log Z, and the mean and variance of H / T, for one vector."""
         reduced = poles[weights > 0, None] / temperatures
         return _mixture(np.log(weights[weights > 0, None]) - reduced, reduced)
 
-    rules, settled = _sample_rules(H, samples, steps, seed, moments, 1 / temperatures)
+    def shares(poles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        above = np.maximum(poles - poles[weights > 0][0], 0)
+        parts = weights[:, None] * np.exp(-above[:, None] / temperatures)
+        return parts / parts.sum(axis=0)
+
+    resolution = _TEMPERATURES_RESOLVED * temperatures
+    rules, settled = _sample_rules(
+        operator, samples, steps, seed, moments, shares, resolution, 1 / temperatures
+    )
     parts = np.stack([moments(*rule) for rule in rules], axis=1)
     _, energy, heat = _mixture(*parts)
     jackknife = [_mixture(*np.delete(parts, sample, axis=1)) for sample in range(samples)]
@@ -174,6 +225,7 @@ def thermodynamics(
     result = Thermodynamics(
         temperatures, temperatures * energy, temperatures * energy_error, heat, heat_error
     )
+    _require_resolved(operator, rules, temperatures.min(), result)
     if not settled:
         raise ConvergenceError(
             f"thermal averages down to T={temperatures.min():g} had not settled after {steps} "
@@ -184,8 +236,8 @@ def thermodynamics(
 
 
 def density_of_states(
-    H: LinearMap,
-    energies: Any = None,
+    H: OperatorLike,
+    energies: Numbers | None = None,
     *,
     width: float | None = None,
     samples: int = 20,
@@ -204,11 +256,12 @@ def density_of_states(
     """
     energies = None if energies is None else _grid("energies", energies)
     width = None if width is None else positive("width", width)
-    H = linear_map(H)
-    _check_sampling(H, samples, steps, seed)
+    operator = linear_map(H)
+    _check_sampling(operator, samples, steps, seed)
     if energies is None or width is None:
-        low, high = spectral_range(H, 30)
-        width = width or max(high - low, 1e-3 * abs(high)) / 50 or 1.0
+        low, high = spectral_range(operator, 30)
+        one_level = high - low <= 1e3 * epsilon(operator.space.dtype) * abs(high)
+        width = width or (1e-3 * abs(high) if one_level else high - low) / 50 or 1.0
         if energies is None:
             count = int(np.clip(4 * (high - low) / width, 400, 20_000))
             energies = np.linspace(low - 5 * width, high + 5 * width, count)
@@ -218,12 +271,16 @@ def density_of_states(
     def transform(poles: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.exp(-1j * np.outer(times, poles)) @ weights * np.exp(-((width * times) ** 2) / 2)
 
-    rules, settled = _sample_rules(H, samples, steps, seed, transform, 1 / width)
+    resolution = np.array([_WIDTHS_RESOLVED * width])
+    rules, settled = _sample_rules(
+        operator, samples, steps, seed, transform, lambda _, w: w[:, None], resolution, 1 / width
+    )
     curves = np.array(
         [np.exp(-(((energies[:, None] - poles) / width) ** 2) / 2) @ w for poles, w in rules]
-    ) * (H.space.dim / (np.sqrt(2 * np.pi) * width))
+    ) * (operator.space.dim / (np.sqrt(2 * np.pi) * width))
     error = curves.std(axis=0, ddof=1) / np.sqrt(samples)
     result = DensityOfStates(energies, curves.mean(axis=0), error, width)
+    _require_resolved(operator, rules, width, result)
     if not settled:
         raise ConvergenceError(
             f"the density of states at width={width:g} had not settled after {steps} Lanczos "

@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-from numpy.typing import DTypeLike
 
 from .._arguments import positive
 from .._interface import LinearMap
@@ -12,9 +11,9 @@ from .._types import Array
 ROUNDING_UNITS = 8
 
 
-def epsilon(dtype: DTypeLike) -> float:
+def epsilon(dtype: np.dtype) -> float:
     """The spacing of floating-point numbers at 1."""
-    return float(np.finfo(np.dtype(dtype)).eps)
+    return float(np.finfo(dtype).eps)
 
 
 def least_scale(H: LinearMap, tol: float) -> Array:
@@ -23,10 +22,10 @@ def least_scale(H: LinearMap, tol: float) -> Array:
 
 
 def tolerance(
-    tol: float | None, dtype: DTypeLike, double: float = 1e-10, single: float = 1e-5
+    tol: float | None, dtype: np.dtype, double: float = 1e-10, single: float = 1e-5
 ) -> float:
     """`tol` checked against the precision, or for None the default: `double` or `single`."""
-    is_double = np.finfo(np.dtype(dtype)).bits == 64
+    is_double = np.finfo(dtype).bits == 64
     if tol is None:
         return double if is_double else single
     tol = positive("tol", tol)

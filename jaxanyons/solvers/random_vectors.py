@@ -4,7 +4,6 @@ import jax
 import numpy as np
 
 from .._interface import Kernel, LinearMap
-from .._types import Array
 
 # Up to this dimension NumPy draws a start vector, since compiling JAX's generator would be much of
 # the search. Above it, the extra copy on the host matters more.
@@ -12,7 +11,7 @@ _LARGEST_HOST_DRAW = 2**21
 
 
 @jax.jit
-def _draw(kernel: Kernel, key_words: Array) -> jax.Array:
+def _draw(kernel: Kernel, key_words: jax.Array) -> jax.Array:
     return kernel.random(jax.random.wrap_key_data(key_words, impl="threefry2x32"))
 
 

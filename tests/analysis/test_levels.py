@@ -54,6 +54,20 @@ def test_curves_are_the_densities_of_three_level_ensembles(ensemble, mean):
     assert np.mean(ratios < 0.3) == pytest.approx(integral(0, 0, 0.3), abs=0.025)
 
 
+@pytest.mark.parametrize("offset", [1e10, 1e12])
+def test_gaps_that_an_offset_brings_near_rounding_are_not_merged_silently(offset):
+    levels = np.random.default_rng(0).uniform(0, 10, 200)
+    with pytest.warns(RuntimeWarning, match="cannot be told from a gap"):
+        ja.gap_ratios(np.r_[0, 3, levels + offset])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("unit", [1e-24, 1, 1e24])
+def test_ratios_do_not_depend_on_the_unit(unit):
+    levels = unit * np.repeat([0, 1, 3, 7, 8], 3) * (1 + 2e-16 * np.arange(15))
+    np.testing.assert_allclose(ja.gap_ratios(levels).ratios, [1 / 2, 1 / 2, 1 / 4])
+
+
 def test_histogram_and_plot_of_uncorrelated_levels():
     result = ja.gap_ratios(np.random.default_rng(1).uniform(size=100_000))
     density, edges = result.histogram(10)

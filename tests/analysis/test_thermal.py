@@ -54,6 +54,35 @@ def test_density_of_states_is_the_broadened_spectrum():
     assert result.density.sum() * np.diff(result.energies)[0] == pytest.approx(120, rel=1e-6)
 
 
+def bands(penalty):
+    """Twelve bands of ten levels, `penalty` apart."""
+    return np.add.outer(penalty * np.arange(12), np.linspace(-2, 2, 10)).ravel()
+
+
+@pytest.mark.parametrize("penalty", [1e4, 1e9])
+def test_a_band_below_a_large_penalty_is_resolved(penalty):
+    levels = bands(penalty)
+    H = ToyOperator(np.diag(levels))
+    result = ja.thermodynamics(H, [0.02], samples=2, steps=3000)
+    assert result.energy[0] == pytest.approx(-2, abs=1e-4)
+    dos = ja.density_of_states(H, [-2, -2 + 2 / 9, 2], width=0.04, samples=2, steps=3000)
+    assert dos.density[1] < 1e-4 and dos.density[[0, 2]].min() > 0.5
+
+
+def test_levels_that_rounding_hides_are_an_error():
+    basis = ja.Basis(ja.models.fermion(), ja.lattices.chain(6), 2)
+    H = ja.hopping(basis) + 1e16 * ja.repulsion(basis)
+    with pytest.raises(ja.ConvergenceError, match="orders of magnitude"):
+        ja.thermodynamics(H, [1], samples=2)
+    with pytest.raises(ja.ConvergenceError, match="orders of magnitude"):
+        ja.density_of_states(H, [0], width=0.1, samples=2)
+
+
+def test_an_offset_does_not_widen_the_default_broadening():
+    shifted = ja.density_of_states(ToyOperator(MATRIX + 1e6 * np.eye(120)), samples=2)
+    assert shifted.width == pytest.approx(np.ptp(LEVELS) / 50, rel=0.1)
+
+
 def test_too_few_steps_is_an_error_with_the_result():
     with pytest.raises(ja.ConvergenceError, match="Raise steps") as caught:
         ja.thermodynamics(H, [0.01, 100], samples=4, steps=12)

@@ -5,7 +5,12 @@ import pytest
 from toy_dynamics import Toy, random_hermitian, random_state
 
 from jaxanyons._interface import linear_map
-from jaxanyons.solvers.quadrature import gauss_rule, lanczos_coefficients, spectral_range
+from jaxanyons.solvers.quadrature import (
+    ResolventBound,
+    gauss_rule,
+    lanczos_coefficients,
+    spectral_range,
+)
 
 MATRIX, PSI = random_hermitian(40), 3 * random_state(40)
 H = Toy(MATRIX)
@@ -40,6 +45,25 @@ def test_a_krylov_space_that_closes(amplitudes):
     poles, weights = spectral_measure(H, linear_map(H).space.embed(np.array(amplitudes)), 10)
     np.testing.assert_allclose(poles, levels[used], atol=1e-14)
     np.testing.assert_allclose(weights, np.abs(amplitudes)[used] ** 2)
+
+
+def test_the_bound_on_the_resolvent_holds_and_is_nearly_reached():
+    z = np.linspace(-2.5, 2.5, 200) + 0.05j
+    exact, bound, run = 1 / (z[:, None] - LEVELS) @ WEIGHTS / 9, ResolventBound(z), []
+    for pair in itertools.islice(lanczos_coefficients(H, H.embed(PSI)), 35):
+        run.append(pair)
+        bound.add(*pair)
+        poles, weights = gauss_rule(run)
+        error = 0.05 * np.abs(1 / (z[:, None] - poles) @ weights - exact)
+        assert (error <= bound.error + 1e-14).all()
+        assert (error / (bound.error + 1e-14)).max() > 0.5
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_the_coefficients_scale_with_the_unit_of_energy(unit):
+    single = Toy((unit * MATRIX).astype(np.complex64))
+    poles, weights = spectral_measure(single, single.embed(PSI), 3)
+    assert weights @ (poles / unit) ** 4 == pytest.approx(WEIGHTS @ LEVELS**4, rel=1e-5)
 
 
 def test_the_range_holds_the_spectrum_closely():

@@ -59,15 +59,16 @@ def _hellmann_feynman(
 ) -> tuple[jax.Array, jax.Array]:
     energy, vector = _ground_state(settings, *primals)
     leaves, structure = jax.tree.flatten(primals[0])
+    leaf_tangents = structure.flatten_up_to(tangents[0])  # type: ignore[attr-defined]
     # Most leaves are tables. Carrying zero tangents for them would only cost time.
     changes = {
         place: change
-        for place, change in enumerate(structure.flatten_up_to(tangents[0]))
+        for place, change in enumerate(leaf_tangents)
         if not isinstance(change, jax.custom_derivatives.SymbolicZero)
     }
 
     def expectation(couplings: dict[int, jax.Array]) -> jax.Array:
-        H = structure.unflatten(couplings.get(i, leaf) for i, leaf in enumerate(leaves))
+        H = jax.tree.unflatten(structure, [couplings.get(i, leaf) for i, leaf in enumerate(leaves)])
         return _expectation(H.kernel(), vector)
 
     return energy, jax.jvp(expectation, ({i: leaves[i] for i in changes},), (changes,))[1]

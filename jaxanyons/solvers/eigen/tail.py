@@ -115,5 +115,5 @@ class Tail:
     def total(self, mixture: np.ndarray) -> jax.Array:
         """The sums, mixed, in the buffer of the first."""
         first, last = self._sums[0], self._sums[-1]
-        other = (mixture[1], last.total) if last is not first else (0, first.direction)
-        return combine(mixture[0], first.total, *other, 0, other[1])
+        weight, other = (0, first.direction) if last is first else (mixture[1], last.total)
+        return combine(mixture[0], first.total, weight, other, 0, other)
