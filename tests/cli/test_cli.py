@@ -191,7 +191,7 @@ def test_errors_take_one_line(run, line, message):
         (f"{TABLE} --momentum 0,0 --t 1e24", "-7.7313868620e+24"),
         (f"{TABLE} --momentum 0,0 --dtype complex64", "-7.73139"),
         (f"{TABLE} --momentum 0,0 --repulsion 1e-17", "-7.7313868620"),
-        ("--model fermion --lattice 5x4 --anyons 2 --flux .13,.21 --repulsion 1e10", "-6.2619"),
+        ("--model fermion --lattice 5x4 --anyons 2 --flux .13,.21 --repulsion 1e10", "-6.26189"),
         ("--model fermion --lattice 2x2 --anyons 4", "0.0000000000"),
     ],
 )

@@ -28,16 +28,23 @@ class _State(NamedTuple):
     scales: Scales
 
 
-@jax.jit
 def search(
     kernel: Kernel, start: jax.Array, scales: Scales, bound: Array, max_matvecs: int
 ) -> tuple[jax.Array, jax.Array]:
     """The energy and the working vector, both NaN if the search fails. `bound` is at least ‖H‖."""
+    real = np.finfo(start.dtype).dtype
+    scales = Scales(*(jnp.asarray(value, real) for value in scales))
+    return _search(kernel, start, scales, jnp.asarray(bound, real), jnp.int32(max_matvecs))
+
+
+@jax.jit
+def _search(
+    kernel: Kernel, start: jax.Array, scales: Scales, bound: jax.Array, max_matvecs: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     real = start.real.dtype
     rows = np.arange(_ROWS + 1, dtype=np.int32)
     # In units of the bound, no square overflows or underflows.
-    unit = jnp.where(bound > 0, bound, 1).astype(real)
-    scales = Scales(*(jnp.asarray(value, real) for value in scales))
+    unit = jnp.where(bound > 0, bound, 1)
     scales = scales._replace(weakest=scales.weakest / unit, norm=scales.norm / unit)
 
     def product(vector: jax.Array) -> jax.Array:
@@ -88,5 +95,5 @@ def search(
     )
     vector = stack.row(state.basis, np.int32(0))
     energy, residual = stack.rayleigh(vector, product(vector))
-    verdict = jnp.where(~going & state.scales.accepts(energy, residual), 1, jnp.nan).astype(real)
+    verdict = jnp.where(~going & state.scales.accepts(energy, residual), real.type(1), np.nan)
     return verdict * energy * unit, verdict * vector

@@ -29,15 +29,10 @@ _MEASUREMENTS = 4
 
 def _moments(current: jax.Array, ahead: jax.Array, shift: jax.Array) -> jax.Array:
     """(<x|x>, Re <x|r>, <r|r>) for x = current and r = ahead - shift * x."""
-    real, imaginary = current.real, current.imag
-    rest_real, rest_imaginary = ahead.real - shift * real, ahead.imag - shift * imaginary
-    return jax.numpy.stack(
-        sums(
-            real * real + imaginary * imaginary,
-            real * rest_real + imaginary * rest_imaginary,
-            rest_real * rest_real + rest_imaginary * rest_imaginary,
-        )
-    )
+    # In complex arithmetic, since a GPU would write separate parts of `current` to a third vector.
+    rest = ahead - shift * current
+    pairs = (current, current), (current, rest), (rest, rest)
+    return jax.numpy.stack(sums(*((left.conj() * right).real for left, right in pairs)))
 
 
 _measure = jax.jit(_moments)
