@@ -54,11 +54,13 @@ def by_hand() -> dict[str, Any]:
 
 def run(output: Path) -> None:
     turns = [[in_fresh_process(side) for side in (with_eigsh, by_hand)] for _ in range(3)]
-    np.testing.assert_allclose(*(side["energies"] for side in turns[0]), atol=1e-10, rtol=0)
+    np.testing.assert_allclose(turns[0][0]["energies"], turns[0][1]["energies"], atol=1e-10, rtol=0)
     ours, theirs = np.median([[side["seconds"] for side in turn] for turn in turns], axis=0)
     heading("system", "dim", "eigsh, ms", "by hand, ms", "eigsh / by hand")
     for (name, (lx, ly), n, k), dim, a, b in zip(
         SYSTEMS, turns[0][0]["dims"], ours, theirs, strict=True
     ):
-        row(f"{name} N={n}, {lx}×{ly}, {k}", dim, f"{1e3 * a:.0f}", f"{1e3 * b:.0f}", f"{a / b:.2f}")
+        row(
+            f"{name} N={n}, {lx}×{ly}, {k}", dim, f"{1e3 * a:.0f}", f"{1e3 * b:.0f}", f"{a / b:.2f}"
+        )
     print(f"\nIn all, eigsh takes {ours.sum() / theirs.sum():.2f} times as long.")

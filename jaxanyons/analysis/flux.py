@@ -19,6 +19,7 @@ from ..operators.waves import site_phases
 from ..solvers.eigen.eigsh import eigsh
 from ..solvers.precision import epsilon
 from ..solvers.scales import weakest_term
+from ..solvers.updates import hidden_copies
 from ..solvers.vectors import HIGHEST
 from ._common import axes, real_array
 
@@ -113,9 +114,9 @@ def chern_number(
         )
     if k >= basis.dim:
         raise ValueError(f"the multiplet k={k} must be smaller than the dimension {basis.dim}")
-    operator.budget().require(
-        3 * (grid + 1) * k + 4 * k + 12, "The Chern number", "Use a coarser grid."
-    )
+    # Three lines of multiplets, and room for one search or overlap. A TPU pads up to twofold.
+    vectors = (3 * (grid + 1) * k + 2 * k + 12) * (2 if hidden_copies(operator) else 1)
+    operator.budget().require(vectors, "The Chern number", "Use a coarser grid.")
     gaps, links = np.zeros((grid, grid)), np.zeros((2, grid + 1, grid + 1), dtype=complex)
     residuals: list[float] = []
 

@@ -19,7 +19,7 @@ from ..solvers.continued_fraction import Lines, broadened, spectral_lines
 from ..solvers.precision import epsilon, tolerance
 from ..solvers.quadrature import lanczos_coefficients
 from ..solvers.scales import weakest_term
-from ..solvers.updates import length
+from ..solvers.updates import hidden_copies, length
 from ._common import axes, real_array
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def dynamical_structure_factor(
     width, max_steps = positive("broadening", broadening), integer("max_steps", max_steps, 1)
     space, basis = operator.space, H.basis
     tol = tolerance(tol, space.dtype, double=1e-6, single=1e-4)
-    operator.budget().require(5, "The dynamical structure factor")
+    operator.budget().require(5 + hidden_copies(operator), "The dynamical structure factor")
     vector = space.embed(checked_state(space, psi))
     energy = _energy_of_eigenstate(operator, vector, width)
 

@@ -19,6 +19,7 @@ from ..solvers.precision import epsilon
 from ..solvers.quadrature import ResolventBound, gauss_rule, lanczos_coefficients, spectral_range
 from ..solvers.random_vectors import sample_vector
 from ..solvers.scales import Scales
+from ..solvers.updates import hidden_copies
 from ._common import axes, real_array
 
 if TYPE_CHECKING:
@@ -101,7 +102,7 @@ def _check_sampling(H: LinearMap, samples: int, steps: int, seed: int) -> None:
     integer("steps", steps, 2)
     if integer("seed", seed, 0) >= 2**32:
         raise ValueError(f"seed must be below 2**32, got {seed}")
-    H.budget().require(3, "Sampling random vectors")
+    H.budget().require(3 + hidden_copies(H), "Sampling random vectors")
 
 
 def _unresolved(

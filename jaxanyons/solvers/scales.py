@@ -30,13 +30,15 @@ def _numpy_for(*values: object) -> ModuleType:
 def weakest_term(H: LinearMap) -> Real:
     """The least norm bound among the terms of H that are not zero; 0 if all are. Traceable."""
     leaves, structure = jax.tree.flatten(H)
-    inexact = [i for i, leaf in enumerate(leaves) if np.dtype(leaf.dtype).kind in "fc"]
+    inexact = [i for i, leaf in enumerate(leaves) if jnp.result_type(leaf).kind in "fc"]
 
     def bound_of(kept: int) -> Array:
         """A term's couplings are one leaf, so this is H with the other terms switched off."""
         alone = list(leaves)
         for i in set(inexact) - {kept}:
-            alone[i] = np.broadcast_to(np.zeros((), leaves[i].dtype), leaves[i].shape)
+            alone[i] = np.broadcast_to(
+                np.zeros((), jnp.result_type(leaves[i])), np.shape(leaves[i])
+            )
         return jax.tree.unflatten(structure, alone).norm_bound()
 
     whole, bounds = H.norm_bound(), [bound_of(i) for i in inexact]

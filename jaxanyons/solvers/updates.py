@@ -63,6 +63,15 @@ def assign(target: jax.Array | None, factor: complex, vector: jax.Array) -> jax.
     return combine(0, target, factor, vector, 0, vector)
 
 
+def hidden_copies(H: LinearMap) -> int:
+    """The vectors that one update or sum takes beside its arguments.
+
+    A TPU has no complex numbers, and splits each vector into new real and imaginary parts.
+    """
+    device = H.budget().device
+    return 4 if device is not None and device.platform == "tpu" else 0
+
+
 def vectors_to_use(H: LinearMap, least: int, most: int, beside: int) -> int:
     """Up to `most` vectors, as many as fit with `beside` others."""
     return int(np.clip(H.budget().fits() - beside, least, most))

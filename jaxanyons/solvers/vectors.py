@@ -1,5 +1,6 @@
 """Inner products of working vectors."""
 
+import functools
 import math
 
 import jax
@@ -19,14 +20,27 @@ def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     XLA fuses a reduction of several operands with the arithmetic that makes them. On a CPU,
     `jnp.sum` and `jnp.vdot` first write the products to memory, which takes ten times as long.
     """
+    # A multiple of the number of devices that hold the vector, so that no block spans two.
+    devices = jax.device_count()
+    parts = math.gcd(terms[0].size, math.lcm(devices, *range(1, min(devices, 8) + 1)))
+    tiles, runs = functools.partial(_sums_in_tiles, parts), functools.partial(_sums_in_runs, parts)
+    return lax.platform_dependent(*terms, tpu=tiles, default=runs)
+
+
+def _sums_in_tiles(parts: int, *terms: jax.Array) -> tuple[jax.Array, ...]:
+    """A TPU stores a vector in tiles of 8 × 128, and copies it to cut it in any other way."""
+    block, leading = (_LONGEST_RUN[4], 8, 128), (parts,) if parts > 1 else ()
+    widths = [(0, 0)] * len(leading) + [(0, -(terms[0].size // parts) % math.prod(block))]
+    padded = (jnp.pad(term.reshape(*leading, -1), widths) for term in terms)
+    return tuple(term.reshape(*leading, -1, *block).sum(-3).sum(-3).sum() for term in padded)
+
+
+def _sums_in_runs(parts: int, *terms: jax.Array) -> tuple[jax.Array, ...]:
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
 
     def add(left: tuple[jax.Array, ...], right: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         return tuple(a + b for a, b in zip(left, right, strict=True))
 
-    # A multiple of the number of devices that hold the vector, so that no block spans two.
-    devices = jax.device_count()
-    parts = math.gcd(terms[0].size, math.lcm(devices, *range(1, min(devices, 8) + 1)))
     terms = tuple(term.reshape(parts, -1) for term in terms)
     while (length := terms[0].shape[1]) != 1:
         blocks = max(-(-length // _LONGEST_RUN[terms[0].dtype.itemsize]), 1)

@@ -159,6 +159,8 @@ class ToySpace:
 
 
 class ToyBudget:
+    device = None
+
     def __init__(self, toy):
         self.fits = toy.vectors_that_fit
 

@@ -19,6 +19,7 @@ from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from ...storage.signals import Interrupted
 from ..precision import tolerance
 from ..scales import Scales
+from ..updates import hidden_copies
 from . import dense, thick_restart, two_pass
 from .eigenproblem import LazyVector, Search, Task, require_representable
 
@@ -117,10 +118,12 @@ def plan(
     most = min(most, allowed or most)
     if not small:
         job = "The ground state" if k == 1 else f"Finding {k} levels"
-        H.budget().require(least * sharing, job, "" if k == 1 else "Fewer levels need less.")
+        remedy = "" if k == 1 else "Fewer levels need less."
+        hidden = hidden_copies(H) * (1 if k == 1 else 2)  # a sweep reads several rows at a time
+        H.budget().require(least * sharing + hidden, job, remedy)
         if most > least:
             # A quarter of the memory is left to the runtime and to the user.
-            most = max(least, min(most, 3 * H.budget().fits() // (4 * sharing)))
+            most = max(least, min(most, 3 * (H.budget().fits() - hidden) // (4 * sharing)))
     return Task(k, tol, bool(states), seed, max_matvecs, most, dense=small, saved=saved)
 
 

@@ -13,6 +13,7 @@ from ...storage.checkpoint import Checkpoint
 from ..precision import tolerance
 from ..random_vectors import random_on_device
 from ..scales import Scales
+from ..updates import hidden_copies
 from ..vectors import dot
 from . import compiled_search
 from .eigsh import MATVECS_PER_LEVEL, is_traced, iterate, new_search, plan, shortfall, solve_densely
@@ -88,7 +89,8 @@ def _ground_state(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Arr
     tol, seed, max_matvecs = settings
     if is_traced(H):
         job = "ground_energy under jit or vmap"
-        H.budget().require(compiled_search.VECTORS, job, "A plain call needs 3.")
+        vectors = compiled_search.VECTORS + 3 * hidden_copies(H)
+        H.budget().require(vectors, job, "A plain call needs 3.")
         kernel, limit = H.kernel(), min(max_matvecs or MATVECS_PER_LEVEL, 2**30)
         start = random_on_device(kernel, seed)
         return compiled_search.search(kernel, start, Scales.of(H, tol), H.norm_bound(), limit)

@@ -107,6 +107,15 @@ def orthonormalise(
 orthonormalise_in_place = jax.jit(orthonormalise, donate_argnums=2)
 
 
+def _product(rotation: jax.Array, part: jax.Array) -> jax.Array:
+    return jnp.tensordot(rotation, part, 1, precision=HIGHEST)
+
+
+def _weighted_sums(rotation: jax.Array, part: jax.Array) -> jax.Array:
+    """The same. For a matrix product, a TPU would copy the whole basis into another layout."""
+    return (jnp.expand_dims(rotation, range(2, part.ndim + 1)) * part).sum(axis=1)
+
+
 @functools.partial(jax.jit, donate_argnums=0, static_argnums=2)
 def rotate(basis: jax.Array, rotation: Array, shards: int = 1) -> jax.Array:
     """Replace the first len(rotation) rows by `rotation @ basis`, for a real `rotation`."""
@@ -115,7 +124,7 @@ def rotate(basis: jax.Array, rotation: Array, shards: int = 1) -> jax.Array:
 
     def turn(start: jax.Array | int, width: int, basis: jax.Array) -> jax.Array:
         part = lax.dynamic_slice_in_dim(basis, start, width, axis=-1)
-        turned = jnp.tensordot(rotation, part, 1, precision=HIGHEST)
+        turned = lax.platform_dependent(rotation, part, tpu=_weighted_sums, default=_product)
         return lax.dynamic_update_slice_in_dim(basis, turned, start, axis=basis.ndim - 1)
 
     if shards > 1:  # on an axis of their own, so that every device works through its own columns

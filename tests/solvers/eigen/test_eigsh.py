@@ -1,5 +1,7 @@
 """The eigensolver on matrices whose levels were put in by hand."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -7,8 +9,9 @@ from toy_operator import ToyOperator, random_hermitian
 
 import jaxanyons as ja
 from jaxanyons._states import checked_state
+from jaxanyons.solvers.eigen.krylov_basis import _weighted_sums
 from jaxanyons.solvers.precision import tolerance
-from jaxanyons.solvers.vectors import dot, norm
+from jaxanyons.solvers.vectors import _sums_in_tiles, dot, norm
 
 pytestmark = pytest.mark.usefixtures("lanczos")
 DIM = 120
@@ -182,6 +185,24 @@ def test_the_basis_shrinks_to_the_free_memory(monkeypatch):
     assert tight.matvecs > roomy.matvecs
     with pytest.raises(MemoryError, match="12 levels"):
         ja.eigsh(H, 12)
+
+
+def test_a_tpu_is_budgeted_the_copies_that_it_makes(monkeypatch):
+    H = with_levels(SPECTRA["even"])
+    monkeypatch.setattr(ToyOperator, "vectors_that_fit", lambda self: 5)
+    assert_lowest(ja.eigsh(H), H, SPECTRA["even"], 1e-10)
+    monkeypatch.setattr("toy_operator.ToyBudget.device", SimpleNamespace(platform="tpu"))
+    with pytest.raises(MemoryError, match="7 vectors"):
+        ja.eigsh(H)
+
+
+@pytest.mark.parametrize("parts", [1, 3])
+def test_the_forms_for_a_tpu_give_the_same_numbers(parts):
+    rng = np.random.default_rng(0)
+    terms, rotation = rng.normal(size=(2, 420_003)), rng.normal(size=(3, 5))
+    np.testing.assert_allclose(_sums_in_tiles(parts, *terms), terms.sum(axis=1), rtol=1e-11)
+    part = rng.normal(size=(5, 2, parts, 7)).squeeze()
+    np.testing.assert_allclose(_weighted_sums(rotation, part), np.tensordot(rotation, part, 1))
 
 
 def test_a_tolerance_beyond_single_precision_names_the_remedy():
