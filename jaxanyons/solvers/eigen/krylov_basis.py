@@ -55,7 +55,10 @@ def row(basis: jax.Array, index: Array | np.int32) -> jax.Array:
 @functools.partial(jax.jit, donate_argnums=0)
 def with_row(basis: jax.Array, index: Array | np.int32, vector: jax.Array) -> jax.Array:
     """The basis with one row replaced."""
-    return lax.dynamic_update_index_in_dim(basis, jnp.stack([vector.real, vector.imag]), index, 0)
+    for part, values in enumerate((vector.real, vector.imag)):
+        corner = index, np.int32(part), np.int32(0)
+        basis = lax.dynamic_update_slice(basis, values[None, None], corner)
+    return basis
 
 
 def _remove_block(
