@@ -25,6 +25,7 @@ from .operators.terms.fusion_projector import fusion_projector as fusion_project
 from .operators.terms.hopping import hopping as hopping
 from .operators.terms.potential import potential as potential
 from .operators.terms.repulsion import repulsion as repulsion
+from .solvers.eigen.dense import eigh as eigh
 from .solvers.eigen.dense import eigvalsh as eigvalsh
 from .solvers.eigen.eigsh import eigsh as eigsh
 from .solvers.eigen.ground_energy import ground_energy as ground_energy

@@ -12,6 +12,8 @@ from ._multilinear import Arguments, Target, gradient
 from ._types import Array
 
 SameArray = TypeVar("SameArray", np.ndarray, jax.Array)
+# A TPU spells out a look-up in a shorter table, with a buffer for every number of it.
+SHORTEST_TABLE = 256
 # A CPU adds this many terms one after another, which keeps single precision accurate.
 _LONGEST_RUN = 2**14
 
@@ -38,7 +40,7 @@ class _Pairing:
     ) -> jax.Array:
         bins, items = arguments
         if bins is not None:
-            return take(bins, indices)
+            return take(padded(bins, max(len(bins), SHORTEST_TABLE * (target == "tpu"))), indices)
         assert items is not None
         add_up = _by_scatter if target.endswith("cpu") else by_comparison
         return add_up(items, indices, self.count)
@@ -70,6 +72,49 @@ def bin_sums(items: jax.Array, indices: jax.Array, count: int) -> jax.Array:
     if not len(items):
         return jnp.zeros(bins.shape, bins.dtype)
     return gradient(_Pairing(count), [bins, items], indices.astype(np.int32))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Runs:
+    """F(runs, items) = Σ_i runs[i // length] items[i]. A TPU would pad a reshaped array."""
+
+    length: int
+
+    def gradient(
+        self, slot: int, arguments: Arguments, tables: None, start: object, target: Target
+    ) -> jax.Array:
+        (runs, items), length = arguments, self.length
+        if runs is not None and target != "tpu":
+            return jnp.repeat(runs, length)
+        if runs is not None:
+            return take(
+                padded(runs, max(len(runs), SHORTEST_TABLE)),
+                lax.iota(np.int32, len(runs) * length) // length,
+            )
+        assert items is not None
+        if target != "tpu":
+            return items.reshape(-1, length).sum(axis=1)
+        firsts = lax.iota(np.int32, len(items) // length) * length
+        zeros = jnp.zeros(len(firsts), items.dtype)
+        return lax.fori_loop(
+            np.int32(0), np.int32(length), lambda i, total: total + take(items, firsts + i), zeros
+        )
+
+
+def repeated(values: jax.Array, times: int) -> jax.Array:
+    """Each of the `values` so many times in a row."""
+    if times == 1 or not len(values):
+        return values
+    items = jax.ShapeDtypeStruct((len(values) * times,), values.dtype)
+    return gradient(_Runs(times), [values, items], None)
+
+
+def run_sums(items: jax.Array, length: int) -> jax.Array:
+    """The sum of each `length` consecutive items."""
+    if length == 1 or not len(items):
+        return items
+    runs = jax.ShapeDtypeStruct((len(items) // length,), items.dtype)
+    return gradient(_Runs(length), [runs, items], None)
 
 
 def padded(array: SameArray, length: int, fill: int = 0) -> SameArray:

@@ -104,6 +104,9 @@ class LinearMap(Protocol):
     def norm_bound(self) -> Array:
         """A rigorous, possibly loose, upper bound on the spectral radius. Traceable."""
 
+    def term_bounds(self) -> Array:
+        """The same for each term alone."""
+
     def budget(self) -> Budget:
         """The memory for working vectors, beside the tables and the matvec's own buffers."""
 

@@ -1,11 +1,13 @@
 """What the solvers return, and `save` stores."""
 
 import dataclasses
+import re
 from typing import Any
 
 import jax
 import numpy as np
 
+from ._digits import energy_texts
 from ._types import Array
 
 
@@ -26,9 +28,10 @@ class Eigenpairs:
     matvecs: int
 
     def __repr__(self) -> str:
-        digits = np.finfo(self.energies.dtype).precision
+        texts = energy_texts(self.energies, self.residuals.max(initial=0))
+        plain = [re.sub(r"(?<=\.)(\d*?)0+(?=e|$)", r"\1", text) for text in texts]
         energies = np.array2string(
-            self.energies, precision=min(digits, 10), separator=", ", prefix=12 * " "
+            np.array(plain), separator=", ", prefix=12 * " ", formatter={"all": str}
         )
         states = None if self.states is None else f"{self.states.dtype}{list(self.states.shape)}"
         return (

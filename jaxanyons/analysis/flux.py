@@ -14,8 +14,8 @@ from .._progress import progress_bar
 from .._results import Eigenpairs
 from .._types import Array, Numbers
 from ..operators.operator import Operator
-from ..operators.terms import with_flux
-from ..operators.waves import site_phases
+from ..operators.terms.hopping import with_flux
+from ..operators.waves import flux_quantum
 from ..solvers.eigen.eigsh import eigsh
 from ..solvers.precision import epsilon
 from ..solvers.scales import weakest_term
@@ -122,8 +122,7 @@ def chern_number(
 
     def wound(states: Array, axis: int) -> Array:
         """One more flux quantum is the gauge transformation Π_j exp(2πi x_j / Lx)."""
-        phases = site_phases(basis.lattice, np.eye(2)[axis])[basis._space.rows.sites].prod(axis=0)
-        return states * basis._space.per_state(phases).astype(H.dtype)
+        return states * flux_quantum(basis, axis)
 
     def line(i: int) -> list[Array]:
         states, start = [], None

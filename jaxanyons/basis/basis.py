@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._devices import DevicesLike
+from .._signals import reclaim_sigterm
 from .._states import checked_state
 from .._types import Charge, Momentum, MomentumLike, Numbers
 from ..fusion.trees import FusionSpace
@@ -53,6 +54,7 @@ class Basis:
         devices: DevicesLike = None,
     ) -> None:
         system = System(model, lattice, anyons, momentum, ends, hard_core, dtype, devices)
+        reclaim_sigterm()
         reduced = system.sector(momentum)
         if not system.hard_core and system.n_anyons > 1 and not system.can_share_a_site():
             warnings.warn(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._devices import AXIS, SPLIT, WHOLE
-from .._gathers import bin_sums
+from .._gathers import bin_sums, run_sums
 from .layout import Layout
 from .tail import Tail, expand
 
@@ -46,7 +46,9 @@ def occupation_moment(
         paths = [vector[: layout.head]]
         if layout.reduced_rows:
             paths.append(expand(layout, tail, vector))
-        weights = jnp.concatenate([row_sums(p.real**2 + p.imag**2, layout) for p in paths])
+        weights = jnp.concatenate(
+            [run_sums(p.real**2 + p.imag**2, layout.fusion_dim) for p in paths]
+        )
 
         # A gradient works the places out again, rather than keep them for every choice.
         @partial(jax.checkpoint, prevent_cse=False)
@@ -59,8 +61,3 @@ def occupation_moment(
 
     total = layout.devices.on_each_part(on_device, (SPLIT,) * 3, WHOLE)(tail, sites, vector)
     return total.reshape(result_shape) / (periods[0] * periods[1])
-
-
-def row_sums(values: jax.Array, layout: Layout) -> jax.Array:
-    """From d numbers for each row to one."""
-    return values.reshape(-1, layout.fusion_dim).sum(axis=1)

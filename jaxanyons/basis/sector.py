@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .. import _memory
 from .._devices import SPLIT, WHOLE
 from .._gathers import padded
 from .._interface import BasisLike
@@ -208,6 +209,12 @@ def _arrays(rows: Rows, momentum: Momentum | None) -> SectorArrays:
     # The most entries in a row and in a column of any sector's isometry.
     per_path = max((np.bincount(s.paths).max(initial=0) for s in subspaces), default=0)
     per_state = max((np.bincount(s.states).max(initial=0) for s in subspaces), default=0)
+
+    _memory.require(
+        (per_path * layout.reduced_rows * d + per_state * layout.tail) * 40,
+        f"resolving the momentum of {len(rows.kinds):,} symmetric configurations",
+        "Leave out the momentum in y, as in momentum=(nx, None).",
+    )
 
     def on_device(part: int) -> tuple[np.ndarray, ...]:
         full, reduced = layout.rows_of(part)

@@ -11,9 +11,13 @@ from .._cache import enable_cache
 from .._types import Momentum
 from ..basis.basis import Basis
 from ..basis.system import System
+from ..lattices import geometry
 from ..models.names import by_name
-from ..operators import terms
 from ..operators.operator import Operator
+from ..operators.terms.fusion_projector import fusion_projector
+from ..operators.terms.hopping import hopping
+from ..operators.terms.potential import potential
+from ..operators.terms.repulsion import repulsion
 from .values import BOUNDARIES
 
 # Each sector is a row of the output, and a longer list than this would itself take gigabytes.
@@ -66,7 +70,9 @@ def system(arguments: argparse.Namespace) -> tuple[System, list[Momentum | None]
             )
         first = tuple(0 if periodic else None for periodic in grid.periodic)
     hard_core = not arguments.shared_sites
-    built = System(model(arguments), grid, arguments.anyons, first, arguments.ends, hard_core)
+    built = System(
+        model(arguments), grid, arguments.anyons, first, arguments.ends, hard_core, arguments.dtype
+    )
     sectors = built.momenta() if "all" in given else dict.fromkeys(map(built.sector, given))
     return built, list(sectors)
 
@@ -90,16 +96,16 @@ def hamiltonian(arguments: argparse.Namespace) -> tuple[Operator, list[Momentum 
     if len(fluxes) < len(arguments.flux) or (None in fluxes and len(fluxes) > 1):
         raise ValueError("give --flux once for all anyons, or once for each charge")
     t = 1.0 if arguments.t is None else arguments.t
-    H = terms.hopping(basis, t, flux=fluxes.get(None, fluxes), field=arguments.field or 0)
+    H = hopping(basis, t, flux=fluxes.get(None, fluxes), field=arguments.field or 0)
     if arguments.repulsion is not None:
-        H += arguments.repulsion * terms.repulsion(basis)
+        H += arguments.repulsion * repulsion(basis)
     for charge, coupling in arguments.channel:
-        H += coupling * terms.fusion_projector(basis, charge)
+        H += coupling * fusion_projector(basis, charge)
     if arguments.potential:
         energies = np.zeros(basis.lattice.n_sites)
-        numbers = [basis.lattice._number(site) for site, _ in arguments.potential]
+        numbers = [geometry.site_number(basis.lattice, site) for site, _ in arguments.potential]
         if len(set(numbers)) < len(numbers):
             raise ValueError("--potential names a site twice")
         energies[numbers] = [energy for _, energy in arguments.potential]
-        H += terms.potential(basis, energies.reshape(basis.lattice.shape))
+        H += potential(basis, energies.reshape(basis.lattice.shape))
     return H, sectors

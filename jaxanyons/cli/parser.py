@@ -29,6 +29,7 @@ _COMMANDS = {
         "the dimension and the memory of a system, without building it",
         "--model fibonacci --lattice 10x10 --anyons 8 --momentum 0,0",
     ),
+    "check": ("this device's errors beside SciPy, and its speed", "", "--dtype complex64"),
     "models": ("the built-in models, or the data of one", "", "--model su2_3"),
 }
 
@@ -48,7 +49,7 @@ def _examples(*names: str) -> str:
 
 
 def _model_flags(group: argparse._ActionsContainer, required: bool) -> None:
-    what = "a name from `jaxanyons models`, a TOML file, an AnyonWiki folder or an F file"
+    what = "a name from `jaxanyons models`, a TOML file, a category's folder or zip, or an F file"
     group.add_argument("--model", required=required, help=what)
     group.add_argument("--r-file", metavar="FILE", help="the R symbols that go with an F file")
 
@@ -80,8 +81,14 @@ def _system_flags(parser: argparse.ArgumentParser) -> None:
     add("--cell-site", values.position, "X,Y", "a site of your own cell; repeat", action="append")
     add("--cell-bond", values.integers, "FROM,TO,DX,DY", "a bond of it; repeat", action="append")
     group.add_argument("--shared-sites", action="store_true", help="let mutual bosons share a site")
+    _device_flags(group)
+
+
+def _device_flags(group: argparse._ActionsContainer) -> None:
     group.add_argument("--dtype", choices=("complex128", "complex64"), help="the precision")
-    add("--devices", int, "N", "split the states over this many devices")
+    group.add_argument(
+        "--devices", type=int, metavar="N", help="split the states over this many devices"
+    )
 
 
 def _coupling_flags(parser: argparse.ArgumentParser) -> None:
@@ -137,6 +144,9 @@ def _build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser
         own.add_argument("--json", action="store_true", help="print only JSON")
         if name == "models":
             _model_flags(own, required=False)
+            continue
+        if name == "check":
+            _device_flags(own)
             continue
         _system_flags(own)
         if name != "info":

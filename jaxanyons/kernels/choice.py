@@ -6,8 +6,10 @@ import warnings
 
 from ..basis.layout import Layout
 from .hop_list import HopList
+from .matvec import Matvec
 from .native import library
 from .slots import Slots
+from .table import Table
 
 # From this many amplitudes on, the native kernel is worth a notice where it cannot be had.
 _LARGE = 2**16
@@ -39,3 +41,13 @@ def _give_notice() -> None:
         RuntimeWarning,
         stacklevel=2,
     )
+
+
+def kernel_name(matvec: Matvec) -> str:
+    """What applies an operator's hops, in words."""
+    passes = [own for table in matvec.tables if isinstance(table, Table) for own in table.passes]
+    if matvec.layout.devices.local.platform != "cpu" or any(
+        isinstance(p.hops, Slots) for p in passes
+    ):
+        return "JAX"
+    return "native" if library.obstacle() is None else "JAX"

@@ -16,9 +16,15 @@ _SAMPLE_ROWS = 2048
 
 
 def to_csr(
-    rows: Rows, momentum: Momentum | None, terms: Sequence[Callable[[np.ndarray], sparse.csr_array]]
+    rows: Rows,
+    momentum: Momentum | None,
+    terms: Sequence[Callable[[np.ndarray], sparse.csr_array]],
+    weakest: float,
 ) -> sparse.csr_matrix:
-    """The sum of `terms`, each of which gives the block of some rows between path amplitudes."""
+    """The sum of `terms`, each of which gives the block of some rows between path amplitudes.
+
+    What cancels to rounding, on the scale of the `weakest` coupling, is left out.
+    """
     d, dim, dtype = rows.layout.fusion_dim, rows.dim(momentum), rows.system.dtype
     n_full, n_rows = rows.layout.all_full_rows, rows.count
     weights, embedding = np.repeat(rows.weights(), d), rows.embedding(momentum)
@@ -51,7 +57,7 @@ def to_csr(
     values, columns, lengths = bytearray(), bytearray(), [np.zeros(1, dtype=index)]
 
     def append(block: sparse.csr_array) -> None:
-        block.data[np.abs(block.data) < 1e-15 * np.abs(block.data).max(initial=0)] = 0
+        block.data[np.abs(block.data) < 1e-15 * weakest] = 0
         block.eliminate_zeros()
         block.sort_indices()
         values.extend(block.data.astype(dtype).tobytes())

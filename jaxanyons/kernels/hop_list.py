@@ -23,7 +23,7 @@ from .pieces import Operands, gathered
 # The native kernel prefetches this many hops ahead.
 _OVERRUN = 32
 # JAX applies this many layers in each step, or one on a TPU, which fuses no gathers.
-_LAYERS_PER_STEP = 16
+_LAYERS_PER_STEP = 30
 Sums = tuple[jax.Array | None, jax.Array | None]
 
 
@@ -77,7 +77,8 @@ class HopList:
 
     def temporaries(self, layout: Layout, platform: str) -> int:
         """The numbers that `add` holds beside its arguments, on one device."""
-        return 0 if platform == "cpu" else 4 * layout.rows * layout.fusion_dim
+        copies = 4 + 2 * self.most_layers * self.staged
+        return 0 if platform == "cpu" else copies * layout.rows * layout.fusion_dim
 
     def add(self, operands: Operands, sums: Sums, length: int) -> tuple[jax.Array, jax.Array]:
         """`sums` plus the hops: a vector of `length`, and the paths of the reduced rows."""

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .. import _memory
 from .._arrays import places_in_runs, spans
-from .._gathers import padded, take
+from .._gathers import SHORTEST_TABLE, padded, take
 from .._types import Array
 from ..fusion.paths import ZERO
 from .hops import Factors, HopLister
@@ -20,8 +20,6 @@ from .hops import Factors, HopLister
 FIELDS = 5
 # A layer starts on a cache line, unless it is so short that the kernel copies it anyway.
 _LINE_BYTES = 64
-# A TPU spells out a look-up in a shorter table, with a buffer for every number of it.
-_LEAST_COEFFICIENTS = 256
 # Words are split into layers this many of their rows at a time.
 _BATCH_ROWS = 2**18
 
@@ -89,9 +87,7 @@ def matrices_of(lister: HopLister) -> tuple[Matrices, np.ndarray]:
         later = np.where(later >= 0, following[later], -1)
     keys = np.column_stack([listed[:, 1:3], factors.real, factors.imag])
     keys, coefficient = np.unique(keys, axis=0, return_inverse=True)
-    keys = np.vstack(
-        [np.zeros(4), keys, np.zeros((max(_LEAST_COEFFICIENTS - 1 - len(keys), 0), 4))]
-    )
+    keys = np.vstack([np.zeros(4), keys, np.zeros((max(SHORTEST_TABLE - 1 - len(keys), 0), 4))])
     coefficient = padded(1 + coefficient.ravel(), len(which))
     entries = np.column_stack([coefficient, first[which], count[which], diagonal[which], following])
     arrays = [

@@ -12,16 +12,16 @@ import numpy as np
 from jax import lax
 
 from .._devices import AXIS, SPLIT, WHOLE
-from .._gathers import padded
+from .._gathers import padded, repeated, run_sums
 from .._multilinear import Arguments, Target, gradient
 from .._types import Array
 from ..basis.layout import Layout
-from ..basis.occupation import row_sums
 from ..basis.sector import SECTOR_SPECS, SectorArrays
 from ..basis.tail import expand, reduce
 from .hop_list import Sums
 from .pieces import Operands, gathered
 from .table import OWN_FULL_ROWS, OWN_REDUCED_ROWS, Pass, Table
+from .tiles import AddToTile, add_by_tiles
 
 # A `Table` of hops, or for a diagonal term an array (k, rows).
 TermTable = Table | jax.Array
@@ -95,11 +95,13 @@ class Matvec:
             p.hops.temporaries(layout, platform) + 2 * d * n
             for p, n in zip(passes, sent, strict=True)
         ]
-        tail = 3 * layout.reduced_rows * d
+        tail = (
+            3 * layout.reduced_rows * d
+            + max(m.values.size for m in self.sector.tail) // layout.devices.parts
+        )
+        tail += layout.rows * any(not isinstance(table, Table) for table in self.tables)
         if platform == "tpu":  # it splits complex numbers into two arrays, and stores each gather
-            tail += (
-                _TPU_SCRATCH + 3 * layout.length + 2 * sum(m.values.size for m in self.sector.tail)
-            )
+            tail += _TPU_SCRATCH + 3 * layout.length + 2 * tail
         return (max(buffers, default=0) + tail) / max(layout.length, 1)
 
 
@@ -149,7 +151,7 @@ class _Sandwich:
 
     def _reduced_paths(self, sector: SectorArrays, vector: jax.Array, power: int = 1) -> jax.Array:
         """The reduced rows' paths, times a power of the weight that makes them like full rows."""
-        weights = jnp.repeat(sector.weights, self.layout.fusion_dim) ** power
+        weights = repeated(sector.weights, self.layout.fusion_dim) ** power
         return expand(self.layout, sector.tail, vector) * weights
 
     def _product(
@@ -165,10 +167,31 @@ class _Sandwich:
         reduced = self._reduced_paths(sector, vector)
         terms = list(zip(self.actions, couplings, tables, strict=True))
         sums: Sums = start, None
-        if diagonals := [a.diagonal(c, t) for a, c, t in terms if not isinstance(t, Table)]:
-            diagonal = jnp.repeat(sum(diagonals[1:], diagonals[0]), d)
-            full = padded(diagonal[: layout.head], len(vector)) * vector
-            sums = full if start is None else start + full, diagonal[layout.head :] * reduced
+        if diagonals := [term for term in terms if not isinstance(term[2], Table)]:
+
+            def add(offset: int, source: jax.Array) -> AddToTile:
+                def to_tile(first: jax.Array | int, count: int, total: jax.Array) -> jax.Array:
+                    tile = partial(
+                        lax.dynamic_slice_in_dim,
+                        start_index=offset + first,
+                        slice_size=count,
+                        axis=1,
+                    )
+                    values = [action.diagonal(own, tile(table)) for action, own, table in diagonals]
+                    diagonal = padded(jnp.repeat(sum(values[1:], values[0]), d), len(total))
+                    return total + diagonal * lax.dynamic_slice_in_dim(
+                        source, first * d, len(total)
+                    )
+
+                return to_tile
+
+            full = jnp.zeros_like(vector) if start is None else start
+            sums = (
+                add_by_tiles(target, layout.full_rows, d, add(0, vector), full),
+                add_by_tiles(
+                    target, layout.reduced_rows, d, add(layout.full_rows, reduced), 0 * reduced
+                ),
+            )
         for _, own, table in terms:
             if isinstance(table, Table):
                 coefficients = table.matrices.coefficients(own.ravel(), sector.characters)
@@ -180,7 +203,7 @@ class _Sandwich:
         out = jnp.zeros_like(vector) if sums[0] is None else sums[0]
         if sums[1] is None or len(vector) == layout.head:
             return out
-        states = reduce(layout, sector.tail, sums[1] / jnp.repeat(sector.weights, d))
+        states = reduce(layout, sector.tail, sums[1] / repeated(sector.weights, d))
         states = out[layout.head :] + states[: len(vector) - layout.head]
         return lax.dynamic_update_slice(out, states, (layout.head,))
 
@@ -200,7 +223,9 @@ class _Sandwich:
             for action, shape, table in zip(self.actions, self.shapes, tables, strict=True):
                 total = jnp.zeros(shape, ket.dtype)
                 if not isinstance(table, Table):
-                    weights = row_sums(bra * jnp.append(ket[: layout.head], reduced), layout)
+                    weights = run_sums(
+                        bra * jnp.append(ket[: layout.head], reduced), layout.fusion_dim
+                    )
                     diagonal = partial(action.diagonal, table=table)
                     yield jax.linear_transpose(diagonal, total)(weights)[0]
                     continue

@@ -21,6 +21,7 @@ from .._gathers import bin_sums, padded, take
 from ..basis.layout import Layout
 from .hop_list import ListedHops, Sums
 from .pieces import Operands, gathered
+from .tiles import add_by_tiles, tiling
 
 # The slots that one GPU kernel sums. From 32 on, XLA shares each sum among threads.
 _GROUP = 28
@@ -30,9 +31,6 @@ _FEW_NUMBERS = 2**15
 _OVERFLOW = 0.3
 # A level takes all that is left if that pads it by fewer numbers than a further level is worth.
 _NEGLIGIBLE_PADDING = 2**18
-# A TPU fuses no gathers, so it takes one slot at a time, of a tile of this many numbers. The time
-# to compile grows with the tile.
-_TPU_TILE = 2**11
 _ROWS_PER_CHUNK = 2**14
 
 
@@ -76,7 +74,7 @@ class Slots(NamedTuple):
         stored = [
             n for n, own in zip(groups, self.levels, strict=True) if own.shape[2] * d < _FEW_NUMBERS
         ]
-        return (sum(rows[:2]) + layout.rows * (platform == "cpu")) * d + max(stored, default=0)
+        return (sum(rows[:2]) + layout.rows * (platform == "cpu")) * d + sum(sorted(stored)[-2:])
 
     def add(self, operands: Operands, sums: Sums, length: int) -> tuple[jax.Array, jax.Array]:
         """`sums` plus the hops: a vector of `length`, and the paths of the reduced rows."""
@@ -129,25 +127,15 @@ def _pieces(
     return block(level.coefficients), pieces
 
 
-def _tiles(operands: Operands, rows: int) -> tuple[int, int]:
-    """How many tiles, and the rows of each. The last one overlaps the one before."""
-    size = -(-_TPU_TILE // operands.layout.fusion_dim) if operands.target == "tpu" else rows
-    count = -(-rows // size)
-    return count, -(-rows // count)
-
-
 def _add_level(
     operands: Operands, level: Level, deeper: jax.Array | None, total: jax.Array
 ) -> jax.Array:
     """total + the level's slots + what its links reach in `deeper`."""
     (groups, width, rows), d = level.shape, operands.layout.fusion_dim
-    if not rows:
-        return total
-    if operands.target == "tpu":
+    if operands.target == "tpu":  # it would store a group's pieces
         groups, width = groups * width, 1
-    n_tiles, count = _tiles(operands, rows)
 
-    def add_tile(first: jax.Array | int, total: jax.Array) -> jax.Array:
+    def add_tile(first: jax.Array | int, count: int, total: jax.Array) -> jax.Array:
         def add_group(group: jax.Array, total: jax.Array) -> jax.Array:
             numbers, pieces = _pieces(operands, level, group * width, first, (width, count))
             numbers = numbers[..., None].astype(np.int32)
@@ -163,22 +151,12 @@ def _add_level(
             return add_group(jnp.int32(0), total) if groups else total
         return lax.fori_loop(np.int32(0), np.int32(groups), add_group, total)
 
-    if n_tiles == 1:
-        return add_tile(0, total)
-
-    def step(tile: jax.Array, total: jax.Array) -> jax.Array:
-        first = jnp.minimum(tile * count, rows - count)
-        new = add_tile(first, jnp.zeros(count * d, total.dtype))
-        new = jnp.where(lax.iota(np.int32, count * d) >= (tile * count - first) * d, new, 0)
-        old = lax.dynamic_slice_in_dim(total, first * d, count * d)
-        return lax.dynamic_update_slice_in_dim(total, old + new, first * d, 0)
-
-    return lax.fori_loop(np.int32(0), np.int32(n_tiles), step, total)
+    return add_by_tiles(operands.target, rows, d, add_tile, total)
 
 
 def _overlaps(operands: Operands, level: Level, bra: jax.Array, bins: int) -> jax.Array:
     groups, width, rows = level.shape
-    n_tiles, count = _tiles(operands, rows)
+    n_tiles, count = tiling(operands.target, rows, operands.layout.fusion_dim)
 
     def step(index: jax.Array, total: jax.Array) -> jax.Array:
         slot, tile = index // n_tiles, index % n_tiles
@@ -196,10 +174,12 @@ def _overlaps(operands: Operands, level: Level, bra: jax.Array, bins: int) -> ja
 
 
 def _widest_group(layout: Layout, rows: int) -> int:
-    """Where a group's pieces may be stored, they should not come to half a vector."""
-    if rows * layout.fusion_dim < _FEW_NUMBERS <= layout.length * layout.devices.parts:
-        return int(np.clip(layout.rows * layout.devices.parts // (2 * max(rows, 1)), 1, _GROUP))
-    return _GROUP
+    """Where a group's pieces may be stored, they should be a small part of a vector."""
+    parts = layout.devices.parts
+    if not rows * layout.fusion_dim < _FEW_NUMBERS <= layout.length * parts:
+        return _GROUP
+    room = layout.rows // 3 if layout.length >= _FEW_NUMBERS else layout.rows * parts // 2
+    return int(np.clip(room // max(rows, 1), 1, _GROUP))
 
 
 def _shapes(layout: Layout, counts: Sequence[np.ndarray]) -> list[tuple[int, int, int]]:

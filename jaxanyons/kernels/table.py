@@ -14,6 +14,7 @@ import numpy as np
 
 from .._arrays import spans
 from .._gathers import padded
+from .._signals import reclaim_sigterm
 from ..basis.layout import Layout
 from ..basis.path_rows import PathRows
 from ..basis.rows import Rows
@@ -46,6 +47,7 @@ class Table(NamedTuple):
 
 
 def build_table(rows: Rows, lister_for: ListerFor, form: type[HopList] | type[Slots]) -> Table:
+    reclaim_sigterm()
     layout, devices = rows.layout, rows.layout.devices
     lister, parts = _listed(rows, lister_for)
     matrices, entries = matrices_of(lister)

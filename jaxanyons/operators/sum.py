@@ -91,7 +91,8 @@ class TermSum:
             raise TypeError("to_scipy needs concrete couplings: call it outside jit, vmap and grad")
         rows, momentum = self.space.rows, self.space.momentum
         blocks = [term.blocks(rows, momentum, np.asarray(c)) for term, c in self.couplings.items()]
-        return to_csr(rows, momentum, blocks)
+        moduli = np.abs(np.concatenate([np.ravel(own) for own in self.couplings.values()]))
+        return to_csr(rows, momentum, blocks, moduli[moduli > 0].min(initial=moduli.max()))
 
     def _require_single(self) -> None:
         if np.ndim(self.space.arrays.momentum) != 1:
@@ -108,10 +109,13 @@ class TermSum:
             verdict = provided(nearly_equal(couplings, term.adjoint(couplings)), verdict, error)
         return verdict
 
-    def norm_bound(self) -> Array:
+    def term_bounds(self) -> Array:
         xp, rows = numpy_for(*self.couplings.values()), self.space.rows
-        bounds = (t.norm_bound(rows) * xp.abs(c).max(initial=0) for t, c in self.couplings.items())
-        return xp.asarray(sum(bounds))
+        pairs = ((t.norm_bound(rows), xp.asarray(c)) for t, c in self.couplings.items())
+        return xp.stack([bound * xp.abs(couplings).max(initial=0) for bound, couplings in pairs])
+
+    def norm_bound(self) -> Array:
+        return numpy_for(bounds := self.term_bounds()).asarray(bounds.sum())
 
     def budget(self) -> Budget:
         return sizes.budget(self.space, partial(Matvec.temporaries, self.kernel()))

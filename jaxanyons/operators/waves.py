@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._devices import SPLIT, WHOLE
-from .._gathers import lookup
+from .._gathers import lookup, repeated
 from .._types import Momentum
 from ..basis.basis import Basis, sector_of
 from ..basis.layout import Layout
@@ -38,7 +38,7 @@ def _multiply(layout: Layout, *arguments: Tail | jax.Array) -> jax.Array:
     def on_device(
         old: Tail, new: Tail, phases: jax.Array, sites: jax.Array, vector: jax.Array
     ) -> jax.Array:
-        wave = jnp.repeat(jnp.asarray(sum(lookup(phases, own) for own in sites)), layout.fusion_dim)
+        wave = repeated(jnp.asarray(sum(lookup(phases, own) for own in sites)), layout.fusion_dim)
         return from_path_amplitudes(layout, new, wave * path_amplitudes(layout, old, vector))
 
     specs = (SPLIT, SPLIT, WHOLE, SPLIT, SPLIT)

@@ -4,14 +4,12 @@ A residual of tol ‖H‖ is not enough. A large penalty or offset raises ‖H�
 they were, so that any state of the lowest band would pass.
 """
 
-from types import ModuleType
 from typing import NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._interface import LinearMap
+from .._traced import numpy_for
 from .._types import Array
 from .precision import ROUNDING_UNITS, epsilon, least_scale
 
@@ -23,27 +21,10 @@ _SAME_ORDER = 10
 _ACCUMULATED_ROUNDING = 200
 
 
-def _numpy_for(*values: object) -> ModuleType:
-    return jnp if any(isinstance(value, jax.core.Tracer) for value in values) else np
-
-
 def weakest_term(H: LinearMap) -> Real:
     """The least norm bound among the terms of H that are not zero; 0 if all are. Traceable."""
-    leaves, structure = jax.tree.flatten(H)
-    inexact = [i for i, leaf in enumerate(leaves) if jnp.result_type(leaf).kind in "fc"]
-
-    def bound_of(kept: int) -> Array:
-        """A term's couplings are one leaf, so this is H with the other terms switched off."""
-        alone = list(leaves)
-        for i in set(inexact) - {kept}:
-            alone[i] = np.broadcast_to(
-                np.zeros((), jnp.result_type(leaves[i])), np.shape(leaves[i])
-            )
-        return jax.tree.unflatten(structure, alone).norm_bound()
-
-    whole, bounds = H.norm_bound(), [bound_of(i) for i in inexact]
-    xp = _numpy_for(whole, *bounds)
-    return xp.min(xp.asarray([whole, *(xp.where(bound > 0, bound, whole) for bound in bounds)]))
+    bounds = H.term_bounds()
+    return numpy_for(bounds).where(bounds > 0, bounds, bounds.max()).min()
 
 
 class Scales(NamedTuple):
@@ -67,23 +48,23 @@ class Scales(NamedTuple):
     def of(cls, H: LinearMap, tol: float) -> "Scales":
         """Before the first step."""
         sizes = weakest_term(H), least_scale(H, tol)
-        weakest, norm = map(float, sizes) if _numpy_for(*sizes) is np else sizes
+        weakest, norm = map(float, sizes) if numpy_for(*sizes) is np else sizes
         return cls(tol, epsilon(H.space.dtype), weakest, norm)
 
     def with_level(self, energy: Real) -> "Scales":
         """After seeing <ψ|H|ψ> or ‖Hψ‖ of some unit vector."""
-        return self._replace(norm=_numpy_for(self.norm, energy).maximum(self.norm, abs(energy)))
+        return self._replace(norm=numpy_for(self.norm, energy).maximum(self.norm, abs(energy)))
 
     def with_step(self, alpha: Real, beta: Real) -> "Scales":
         """After a Lanczos step."""
-        xp = _numpy_for(alpha, beta)
+        xp = numpy_for(alpha, beta)
         return self.with_level(xp.hypot(alpha, beta))._replace(
             least_beta=xp.minimum(self.least_beta, beta), width=xp.maximum(self.width, beta)
         )
 
     def goal(self, energy: Real) -> Real:
         """The residual to aim at: tol × the finest scale, as far as rounding allows."""
-        xp = _numpy_for(energy, *self)
+        xp = numpy_for(energy, *self)
         finest = xp.minimum(xp.minimum(self.weakest, self.least_beta), abs(energy))
         rounding = ROUNDING_UNITS * self.epsilon * self.norm
         return xp.minimum(
@@ -101,12 +82,12 @@ class Scales(NamedTuple):
         A weak term does not set it where a stronger one spreads those levels out, since scans
         pass through couplings such as 1e-17.
         """
-        xp = _numpy_for(energy, *self)
+        xp = numpy_for(energy, *self)
         return xp.maximum(self.weakest, xp.minimum(abs(energy), self.width))
 
     def resolves(self, energy: Real, residual: Real) -> bool | Array:
         """Whether the error of the energy, about residual² / gap, is tol × the `low` scale."""
-        xp = _numpy_for(energy, residual, *self)
+        xp = numpy_for(energy, residual, *self)
         blur = xp.maximum(residual, self.epsilon * self.norm)
         return blur <= xp.maximum(xp.sqrt(self.tol), _SAME_ORDER * self.tol) * self.low(energy)
 

@@ -13,6 +13,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 os.environ["JAXANYONS_KERNEL"] = "" if "native" in sys.argv else "xla"
@@ -31,15 +32,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 import jaxanyons as ja
 from jaxanyons._interface import linear_map
 from jaxanyons._memory import Budget
+from jaxanyons.operators.sum import TermSum
 
 # A program whose arrays are all smaller is only looked at, which saves most of the time.
 SMALL = 10_000
 
 
-def recorded(call, H, psi):
+def recorded(call, H, psi, device):
     """The programs that JAX makes for a call, and the most vectors that the call asks for."""
     programs, counts = [], []
-    lower, require = pxla.lower_sharding_computation, Budget.require
+    lower, budget = pxla.lower_sharding_computation, TermSum.budget
 
     def lowering(jaxpr, api, name, shardings, *rest, **options):
         programs.append((name, jaxpr, shardings, rest[3]))
@@ -47,11 +49,14 @@ def recorded(call, H, psi):
 
     def requiring(budget, count, *words):
         counts.append(count)
-        return require(budget, count, *words)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pxla, "lower_sharding_computation", lowering)
         patch.setattr(Budget, "require", requiring)
+        patch.setattr(Budget, "fits", lambda budget: 100)
+        # What the solvers add for a TPU's copies.
+        patch.setattr(TermSum, "budget", lambda terms: replace(budget(terms), device=device))
+        patch.setattr(jax, "default_backend", lambda: device.platform)
         call(H, psi)
     return programs, max(counts, default=None)
 
@@ -128,12 +133,13 @@ def inspect(chip, devices, H, name, jaxpr, shardings, donated):
     facts["trips"], facts["launches"] = trips_and_launches(computations(text))
 
     share = linear_map(H).space.layout.length * H.dtype.itemsize
-    # Tables are counted when they are built. No other argument is both long and not complex.
+    # Tables are counted when they are built.
+    own = {(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(H)}
     tables = [
         math.prod(s.shard_shape(a.shape) if isinstance(s, NamedSharding) else a.shape)
         * a.dtype.itemsize
         for a, s in zip(jaxpr.in_avals, shardings, strict=True)
-        if a.size > 1 and a.dtype.kind != "c"
+        if (a.shape, a.dtype) in own
     ]
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     facts["temporaries"] = memory.temp_size_in_bytes / share
@@ -150,13 +156,14 @@ def main(chip, dtype, count, d, *calls):
     system = systems[int(d)] if d.isdigit() else public_calls.SPECIAL_SYSTEMS[d]
     basis = public_calls.make_basis(system, dtype=dtype, devices=int(count))
     H, psi = ja.hopping(basis), np.ones(basis.dim, dtype) / basis.dim**0.5
-    reserved = linear_map(public_calls.every_term(basis) if d.isdigit() else H).kernel()
+    whole = public_calls.every_term(basis) if d.isdigit() else H
+    reserved = linear_map(whole).kernel()
     about = {"dim": basis.dim, "reserved": reserved.temporaries(devices[0].platform)}
     for call in calls:
-        programs, budgeted = recorded(public_calls.CALLS[call], H, psi)
+        programs, budgeted = recorded(public_calls.CALLS[call], H, psi, devices[0])
         for program in programs:
             facts = {"call": call, "budgeted": budgeted, **about}
-            print(json.dumps(facts | inspect(chip, devices, H, *program)), flush=True)
+            print(json.dumps(facts | inspect(chip, devices, whole, *program)), flush=True)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import jaxanyons as ja
 from jaxanyons import _gathers, _multilinear
 from jaxanyons.basis import path_rows
 from jaxanyons.basis.basis import sector_of
-from jaxanyons.kernels import slots, table
+from jaxanyons.kernels import slots, table, tiles
 from jaxanyons.kernels.hop_list import HopList
 from jaxanyons.kernels.native import library
 from jaxanyons.lattices import chain, honeycomb, kagome, ladder, square, triangular
@@ -126,7 +126,7 @@ def test_gradients(kernel, devices):
 
 @pytest.mark.parametrize("target", ["gpu", "tpu"])
 def test_the_programs_of_accelerators_give_the_same(target, kernel, monkeypatch):
-    monkeypatch.setattr(slots, "_TPU_TILE", 100)
+    monkeypatch.setattr(tiles, "_TILE", 100)
     monkeypatch.setattr(slots, "_NEGLIGIBLE_PADDING", 0)
     jit = pretend(monkeypatch, target)
     basis = ja.Basis(fibonacci, square(4, 3), 4, momentum=(2, 0))

@@ -132,11 +132,11 @@ def test_new_couplings_build_and_compile_nothing(monkeypatch):
 
 def test_a_sweep_builds_and_compiles_once(monkeypatch):
     H = ja.hopping(ja.Basis(fibonacci, square(4, 4), 2, momentum=(0, 0)))
-    ja.sweep(H, momenta=[(1, 1)])
+    ja.sweep(H, momenta=[(1, 1)], seed=1)
     monkeypatch.setattr(term, "build_table", None)
     monkeypatch.setattr(Rows, "__init__", None)
     with compilations() as compiled:
-        results = ja.sweep(H)
+        results = ja.sweep(H, seed=1)
     assert not compiled and list(results) == momenta(square(4, 4))
 
 

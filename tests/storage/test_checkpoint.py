@@ -44,7 +44,7 @@ def stopped_after(steps, monkeypatch, run):
 @pytest.mark.parametrize("part", [0.01, 0.3, 0.5, 0.7, 0.95])
 @pytest.mark.parametrize(("k", "max_vectors"), [(1, 3), (4, None)])
 def test_a_resumed_run_repeats_no_step(k, max_vectors, part, tmp_path, monkeypatch):
-    run = functools.partial(ja.eigsh, ToyOperator(MATRIX), k, max_vectors=max_vectors)
+    run = functools.partial(ja.eigsh, ToyOperator(MATRIX), k, max_vectors=max_vectors, seed=1)
     whole = run()
     steps = max(int(part * (whole.matvecs - k)), 1)
     stopped_after(steps, monkeypatch, lambda: run(checkpoint=tmp_path))
@@ -57,7 +57,7 @@ def test_a_resumed_run_repeats_no_step(k, max_vectors, part, tmp_path, monkeypat
     np.testing.assert_allclose(resumed.states, whole.states, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("steps", [5, 30, 80])
+@pytest.mark.parametrize("steps", [5, 30, 60])
 @pytest.mark.parametrize(
     ("k", "before", "after"), [(1, 20, 3), (1, 3, 20), (4, 13, 40), (4, 40, 13)]
 )

@@ -105,6 +105,9 @@ class ToyOperator:
         if not np.allclose(matrix, matrix.conj().T, atol=1e-6):
             raise ValueError("H is not Hermitian")
 
+    def term_bounds(self):
+        return self.norm_bound()[None]
+
     def norm_bound(self):
         return jnp.abs(self.matrix).sum(axis=1).max(initial=0)
 

@@ -4,26 +4,24 @@ import argparse
 
 from ... import _memory
 from ...basis import sizes
-from ...basis.basis import checked_dtype
-from ...basis.placement import Placement
 from .. import building, output
 
 
 def run(arguments: argparse.Namespace) -> None:
     system, momenta = building.system(arguments)
-    size = sizes.estimate(system, checked_dtype(arguments.dtype))
+    size = sizes.estimate(system)
     if size.vector > 10**300:
         raise ValueError(f"the dimension, {_memory.count_text(size.states)}, is beyond any machine")
     exact = sizes.exact_dimensions(system, momenta)
     dims, parts = exact or [size.states] * len(momenta), arguments.devices
     if parts is not None and parts < 1:
         raise ValueError(f"--devices must be at least 1, got {parts}")
-    share = size._replace(tables=size.tables // (parts or 1), vector=size.vector // (parts or 1))
+    share = size.share(1, parts or 1)
     memory = {
         "vector": share.vector,
         "tables": share.tables,
         "ground_state": share.peak(3),
-        "free": _memory.available(Placement().device),
+        "free": _memory.available(system.devices.local),
     }
     labels = ("one vector", "hop tables", "a ground state, at least", "free on this device")
     about = "" if exact else "about "

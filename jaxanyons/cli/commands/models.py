@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ...models._names import BUILT_IN
+from ...models.names import BUILT_IN
 from ...storage.archive import to_json
 from .. import building, output
 

@@ -142,6 +142,9 @@ def test_the_result_prints_its_shapes():
     result = ja.eigsh(H, states=False)
     assert result.states is None
     assert "[-3.]" in repr(result)
+    assert "[-1.e-30]" in repr(ja.eigsh(with_levels(SPECTRA["tiny"])))
+    rough = type(result)(np.array([-2.71828]), None, np.array([0.004]), 9)
+    assert "[-2.72]" in repr(rough)
 
 
 @pytest.mark.parametrize(
