@@ -4,8 +4,8 @@ import difflib
 import math
 import numbers
 import operator
-from collections.abc import Iterable, Sized
-from typing import SupportsIndex
+from collections.abc import Iterable, Sequence, Sized
+from typing import SupportsIndex, TypeGuard
 
 
 def integer(name: str, value: object, minimum: int | None = None) -> int:
@@ -30,7 +30,7 @@ def positive(name: str, value: object) -> float:
     return float(value)
 
 
-def has_length(value: object, length: int) -> bool:
+def has_length(value: object, length: int) -> TypeGuard[Sequence[object]]:
     """Whether `value` is a tuple, list or array of that length. Sets and strings are not."""
     is_array = getattr(value, "ndim", 0) > 0
     is_sequence = is_array or isinstance(value, tuple | list | range)

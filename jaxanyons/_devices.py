@@ -49,7 +49,7 @@ class Devices:
     def sharding(self) -> NamedSharding:
         return NamedSharding(Mesh(np.array(self.members), (AXIS,)), SPLIT)
 
-    def put(self, parts: Sequence[np.ndarray]) -> jax.Array:
+    def put(self, parts: Sequence[Array]) -> jax.Array:
         """One array from equally shaped `own_parts`. It is concrete even while tracing."""
         with jax.ensure_compile_time_eval():
             if self.parts == 1:
@@ -65,7 +65,7 @@ class Devices:
         """The same array as every device's part."""
         return self.put([array] * len(self.own_parts))
 
-    def largest(self, sizes: Sequence[Sequence[int]]) -> list[int]:
+    def largest(self, sizes: Sequence[Sequence[int | np.integer | np.bool_]]) -> list[int]:
         """The maximum over all parts, in all processes, of sizes given for `own_parts`."""
         largest = np.max(np.array(sizes, dtype=np.int64), axis=0)
         if self.spans_processes:

@@ -1,6 +1,7 @@
 """Gathers, and sums into bins, that need no scatter on an accelerator, nor do their derivatives."""
 
 import dataclasses
+from types import ModuleType
 from typing import TypeVar
 
 import jax
@@ -11,14 +12,14 @@ from jax import lax
 from ._multilinear import Arguments, Target, gradient
 from ._types import Array
 
-SameArray = TypeVar("SameArray", np.ndarray, jax.Array)
+SameArray = TypeVar("SameArray", bound=Array)
 # A TPU spells out a look-up in a shorter table, with a buffer for every number of it.
 SHORTEST_TABLE = 256
 # A CPU adds this many terms one after another, which keeps single precision accurate.
 _LONGEST_RUN = 2**14
 
 
-def take(array: jax.Array, indices: jax.Array) -> jax.Array:
+def take(array: Array, indices: jax.Array) -> jax.Array:
     """array[indices] along axis 0, without the index arithmetic that keeps XLA from fusing.
 
     XLA clamps the indices. The derivative is a scatter: outside a `Form`, use `lookup`.
@@ -122,4 +123,5 @@ def padded(array: SameArray, length: int, fill: int = 0) -> SameArray:
     if len(array) == length:
         return array
     widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
-    return (jnp if isinstance(array, jax.Array) else np).pad(array, widths, constant_values=fill)
+    xp: ModuleType = jnp if isinstance(array, jax.Array) else np
+    return xp.pad(array, widths, constant_values=fill)

@@ -82,6 +82,9 @@ class VectorSpace(Protocol):
     def from_stored(self, stored: np.ndarray, layout: Mapping[str, np.ndarray]) -> jax.Array:
         """Stored, by this or an earlier release, to working."""
 
+    def from_first_release(self, states: np.ndarray) -> np.ndarray:
+        """Flat states (.., dim) in the order of release 0.1.0, in today's. `evolve` keeps such."""
+
 
 class LinearMap(Protocol):
     """An operator: a pytree of tables and couplings. The couplings may be tracers."""

@@ -86,7 +86,7 @@ def _run(*operands: jax.Array, call: _Call) -> jax.Array:
         return _compiled(*operands, call=call)
 
 
-def _result(*operands: jax.core.ShapedArray, call: _Call) -> jax.core.ShapedArray:
+def _result(*operands: jax.core.ShapedArray | jax.Array, call: _Call) -> jax.core.ShapedArray:
     batch = operands[0].shape[: len(call.batches)]
     return jax.core.ShapedArray(batch + call.shapes[call.slot], operands[0].dtype)
 
@@ -118,7 +118,7 @@ def _one_by_one(
     return jax.lax.map(member, {i: operand for i, operand in enumerate(operands) if mapped[i]})
 
 
-def _lowering(platform: Target) -> Callable[..., object]:
+def _lowering(platform: Target) -> Callable[..., Any]:
     def lower(context: mlir.LoweringRuleContext, *operands: object, call: _Call) -> object:
         exported = context.module_context.lowering_parameters.for_export
         target: Target = "exported cpu" if platform == "cpu" and exported else platform

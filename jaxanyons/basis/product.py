@@ -1,6 +1,7 @@
 """States with every anyon on a given site."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def product_state(
     return state
 
 
-def _tree_amplitudes(space: FusionSpace, fusion: object) -> object:
+def _tree_amplitudes(space: FusionSpace, fusion: object) -> Numbers:
     """A tuple is always a tree. A list is one if it holds names, and otherwise amplitudes."""
     if fusion is None:
         return np.ones(space.dim)
@@ -85,7 +86,7 @@ def _tree_amplitudes(space: FusionSpace, fusion: object) -> object:
     if named or isinstance(fusion, str | tuple):
         return np.where(np.arange(space.dim) == _tree_number(space, fusion), 1, 0)
     if not isinstance(fusion, Mapping):
-        return fusion
+        return cast(Numbers, fusion)  # `to_paths` checks it
     amplitudes = np.zeros(space.dim, dtype=complex)
     for tree, amplitude in fusion.items():
         if np.ndim(amplitude) or np.asarray(amplitude).dtype.kind not in "iufc":

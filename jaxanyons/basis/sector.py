@@ -14,7 +14,7 @@ from .._gathers import padded
 from .._interface import BasisLike
 from .._traced import is_traced, numpy_for, provided
 from .._types import Array, Charge, Json, Momentum, MomentumLike
-from . import states
+from . import states as flat
 from .occupation import occupation_moment
 from .path_rows import PathRows, has_path_rows
 from .rows import Rows
@@ -170,14 +170,25 @@ class Sector:
         return {**self.system.identity(), "momentum": momentum}
 
     def stored_layout(self) -> dict[str, np.ndarray]:
-        return states.stored_layout(self.rows)
+        return flat.stored_layout(self.rows)
 
     def to_stored(self, vector: jax.Array) -> np.ndarray:
-        flat = self.extract(vector) if self.layout.devices.parts > 1 else vector
-        return states.to_stored(self.rows, self.momentum, np.asarray(flat)[: self.dim])
+        state = self.extract(vector) if self.layout.devices.parts > 1 else vector
+        return flat.to_stored(self.rows, self.momentum, np.asarray(state)[: self.dim])
 
     def from_stored(self, stored: np.ndarray, layout: Mapping[str, np.ndarray]) -> jax.Array:
-        return self.embed(states.from_stored(self.rows, self.momentum, stored, layout))
+        return self.embed(flat.from_stored(self.rows, self.momentum, stored, layout))
+
+    def from_first_release(self, states: np.ndarray) -> np.ndarray:
+        if not isinstance(self.rows, PathRows) or self.momentum is None:
+            return states
+        old = self.rows.cached("by configuration", lambda: Rows(self.system))
+
+        def reordered(state: np.ndarray) -> np.ndarray:
+            stored = flat.to_stored(old, self.momentum, state)
+            return flat.from_stored(self.rows, self.momentum, stored, self.stored_layout())
+
+        return np.apply_along_axis(reordered, -1, states)
 
     def __str__(self) -> str:
         system, parts, momentum = self.system, self.layout.devices.parts, self.arrays.momentum

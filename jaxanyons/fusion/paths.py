@@ -143,7 +143,7 @@ class PathSpace:
         context = [self.label(i), self.label(i + 2), self.label(len(self.charges))]
         examples, groups = distinct(context)
         own = [self.paths[:, column] for column in (2 * i + 1, 2 * i + 2, 2 * i + 4)]
-        index = np.int32 if self.dim < 2**31 else np.int64
+        index = np.dtype("i4" if self.dim < 2**31 else "i8")
         sources, results, amplitudes = [], [], []
         for group, example in enumerate(examples):
             left, right, goal = (int(labels[example]) for labels in context)
@@ -160,7 +160,7 @@ class PathSpace:
                 ]
                 for column in np.flatnonzero(np.abs(matrix[row]) > ZERO):
                     sources.append(here)
-                    results.append(here + index(behind[column] - before[row]))
+                    results.append(here + int(behind[column] - before[row]))
                     amplitudes.append(np.broadcast_to(matrix[row, column], here.shape))
         if not sources:
             return sparse.csr_array((self.dim, self.dim), dtype=complex)

@@ -67,13 +67,14 @@ class HopList:
                 for p in parts
             ]
         )
-        kinds = "i4" if count < 2**31 - _OVERRUN else "i8", "u4", np.min_scalar_type(n_entries)
+        kinds = "i4" if count < 2**31 - _OVERRUN else "i8", "u4", np.min_scalar_type(n_entries).str
         fields = [list(field) for field in zip(*parts, strict=True)]
         parts.clear()
         arrays = []
         for kind, length in zip(kinds, (layout.rows + 1, *[count + _OVERRUN] * 2), strict=True):
             arrays.append(devices.put([_aligned(own, length, kind) for own in fields.pop(0)]))
-        return cls(*arrays, most_hops, most_layers, bool(staged))
+        starts, sources, numbers = arrays
+        return cls(starts, sources, numbers, most_hops, most_layers, bool(staged))
 
     def temporaries(self, layout: Layout, platform: str) -> int:
         """The numbers that `add` holds beside its arguments, on one device."""
@@ -172,7 +173,7 @@ def _is_native(operands: Operands) -> bool:
     return operands.target == "cpu" and library.obstacle() is None
 
 
-def _aligned(array: np.ndarray, length: int, dtype: str | np.dtype) -> np.ndarray:
+def _aligned(array: np.ndarray, length: int, dtype: str) -> np.ndarray:
     """A copy, padded with zeros, on a cache line: JAX then takes it over without another."""
     size = length * np.dtype(dtype).itemsize
     memory = np.zeros(size + 64, np.uint8)

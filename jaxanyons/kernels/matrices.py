@@ -123,7 +123,7 @@ def _stages(words: Factors, listed: list[int]) -> tuple[np.ndarray, np.ndarray]:
 class _Layers(NamedTuple):
     columns: np.ndarray  # (layers, d), of one matrix after another
     values: np.ndarray
-    count: np.ndarray  # (matrices,)
+    counts: np.ndarray  # (matrices,)
     diagonal: np.ndarray  # whether a matrix's first layer is
     scale: np.ndarray  # the number, where a matrix is a multiple of the identity; otherwise 1
 

@@ -61,9 +61,9 @@ class Matvec:
         """On one device the vectors may also be flat, which saves padding them."""
         shapes = tuple(np.shape(own) for own in self.couplings)
         form = _Sandwich(self.layout, self.actions, shapes)
-        result = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
+        wanted = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
         couplings = _joined(self.couplings).astype(vector.dtype)
-        result = gradient(form, [result, vector, couplings], (self.tables, self.sector), start)
+        result = gradient(form, [wanted, vector, couplings], (self.tables, self.sector), start)
         devices = self.layout.devices
         # This tells jit which devices to use, even if none of its arguments is on them.
         return (
@@ -167,7 +167,7 @@ class _Sandwich:
         reduced = self._reduced_paths(sector, vector)
         terms = list(zip(self.actions, couplings, tables, strict=True))
         sums: Sums = start, None
-        if diagonals := [term for term in terms if not isinstance(term[2], Table)]:
+        if diagonals := [(a, own, t) for a, own, t in terms if not isinstance(t, Table)]:
 
             def add(offset: int, source: jax.Array) -> AddToTile:
                 def to_tile(first: jax.Array | int, count: int, total: jax.Array) -> jax.Array:

@@ -8,6 +8,7 @@ from jax import lax
 
 from .._gathers import take
 from .._multilinear import Target
+from .._types import Array
 from ..basis.layout import Layout
 from .matrices import Matrices, layer_stride
 
@@ -22,7 +23,7 @@ class Operands(NamedTuple):
     target: Target
 
 
-def gathered(operands: Operands, sources: jax.Array, layers: jax.Array | None) -> jax.Array:
+def gathered(operands: Operands, sources: Array, layers: jax.Array | None) -> jax.Array:
     """layer @ source[row] for rows and layers of any one shape (..), as (.., d).
 
     Without `layers`, each is the identity. Every gather takes single numbers from a flat array,
@@ -30,7 +31,7 @@ def gathered(operands: Operands, sources: jax.Array, layers: jax.Array | None) -
     """
     layout, (*_, offsets, values) = operands.layout, operands.matrices
     d = layout.fusion_dim
-    starts = sources.astype(layout.index_dtype)[..., None] * d
+    starts = jnp.asarray(sources, layout.index_dtype)[..., None] * d
     if layers is None:
         return take(operands.source, starts + lax.iota(starts.dtype, d))
     kind = jnp.int32 if values.size < 2**31 else jnp.int64

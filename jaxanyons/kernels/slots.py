@@ -18,6 +18,7 @@ from jax import lax
 
 from .._arrays import places_in_runs, spans
 from .._gathers import bin_sums, padded, take
+from .._types import Array
 from ..basis.layout import Layout
 from .hop_list import ListedHops, Sums
 from .pieces import Operands, gathered
@@ -44,11 +45,11 @@ class Level:
     """Row 0 of an overflow level is empty. The tables are flat, or a TPU would copy them."""
 
     shape: tuple[int, int, int]  # groups, the slots of a group, rows
-    sources: jax.Array
-    coefficients: jax.Array
-    layers: jax.Array | None  # None if every piece is a multiple of the identity
-    links: jax.Array | None  # (rows,) into the next level; in the first, for the reduced rows too
-    targets: jax.Array | None  # (rows,) of an overflow level: whose pieces they are
+    sources: Array
+    coefficients: Array
+    layers: Array | None  # None if every piece is a multiple of the identity
+    links: Array | None  # (rows,) into the next level; in the first, for the reduced rows too
+    targets: Array | None  # (rows,) of an overflow level: whose pieces they are
 
 
 class Slots(NamedTuple):
@@ -101,7 +102,7 @@ class Slots(NamedTuple):
         return total
 
 
-def _rows(operands: Operands, paths: jax.Array, rows: jax.Array) -> jax.Array:
+def _rows(operands: Operands, paths: jax.Array, rows: Array) -> jax.Array:
     return gathered(operands._replace(source=paths), rows, None)
 
 
@@ -118,7 +119,7 @@ def _pieces(
     """
     start = slot.astype(np.int32 if level.sources.size < 2**31 else np.int64) * level.shape[2]
 
-    def block(table: jax.Array) -> jax.Array:
+    def block(table: Array) -> jax.Array:
         return lax.dynamic_slice(table, [start + first], [math.prod(shape)]).reshape(shape)
 
     pieces = gathered(

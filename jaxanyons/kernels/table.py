@@ -97,7 +97,8 @@ class _Pile:
 
     def __init__(self, rows: int) -> None:
         self.counts = np.zeros(rows, np.int32)
-        self._sources, self._entries, self._kind = bytearray(), bytearray(), np.dtype(np.uint16)
+        self._sources, self._entries = bytearray(), bytearray()
+        self._kind: np.dtype = np.dtype(np.uint16)
 
     def add(self, hops: Hops) -> None:
         if not len(hops.targets):

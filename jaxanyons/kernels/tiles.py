@@ -1,4 +1,4 @@
-"""Working through the rows in tiles, as a TPU must: it fuses no gather, and pads what it reshapes."""
+"""Taking the rows in tiles, as a TPU must: it fuses no gather, and pads what it reshapes."""
 
 from collections.abc import Callable
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from .._interface import LinearMap
 from .._memory import Budget
 from .._traced import is_traced, nearly_equal, numpy_for, product, provided
 from .._types import Array, Json, MomentumLike
@@ -62,7 +63,8 @@ class TermSum:
             parts[term] = Part(cast, self.parts[term].table)
         return TermSum(self.space, parts)
 
-    def __add__(self, other: Self) -> "TermSum":
+    def __add__(self, other: LinearMap) -> "TermSum":
+        assert isinstance(other, TermSum)
         same = self.space.is_same(other.space)
         error = "operators on different bases cannot be added"
         error += "" if is_traced(same) or same else f": {self!r} and {other!r}"

@@ -67,7 +67,7 @@ class HopTerm(Term):
 
     def table(self, rows: Rows) -> Table:
         form = table_form(rows.layout)
-        return rows.cached((self, form), lambda: build_table(rows, self.lister, form))
+        return rows.cached((self, form.__name__), lambda: build_table(rows, self.lister, form))
 
     def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
         if isinstance(rows, PathRows):

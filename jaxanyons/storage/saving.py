@@ -163,6 +163,8 @@ def _unpack(
             results[momentum] = result("eigsh", sector["fields"], block)
         return results
     require_system(space)
+    if kind == "evolve" and space is not None and header["package_version"] == "0.1.0":
+        return _with_states_reordered(result(kind, content, space), space)
     if kind in _RESULTS:
         return result(kind, content, space)
     if kind != "state":
@@ -170,6 +172,15 @@ def _unpack(
     if space is None:
         raise ValueError(f"{path} holds a state, which needs its basis: call load(path, basis)")
     return _tree(content, arrays, space)
+
+
+def _with_states_reordered(run: Evolution, space: VectorSpace) -> Evolution:
+    """States that `evolve` kept are plain arrays in a file. They end with `state`, if they are."""
+    if not isinstance(run.observed, np.ndarray) or run.observed.shape[1:] != (space.dim,):
+        return run
+    kept = space.from_first_release(run.observed)
+    are_states = np.linalg.norm(kept[-1] - run.state) < 1e-4 * np.linalg.norm(run.state)
+    return dataclasses.replace(run, observed=kept) if are_states else run
 
 
 def _tree(node: Json, arrays: Mapping[str, np.ndarray], space: VectorSpace | None) -> Any:

@@ -2,7 +2,7 @@
 
     unshare -n python inspection.py a100 complex128 1 7 matvec evolve
 
-The arguments are the chip, the precision, the number of devices, the system, and names from `CALLS`.
+The arguments are the chip, the precision, the number of devices, the system and some `CALLS`.
 A compiler may kill the process, so the tests give each run one of its own.
 """
 

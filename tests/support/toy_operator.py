@@ -136,6 +136,9 @@ class ToyOperator:
     def to_stored(self, vector):
         return np.asarray(vector)[self._places]
 
+    def from_first_release(self, states):
+        return states
+
     def from_stored(self, stored, layout):
         return self.embed(stored[np.argsort(layout["index"])])
 

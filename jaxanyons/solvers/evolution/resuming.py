@@ -13,7 +13,7 @@ from ..._types import Json, PathLike
 from ...storage.archive import on_host
 from ...storage.checkpoint import Checkpoint
 from ..precision import epsilon
-from ..quadrature import random_vector
+from ..random_vectors import sample_vector
 from ..updates import combine, length, rescale
 from . import recognition
 from .job import Job
@@ -78,7 +78,7 @@ class Saves:
 
     def _probe(self) -> jax.Array:
         """A random state. On it two smooth functions agree only if they agree everywhere."""
-        vector = random_vector(self._job.operator)
+        vector = sample_vector(self._job.operator)
         return rescale(1 / length(vector), vector)
 
     def _observed(self, observations: Observations, vector: jax.Array) -> list[np.ndarray]:
@@ -129,6 +129,9 @@ class Saves:
             self._refuse("calculation", "it started from another psi")
         if self._version_1 is not None:
             data = {**data, **self._version_1_data(self._version_1, len(data["filled"]))}
+            if job.observe is None and data["sample_0"].shape == job.psi.shape:
+                reorder = job.operator.space.from_first_release
+                data |= {name: reorder(data[name]) for name in ("sample_0", "observed_0")}
         if job.drive is not None:
             self._refuse("H(t)", recognition.drive_difference(job, data["H(t)"]))
         rows, sources = self._rows_reached(data)

@@ -1,0 +1,42 @@
+"""Release 0.1.0 kept the states of a full chain in another order than today's path rows."""
+
+import gc
+import shutil
+
+import numpy as np
+import pytest
+from places import DATA
+from scipy.linalg import expm
+from systems import dense
+
+import jaxanyons as ja
+from jaxanyons.basis import path_rows
+
+FILES = DATA / "formats" / "v1-chain"
+
+
+@pytest.fixture
+def H(monkeypatch):
+    gc.collect()
+    monkeypatch.setattr(path_rows, "LEAST_FUSION_DIM", 0)
+    basis = ja.Basis(ja.models.fibonacci(), ja.lattices.chain(10), 10, momentum=3)
+    assert isinstance(basis.__vector_space__().rows, path_rows.PathRows)
+    return -ja.fusion_projector(basis, "1")
+
+
+def start(basis):
+    return basis.product_state(range(10), basis.fusion_space().trees[0])
+
+
+def assert_exact(run, H):
+    exact = [expm(-1j * time * dense(H)) @ np.asarray(start(H.basis)) for time in run.times]
+    np.testing.assert_allclose(run.observed, exact, rtol=0, atol=1e-9)
+
+
+def test_a_checkpoint_goes_on(H, tmp_path):
+    folder = shutil.copytree(FILES / "checkpoint", tmp_path / "run")
+    assert_exact(ja.evolve(H, start(H.basis), [0.0, 1.0, 2.0], checkpoint=folder), H)
+
+
+def test_a_saved_run_opens(H):
+    assert_exact(ja.load(FILES / "evolve.npz", H), H)
