@@ -14,9 +14,8 @@ from .bonds import one_period
 def peierls_phases(sector: Sector, flux: object, field: object) -> Array:
     """e^(iφ) along each bond, (species, Lx, Ly, bonds per cell), over one period."""
     fluxes, field_turns = _fluxes(sector, flux), _field_turns(sector, field)
-    steps = (
-        one_period(sector.system, geometry.links(sector.system.lattice).step)
-        / np.array(sector.system.lattice.size)
+    steps = one_period(sector.system, geometry.links(sector.system.lattice).step) / np.array(
+        sector.system.lattice.size
     )
     turns = (fluxes[:, None, None, None] * steps.astype(fluxes.dtype)).sum(axis=-1) + field_turns
     # Whole turns go first, so that rounding to a lower precision costs no more than it must.

@@ -25,7 +25,7 @@ def H(monkeypatch):
 
 
 def start(basis):
-    return basis.product_state(range(10), basis.fusion_space().trees[0])
+    return basis.product_state(range(10), np.arange(123.0))
 
 
 def assert_exact(run, H):
