@@ -20,9 +20,8 @@ def distinct(digits: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """
     keys, bound = np.zeros(len(digits[0]), dtype=np.int64), 1
     for digit in digits:
-        radix = int(digit.max(initial=0)) + 1
-        if radix == 1:
-            continue
+        if digit.strides == (0,) or (radix := int(digit.max(initial=0)) + 1) == 1:
+            continue  # they are all the same
         if bound * radix >= 2**63:
             examples, keys = _distinct_keys(keys, bound)
             bound = len(examples)

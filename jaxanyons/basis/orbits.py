@@ -12,7 +12,7 @@ from .._arrays import sort_columns, spans, threaded
 from .ranking import Ranking
 from .system import System
 
-_CHUNK = 2**17
+_CHUNK = 2**16
 
 
 class Orbits:
@@ -48,6 +48,11 @@ class Orbits:
     def _least_in(self, span: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """Keep the most compact anchored member: hops seldom change which one that is."""
         sites = self.ranking.unrank(*span)
+        if len(self.ranking.species) == 1:
+            # The last site decides nearly every time, and finding it needs no sort.
+            for anchor in self._anchors[:0:-1]:
+                rival = self._slid_back(sites, sites[anchor] // self._cell).max(axis=0)
+                sites = sites.take(np.flatnonzero(rival >= sites[-1]), axis=1)
         symmetric = np.zeros(sites.shape[1], dtype=bool)
         for anchor in self._anchors[:0:-1]:
             rival, shift = self._anchored(sites, anchor)
@@ -104,22 +109,26 @@ class Orbits:
         return self._moved_back(sites, shift), shift
 
     def _moved_back(self, sites: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        kind = sites.dtype.type
-        moved = sites - shift * kind(self._cell)
-        if self._minor > 1:
-            sideways = (shift - shift // self._minor * self._minor) * self._cell
-            moved += (sites - sites // self._line * self._line < sideways) * kind(self._line)
-        if self._major > 1:
-            moved += (moved < 0) * kind(self._n_sites)
+        moved = self._slid_back(sites, shift)
         for part in self.ranking.species:
             sort_columns(moved[part])
         return moved
 
+    def _slid_back(self, sites: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """Each anyon moved back by the shift, and left in its place in the list."""
+        moved = sites - shift * sites.dtype.type(self._cell)
+        if self._minor > 1:
+            sideways = _remainder(sites, self._line)
+            sideways -= _remainder(shift, self._minor) * self._cell
+            moved += _where_negative(sideways, self._line)
+        if self._major > 1:
+            moved += _where_negative(moved.copy(), self._n_sites)
+        return moved
+
     def _difference(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        kind, minor = first.dtype.type, self._minor
-        shift = first - second
-        shift += (first - first // minor * minor < second - second // minor * minor) * kind(minor)
-        return shift + (shift < 0) * kind(self.n_shifts)
+        shift, minor = first - second, self._minor
+        shift += _where_negative(_remainder(first, minor) - _remainder(second, minor), minor)
+        return shift + _where_negative(shift.copy(), self.n_shifts)
 
     def _inner(self, sites: np.ndarray) -> np.ndarray:
         return self._from_lattice.take(sites) if self._by_y else sites
@@ -130,3 +139,17 @@ class Orbits:
             for part in self.ranking.species:
                 sort_columns(sites[part])
         return sites
+
+
+def _remainder(numbers: np.ndarray, divisor: int) -> np.ndarray:
+    """NumPy has vector instructions for `//`, but none for `%`."""
+    multiples = numbers // divisor
+    multiples *= divisor
+    return np.subtract(numbers, multiples, out=multiples)
+
+
+def _where_negative(numbers: np.ndarray, value: int) -> np.ndarray:
+    """`value` where they are negative and 0 elsewhere, in their place, and with no cast."""
+    numbers >>= 8 * numbers.itemsize - 1
+    numbers &= value
+    return numbers

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._arrays import places_in_runs
+
 
 class Combinations:
     """The ascending choices of `count` out of `sites` sites, in lexicographic order."""
@@ -20,10 +22,11 @@ class Combinations:
         self.size = math.comb(self._room + count - 1, count)
         # _after[k][e]: the choices of sites k, k + 1, .. that all have an excess above e.
         self._after = np.zeros((count, self._room), dtype=np.int64)
+        self._totals = np.zeros(count, dtype=np.int64)
         ways = np.ones(self._room, dtype=np.int64)
         for k in reversed(range(count)):
             ways = np.cumsum(ways[::-1])[::-1]
-            self._after[k, :-1] = ways[1:]
+            self._totals[k], self._after[k, :-1] = ways[0], ways[1:]
         self._by_site = np.zeros((count, sites), np.int32 if self.size < 2**31 else np.int64)
         for k in range(count):
             self._by_site[k, self._least(k) :][: self._room] = self._after[k]
@@ -40,6 +43,21 @@ class Combinations:
         for k in range(1, self.count):
             later += self._by_site[k].take(sites[k])
         return self.size - 1 - later
+
+    def consecutive(self, start: int, stop: int, out: np.ndarray) -> None:
+        """`unrank` of start .. stop - 1. Choices that begin alike are neighbours, and share work."""
+        # The distinct beginnings so far: the first rank of each, and the excess of its last site.
+        firsts, excess = np.zeros(1, np.int64), np.zeros(1, np.intp)
+        ways = np.column_stack([self._totals, self._after])
+        for k in range(self.count):
+            options = self._room - excess
+            least = np.repeat(excess, options)
+            excess = least + places_in_runs(options)
+            firsts = np.repeat(firsts, options) + ways[k].take(least) - ways[k].take(excess)
+            kept = slice(firsts.searchsorted(start, "right") - 1, firsts.searchsorted(stop))
+            firsts, excess = firsts[kept], excess[kept]
+            lengths = np.diff(np.maximum(firsts, start), append=stop)
+            out[k] = np.repeat((excess + self._least(k)).astype(out.dtype), lengths)
 
     def unrank(self, ranks: np.ndarray, out: np.ndarray) -> None:
         later = self.size - 1 - ranks
@@ -88,8 +106,11 @@ class Ranking:
 
     def unrank(self, start: int, stop: int) -> np.ndarray:
         """The configurations of rank start .. stop - 1."""
-        ranks = np.arange(start, stop)
         sites = np.empty((self.species[-1].stop, stop - start), dtype=self.dtype)
+        if len(self.species) == 1:
+            self._choices[0].consecutive(start, stop, sites)
+            return sites
+        ranks = np.arange(start, stop)
         for part, choices in zip(self.species[:0:-1], self._choices[:0:-1], strict=True):
             ranks, own = np.divmod(ranks, choices.size)
             choices.unrank(own, sites[part])

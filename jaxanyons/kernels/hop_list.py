@@ -21,7 +21,7 @@ from .native import calls, library
 from .pieces import Operands, gathered
 
 # The native kernel prefetches this many hops ahead.
-_OVERRUN = 32
+_OVERRUN = 192
 # JAX applies this many layers in each step, or one on a TPU, which fuses no gathers.
 _LAYERS_PER_STEP = 30
 Sums = tuple[jax.Array | None, jax.Array | None]

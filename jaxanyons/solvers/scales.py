@@ -66,7 +66,8 @@ class Scales(NamedTuple):
         """The residual to aim at: tol × the finest scale, as far as rounding allows."""
         xp = numpy_for(energy, *self)
         finest = xp.minimum(xp.minimum(self.weakest, self.least_beta), abs(energy))
-        rounding = ROUNDING_UNITS * self.epsilon * self.norm
+        # In a sector where the hops cancel, rounding is on the scale of the terms and not of H.
+        rounding = ROUNDING_UNITS * self.epsilon * xp.maximum(self.norm, self.weakest / 4)
         return xp.minimum(
             self.tol * self.norm, xp.maximum(self.tol * _SAME_ORDER * finest, rounding)
         )

@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -23,6 +24,7 @@ from systems import (
 
 import jaxanyons as ja
 from jaxanyons.basis.basis import basis_of, sector_of
+from jaxanyons.basis.precision import checked_dtype
 from jaxanyons.lattices import chain, square
 
 fibonacci, ising, boson = ja.models.fibonacci(), ja.models.ising(), ja.models.boson()
@@ -390,3 +392,21 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
     info, peak = child(program)
     assert json.loads(info)["bytes"]["ground_state"] == pytest.approx(1024 * int(peak), rel=0.3)
+
+
+def test_shared_sites_that_change_nothing_are_pointed_out():
+    with pytest.warns(UserWarning, match="hard_core=False changes nothing"):
+        shared = ja.Basis(ja.models.semion(), square(3, 2), 2, hard_core=False)
+    assert shared.dim == 2 * 15
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ja.Basis(boson, square(3, 2), 2, hard_core=False)
+        ja.Basis(ja.models.toric_code(), square(3, 2), {"e": 2, "m": 2}, hard_core=False)
+
+
+def test_a_tpu_gets_single_precision_with_a_notice():
+    with pytest.warns(UserWarning, match="TPU has no complex128"):
+        assert checked_dtype(None, "tpu") == np.complex64
+    with pytest.raises(ValueError, match="TPU has no complex128"):
+        checked_dtype(np.complex128, "tpu")
+    assert checked_dtype(None, "gpu") == np.complex128

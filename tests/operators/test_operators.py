@@ -201,3 +201,17 @@ def test_stored_states_survive_other_representatives(monkeypatch):
     )
     same(np.linalg.norm(psi), 1)
     same(dense(new) @ psi, energies[0] * psi)
+
+
+@pytest.mark.parametrize("k", [1, 2])
+def test_lanczos_ends_in_a_sector_whose_hops_cancel(k):
+    H = ja.hopping(ja.Basis(fibonacci, square(4, 4), 2, momentum=(2, 2)))
+    result = ja.eigsh(H, k, seed=1)
+    same(result.energies, np.linalg.eigvalsh(dense(H))[:k])
+    assert result.matvecs < 100
+
+
+def test_a_huge_penalty_leaves_the_hops_in_the_matrix():
+    basis = ja.Basis(ja.models.fermion(), chain(4), 2)
+    matrix = dense(ja.hopping(basis) + 1e20 * ja.repulsion(basis))
+    same(matrix - np.diag(np.diag(matrix)), dense(ja.hopping(basis)))

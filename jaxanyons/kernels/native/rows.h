@@ -13,7 +13,7 @@
 namespace jaxanyons {
 
 // How many hops ahead a source row is prefetched. The lists are padded by the largest number.
-constexpr int kAhead = 8, kAheadInRegisters = 12, kAheadOfShortRows = 32;
+constexpr int kAhead = 8, kAheadInRegisters = 24, kAheadOfShortRows = 192;
 // Up to this many vectors, a row's sums stay in registers.
 constexpr int kMostInRegisters = 6;
 

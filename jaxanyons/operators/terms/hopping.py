@@ -88,11 +88,12 @@ class _Moves(NamedTuple):
 
     rows: np.ndarray
     allowed: np.ndarray
-    walks: np.ndarray
     sites: np.ndarray  # (N, ..) after the move
-    sources: np.ndarray
     shifts: np.ndarray
-    crowding: np.ndarray | None
+    chosen: np.ndarray  # the places of the allowed moves, row by row; and for each of those:
+    targets: np.ndarray
+    sources: np.ndarray
+    fields: list[np.ndarray]  # all those of its `Entry` but the word
 
 
 class _Lister(HopLister):
@@ -101,9 +102,12 @@ class _Lister(HopLister):
     def __init__(self, rows: Rows, words: Words) -> None:
         super().__init__(rows, words)
         self._braiding, self._walks = rows.braiding, rows.braiding.walks
-        self._classes = walk_classes(rows.system)
-        charges = list(rows.system.counts)
-        self._species = np.array([charges.index(a) for a in rows.system.order], dtype=np.int32)
+        classes, charges = walk_classes(rows.system), list(rows.system.counts)
+        # A hop's coupling is that of its reverse, after those of the species before.
+        kind = np.min_scalar_type(len(charges) * (int(classes.max()) + 1))
+        self._backwards = (classes.take(self._walks.outgoing, mode="clip") ^ 1).astype(kind)
+        species = np.array([charges.index(a) for a in rows.system.order])
+        self._species = (species * (classes.max() + 1)).astype(kind)
         self._neighbours = self._walks.neighbours.astype(rows.sites.dtype)
 
     def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
@@ -114,7 +118,6 @@ class _Lister(HopLister):
         system = self.rows.system
         sites = self.rows.sites.take(rows, axis=1)
         goals = np.ascontiguousarray(self._neighbours.take(sites, axis=1).swapaxes(0, 1))
-        walks = np.ascontiguousarray(self._walks.outgoing.take(sites, axis=1).swapaxes(0, 1))
         allowed, crowding = goals >= 0, None
         if system.hard_core:
             for site in sites:
@@ -135,25 +138,30 @@ class _Lister(HopLister):
         moved = moved.reshape(len(sites), -1)
         sources, shifts = self.rows.orbits.locate(moved)
         allowed &= sources.reshape(goals.shape) >= 0
-        return _Moves(rows, allowed, walks, moved, sources, shifts, crowding)
+
+        width = len(rows)
+        by_row = np.arange(allowed.size, dtype=np.int32).reshape(-1, width).T
+        chosen = by_row[allowed.reshape(-1, width).T].astype(np.intp)
+        targets = np.repeat(rows, allowed.reshape(-1, width).sum(axis=0, dtype=np.int32))
+        couplings = (
+            self._backwards.take(sites, axis=1).swapaxes(0, 1) + self._species[:, None, None]
+        )
+        fields = [own.take(chosen) for own in (couplings, shifts)]
+        fields.append(
+            np.broadcast_to(np.int8(1), chosen.shape) if crowding is None else crowding.take(chosen)
+        )
+        return _Moves(rows, allowed, moved, shifts, chosen, targets, sources.take(chosen), fields)
 
     def _hops(self, moves: _Moves) -> Hops:
-        width = len(moves.rows)
-        by_row = np.arange(moves.allowed.size, dtype=np.int32).reshape(-1, width).T
-        chosen = by_row[moves.allowed.reshape(-1, width).T].astype(np.intp)
-        per_row = moves.allowed.reshape(-1, width).sum(axis=0, dtype=np.int32)
-        couplings = self._classes.take(moves.walks, mode="clip") ^ 1
-        couplings += (self._species * (self._classes.max(initial=0) + 1))[:, None, None]
-        digits = [self._hop_words(moves), couplings, moves.shifts, moves.crowding]
-        ones = np.broadcast_to(np.int8(1), chosen.shape)
-        entries = self.number([ones if d is None else d.take(chosen) for d in digits])
-        return Hops(np.repeat(moves.rows, per_row), moves.sources.take(chosen), entries)
+        words = np.broadcast_to(np.int8(0), moves.chosen.shape)
+        if not self.words.trivial:
+            words = self._hop_words(moves).take(moves.chosen)
+        return Hops(moves.targets, moves.sources, self.number([words, *moves.fields]))
 
     def _hop_words(self, moves: _Moves) -> np.ndarray:
         shape = moves.allowed.shape
-        if self.words.trivial:
-            return np.zeros(shape, dtype=np.int8)
         sites = self.rows.sites.take(moves.rows, axis=1)
+        walks = np.ascontiguousarray(self._walks.outgoing.take(sites, axis=1).swapaxes(0, 1))
         lineup = self._braiding.lineup(sites)
         arrival = self._braiding.keys(np.einsum("iizr->izr", moves.sites.reshape(-1, *shape)))
         goal = np.zeros(shape, dtype=lineup.places.dtype)
@@ -162,13 +170,13 @@ class _Lister(HopLister):
         goal -= self._braiding.keys(sites)[:, None] < arrival
 
         words = np.tile(self._braiding.start(self.words, lineup.keys), shape[0] * shape[1])
-        seam = self._walks.seam[0].take(moves.walks, mode="clip") != 0
+        seam = self._walks.seam[0].take(walks, mode="clip") != 0
         busy = np.flatnonzero(moves.allowed & (seam | (goal != lineup.places[:, None])))
         lane = busy // shape[2]
         rows = busy - lane * shape[2]
         home = lineup.places.take(lane // shape[1] * shape[2] + rows)
         words[busy] = self._braiding.walk(
-            self.words, lineup.keys, rows, moves.walks.take(busy), home, goal.take(busy)
+            self.words, lineup.keys, rows, walks.take(busy), home, goal.take(busy)
         )
         busy = np.flatnonzero(moves.allowed.ravel() & (moves.shifts != 0))
         words[busy] = self._braiding.translate(
