@@ -197,6 +197,8 @@ class _Sandwich:
                 coefficients = table.matrices.coefficients(own.ravel(), sector.characters)
                 operands = Operands(layout, table.matrices, coefficients, vector, target)
                 for step in table.passes:
+                    if step.sent is not None and target in ("gpu", "tpu"):
+                        sums = lax.optimization_barrier(sums)  # so that `_source` waits for all
                     source = _source(step, operands, reduced, sums[0])
                     sums = step.hops.add(operands._replace(source=source), sums, len(vector))
 

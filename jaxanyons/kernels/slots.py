@@ -179,7 +179,7 @@ def _widest_group(layout: Layout, rows: int) -> int:
     parts = layout.devices.parts
     if not rows * layout.fusion_dim < _FEW_NUMBERS <= layout.length * parts:
         return _GROUP
-    room = layout.rows // 3 if layout.length >= _FEW_NUMBERS else layout.rows * parts // 2
+    room = layout.rows * parts // (2 if layout.length < _FEW_NUMBERS else 3 if parts == 1 else 4)
     return int(np.clip(room // max(rows, 1), 1, _GROUP))
 
 
