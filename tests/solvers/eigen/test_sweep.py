@@ -47,7 +47,7 @@ def test_further_sectors_compile_nothing(k, caplog):
         results = ja.sweep(H, k)
     compiled = [r.getMessage() for r in caplog.records if r.getMessage().startswith("Compiling")]
     with_kernel = [line for line in compiled if ("_step" if k == 1 else "product") in line]
-    assert len({linear_map(H).in_sector(momentum).shape for momentum in results}) > 1
+    assert len({linear_map(H).in_sector(momentum).space.dim for momentum in results}) > 1
     assert len(with_kernel) == 1
     assert len(compiled) <= 9  # the rest are small updates of vectors, once each
 
