@@ -6,6 +6,8 @@ from ._cache import enable_cache as enable_cache
 from ._errors import ConvergenceError as ConvergenceError
 from ._version import __version__ as __version__
 from .analysis import plots as plots
+from .analysis.boundaries import boundary_probabilities as boundary_probabilities
+from .analysis.entanglement import entanglement as entanglement
 from .analysis.flux import chern_number as chern_number
 from .analysis.flux import spectral_flow as spectral_flow
 from .analysis.levels import gap_ratio_density as gap_ratio_density
@@ -15,6 +17,8 @@ from .analysis.observables import density_correlations as density_correlations
 from .analysis.observables import expectation as expectation
 from .analysis.observables import fusion_probabilities as fusion_probabilities
 from .analysis.observables import structure_factor as structure_factor
+from .analysis.readout import amplitudes as amplitudes
+from .analysis.readout import snapshots as snapshots
 from .analysis.response import dynamical_structure_factor as dynamical_structure_factor
 from .analysis.thermal import density_of_states as density_of_states
 from .analysis.thermal import thermodynamics as thermodynamics

@@ -56,6 +56,12 @@ def _distinct_keys(keys: np.ndarray, bound: int) -> tuple[np.ndarray, np.ndarray
     return examples, groups
 
 
+def groups_of(digits: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The ascending indices of each group of `distinct`."""
+    groups = distinct(digits)[1]
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+
+
 def places_in_runs(lengths: np.ndarray) -> np.ndarray:
     """0, 1, .. within each of consecutive runs: [2, 3] gives [0, 1, 0, 1, 2]."""
     ends = np.cumsum(lengths)

@@ -30,7 +30,8 @@ class Basis:
         momentum: integers (nx, ny), for the sector T_x = exp(-2πi nx / Lx) and likewise in y.
             None in one place leaves that direction unresolved, as an open one must be.
         ends: where x is open, the charges (left, right) at its ends; both vacuum by default. On a
-            disk, (vacuum, total charge).
+            disk, (vacuum, total charge). Where only x is periodic, the charges (below, above)
+            inside the two boundaries; by default all the sectors (a, a) together.
         hard_core: if False, anyons that are mutual bosons may share a site.
         dtype: complex128 or complex64. The default is complex128, but for a TPU or 32-bit mode.
         devices: a count, a list or a Mesh of JAX devices, over which the rows are split.

@@ -133,11 +133,25 @@ class Braiding:
         active = np.flatnonzero(along_x)
         limit = self.system.lattice.size[0] - along_x[active]
         crossings = (self._x_of_key.take(keys.take(active, axis=1)) >= limit).sum(axis=0)
-        # All N crossing is the identity.
+        if self.system.encircles_an_end:
+            most = 2 * crossings > len(keys)
+            result[active[most]] = self._turn(words, result[active[most]], crossings[most])
+            crossings[most] = 0
+        # On closed paths, all N crossing is the identity.
         crossings[crossings == len(keys)] = 0
         for done in range(crossings.max(initial=0)):
             active, crossings = active[crossings > done], crossings[crossings > done]
             result[active] = words.then(result[active], Move.RIGHT, len(keys) - 1)
+        return result
+
+    def _turn(self, words: Words, result: np.ndarray, crossings: np.ndarray) -> np.ndarray:
+        """Many crossings round an end, in fewer braids: all N, which is a phase, and some back."""
+        count = self.system.n_anyons
+        for place in range(count):
+            result = words.then(result, Move.DOWN, place)
+        for done in range(count - crossings.min(initial=count)):
+            back = np.flatnonzero(count - crossings > done)
+            result[back] = words.then(result[back], Move.LEFT, 0)
         return result
 
     def _raise(

@@ -30,6 +30,7 @@ def has_path_rows(system: System) -> bool:
         filled
         and system.fusion_dim >= LEAST_FUSION_DIM
         and not system.translations[1]
+        and not system.encircles_an_end
         and bits <= MOST_BITS
         and len(labels.charges) <= _MOST_LABELS
         and labels.fusion_rules.max() == 1
@@ -86,6 +87,15 @@ class PathRows(Rows):
     def _scales(self) -> np.ndarray:
         """1 / √(the length of each orbit)."""
         return np.append(np.ones(self.layout.all_full_rows), self.weights()) / self._period**0.5
+
+    def on_paths(
+        self, momentum: Momentum | None, state: np.ndarray, codes: np.ndarray
+    ) -> np.ndarray:
+        """The amplitudes of a flat state on some paths."""
+        head, (rows, shifts) = self.layout.all_full_rows, self.locate(codes)
+        amplitudes = np.append(state[:head], self.embedding(momentum) @ state[head:])
+        characters = self.system.characters(momentum, np.arange(self._period))
+        return (amplitudes * self._scales()).take(rows) * characters.take(shifts)
 
     def on_all_paths(self, momentum: Momentum | None, amplitudes: np.ndarray) -> np.ndarray:
         """From an amplitude for each row to those of the d paths."""

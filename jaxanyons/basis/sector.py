@@ -18,6 +18,7 @@ from . import states as flat
 from .occupation import occupation_moment
 from .path_rows import PathRows, has_path_rows
 from .rows import Rows
+from .subspaces import REMEDY
 from .system import System
 from .tail import PaddedMatrix, Tail, padded_matrix
 
@@ -224,7 +225,7 @@ def _arrays(rows: Rows, momentum: Momentum | None) -> SectorArrays:
     _memory.require(
         (per_path * layout.reduced_rows * d + per_state * layout.tail) * 40,
         f"resolving the momentum of {len(rows.kinds):,} symmetric configurations",
-        "Leave out the momentum in y, as in momentum=(nx, None).",
+        REMEDY,
     )
 
     def on_device(part: int) -> tuple[np.ndarray, ...]:

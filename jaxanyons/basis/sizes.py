@@ -24,6 +24,8 @@ _LARGEST_TRACE = 4000
 # builder's scratch leaves behind, and Python with JAX once it has compiled.
 _HOP_BYTES, _PIECE_BYTES, _BOND_BYTES = 6.3, 10, 500
 _SCRATCH_BYTES, _RUNTIME_BYTES = 250 * 10**6, 300 * 10**6
+# For each entry of a dense matrix that is split by momentum.
+_DENSE_BYTES = 150
 # The matvec's temporaries in vectors, before its tables say more.
 _TEMPORARIES = {"cpu": 0, "tpu": 4}
 
@@ -74,7 +76,9 @@ def estimate(system: System) -> Sizes:
     # A hop has more layers the more anyons it passes; the polynomial is a fit to Fibonacci tables.
     passed = (count - 1) / lattice.size[0] * (lattice.size[1] > 1)
     abelian = system.model.fusion_rules[list(system.counts)].sum(axis=2).max() == 1
-    layers = 1 if abelian else min(1 + 0.45 * passed + 0.33 * passed**2, d)
+    # One hop in Lx leads round an end, past every anyon, and has about d / 2 layers.
+    round_the_end = system.encircles_an_end * min(d, ALWAYS_IN_STAGES) / (2 * lattice.size[0])
+    layers = 1 if abelian else min(1 + 0.45 * passed + 0.33 * passed**2 + round_the_end, d)
     items = hops * (layers if platform != "cpu" and d < ALWAYS_IN_STAGES else 1)
     tables = rows * round(8 + items * item_bytes)
 
@@ -82,7 +86,8 @@ def estimate(system: System) -> Sizes:
     orders, layer = min(orders, rows * count), d * (itemsize + 4)
     index += d * (orders * (2 * count + 1) + PATH_SCRATCH_BYTES)
     # Each generator and its inverse, of two layers; in one dimension, the projectors alone.
-    generators = orders * count * layer * (2 if lattice.size[1] == 1 else 6)
+    braids = lattice.size[1] > 1 or system.encircles_an_end
+    generators = orders * count * layer * (6 if braids else 2)
     if d >= ALWAYS_IN_STAGES:
         tables += generators
         temporaries += 4 * states * itemsize * (platform != "cpu")
@@ -95,6 +100,9 @@ def estimate(system: System) -> Sizes:
         index, tables = index + words, tables + words
     # A row that a translation fixes has path amplitudes in and out, and an isometry each way.
     temporaries += min(rows, shifts) * d * 6 * itemsize * (shifts > 1)
+    if system.encircles_an_end and shifts > 1 and configurations == 1 and not abelian:
+        # On a full lattice the translations are then dense, and so are the states of each sector.
+        index += d * d * (20 * shifts + _DENSE_BYTES)
     return Sizes(states, index, tables, states * itemsize, temporaries)
 
 
@@ -143,6 +151,8 @@ def remedy(system: System) -> str:
     ways = []
     if system.translations != system.lattice.periodic:
         ways.append("a momentum sector")
+    elif system.encircles_an_end and system.count_configurations() == 1:
+        ways.append("either momentum or `ends` but not both")
     if system.dtype == np.complex128:
         ways.append("dtype=complex64")
     return f"It would help to use {', '.join([*ways, 'more devices'])} or a smaller system."

@@ -14,6 +14,9 @@ from .. import _memory
 from ..fusion.generators import Generators, Move, Order
 from ..fusion.paths import ZERO
 
+# Translations in y braid, and with `ends` so do those in x.
+REMEDY = "Leave out the momentum in y, as in momentum=(nx, None), or on a ring the `ends`."
+
 
 class Subspace(NamedTuple):
     """Orthonormal states, as the non-zero amplitudes <path|state>."""
@@ -95,7 +98,7 @@ def _blocks(matrices: list[sparse.coo_array]) -> Iterator[tuple[np.ndarray, list
         _memory.require(
             80 * paths.size * size,
             f"resolving the momentum of a symmetric configuration ({size:,} coupled fusion states)",
-            "Leave out the momentum in y, as in momentum=(nx, None).",
+            REMEDY,
         )
         place = np.zeros(len(block_of), dtype=int)
         place[paths.ravel()] = np.arange(paths.size)

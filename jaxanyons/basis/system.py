@@ -27,6 +27,7 @@ class System:
         listed: the charges in the order that the user gave them.
         order: the charge of each anyon of a configuration.
         stacking: per species, whether two of its anyons may share a site.
+        ends: (x_0, x_N) of the fusion paths, or None where they are closed.
         fusion_dim: d, the number of fusion states of a configuration.
         dtype, devices: the precision of its states, and where they live.
     """
@@ -112,18 +113,22 @@ class System:
             )
 
     def _checked_ends(self, ends: object) -> Ends:
-        if self.lattice.periodic[0]:
-            if ends is not None:
-                raise ValueError(
-                    "ends are the charges at the open ends in x, but this lattice is periodic in "
-                    "x, where every loop charge is included. Make x open, or leave ends out."
-                )
-            return None
         if ends is None:
-            return (0, 0)
+            return None if self.lattice.periodic[0] else (0, 0)
+        if all(self.lattice.periodic):
+            raise ValueError(
+                "ends are the charges inside the boundaries, but this lattice is periodic in x "
+                "and y, so it has none. Make one direction open, or leave ends out."
+            )
         if not has_length(ends, 2):
-            raise ValueError(f"ends must be two charges, (left, right), got {ends!r}")
+            form = "(below, above)" if self.lattice.periodic[0] else "(left, right)"
+            raise ValueError(f"ends must be two charges, {form}, got {ends!r}")
         return path_label(self.model, ends[0]), path_label(self.model, ends[1])
+
+    @property
+    def encircles_an_end(self) -> bool:
+        """Whether x is periodic with given `ends`, so that crossing its seam is a braid."""
+        return self.lattice.periodic[0] and self.ends is not None
 
     def _count_fusion_states(self) -> int:
         paths = count_paths(self.model, self.counts)
@@ -133,10 +138,11 @@ class System:
         names = topological_part(self.model)[0].charges
         if self.ends is None:
             totals = ", ".join(names[c] for c in np.flatnonzero(paths[0]))
+            way_out = "make x open and give" if self.lattice.periodic[1] else "give unequal"
             raise ValueError(
                 f"{self.describe_anyons()} cannot exist on a {self.lattice}: they fuse to "
                 f"{totals}, and no charge that threads the loop in x can absorb that. "
-                "Change the number of anyons, or make x open and give `ends`."
+                f"Change the number of anyons, or {way_out} `ends`."
             )
         allowed = [f"({names[a]}, {names[b]})" for a, b in np.argwhere(paths > 0)]
         raise ValueError(
@@ -161,17 +167,17 @@ class System:
     def characters(self, momentum: Momentum | None, shifts: np.ndarray) -> np.ndarray:
         """The eigenvalue of T_x^a T_y^b in a sector, for shifts numbered a · periods[1] + b.
 
-        On a cylinder that is open in x, T_y^Ly = θ(right end) / θ(left end) rather than 1, and
-        every T_y eigenvalue carries the Ly-th root of that.
+        With `ends`, a whole turn is not 1: T_y^Ly = θ(right) / θ(left), or T_x^Lx = θ(below) /
+        θ(above). Every eigenvalue of that translation carries the L-th root of this.
         """
         nx, ny = (n or 0 for n in momentum or (0, 0))
         spins = topological_part(self.model)[0].spins
-        turns = (
-            np.angle(spins[self.ends[1]] / spins[self.ends[0]]) / (2 * np.pi) if self.ends else 0
-        )
+        first, last = (self.ends or (0, 0))[:: -1 if self.encircles_an_end else 1]
+        turns = np.angle(spins[last] / spins[first]) / (2 * np.pi) if self.ends else 0
         twist = turns + (turns < -0.5 + 1e-9)
         (px, py), (a, b) = self.periods, np.divmod(np.asarray(shifts, np.int64), self.periods[1])
-        return np.exp(-2j * np.pi * ((nx * a * py + ny * b * px) % (px * py) / px - twist * b) / py)
+        twisted = twist * (a / px if self.encircles_an_end else b)  # where it is a, py = 1
+        return np.exp(-2j * np.pi * ((nx * a * py + ny * b * px) % (px * py) / px - twisted) / py)
 
     def describe_anyons(self) -> str:
         parts = [f"{n} × {self.model.charges[a]}" for a, n in sorted(self.counts.items())]

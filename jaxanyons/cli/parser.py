@@ -77,7 +77,7 @@ def _system_flags(parser: argparse.ArgumentParser) -> None:
     add("--momentum", values.momentum, "NX,NY", sectors, action="append")
     surfaces = "torus (the default), cylinder-x (periodic in x), cylinder-y or disk"
     add("--boundary", values.boundary, "NAME", surfaces)
-    add("--ends", values.charges, "LEFT,RIGHT", "the charges at the ends, where x is open")
+    add("--ends", values.charges, "A,B", "the boundary charges: left,right, or below,above")
     add("--cell-site", values.position, "X,Y", "a site of your own cell; repeat", action="append")
     add("--cell-bond", values.integers, "FROM,TO,DX,DY", "a bond of it; repeat", action="append")
     group.add_argument("--shared-sites", action="store_true", help="let mutual bosons share a site")

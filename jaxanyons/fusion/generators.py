@@ -61,7 +61,7 @@ class Generators:
     """The moves on the fusion spaces of one set of anyons, in any order."""
 
     def __init__(self, model: AnyonModel, ends: Ends) -> None:
-        self.model = model
+        self.model, self._ends = model, ends
         self.labels, self._charge_of = topological_part(model)
         self.space = cache(lambda order: PathSpace(model, order, ends))
         self._kept: dict[Letter, sparse.csr_array] = {}
@@ -74,6 +74,22 @@ class Generators:
     def projector(self, order: Order, i: int, channel: int) -> sparse.csr_array:
         """The projector on anyons i and i + 1 fusing to `channel`."""
         return self.matrix(Letter(order, None, i, channel))
+
+    def spelled(self, letter: Letter) -> list[Letter]:
+        """A letter as local moves, from the one that acts first. All are local but for one case.
+
+        Where the paths have ends, the x seam leads round the boundary charge x_0, which lies below
+        the anyons. The last anyon goes back below all the others, and then clockwise round x_0.
+        """
+        if self._ends is None or letter.move not in (Move.RIGHT, Move.LEFT):
+            return [letter]
+        if letter.move == Move.LEFT:
+            return [step.adjoint() for step in reversed(self.spelled(letter.adjoint()))]
+        letters, order = [], letter.order
+        for position in reversed(range(len(order) - 1)):
+            letters.append(Letter(order, Move.CLOCKWISE, position))
+            order = letters[-1].after
+        return [*letters, Letter(order, Move.DOWN, 0)]
 
     def matrix(self, letter: Letter) -> sparse.csr_array:
         matrix = self._kept.get(letter)
@@ -89,7 +105,7 @@ class Generators:
         if move in (None, Move.COUNTERCLOCKWISE):
             return space.pair_matrix(self.space(letter.after), i, partial(self.pair_block, letter))
         if move == Move.RIGHT:
-            return self._cross_x(letter)
+            return self._cross_x(letter) if self._ends is None else self._round_the_end(letter)
         if move == Move.UP:
             twist = self.labels.spins[space.label(i + 1)] / self.labels.spins[space.label(i)]
             return sparse.csr_array(sparse.diags(twist))
@@ -125,6 +141,12 @@ class Generators:
         allowed = self.model.fusion_rules[pair][letter.channel] > 0
         chosen = allowed and g == self._charge_of[letter.channel]
         return np.eye(self.labels.fusion_rules[a, b, g]) * chosen
+
+    def _round_the_end(self, letter: Letter) -> sparse.csr_array:
+        product, *others = map(self.matrix, self.spelled(letter))
+        for matrix in others:
+            product = matrix @ product
+        return product
 
     def _cross_x(self, letter: Letter) -> sparse.csr_array:
         """(x_0 .. x_N) → (x_(N-1), x_0 .. x_(N-1)). Only ordinary fermions get a sign."""

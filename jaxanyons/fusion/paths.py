@@ -133,6 +133,37 @@ class PathSpace:
             total += table[groups, columns[2 * i - 1], columns[2 * i]]
         return total
 
+    def split(self, start: int, stop: int) -> dict[tuple[int, int], np.ndarray]:
+        """{(x_start, x_stop): the numbers of the paths through both, as (outer, inner)}.
+
+        The inner part of a path is its steps between those labels, and the outer part is the rest.
+        Each is in lexicographic order. No path is listed, since a number is a sum over steps.
+        """
+        closed = self._ways[0].diagonal()
+        beginnings = [(x, x, int(closed[:x].sum())) for x in range(len(closed))]
+        found: dict[tuple[int, int], list[np.ndarray]] = {}
+        for first, goal, base in beginnings if self.ends is None else [(*self.ends, 0)]:
+            for left, before in self._stretches(0, start, first, goal).items():
+                for right, inner in self._stretches(start, stop, left, goal).items():
+                    outer = np.add.outer(base + before, np.arange(self._ways[stop][right, goal]))
+                    found.setdefault((left, right), []).append(np.add.outer(outer.ravel(), inner))
+        return {labels: np.concatenate(parts) for labels, parts in found.items()}
+
+    def _stretches(self, start: int, stop: int, first: int, goal: int) -> dict[int, np.ndarray]:
+        """{x_stop: what each way from x_start = `first` to it adds to the number of a path}."""
+        label = np.array([first] if self._ways[start][first, goal] else [], int)
+        added = np.zeros(len(label), np.int64)
+        for i in range(start + 1, stop + 1):
+            ways = self._ways[i][:, goal]
+            steps = self.labels.fusion_rules[:, self.charges[i - 1]] * (ways > 0)
+            skipped = np.cumsum(steps * ways, axis=1) - steps * ways
+            parent, new = np.nonzero((steps > 0)[label])
+            vertices = steps[label[parent], new]
+            added = np.repeat(added[parent] + skipped[label[parent], new], vertices)
+            label = np.repeat(new, vertices)
+            added += places_in_runs(vertices) * ways[label]
+        return {x: added[label == x] for x in np.flatnonzero(np.bincount(label)).tolist()}
+
     def pair_matrix(
         self, after: "PathSpace", i: int, block: Callable[[int, int], Block]
     ) -> sparse.csr_array:

@@ -52,7 +52,7 @@ class FusionSpace:
     """The fusion states of anyons in a given order, as trees and as label paths.
 
     In tree (f_1, .., f_(N-1)), anyons 1 and 2 fuse to f_1, that and anyon 3 to f_2, and so on.
-    Where x is periodic a last entry f_N names the charge on the loop. A path (x_0, .., x_N) has
+    Where paths are closed a last entry f_N names the charge on the loop. A path (x_0, .., x_N) has
     x_i in x_(i-1) × a_i. They are related by
 
         <path|tree> = δ(x_0, f_N) Π_k conj(F[x_0, f_(k-1), a_(k+1), x_(k+1)][x_k, f_k]).
@@ -156,3 +156,11 @@ def label_name(space: FusionSpace, charge: object) -> str:
     """A user's charge as it is written in `space.trees` and `space.paths`."""
     paths = space._space
     return paths.labels.charges[path_label(paths.model, charge)]
+
+
+def total_charges(space: FusionSpace) -> np.ndarray:
+    """What all the anyons fuse to in each tree, as a label of the paths."""
+    paths = space._space
+    if len(paths.order) == 1:
+        return np.full(space.dim, paths.charges[0])
+    return space._moves[0][:, label_column(len(paths.order) - 1)]

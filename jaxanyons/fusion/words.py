@@ -81,6 +81,13 @@ class Words(abc.ABC):
             columns = self.factors([factor]) @ columns
         return columns
 
+    def undo(self, word: int | None, columns: np.ndarray) -> np.ndarray:
+        """matrix(word)† @ columns, stage by stage."""
+        while word is not None:
+            factor, word = self.last_stage(word)
+            columns = self.factors([factor]).conj().T @ columns
+        return columns
+
     @abc.abstractmethod
     def last_stage(self, word: int) -> tuple[int, int | None]:
         """The number of the factor that acts last, and the word before it, if there is one."""
@@ -143,7 +150,7 @@ class SpelledWords(Words):
                 _memory.require(
                     50 * product.nnz * int(np.diff(matrix.indptr).max()),
                     f"multiplying out a braid on {self.dim:,} fusion states",
-                    "Use fewer anyons per column, or no momentum in y.",
+                    "Use fewer anyons per column, no momentum in y, or a ring without `ends`.",
                 )
                 product = matrix @ product
                 product.data[np.abs(product.data) < ZERO] = 0
@@ -164,9 +171,14 @@ class SpelledWords(Words):
         return self._new(None, None, order)
 
     def _extended(self, words: list[int], letters: list[Letter]) -> np.ndarray:
-        return np.array([self._new(w, x, x.after) for w, x in zip(words, letters, strict=True)])
+        spellings = map(self.generators.spelled, letters)
+        return np.array([self._followed(*pair) for pair in zip(words, spellings, strict=True)])
 
     def _sandwiched(self, word: int, letter: Letter) -> int:
-        for own in [letter, *(step.adjoint() for step in reversed(self.spelling(word)))]:
-            word = self._new(word, own, own.after)
+        back = [step.adjoint() for step in reversed(self.spelling(word))]
+        return self._followed(word, [letter, *back])
+
+    def _followed(self, word: int, letters: list[Letter]) -> int:
+        for letter in letters:
+            word = self._new(word, letter, letter.after)
         return word

@@ -135,6 +135,14 @@ def test_levels_warn_of_mixed_and_tiny_sectors(run):
     assert [s["mean_ratio"] is None for s in sectors] == [False, True] * 3
 
 
+def test_ends_on_a_ladder_and_the_notice_of_mixed_ones(run):
+    system = "--model fib --lattice ladder:5 --anyons 3 --momentum all"
+    run(f"levels {system}", warning="topological sectors 1,1 and tau,tau are mixed")
+    sectors = run(f"levels {system} --ends 1,tau --json")["sectors"]
+    assert min(s["energies"][0] for s in sectors) == pytest.approx(-6.67542067, abs=1e-8)
+    assert [s["dim"] for s in run(f"info {system} --ends 1,tau --json")["sectors"]] == [48] * 5
+
+
 def test_a_tree_with_vertex_indices(run):
     flags = f"--model {REP_A4} --lattice chain:3 --anyons 3=2 --sites 0 2 --times 0 --json"
     for tree in ("1,1", "3,3:1,0"):

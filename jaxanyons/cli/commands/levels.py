@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import shlex
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -13,6 +14,9 @@ from ..._progress import progress_bar
 from ..._types import Momentum, PathLike
 from ...analysis.levels import GapRatios, gap_ratios
 from ...basis.basis import system_of
+from ...basis.system import System
+from ...fusion.paths import count_paths
+from ...models.access import topological_part
 from ...operators.operator import Operator
 from ...solvers.eigen.dense import all_levels
 from ...storage.checkpoint import Checkpoint
@@ -31,6 +35,12 @@ def run(arguments: argparse.Namespace) -> None:
     ):
         warnings.warn(
             "without --momentum the sectors are mixed, which hides level repulsion", stacklevel=1
+        )
+    if mixed := _mixed_ends(system):
+        warnings.warn(
+            f"without --ends the topological sectors {' and '.join(mixed)} are mixed, which hides "
+            f"level repulsion: choose one, like --ends {shlex.quote(mixed[0])}",
+            stacklevel=1,
         )
     spectra = _spectra(H, momenta, arguments.checkpoint)
     sectors: list[dict[str, object]] = []
@@ -54,6 +64,15 @@ def run(arguments: argparse.Namespace) -> None:
     ratios = [statistics[k].ratios if k in statistics else np.zeros(0) for k in momenta]
     arrays = output.by_sector(momenta, list(map(len, spectra)), energies=spectra, ratios=ratios)
     output.write(arguments, H, arrays, lambda figure: _draw(figure, statistics, len(momenta)))
+
+
+def _mixed_ends(system: System) -> list[str]:
+    """The boundary charges that a ring or a ladder holds together, if there are several."""
+    if system.ends is not None or system.lattice.periodic[1]:
+        return []
+    names = topological_part(system.model)[0].charges
+    present = np.flatnonzero(count_paths(system.model, system.counts).diagonal())
+    return [f"{names[a]},{names[a]}" for a in present] if len(present) > 1 else []
 
 
 def _spectra(

@@ -1,0 +1,128 @@
+"""A state as matrices between a range of columns and the rest, one for each block of the region.
+
+A block has fixed numbers of anyons in the region, and a fixed charge: what they fuse to, or where
+y is periodic the two labels of the path at the cuts. Anyons are ordered by column, so those of the
+region are a stretch of the path.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from .. import _memory
+from .._arrays import distinct, groups_of, spans
+from ..fusion.generators import Order
+from ..fusion.paths import PathSpace
+from ..fusion.trees import FusionSpace, total_charges
+from .real_space import RealSpaceState
+
+Counts = tuple[int, ...]  # of the anyons of each charge, in the user's order
+Charges = tuple[int, ...]  # (total,) or (left, right), as labels of the paths
+# For each amplitude of a block: its pieces, their matrix, LAPACK's copy and the paths on the way.
+_BLOCK_BYTES = 100
+_AMPLITUDES_PER_CHUNK = 2**20
+_REMEDY = "Use a smaller system."
+
+
+class Bipartition:
+    """`columns` has step 1. Where x is periodic it may reach past the seam."""
+
+    def __init__(self, state: RealSpaceState, columns: range) -> None:
+        self._state, self._system, self._braiding = state, state.system, state.braiding
+        length = self._system.lattice.size[0]
+        self._height = self._system.lattice.n_sites // length
+        # A region across the seam is read in the state moved to the left by this many columns.
+        start = columns.start % length
+        self._turn = start if start + len(columns) > length else 0
+        self._first, self._last = start - self._turn, start - self._turn + len(columns)
+        self._trees = cache(lambda *space: FusionSpace(PathSpace(self._system.model, *space)))
+
+    def blocks(self) -> Iterator[tuple[Counts, Charges, np.ndarray]]:
+        """Each block's matrix ψ[state of the region, state of the rest]."""
+        system, state = self._system, self._state
+        count = state.sites.shape[1] * state.n_shifts
+        job = f"listing {_memory.count_text(count)} configurations for their entanglement"
+        _memory.require(count * (12 * system.n_anyons + 50), job, _REMEDY)
+        sites = self._moved(state.configurations(), -self._turn)
+        inside = (sites >= self._first * self._height) & (sites < self._last * self._height)
+        numbers = [inside[np.equal(system.order, a)].sum(axis=0) for a in system.listed]
+        for members in groups_of(numbers):
+            size = len(members) * system.fusion_dim
+            job = f"the entanglement of a block of {_memory.count_text(size)} amplitudes"
+            _memory.require(_BLOCK_BYTES * size, job, _REMEDY)
+            own = tuple(int(n[members[0]]) for n in numbers)
+            pieces = self._pieces(sites.take(members, axis=1), sum(own))
+            for charges in sorted(pieces):
+                yield own, charges, np.hstack(pieces.pop(charges))
+
+    def _moved(self, sites: np.ndarray, columns: int) -> np.ndarray:
+        if not columns:
+            return sites
+        moved = (sites + columns * self._height) % self._system.lattice.n_sites
+        order = np.array(self._system.order)
+        return np.vstack([np.sort(moved[order == a], axis=0) for a in self._system.counts])
+
+    def _amplitudes(self, sites: np.ndarray) -> np.ndarray:
+        # A translation changes a state of definite momentum only by a phase.
+        if not self._turn or self._system.translations[0]:
+            return self._state.on(sites)
+        shifts = np.full(sites.shape[1], self._turn * self._system.periods[1])
+        amplitudes = self._state.on(self._moved(sites, self._turn))
+        return self._state.carried_back(sites, shifts, amplitudes)
+
+    def _pieces(self, sites: np.ndarray, inside: int) -> dict[Charges, list[np.ndarray]]:
+        """The columns of the matrices, from configurations with the same numbers in the region."""
+        keys, n_species = self._braiding.lineup(sites).keys, self._braiding.n_species
+        starts = (sites < self._first * self._height).sum(axis=0)
+        places = np.arange(len(keys))[:, None]
+        inner = np.take_along_axis(keys, starts + places[:inside], axis=0)
+        rest = places[: len(keys) - inside]
+        outer = np.take_along_axis(keys, rest + inside * (rest >= starts), axis=0)
+        regions, region = distinct([starts * 0, *inner])
+
+        pieces: dict[Charges, list[np.ndarray]] = {}
+        chunk = max(_AMPLITUDES_PER_CHUNK // self._system.fusion_dim, 1)
+        # Within one of these groups, the rest has the same fusion states throughout.
+        for alike in groups_of([starts, *(outer % n_species)]):
+            start = int(starts[alike[0]])
+            others, other = distinct([starts[alike], *outer[:, alike]])
+            piece: dict[Charges, np.ndarray] = {}
+            for members in groups_of([starts[alike], *(inner[:, alike] % n_species)]):
+                order = self._braiding.order(keys[:, alike[members[0]]])
+                for span in spans(0, len(members), chunk):
+                    some = members[slice(*span)]
+                    amplitudes = self._amplitudes(sites.take(alike[some], axis=1))
+                    for charges, part in self._factored(amplitudes, order, start, inside).items():
+                        if charges not in piece:
+                            shape = len(regions), part.shape[1], len(others), part.shape[2]
+                            piece[charges] = np.zeros(shape, complex)
+                        piece[charges][region[alike[some]], :, other[some]] = part
+            for charges, array in piece.items():
+                matrix = array.reshape(len(regions) * array.shape[1], -1)
+                pieces.setdefault(charges, []).append(matrix)
+        return pieces
+
+    def _factored(
+        self, amplitudes: np.ndarray, order: Order, start: int, inside: int
+    ) -> dict[Charges, np.ndarray]:
+        """Path amplitudes (count, d) as (count, fusion states of the region, those of the rest)."""
+        count, parts = len(amplitudes), {}
+        space = self._braiding.generators.space(order)
+        for cuts, numbers in space.split(start, start + inside).items():
+            if self._system.lattice.periodic[1] or not inside:
+                charges = cuts if self._system.lattice.periodic[1] else (0,)
+                parts[cuts, charges] = amplitudes[:, numbers.T]
+                continue
+            # The region's anyons leave the path for a tree, whose last vertex belongs to the rest.
+            trees = self._trees(order[start : start + inside], cuts)
+            on_trees = trees.to_trees(amplitudes.T[numbers.T].reshape(trees.dim, -1))
+            totals = total_charges(trees)
+            for total in np.unique(totals).tolist():
+                vertices = space.labels.fusion_rules[cuts[0], total, cuts[1]]
+                part = on_trees[totals == total].reshape(-1, vertices * len(numbers), count)
+                parts[cuts, (total,)] = part.transpose(2, 0, 1)
+        joined: dict[Charges, list[np.ndarray]] = {}
+        for cuts, charges in sorted(parts):
+            joined.setdefault(charges, []).append(parts[cuts, charges])
+        return {charges: np.concatenate(own, axis=2) for charges, own in joined.items()}

@@ -1,0 +1,86 @@
+"""A state of any sector, read on the host as path amplitudes on configurations of real space."""
+
+import jax
+import numpy as np
+from scipy import linalg
+
+from .. import _memory
+from .._arrays import groups_of
+from .._states import checked_state
+from .sector import Sector
+from .states import stored_layout, to_stored
+
+
+class RealSpaceState:
+    """A user's state. It is spread over the orbits only as far as it is asked for.
+
+    Attributes:
+        sites: (N, rows) one configuration of each orbit.
+        paths: (rows, d) their amplitudes, each row with the weight of its whole orbit.
+        norm: ‖ψ‖.
+    """
+
+    def __init__(self, sector: Sector, psi: object, job: str, may_vanish: bool = False) -> None:
+        state = checked_state(sector, psi, entries="finite" if may_vanish else "not all zero")
+        if isinstance(state, jax.core.Tracer):
+            raise TypeError(
+                f"{job} runs on the host, so psi cannot be traced: call it outside jit, vmap and "
+                "grad, and on the states that evolve returns"
+            )
+        self.system, self._rows, self._momentum = sector.system, sector.rows, sector.momentum
+        self.braiding, self.sites = sector.rows.braiding, stored_layout(sector.rows)["sites"].T
+        count = self.sites.shape[1] * self.system.fusion_dim
+        _memory.require(48 * count, f"{job} on {count:,} amplitudes", "Use a smaller system.")
+        flat = np.asarray(state, complex)
+        self.paths = to_stored(sector.rows, self._momentum, flat).reshape(self.sites.shape[1], -1)
+        # BLAS scales as it sums, so that tiny and huge states keep their norm.
+        self.norm = float(linalg.norm(flat, check_finite=False))
+        self._words = self.braiding.new_words()
+
+    @property
+    def n_shifts(self) -> int:
+        """How many translations may lead from a row to another configuration."""
+        return 1 if self.system.count_configurations() == 1 else self._rows.orbits.n_shifts
+
+    def shifted(self, sites: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """Configurations (N, count), each moved by one of the sector's translations."""
+        return self._rows.orbits.shifted(sites, shifts) if self.n_shifts > 1 else sites
+
+    def configurations(self) -> np.ndarray:
+        """(N, count): every configuration that has states, once."""
+        if self.n_shifts == 1:
+            return self.sites
+        found, periods = [], self.system.periods
+        for shift, cells in enumerate(np.ndindex(periods)):
+            moved = self.shifted(self.sites, np.full(self.sites.shape[1], shift))
+            # Several shifts lead to a symmetric configuration, but only one is its way back.
+            back = np.ravel_multi_index(np.negative(cells), periods, mode="wrap")
+            found.append(moved[:, self._rows.orbits.locate(moved)[1] == back])
+        return np.hstack(found)
+
+    def on(self, sites: np.ndarray) -> np.ndarray:
+        """(count, d): the path amplitudes on any configurations (N, count)."""
+        if self.system.count_configurations() == 1:
+            return self.paths
+        rows, sites = self._rows, np.ascontiguousarray(sites, self.sites.dtype)
+        numbers, shifts = rows.orbits.locate(sites)
+        amplitudes = self.paths[numbers] * (numbers >= 0)[:, None]
+        if self.n_shifts == 1:
+            return amplitudes
+        factors = self.system.characters(self._momentum, shifts) / self.n_shifts**0.5
+        reduced = numbers >= rows.layout.all_full_rows
+        factors[reduced] *= rows.weights()[numbers[reduced] - rows.layout.all_full_rows]
+        return self.carried_back(sites, shifts, amplitudes * factors[:, None])
+
+    def carried_back(
+        self, sites: np.ndarray, shifts: np.ndarray, amplitudes: np.ndarray
+    ) -> np.ndarray:
+        """T† on `amplitudes` (count, d), where T moves the configurations `sites` by `shifts`."""
+        braiding, words = self.braiding, self._words
+        if words.trivial or not shifts.any():
+            return amplitudes
+        empty = braiding.start(words, braiding.lineup(sites).keys)
+        moves, result = braiding.translate(words, empty, sites, shifts), np.empty_like(amplitudes)
+        for members in groups_of([moves]):
+            result[members] = words.undo(moves[members[0]], amplitudes[members].T).T
+        return result
