@@ -32,6 +32,22 @@ def test_chains_extrapolate_to_the_published_values():
             assert chains.central_charge(lengths, energies) == pytest.approx(0.7, rel=0.02)
 
 
+@pytest.mark.parametrize(("sign", "published"), [(-1, 7 / 10), (1, 4 / 5)])
+def test_the_entropy_gives_the_central_charges_of_the_golden_chains(sign, published):
+    charge, _ = chains.entropy_fit(24, chains.ring_entropies(24, sign))
+    assert charge == pytest.approx(published, rel=0.02)
+
+
+@pytest.mark.parametrize("momentum", [0, 5])
+def test_one_row_of_the_loop_marks_the_sector_of_a_level(momentum):
+    basis = ja.Basis(ja.models.fibonacci(), ja.lattices.chain(24), 24, momentum=momentum)
+    for psi in np.asarray(ja.eigsh(-ja.fusion_projector(basis, "1"), 2).states):
+        mean = np.dot(
+            list(ja.boundary_probabilities(basis, psi).values()), [*chains.LOOPS.values()]
+        )
+        assert chains.loop_eigenvalue(basis, psi) == pytest.approx(mean, abs=1e-6)
+
+
 def test_strong_repulsion_orders_the_ladder_like_a_checkerboard():
     ((peak, beside, _),) = ladder.structure_factors(4, [300.0])
     assert (peak, beside) == pytest.approx((4**2 / 8, 0), abs=1e-3)
