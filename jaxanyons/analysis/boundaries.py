@@ -12,8 +12,8 @@ from ..fusion.paths import count_paths
 from ..models.access import topological_part
 
 _AMPLITUDES_PER_CHUNK = 2**21
-# For each amplitude of a path with the loop's step: the state before and after a move, and indices.
-_LOOP_BYTES = 100
+# Measured, for each amplitude: the longer paths before and after a move, and their numbers.
+_LOOP_BYTES = 200
 
 
 def boundary_probabilities(basis: Basis, psi: Numbers) -> dict[tuple[str, str], float]:

@@ -53,6 +53,7 @@ class Bipartition:
             _memory.require(_BLOCK_BYTES * size, job, _REMEDY)
             own = tuple(int(n[members[0]]) for n in numbers)
             pieces = self._pieces(sites.take(members, axis=1), sum(own))
+            self._trees.cache_clear()  # the next region has other anyons
             for charges in sorted(pieces):
                 yield own, charges, np.hstack(pieces.pop(charges))
 
