@@ -77,7 +77,7 @@ def compiled_for(devices, jaxpr, shardings, donated, folder):
     if program.nr_devices > 1:
         there = [NamedSharding(Mesh(np.array(devices), ("rows",)), spec) for spec in specs]
     options = {"xla_dump_to": folder, "xla_dump_hlo_as_text": True} if platform == "cuda" else {}
-    call = jax.jit(program.call, donate_argnums=np.flatnonzero(donated).tolist())
+    call = jax.jit(program.call, keep_unused=True, donate_argnums=np.flatnonzero(donated).tolist())
     return call.lower(*shapes(there)).compile(options)
 
 
@@ -118,7 +118,8 @@ def assembled(folder, chip):
 
 def inspect(chip, devices, H, name, jaxpr, shardings, donated):
     facts = {"program": name, "complex128": "c128[" in str(jaxpr)}
-    if max((a.size for a in jaxpr.in_avals + jaxpr.out_avals), default=0) < SMALL:
+    # With no argument a program only fills an array, and has nothing to say where it should run.
+    if not jaxpr.in_avals or max(a.size for a in jaxpr.in_avals + jaxpr.out_avals) < SMALL:
         return facts
     print(f"compiling {name}", file=sys.stderr, flush=True)
     with tempfile.TemporaryDirectory() as folder:
