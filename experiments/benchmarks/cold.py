@@ -2,23 +2,22 @@
 
 import importlib.util
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .timing import heading, in_fresh_process, row
+from .timing import Figures, heading, in_fresh_process, row
 
-SYSTEMS = [(9, 4), (7, 6), (6, 8)]
+SYSTEMS = [(9, 4), (8, 6), (6, 8)]
 
 
-def with_jaxanyons(length: int, count: int) -> dict[str, Any]:
+def with_jaxanyons(length: int, count: int) -> Figures:
     import jaxanyons as ja
 
     basis = ja.Basis(ja.models.boson(), ja.lattices.square(length, length), count, momentum=(1, 2))
     return {"dim": basis.dim, "energy": float(ja.eigsh(ja.hopping(basis)).energies[0])}
 
 
-def with_quspin(length: int, count: int) -> dict[str, Any]:
+def with_quspin(length: int, count: int) -> Figures:
     from quspin.basis import spin_basis_general
     from quspin.operators import hamiltonian
 

@@ -2,14 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .timing import compiled_memory, heading, in_fresh_process, row
+from .timing import Figures, compiled_memory, heading, in_fresh_process, row
 
 
-def split(count: int, length: int, devices: int) -> dict[str, Any]:
+def split(count: int, length: int, devices: int) -> Figures:
     os.environ["JAX_PLATFORMS"] = "cpu"
     os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={devices}"
     import jaxanyons as ja

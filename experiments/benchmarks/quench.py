@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .timing import heading, in_fresh_process, row
+from .timing import Figures, heading, in_fresh_process, row
 
 TIME, TOL = 10.0, 1e-12
 
@@ -19,7 +19,7 @@ def _start() -> tuple[Any, Any]:
     return ja.hopping(basis), basis.product_state([(13, 0), (14, 1), (15, 0), (16, 1)])
 
 
-def export(folder: str) -> dict[str, Any]:
+def export(folder: str) -> Figures:
     """In its own process, so that SciPy is charged neither the time nor the memory for this."""
     from scipy import sparse
 
@@ -29,7 +29,7 @@ def export(folder: str) -> dict[str, Any]:
     return {}
 
 
-def with_jaxanyons(folder: str) -> dict[str, Any]:
+def with_jaxanyons(folder: str) -> Figures:
     import jaxanyons as ja
 
     start = time.perf_counter()
@@ -40,7 +40,7 @@ def with_jaxanyons(folder: str) -> dict[str, Any]:
     return {"seconds": seconds}
 
 
-def with_scipy(folder: str) -> dict[str, Any]:
+def with_scipy(folder: str) -> Figures:
     from scipy.sparse import linalg, load_npz
 
     generator, psi = load_npz(f"{folder}/generator.npz"), np.load(f"{folder}/start.npy")

@@ -2,7 +2,6 @@
 
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +12,10 @@ from jaxanyons.basis.basis import system_of
 from jaxanyons.solvers.eigen.eigenproblem import random_vector
 from jaxanyons.solvers.eigen.lanczos import Recurrence
 
-from .timing import heading, in_fresh_process, row
+from .timing import Figures, heading, in_fresh_process, row
 
 
-def job(kind: str, count: int, length: int, dtype: str) -> dict[str, Any]:
+def job(kind: str, count: int, length: int, dtype: str) -> Figures:
     lattice = ja.lattices.square(length, length)
     basis = ja.Basis(ja.models.fibonacci(), lattice, count, momentum=(0, 0), dtype=dtype)
     H = ja.hopping(basis)

@@ -3,11 +3,11 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .timing import heading, in_fresh_process, row
+from .timing import Figures, heading, in_fresh_process, row
 
 if TYPE_CHECKING:
     from jaxanyons import Operator
@@ -23,7 +23,7 @@ SYSTEMS = [
 LEVELS = 4
 
 
-def _timed(solve: "Callable[[Operator], np.ndarray]") -> dict[str, Any]:
+def _timed(solve: "Callable[[Operator], np.ndarray]") -> Figures:
     import scipy.linalg  # noqa: F401  (neither side is charged for imports)
 
     import jaxanyons as ja
@@ -40,13 +40,13 @@ def _timed(solve: "Callable[[Operator], np.ndarray]") -> dict[str, Any]:
     return {"dims": [H.shape[0] for H in operators], "seconds": seconds, "energies": energies}
 
 
-def with_eigsh() -> dict[str, Any]:
+def with_eigsh() -> Figures:
     from jaxanyons import eigsh
 
     return _timed(lambda H: eigsh(H, LEVELS).energies)
 
 
-def by_hand() -> dict[str, Any]:
+def by_hand() -> Figures:
     from scipy.linalg import eigh
 
     return _timed(lambda H: eigh(H.to_scipy().toarray(), subset_by_index=(0, LEVELS - 1))[0])

@@ -10,10 +10,17 @@ import sys
 import time
 from collections.abc import Callable
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import jax
 
 # Several processes take turns on one GPU, so none may reserve it whole.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+# What a job in a fresh process reports, as JSON: numbers, words or lists, by name.
+Figures = dict[str, Any]
 
 
 def machine() -> str:
@@ -25,7 +32,7 @@ def machine() -> str:
     return f"device: {device.device_kind} ({device.platform}); host: {host}; {versions}"
 
 
-def side_by_side(*functions: Callable[[], Any], rounds: int = 5) -> list[float]:
+def side_by_side(*functions: Callable[[], object], rounds: int = 5) -> list[float]:
     """The median time of each function.
 
     They take turns, so that a busy moment slows them alike. A turn repeats its function for at
@@ -45,7 +52,7 @@ def side_by_side(*functions: Callable[[], Any], rounds: int = 5) -> list[float]:
     return [statistics.median(own) for own in times]
 
 
-def compiled_memory(lowered: Any) -> Any:
+def compiled_memory(lowered: "jax.stages.Lowered") -> Any:
     """XLA's account of a program's arguments and temporaries, per device."""
     return lowered.compile().memory_analysis()
 
@@ -58,7 +65,7 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def in_fresh_process(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+def in_fresh_process(function: Callable[..., Figures], *arguments: object) -> Figures:
     """What `function` returns, with the process's `wall` time and `peak` memory."""
     program = (
         f"import json, {__name__} as timing, {function.__module__} as module\n"
@@ -74,7 +81,7 @@ def in_fresh_process(function: Callable[..., dict[str, Any]], *arguments: Any) -
     return {**json.loads(done.stdout.splitlines()[-1]), "wall": time.perf_counter() - start}
 
 
-def row(*cells: Any) -> None:
+def row(*cells: object) -> None:
     """A line of a Markdown table."""
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 

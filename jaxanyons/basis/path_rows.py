@@ -19,7 +19,6 @@ from .system import System
 # Below this d, matrices on the fusion space are small and quick to make.
 LEAST_FUSION_DIM = 50_000
 _MOST_LABELS = 16
-_SHIFT_BITS = 63 - MOST_BITS
 
 
 def has_path_rows(system: System) -> bool:
@@ -78,11 +77,8 @@ class PathRows(Rows):
 
     def locate(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row of each path, and the shift that takes it there."""
-        least = codes << _SHIFT_BITS
-        for shift in range(1, self._period):
-            np.minimum(least, (self._shifted(codes, shift) << _SHIFT_BITS) | shift, out=least)
-        rows = self._row.take(self._ascending.searchsorted(least >> _SHIFT_BITS))
-        return rows, least & (2**_SHIFT_BITS - 1)
+        least, shifts = self.codes.least_rotation(codes, self._per_cell, self._period)
+        return self._row.take(self._ascending.searchsorted(least)), shifts
 
     def _scales(self) -> np.ndarray:
         """1 / √(the length of each orbit)."""

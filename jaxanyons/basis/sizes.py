@@ -48,7 +48,7 @@ class Sizes(NamedTuple):
 
     def needed(self, vectors: int) -> int:
         """On one CPU, to build the tables and then hold that many vectors."""
-        scratch = min(8 * self.tables, 10**8 + self.tables // 2, _SCRATCH_BYTES)
+        scratch = min(8 * self.tables, 6 * 10**7 + self.tables // 2, _SCRATCH_BYTES)
         return self.rows + scratch + max(self.tables * 7 // 4, self.on_device(vectors))
 
     def peak(self, vectors: int) -> int:
@@ -103,6 +103,8 @@ def estimate(system: System) -> Sizes:
     if system.encircles_an_end and shifts > 1 and configurations == 1 and not abelian:
         # On a full lattice the translations are then dense, and so are the states of each sector.
         index += d * d * (20 * shifts + _DENSE_BYTES)
+    # Its states come from dense blocks, which are guarded as they are met. This much is usual.
+    index += min(40 * d * d, 2 * 10**8) * system.translations[1]
     return Sizes(states, index, tables, states * itemsize, temporaries)
 
 

@@ -50,6 +50,31 @@ class Codes:
         bits = crossings % self._count * self._bits
         return (codes >> bits) | ((codes & (2**bits - 1)) << (self._count * self._bits - bits))
 
+    def least_rotation(
+        self, codes: np.ndarray, crossings: int, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The least of each code's `count` rotations by `crossings`, and how many give it.
+
+        A rotation is a window of the code written twice. It gets its own number as its last bits.
+        """
+        width, step = self._count * self._bits, crossings * self._bits
+        spare, top = 64 - width, np.uint64(2**64 - 2 ** (64 - width))
+        least, window = np.full(len(codes), 2**64 - 1, np.uint64), np.empty(len(codes), np.uint64)
+        slid = spare + 1
+        for turns in range(count, 0, -1):
+            if slid > min(spare, width):  # the windows have come to the end of 64 bits
+                twice = self.rotated(codes, turns % count * crossings).view(np.uint64) << np.uint64(
+                    spare
+                )
+                twice |= twice >> np.uint64(width)
+                slid = 0
+            np.left_shift(twice, np.uint64(slid), out=window)
+            window &= top
+            window |= np.uint64(turns % count)
+            np.minimum(least, window, out=least)
+            slid += step
+        return (least >> np.uint64(spare)).view(np.int64), (least & ~top).view(np.int64)
+
     def _walks(self, start: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """The codes of the labels after `start`, ascending, and the last label of each."""
         codes, last = np.zeros(1, np.int64), np.array([start])

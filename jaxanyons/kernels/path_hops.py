@@ -25,14 +25,14 @@ class Amplitudes:
         self._values: list[complex] = []
 
     def number(self, values: np.ndarray) -> np.ndarray:
-        keys = [np.rint(part / _GRID).astype(np.int64) for part in (values.real, values.imag)]
-        examples, groups = distinct([distinct([key - key.min(initial=0)])[1] for key in keys])
-        for i in examples:
-            if self._numbers.setdefault((keys[0][i], keys[1][i]), len(self._values)) == len(
-                self._values
-            ):
-                self._values.append(values[i])
-        return np.array([self._numbers[keys[0][i], keys[1][i]] for i in examples], int)[groups]
+        """The word of each of a few values."""
+        numbers = []
+        for value in values.tolist():
+            key = round(value.real / _GRID), round(value.imag / _GRID)
+            numbers.append(self._numbers.setdefault(key, len(self._values)))
+            if numbers[-1] == len(self._values):
+                self._values.append(value)
+        return np.array(numbers, int)
 
     def last_stage(self, word: int) -> tuple[int, int | None]:
         return word, None
@@ -47,6 +47,7 @@ class PathLister(HopLister):
     def __init__(self, rows: PathRows, lister_for: ListerFor) -> None:
         self._paths, self._amplitudes = rows, Amplitudes()
         super().__init__(rows, self._amplitudes)
+        self.rows_per_chunk *= 4  # each bond takes a chunk's rows alone
         words = SpelledWords(rows.braiding.generators, rows.system.order)
         on_configuration = lister_for(rows, words)
         (hops,), entries = on_configuration.chunks([np.zeros(1, int)]), on_configuration.entries
@@ -54,11 +55,12 @@ class PathLister(HopLister):
         self._spelled = [(words.spelling(entry.word), entry.coupling) for entry in listed]
 
     def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
-        for rows, sources, amplitudes, couplings, shifts in threaded(self._images, targets):
+        for hops, (amplitudes, couplings, shifts) in threaded(self._images, targets):
             fields = [self._amplitudes.number(amplitudes), couplings, shifts, np.ones_like(shifts)]
-            yield Hops(rows, sources, self.number(fields))
+            yield hops._replace(entries=self.number(fields).take(hops.entries))
 
-    def _images(self, targets: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _images(self, targets: np.ndarray) -> tuple[Hops, list[np.ndarray]]:
+        """Hops whose entries are numbered among themselves, and the fields of those entries."""
         own = self._paths.paths.take(targets)
         nothing = np.zeros(0, int)
         parts = [(nothing, nothing, nothing + 0j, nothing)]
@@ -75,8 +77,15 @@ class PathLister(HopLister):
         for coupling, diagonal in diagonals.items():
             kept = np.flatnonzero(np.abs(diagonal) > ZERO)
             parts.append((kept, own[kept], diagonal[kept], np.full(len(kept), coupling)))
-        fields = [np.concatenate(field) for field in zip(*parts, strict=True)]
-        order = np.argsort(fields[0].astype(np.min_scalar_type(len(own))), kind="stable")
-        owners, codes, amplitudes, couplings = (field.take(order) for field in fields)
+        owners, codes, amplitudes, couplings = map(np.concatenate, zip(*parts, strict=True))
+        # Before sorting, while the paths of one bond still ascend, and the search is quick.
         sources, shifts = self._paths.locate(codes)
-        return targets.take(owners), sources, amplitudes, couplings, shifts
+        keys = [
+            np.rint(part / _GRID).astype(np.int64) for part in (amplitudes.real, amplitudes.imag)
+        ]
+        examples, entries = distinct(
+            [*(distinct([k - k.min(initial=0)])[1] for k in keys if k.any()), couplings, shifts]
+        )
+        order = np.argsort(owners.astype(np.min_scalar_type(len(own))), kind="stable")
+        hops = Hops(targets.take(owners.take(order)), sources.take(order), entries.take(order))
+        return hops, [field[examples] for field in (amplitudes, couplings, shifts)]

@@ -394,6 +394,22 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
     assert json.loads(info)["bytes"]["ground_state"] == pytest.approx(1024 * int(peak), rel=0.3)
 
 
+def test_large_fusion_spaces_are_refused_under_a_memory_cap():
+    """A full chain of 30 takes 1 GB, and one of 38 with two holes far more."""
+    program = """
+import resource, psutil, jaxanyons as ja
+model, chain = ja.models.fibonacci(), ja.lattices.chain
+ja.hopping(ja.Basis(model, chain(4), 2))
+cap = psutil.Process().memory_info().data + 400 * 2**20
+resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
+for length, count in ((30, 30), (38, 36)):
+    try: ja.fusion_projector(ja.Basis(model, chain(length), count), "1")
+    except MemoryError as error: print(error)
+"""
+    messages = child(program)
+    assert len(messages) == 2 and all("dimension" in m and "needs about" in m for m in messages)
+
+
 def test_shared_sites_that_change_nothing_are_pointed_out():
     with pytest.warns(UserWarning, match="hard_core=False changes nothing"):
         shared = ja.Basis(ja.models.semion(), square(3, 2), 2, hard_core=False)
