@@ -75,8 +75,7 @@ def all_terms(H, psi):
 
 @public_call
 def ground_state(H, psi):
-    ja.eigsh(H, tol=1e-2, max_vectors=3)
-    ja.eigsh(H, tol=1e-2, max_vectors=6)
+    ja.eigsh(H, tol=1e-2, start=psi)
 
 
 @public_call
