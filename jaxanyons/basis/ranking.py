@@ -45,7 +45,7 @@ class Combinations:
         return self.size - 1 - later
 
     def consecutive(self, start: int, stop: int, out: np.ndarray) -> None:
-        """`unrank` of start .. stop - 1. Choices that begin alike are neighbours, and share work."""
+        """`unrank` of start .. stop - 1. Choices that begin alike share the work."""
         # The distinct beginnings so far: the first rank of each, and the excess of its last site.
         firsts, excess = np.zeros(1, np.int64), np.zeros(1, np.intp)
         ways = np.column_stack([self._totals, self._after])

@@ -25,6 +25,7 @@ import numpy as np
 import nvidia.cuda_nvcc
 import public_calls
 import pytest
+from jax import export
 from jax._src.interpreters import pxla
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
@@ -72,7 +73,7 @@ def compiled_for(devices, jaxpr, shardings, donated, folder):
 
     platform = "tpu" if devices[0].platform == "tpu" else "cuda"
     here = [NamedSharding(meshes[0], spec) if meshes else None for spec in specs]
-    program = jax.export.export(jax.jit(jaxpr_as_fun(jaxpr)), platforms=[platform])(*shapes(here))
+    program = export.export(jax.jit(jaxpr_as_fun(jaxpr)), platforms=[platform])(*shapes(here))
     there = [SingleDeviceSharding(devices[0])] * len(specs)
     if program.nr_devices > 1:
         there = [NamedSharding(Mesh(np.array(devices), ("rows",)), spec) for spec in specs]
