@@ -21,8 +21,10 @@ from .analysis.thermal import thermodynamics as thermodynamics
 from .basis.basis import Basis as Basis
 from .operators.blocks import momentum_blocks as momentum_blocks
 from .operators.operator import Operator as Operator
+from .operators.terms.cluster_projector import cluster_projector as cluster_projector
 from .operators.terms.fusion_projector import fusion_projector as fusion_projector
 from .operators.terms.hopping import hopping as hopping
+from .operators.terms.interaction import interaction as interaction
 from .operators.terms.potential import potential as potential
 from .operators.terms.repulsion import repulsion as repulsion
 from .solvers.eigen.dense import eigh as eigh

@@ -55,6 +55,7 @@ class System:
         self.n_anyons = sum(self.counts.values())
         self.stacking = tuple(not hard_core and _mutual_bosons(model, a, a) for a in self.counts)
         self._require_room()
+        self._require_clear_bonds()
         self.order = tuple(a for a, count in self.counts.items() for _ in range(count))
         self.ends = self._checked_ends(ends)
         self.fusion_dim = self._count_fusion_states()
@@ -93,6 +94,14 @@ class System:
         if index not in self.counts:
             raise ValueError(f"no anyon has charge {charge!r}: there are {self.describe_anyons()}")
         return index
+
+    def _require_clear_bonds(self) -> None:
+        braids = topological_part(self.model)[1][list(self.counts)].any()
+        if braids and (blocked := geometry.blocked_bond(self.lattice)):
+            raise ValueError(
+                f"{blocked}, so it is ambiguous on which side a hop passes an anyon there. Move a "
+                "site off the line. Only models.boson() and models.fermion() can have such a bond."
+            )
 
     def _require_room(self) -> None:
         sites = self.lattice.n_sites

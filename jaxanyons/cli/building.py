@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,14 +15,18 @@ from ..basis.system import System
 from ..lattices import geometry
 from ..models.names import by_name
 from ..operators.operator import Operator
+from ..operators.terms.cluster_projector import cluster_projector
 from ..operators.terms.fusion_projector import fusion_projector
 from ..operators.terms.hopping import hopping
+from ..operators.terms.interaction import interaction
 from ..operators.terms.potential import potential
 from ..operators.terms.repulsion import repulsion
 from .values import BOUNDARIES
 
 # Each sector is a row of the output, and a longer list than this would itself take gigabytes.
 _MOST_SECTORS = 10**6
+# So that three decimals name a distance.
+_SAME_DISTANCE = 1e-3
 
 
 def model(arguments: argparse.Namespace) -> models.AnyonModel:
@@ -98,14 +103,49 @@ def hamiltonian(arguments: argparse.Namespace) -> tuple[Operator, list[Momentum 
     t = 1.0 if arguments.t is None else arguments.t
     H = hopping(basis, t, flux=fluxes.get(None, fluxes), field=arguments.field or 0)
     if arguments.repulsion is not None:
-        H += arguments.repulsion * repulsion(basis)
+        H += repulsion(basis, arguments.repulsion)
     for charge, coupling in arguments.channel:
-        H += coupling * fusion_projector(basis, charge)
-    if arguments.potential:
-        energies = np.zeros(basis.lattice.n_sites)
-        numbers = [geometry.site_number(basis.lattice, site) for site, _ in arguments.potential]
+        H += fusion_projector(basis, charge, coupling)
+    for sites, charge, coupling in arguments.cluster:
+        H += cluster_projector(basis, sites, charge, coupling)
+    if arguments.power_law:
+        strength, power = arguments.power_law
+        H += interaction(basis, lambda r: strength * r**-power if r else 0.0)
+    if arguments.interaction:
+        H += _shells(basis, arguments.interaction)
+    return sum(_potentials(basis, arguments.potential), H), sectors
+
+
+def _shells(basis: Basis, shells: list[tuple[float, float]]) -> Operator:
+    """Energies at given distances, each of which some two anyons must be able to have."""
+    met: set[float] = set()
+
+    def energy(distance: float) -> float:
+        met.add(distance)
+        found = [value for r, value in shells if abs(r - distance) < _SAME_DISTANCE]
+        if len(found) > 1:
+            raise ValueError(f"--interaction names the distance {distance:.4g} twice")
+        return sum(found)
+
+    term = interaction(basis, energy)
+    for r, _ in shells:
+        if not any(abs(r - distance) < _SAME_DISTANCE for distance in met):
+            nearest = sorted({round(distance, 4) for distance in met}, key=lambda d: abs(d - r))[:3]
+            hint = "; 0 needs --shared-sites and mutual bosons" if r == 0 else ""
+            raise ValueError(
+                f"--interaction: no two anyons can be {r:g} apart. The nearest distances are "
+                f"{', '.join(f'{distance:g}' for distance in sorted(nearest))}{hint}"
+            )
+    return term
+
+
+def _potentials(basis: Basis, given: list[tuple[object, ...]]) -> Iterator[Operator]:
+    """One for all anyons, and one for each charge that is named."""
+    for charge in dict.fromkeys(entry[2:] for entry in given):
+        own = [entry for entry in given if entry[2:] == charge]
+        numbers = [geometry.site_number(basis.lattice, entry[0]) for entry in own]
         if len(set(numbers)) < len(numbers):
             raise ValueError("--potential names a site twice")
-        energies[numbers] = [energy for _, energy in arguments.potential]
-        H += potential(basis, energies.reshape(basis.lattice.shape))
-    return H, sectors
+        energies = np.zeros(basis.lattice.shape)
+        energies.flat[numbers] = np.array([entry[1] for entry in own])
+        yield potential(basis, {str(charge[0]): energies} if charge else energies)

@@ -43,6 +43,24 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxanyons: error: {message} (see {self.prog} --help)\n")
 
 
+class _ByCharge(argparse.Action):
+    """Keeps one value for all anyons, or collects {charge: value}."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        value: object,
+        flag: str | None = None,
+    ) -> None:
+        old = getattr(namespace, self.dest)
+        if isinstance(old, dict) and isinstance(value, dict) and not old.keys() & value.keys():
+            value = old | value
+        elif old is not None and (isinstance(old, dict) or isinstance(value, dict)):
+            parser.error(f"give {flag} once for all anyons, or once for each charge")
+        setattr(namespace, self.dest, value)
+
+
 def _examples(*names: str) -> str:
     lines = [f"  jaxanyons {n} {flags}".rstrip() for n in names for flags in _COMMANDS[n][1:]]
     return "examples:\n" + "\n".join(lines)
@@ -97,13 +115,25 @@ def _coupling_flags(parser: argparse.ArgumentParser) -> None:
     for flag, read, form, text in (
         ("--t", values.hoppings, "T", "the hopping (default 1), or one for each bond of the cell"),
         ("--field", values.number, "N", "flux quanta through the lattice"),
-        ("--repulsion", values.number, "V", "the energy of two anyons on a bond"),
+    ):
+        own = values.of_charge(read)
+        group.add_argument(flag, type=own, metavar=f"[CHARGE=]{form}", help=text, action=_ByCharge)
+    for flag, read, form, text in (
+        ("--repulsion", values.weights, "V", "the energy of two anyons on a bond, or on each bond"),
+        ("--power-law", values.power_law, "V,P", "the energy V / r^P of two anyons r apart"),
     ):
         group.add_argument(flag, type=read, metavar=form, help=text)
     for flag, read, form, text in (
         ("--flux", values.flux, "[CHARGE=]X,Y", "flux quanta through the torus's holes"),
         ("--channel", values.channel, "CHARGE=J", "the energy of neighbours that fuse to CHARGE"),
-        ("--potential", values.site_energy, "X,Y=E", "the energy of an anyon on a site"),
+        ("--potential", values.site_energy, "[CHARGE:]X,Y=E", "the energy of an anyon on a site"),
+        ("--interaction", values.shell, "R=V", "the energy of two anyons R apart; 0=U is on-site"),
+        (
+            "--cluster",
+            values.cluster,
+            "SITES:CHARGE=J",
+            "like --channel, on sites like 0,0/1,0/1,1",
+        ),
     ):
         group.add_argument(flag, type=read, metavar=form, help=text, action="append", default=[])
 

@@ -142,12 +142,52 @@ def flux(text: str) -> tuple[str | None, tuple[float, float]]:
 
 
 @_expecting("a charge and its coupling like 1=-1.3")
-def channel(text: str) -> tuple[str, float]:
+def channel(text: str) -> tuple[str, float | list[float]]:
     charge, coupling = text.split("=")
-    return charge.strip(), _number(coupling)
+    return charge.strip(), _one_or_more(coupling)
 
 
-@_expecting("a site and its energy like 2,1=-0.5")
-def site_energy(text: str) -> tuple[tuple[int, ...], float]:
-    site, energy = text.split("=")
-    return tuple(map(int, _entries(site))), _number(energy)
+@_expecting("a site and its energy like 2,1=-0.5 or psi:2,1=-0.5")
+def site_energy(text: str) -> tuple[tuple[int, ...], float] | tuple[tuple[int, ...], float, str]:
+    charge, _, assignment = text.rpartition(":")
+    site, energy = assignment.split("=")
+    pair = tuple(map(int, _entries(site))), _number(energy)
+    return (*pair, charge.strip()) if charge.strip() else pair
+
+
+def _one_or_more(text: str) -> float | list[float]:
+    values = [_number(entry) for entry in _entries(text)]
+    return values if len(values) > 1 else values[0]
+
+
+@_expecting("a number, or one for each bond of the cell like 1,0.5")
+def weights(text: str) -> float | list[float]:
+    return _one_or_more(text)
+
+
+def of_charge(read: Callable[[str], Value]) -> Callable[[str], Value | dict[str, Value]]:
+    """VALUE for all anyons, or CHARGE=VALUE as {charge: value}."""
+
+    def either(text: str) -> Value | dict[str, Value]:
+        charge, _, value = text.rpartition("=")
+        return {charge.strip(): read(value)} if charge.strip() else read(value)
+
+    return either
+
+
+@_expecting("a distance and its energy like 0=4 or 1.414=0.5")
+def shell(text: str) -> tuple[float, float]:
+    distance, energy = text.split("=")
+    return _number(distance), _number(energy)
+
+
+@_expecting("a strength and an exponent like 2,3")
+def power_law(text: str) -> tuple[float, float]:
+    return _pair(text)
+
+
+@_expecting("sites, a charge and its coupling like 0,0/1,0/1,1:tau=-1")
+def cluster(text: str) -> tuple[list[tuple[int, ...]], str, float]:
+    places, coupled = text.split(":")
+    charge, coupling = coupled.split("=")
+    return sites(places.replace("/", " ")), charge.strip(), _number(coupling)

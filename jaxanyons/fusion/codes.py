@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import distinct
 from .generators import Generators, Letter, Move, Order
 from .paths import ZERO
 
@@ -37,6 +38,7 @@ class Codes:
         self._bits = bits_per_label(len(self._steps))
         self._count = len(order) + (self._space.ends is not None)  # of labels in a code
         self._pair_table = cache(self._build_pair_table)
+        self._cluster_block = cache(generators.cluster_block)
 
     def _place(self, i: int) -> int:
         return (self._count - 1 - i % self._count) * self._bits
@@ -93,7 +95,8 @@ class Codes:
                 twist = twist if letter.move == Move.UP else twist.conj()
                 state = state._replace(amplitudes=state.amplitudes * twist)
             else:
-                state, branchings = self._on_pair(letter, state), branchings + 1
+                act = self._on_pair if letter.width == 2 else self._on_cluster
+                state, branchings = act(letter, state), branchings + 1
                 state = _merged(state) if branchings > 1 else state
         return state
 
@@ -109,6 +112,21 @@ class Codes:
             codes = state.codes.take(kept) ^ ((old.take(kept) ^ new) << self._place(i + 1))
             products = state.amplitudes.take(kept) * amplitudes.take(context.take(kept))
             parts.append((state.owners.take(kept), codes, products))
+        return Superposition(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _on_cluster(self, letter: Letter, state: Superposition) -> Superposition:
+        i, width = letter.position, letter.width
+        labels = [self.label(state.codes, i + j) for j in range(width + 1)]
+        places = np.array([self._place(i + j) for j in range(1, width)])
+        examples, groups = distinct(labels)
+        parts = [tuple(array[:0] for array in state)]
+        for group, (left, *inner, right) in enumerate(np.array(labels)[:, examples].T.tolist()):
+            steps, _, matrix = self._cluster_block(letter._replace(position=0), left, right)
+            bits = (steps[:, :-2:2] << places).sum(axis=1)
+            (old,) = np.flatnonzero((steps[:, :-2:2] == inner).all(axis=1))
+            owners, codes, amplitudes = (array[groups == group] for array in state)
+            for new in np.flatnonzero(np.abs(matrix[old]) > ZERO):
+                parts.append((owners, codes ^ bits[old] ^ bits[new], amplitudes * matrix[old, new]))
         return Superposition(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _build_pair_table(self, letter: Letter) -> np.ndarray:

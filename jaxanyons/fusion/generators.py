@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..models import AnyonModel
 from ..models.access import exchange_signs, f_move, r_move, topological_part
+from .clusters import cluster_matrix, total_projector, totals
 from .paths import Block, Ends, PathSpace, two_step_labels
 
 Order = tuple[int, ...]
@@ -26,12 +27,16 @@ class Move(IntEnum):
 
 
 class Letter(NamedTuple):
-    """A `Move` on anyons in some order; or, with a `channel`, the projector of a pair on it."""
+    """A `Move` on anyons in some order; or, with a `channel`, the projector on that total.
+
+    The projector is of `width` anyons in a row.
+    """
 
     order: Order
     move: Move | None
     position: int
     channel: int = 0
+    width: int = 2
 
     @property
     def after(self) -> Order:
@@ -84,8 +89,10 @@ class Generators:
         return matrix
 
     def _build(self, letter: Letter) -> sparse.csr_array:
-        order, move, i, _ = letter
+        order, move, i, *_ = letter
         space = self.space(order)
+        if letter.width > 2:
+            return cluster_matrix(space, i, letter.width, partial(self.cluster_block, letter))
         if move in (None, Move.COUNTERCLOCKWISE):
             return space.pair_matrix(self.space(letter.after), i, partial(self.pair_block, letter))
         if move == Move.RIGHT:
@@ -117,6 +124,15 @@ class Generators:
             two_step_labels(rules[left, c], rules[:, d, right]),
             forward @ middle @ f_move(self.labels, left, c, d, right).conj().T,
         )
+
+    def cluster_block(self, letter: Letter, left: int, right: int) -> Block:
+        """A projector of any width between the outer labels `left` and `right`."""
+        cluster = letter.order[letter.position :][: letter.width]
+        charges = self._charge_of[list(cluster)].tolist()
+        steps, matrix = total_projector(
+            self.labels, left, charges, right, self._charge_of[letter.channel]
+        )
+        return steps, steps, matrix * (letter.channel in totals(self.model, cluster))
 
     def _on_vertex(self, letter: Letter, a: int, b: int, g: int) -> np.ndarray:
         pair = letter.order[letter.position : letter.position + 2]

@@ -57,11 +57,13 @@ class Words(abc.ABC):
         self._products[old, codes] = self._extended(old.tolist(), letters)
         return self._products.take(pairs)
 
-    def projected(self, words: np.ndarray, positions: np.ndarray, channel: int) -> np.ndarray:
-        """W† P W, where P projects the pair at a position, after W, on a fusion channel."""
+    def projected(
+        self, words: np.ndarray, positions: np.ndarray, channel: int, width: int = 2
+    ) -> np.ndarray:
+        """W† P W, where P projects `width` anyons from a position on, after W, on a channel."""
         examples, groups = distinct([words, positions])
         results = [
-            self._sandwiched(word, Letter(self.orders[word], None, position, channel))
+            self._sandwiched(word, Letter(self.orders[word], None, position, channel, width))
             for word, position in zip(
                 words[examples].tolist(), positions[examples].tolist(), strict=True
             )

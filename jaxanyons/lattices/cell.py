@@ -11,7 +11,7 @@ Position = tuple[float, float]
 Bond = tuple[int, int, int, int]
 
 # Nearer than this, a site counts as lying on a bond, or on another site.
-_TOUCHING = 1e-6
+TOUCHING = 1e-6
 _LONGEST_BOND = 64
 
 
@@ -28,7 +28,7 @@ def checked_sites(sites: Sequence[Sequence[float]]) -> tuple[Position, ...]:
         raise ValueError(f"{expected}, got {sites!r}")
     for i, j in itertools.combinations(range(len(positions)), 2):
         offset = positions[i] - positions[j]
-        if np.abs(offset - np.round(offset)).max() < _TOUCHING:
+        if np.abs(offset - np.round(offset)).max() < TOUCHING:
             raise ValueError(f"sites {i} and {j} of the cell are at the same place")
     return tuple((float(x), float(y)) for x, y in positions)
 
@@ -50,16 +50,18 @@ def checked_bonds(bonds: Iterable[Sequence[int]], sites: tuple[Position, ...]) -
             raise ValueError(f"bond {bond} spans more than {_LONGEST_BOND} cells")
         if bond in checked or (end, start, -dx, -dy) in checked:
             raise ValueError(f"bond {bond} is listed twice (each bond already goes both ways)")
-        distance, site = clearance(bond, sites)
-        if distance < _TOUCHING:
-            raise ValueError(
-                f"bond {bond} runs through site {site[2]} of the cell at offset {site[:2]}, so it "
-                "is ambiguous on which side a hop passes an anyon there. Move a site off the line."
-            )
         checked.append(bond)
     if not checked:
         raise ValueError("a lattice needs at least one bond")
     return tuple(checked)
+
+
+def blocked_bond(bonds: Iterable[Bond], sites: tuple[Position, ...]) -> str | None:
+    for bond in bonds:
+        distance, site = clearance(bond, sites)
+        if distance < TOUCHING:
+            return f"bond {bond} runs through site {site[2]} of the cell at offset {site[:2]}"
+    return None
 
 
 def clearance(bond: Bond, sites: tuple[Position, ...]) -> tuple[float, tuple[int, int, int]]:

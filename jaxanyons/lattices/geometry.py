@@ -27,6 +27,11 @@ def site_number(lattice: Lattice, site: object) -> int:
     return lattice._number(site)
 
 
+def blocked_bond(lattice: Lattice) -> str | None:
+    """In words, a bond that runs through a third site, if there is one."""
+    return lattice._blocked_bond
+
+
 def identity(lattice: Lattice) -> dict[str, Json]:
     """What stored files record of a lattice: all but its name and its vectors."""
     return lattice._identity()

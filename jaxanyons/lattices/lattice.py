@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import has_length, integer
 from .._types import Json
-from .cell import checked_bonds, checked_sites
+from .cell import blocked_bond, checked_bonds, checked_sites
 from .drawing import blank_axes, draw_graph, draw_seams
 from .links import Links, repeat_bonds
 
@@ -23,9 +23,10 @@ class Lattice:
         Lx, Ly: the number of cells along each lattice vector.
         sites: positions (x, y) in the cell, in units of the lattice vectors, each in [0, 1).
         bonds: (from, to, dX, dY) joins site `from` of a cell to site `to` of the cell (dX, dY)
-            away, along a straight line, in both directions.
+            away, along a straight line, in both directions. Only ordinary bosons and fermions can
+            have a bond that runs through a third site.
         periodic: for x and for y. An open direction drops the bonds that would wrap.
-        vectors: the two lattice vectors, right-handed. Only plots use them.
+        vectors: the two lattice vectors, right-handed. Only plots and distances use them.
 
     Example:
         >>> diagonals = [(0, 0, 1, 0), (0, 0, 0, 1), (0, 0, 1, 1), (0, 0, 1, -1)]
@@ -127,6 +128,10 @@ class Lattice:
     @cached_property
     def _links(self) -> Links:
         return repeat_bonds(self.sites, self.bonds, self.size, self.periodic)
+
+    @cached_property
+    def _blocked_bond(self) -> str | None:
+        return blocked_bond(self.bonds, self.sites)
 
     def _identity(self) -> dict[str, Json]:
         return {

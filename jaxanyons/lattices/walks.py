@@ -10,7 +10,7 @@ from enum import IntEnum
 import numpy as np
 
 from . import geometry
-from .cell import clearance
+from .cell import TOUCHING, clearance
 from .lattice import Lattice
 
 
@@ -89,7 +89,9 @@ def _tilt(lattice: Lattice) -> float:
     """An ε too small to swap two columns or to move a site across a bond."""
     columns = np.unique([x for x, _ in lattice.sites])
     gaps = np.diff(columns, append=columns[0] + 1).tolist()
-    gaps += [clearance(bond, lattice.sites)[0] for bond in lattice.bonds]
+    clearances = (clearance(bond, lattice.sites)[0] for bond in lattice.bonds)
+    # A bond through a site is for ordinary particles, which may pass it on either side.
+    gaps += [distance for distance in clearances if distance >= TOUCHING]
     return min(gaps) / (8 * lattice.size[1])
 
 

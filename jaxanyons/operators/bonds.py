@@ -1,6 +1,7 @@
 """Couplings on bonds and sites, over one period of a sector's translations."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -30,6 +31,26 @@ def invariant(sector: Sector, name: str, values: Array) -> Array:
     return values
 
 
+def per_charge(system: System, name: str, value: object, default: object) -> dict[int, object]:
+    """One value for all anyons, or {charge: value}, as a value for each species in its order."""
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(system.counts, value)
+    named = {system.present(charge): own for charge, own in value.items()}
+    if len(named) < len(value):
+        raise ValueError(f"{name} names a charge twice: {', '.join(map(repr, value))}")
+    return {charge: named.get(charge, default) for charge in system.counts}
+
+
+def on_grid(sector: Sector, name: str, value: object, shape: tuple[int, ...], what: str) -> Array:
+    """A number or an array of `shape`, which is (L,) too for a chain, as (Lx, Ly, the rest)."""
+    values = in_precision(checked(name, value), sector.dtype)
+    if values.shape == shape[:1] and shape[1:] == (1,):
+        values = values[:, None]
+    if values.shape not in ((), shape):
+        raise ValueError(f"{name} must have {what} {shape}, got {values.shape}")
+    return numpy_for(values).broadcast_to(values, shape).reshape(*shape[:2], -1)
+
+
 def per_bond(sector: Sector, name: str, value: object) -> Array:
     """A user's value for the bonds, as (cells of a period in x, in y, bonds per cell)."""
     lattice = sector.system.lattice
@@ -45,6 +66,24 @@ def per_bond(sector: Sector, name: str, value: object) -> Array:
     if values.shape == shape:
         return invariant(sector, name, values)
     return one_period(sector.system, numpy_for(values).broadcast_to(values, shape))
+
+
+def stacked(dtype: np.dtype, values: list[Array]) -> Array:
+    """Couplings along a new axis: in NumPy if they can be, and otherwise `in_precision`."""
+    xp = numpy_for(values)
+    return xp.stack([own if xp is np else xp.asarray(own, dtype) for own in values])
+
+
+def seen_from_cells(system: System, per_cell: int) -> np.ndarray:
+    """The places in a flattened array (Lx, Ly, per_cell) × 2 of a cell, and one relative to it.
+
+    The result has that shape. Only directions with a momentum count from the first cell.
+    """
+    shape = (*system.lattice.size, per_cell) * 2
+    x, y, s, dx, dy, other = np.indices(shape, sparse=True)
+    along_x, along_y = system.translations
+    places = np.broadcast_arrays(x, y, s, dx + x * along_x, dy + y * along_y, other)
+    return np.ravel_multi_index(places, shape, mode="wrap")
 
 
 def walk_classes(system: System) -> np.ndarray:

@@ -111,10 +111,14 @@ class Operator:
 
     def __rmatmul__(self, bra: Numbers) -> jax.Array:
         given = bra if isinstance(bra, jax.Array) else np.asarray(bra)
-        return (Operator(self._terms.adjoint()) @ given.conj().T).conj().T
+        return (self.adjoint() @ given.conj().T).conj().T
 
     def __array__(self, *_: object, **__: object) -> NoReturn:
         raise TypeError("an operator stores no matrix: use H.to_scipy().toarray(), or eigvalsh(H)")
+
+    def adjoint(self) -> "Operator":
+        """H†, on the same tables."""
+        return Operator(self._terms.adjoint())
 
     def matvec(self, psi: Numbers) -> np.ndarray:
         """H @ psi as a NumPy array, for SciPy."""
@@ -122,7 +126,7 @@ class Operator:
 
     def rmatvec(self, psi: Numbers) -> np.ndarray:
         """H† @ psi as a NumPy array, for SciPy."""
-        return Operator(self._terms.adjoint()).matvec(psi)
+        return self.adjoint().matvec(psi)
 
     def to_scipy(self) -> sparse.csr_matrix:
         """The matrix, in CSR form."""

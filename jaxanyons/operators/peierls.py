@@ -1,22 +1,21 @@
 """The phases that fluxes and a magnetic field give to the bonds."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from .._traced import checked, in_precision, is_traced, numpy_for, provided
 from .._types import Array
 from ..basis.sector import Sector
 from ..lattices import geometry
-from .bonds import one_period
+from .bonds import one_period, per_charge
 
 
 def peierls_phases(sector: Sector, flux: object, field: object) -> Array:
     """e^(iφ) along each bond, (species, Lx, Ly, bonds per cell), over one period."""
-    fluxes, field_turns = _fluxes(sector, flux), _field_turns(sector, field)
-    steps = (
-        one_period(sector.system, geometry.links(sector.system.lattice).step)
-        / np.array(sector.system.lattice.size)
+    fluxes, fields = _fluxes(sector, flux), per_charge(sector.system, "field", field, 0)
+    by_species = [_field_turns(sector, own) for own in fields.values()]
+    field_turns = numpy_for(by_species).stack(by_species)
+    steps = one_period(sector.system, geometry.links(sector.system.lattice).step) / np.array(
+        sector.system.lattice.size
     )
     turns = (fluxes[:, None, None, None] * steps.astype(fluxes.dtype)).sum(axis=-1) + field_turns
     # Whole turns go first, so that rounding to a lower precision costs no more than it must.
@@ -28,11 +27,7 @@ def peierls_phases(sector: Sector, flux: object, field: object) -> Array:
 
 def _fluxes(sector: Sector, flux: object) -> Array:
     """(species, 2)."""
-    system = sector.system
-    given = dict.fromkeys(system.counts, flux)
-    if isinstance(flux, Mapping):
-        given = dict.fromkeys(system.counts, (0, 0))
-        given.update({system.present(charge): pair for charge, pair in flux.items()})
+    given = per_charge(sector.system, "flux", flux, (0, 0))
     pairs = [checked("flux", pair, real=True) for pair in given.values()]
     if any(pair.shape != (2,) for pair in pairs):
         raise ValueError(f"flux must be a pair (Φx, Φy) or {{charge: pair}}, got {flux!r}")

@@ -152,6 +152,20 @@ def coupling_gradient(H, psi):
 
 
 @public_call
+def further_terms(H, psi):
+    """The product with them, and their gradients."""
+    basis = H.basis
+
+    def terms(g):
+        total = ja.interaction(basis, lambda r: g / r) + ja.repulsion(basis, g * np.array([1, 2]))
+        total += ja.potential(basis, dict.fromkeys(basis.anyons, g))
+        return total + ja.cluster_projector(basis, [(0, 0), (1, 0), (1, 1)], "1", g)
+
+    energy = jax.value_and_grad(lambda g, psi: ja.expectation(terms(g), psi))
+    jax.jit(energy).lower(np.float64(1), psi)
+
+
+@public_call
 def thermal(H, psi):
     with briefly():
         ja.thermodynamics(H, [100.0], samples=2, steps=4)

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from jaxanyons import lattices
+from jaxanyons import Basis, lattices, models
 from jaxanyons._arrays import distinct, sort_columns
 from jaxanyons.basis.ranking import Ranking
 from jaxanyons.lattices import Lattice, geometry
@@ -31,8 +31,6 @@ def test_open_edges_drop_bonds():
 @pytest.mark.parametrize(
     ("sites", "bonds", "message"),
     [
-        ([(0, 0)], [(0, 0, 2, 0)], r"bond \(0, 0, 2, 0\) runs through site 0"),
-        ([(0, 0), (0.5, 0.5)], [(0, 0, 1, 1)], r"bond \(0, 0, 1, 1\) runs through site 1"),
         ([(0, 0)], [(0, 0, 1, 0), (0, 0, -1, 0)], "listed twice"),
         ([(0, 0)], [(0, 1, 1, 0)], "outside the cell"),
         ([(0, 0)], [(0, 0, 0, 0)], "to itself"),
@@ -45,6 +43,18 @@ def test_open_edges_drop_bonds():
 def test_bad_cells_are_named(sites, bonds, message):
     with pytest.raises(ValueError, match=message):
         Lattice(4, 4, sites, bonds)
+
+
+@pytest.mark.parametrize(
+    ("sites", "bonds", "message"),
+    [
+        ([(0, 0)], [(0, 0, 2, 0)], r"bond \(0, 0, 2, 0\) runs through site 0"),
+        ([(0, 0), (0.5, 0.5)], [(0, 0, 1, 1)], r"bond \(0, 0, 1, 1\) runs through site 1"),
+    ],
+)
+def test_anyons_cannot_have_a_bond_through_a_site(sites, bonds, message):
+    with pytest.raises(ValueError, match=message):
+        Basis(models.semion(), Lattice(4, 4, sites, bonds), 2)
 
 
 def test_a_picture_has_the_sites_bonds_and_seams():

@@ -20,6 +20,13 @@ TERMS = {
     "repulsion": lambda basis, g: g * ja.repulsion(basis),
     "potential": lambda basis, g: ja.potential(basis, g),
     "fusion_projector": lambda basis, g: g * ja.fusion_projector(basis, "tau"),
+    "repulsion, weighted": lambda basis, g: ja.repulsion(basis, g * np.array([1, -0.4])),
+    "potential, of a charge": lambda basis, g: ja.potential(basis, {"tau": g}),
+    "fusion_projector, weighted": lambda basis, g: ja.fusion_projector(basis, "1", [g, -2 * g]),
+    "interaction": lambda basis, g: ja.interaction(basis, lambda r: g / r),
+    "cluster_projector": lambda basis, g: ja.cluster_projector(
+        basis, [(0, 1), (0, 0), (-1, 0)], "tau", g
+    ),
 }
 MODEL, LATTICE = ja.models.fibonacci(), square(4, 2)
 
@@ -38,7 +45,8 @@ def same(first, second):
 
 
 def test_every_file_is_listed():
-    assert set(TERMS) == {module.name for module in pkgutil.iter_modules(terms.__path__)}
+    files = {module.name for module in pkgutil.iter_modules(terms.__path__)}
+    assert {name.split(",")[0] for name in TERMS} == files
 
 
 @pytest.mark.parametrize("kernel", ["", "xla"])
@@ -56,6 +64,7 @@ def test_it_is_hermitian_and_knows_its_adjoint(term):
     psi = random_state(H.shape[0])
     same(dense(H), dense(H).conj().T)
     same((1j * H).rmatvec(psi), -1j * dense(H) @ psi)
+    same(dense((1j * H).adjoint()), -1j * dense(H))
     with pytest.raises(ValueError, match="not Hermitian"):
         ja.eigsh(1j * H)
 
@@ -89,6 +98,15 @@ def test_traced_couplings_keep_single_precision(term):
     psi = np.ones(basis.dim, np.complex64)
     program = jax.make_jaxpr(lambda g: term(basis, g) @ psi)(np.float32(0.3))
     assert program.out_avals[0].dtype == np.complex64
+
+
+def test_its_algebra_and_its_bound_work_under_vmap(term):
+    basis = make_basis()
+
+    def bound(g):
+        return terms_of(2 * term(basis, g) + term(basis, 0.5)).norm_bound()
+
+    same(jax.vmap(bound)(np.array([0.3, -1.0])), [bound(0.3), bound(-1.0)])
 
 
 def test_its_description_tells_couplings_apart(term):

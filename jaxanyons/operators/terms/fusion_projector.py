@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._types import Charge
+from ..._types import Charge, Numbers
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
 from ...basis.system import System
@@ -17,11 +17,15 @@ from ..operator import Operator, single_term
 from ..term import HopTerm
 
 
-def fusion_projector(basis: Basis, charge: Charge) -> Operator:
-    """Σ_bonds P, where P projects two anyons at the ends of a bond on their fusing to `charge`."""
+def fusion_projector(basis: Basis, charge: Charge, weights: Numbers = 1.0) -> Operator:
+    """Σ_bonds w P, where P projects two anyons at the ends of a bond on their fusing to `charge`.
+
+    `weights` is a number, one for each bond of the cell, or (Lx, Ly, bonds per cell); (L,) for a
+    chain.
+    """
     sector = sector_of(basis)
     term = FusionProjector(charge_index(basis.model, charge))
-    return single_term(sector, term, per_bond(sector, "weights", 1.0))
+    return single_term(sector, term, per_bond(sector, "weights", weights))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ...basis.rows import Rows
 from ...basis.system import System
 from ...fusion.words import Words
 from ...kernels.hops import HopLister, Hops
-from ..bonds import most_neighbours, per_bond, walk_classes
+from ..bonds import most_neighbours, per_bond, per_charge, stacked, walk_classes
 from ..operator import Operator, single_term, terms_of
 from ..peierls import peierls_phases
 from ..term import HopTerm
@@ -22,18 +22,20 @@ from ..term import HopTerm
 
 def hopping(
     basis: Basis,
-    t: Numbers = 1.0,
+    t: Numbers | Mapping[Charge, Numbers] = 1.0,
     *,
     flux: Numbers | Mapping[Charge, Numbers] = (0, 0),
-    field: Numbers = 0,
+    field: Numbers | Mapping[Charge, Numbers] = 0,
 ) -> Operator:
     """H = -Σ_bonds (t e^(iφ) hop + h.c.), where each hop braids the anyons that it passes.
+
+    Each of `t`, `flux` and `field` may be {charge: value}. A charge left out has the default.
 
     Args:
         t: a number, one for each bond of the cell, or (Lx, Ly, bonds per cell); (L,) for a
             chain. A complex value is the amplitude along the bond's own direction.
-        flux: (Φx, Φy) in flux quanta, spread evenly over the bonds, or {charge: (Φx, Φy)}. One
-            particle on the square lattice has E = -2t Σ cos(2π(n - Φ)/L).
+        flux: (Φx, Φy) in flux quanta, spread evenly over the bonds. One particle on the square
+            lattice has E = -2t Σ cos(2π(n - Φ)/L).
         field: a uniform magnetic field of field / (Lx Ly) flux quanta per cell, so that a
             counter-clockwise loop round a cell gains exp(2πi field / (Lx Ly)). On a torus it must
             be an integer.
@@ -45,7 +47,8 @@ def hopping(
         (132, 132)
     """
     sector = sector_of(basis)
-    amplitudes, phases = per_bond(sector, "t", t), peierls_phases(sector, flux, field)
+    own = [per_bond(sector, "t", one) for one in per_charge(sector.system, "t", t, 1.0).values()]
+    amplitudes, phases = stacked(sector.dtype, own), peierls_phases(sector, flux, field)
     return single_term(sector, Hopping(), _both_ways(-product(sector.dtype, amplitudes, phases)))
 
 

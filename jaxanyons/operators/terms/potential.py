@@ -1,46 +1,61 @@
 """The energy of each site."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 
 from ..._gathers import lookup
-from ..._traced import checked, in_precision, numpy_for
-from ..._types import Array, Numbers
+from ..._traced import numpy_for
+from ..._types import Array, Charge, Numbers
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
+from ...basis.sector import Sector
 from ...basis.system import System
-from ..bonds import invariant
+from ..bonds import invariant, on_grid, per_charge
 from ..operator import Operator, single_term
 from ..term import DiagonalTerm
 
 
-def potential(basis: Basis, values: Numbers) -> Operator:
-    """Σ_sites v_i n_i. `values` is a number, or has the lattice's shape; (L,) for a chain."""
-    sector, lattice = sector_of(basis), basis.lattice
-    energies = in_precision(checked("values", values), sector.dtype)
-    xp = numpy_for(energies)
-    if energies.shape == lattice.shape[:1] and lattice.shape[1:] == (1,):
-        energies = energies[:, None]
-    if energies.shape not in ((), lattice.shape):
-        raise ValueError(
-            f"values must have the lattice's shape {lattice.shape}, got {energies.shape}"
-        )
-    energies = xp.broadcast_to(energies, lattice.shape).reshape(*lattice.size, -1)
-    energies = xp.broadcast_to(invariant(sector, "the potential", energies), energies.shape)
-    return single_term(sector, Potential(), energies.ravel())
+def potential(basis: Basis, values: Numbers | Mapping[Charge, Numbers]) -> Operator:
+    """Σ_sites v_i n_i.
+
+    `values` is a number, or has the lattice's shape; (L,) for a chain. With {charge: values}, each
+    charge has its own, and one that is left out has none.
+    """
+    sector = sector_of(basis)
+    if not isinstance(values, Mapping):
+        return _potential(sector, Potential(), values)
+    order, terms = sector.system.order, []
+    for charge, own in per_charge(sector.system, "values", values, None).items():
+        if own is not None:
+            first = order.index(charge)
+            terms.append(_potential(sector, Potential(first, first + order.count(charge)), own))
+    return sum(terms[1:], terms[0]) if terms else potential(basis, 0)
+
+
+def _potential(sector: Sector, term: "Potential", values: object) -> Operator:
+    energies = on_grid(sector, "values", values, sector.system.lattice.shape, "the lattice's shape")
+    uniform = invariant(sector, "the potential", energies)
+    return single_term(
+        sector, term, numpy_for(uniform).broadcast_to(uniform, energies.shape).ravel()
+    )
 
 
 @dataclass(frozen=True)
 class Potential(DiagonalTerm):
-    """A coupling for each site."""
+    """A coupling for each site, for the anyons `first` to `stop` of a configuration, or for all."""
+
+    first: int = 0
+    stop: int | None = None
 
     def label(self, system: System) -> str:
-        return "potential"
+        charge = system.model.charges[system.order[self.first]]
+        return "potential" if self.stop is None else f"potential({charge})"
 
     def norm_bound(self, rows: Rows) -> float:
-        return rows.system.n_anyons
+        return len(rows.system.order[self.first : self.stop])
 
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
         return sites
@@ -49,5 +64,5 @@ class Potential(DiagonalTerm):
         return rows.sites_on_devices  # the observables use it too
 
     def diagonal(self, couplings: Array, table: Array) -> Array:
-        first, *others = (lookup(couplings, sites) for sites in table)
+        first, *others = (lookup(couplings, sites) for sites in table[self.first : self.stop])
         return sum(others, first)

@@ -4,18 +4,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._types import Array
+from ..._arrays import places_in_runs, spans
+from ..._gathers import lookup, padded
+from ..._traced import checked, in_precision
+from ..._types import Array, Numbers
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
 from ...basis.system import System
-from ..bonds import most_bonded_pairs
+from ..bonds import most_bonded_pairs, per_bond, walk_classes
 from ..operator import Operator, single_term
 from ..term import DiagonalTerm
 
+_ROWS_PER_CHUNK = 2**14
 
-def repulsion(basis: Basis) -> Operator:
-    """Σ_bonds n_i n_j, counting anyons of every charge."""
-    return single_term(sector_of(basis), Repulsion(), np.ones(()))
+
+def repulsion(basis: Basis, weights: Numbers = 1.0) -> Operator:
+    """Σ_bonds w n_i n_j, counting anyons of every charge.
+
+    `weights` is a number, one for each bond of the cell, or (Lx, Ly, bonds per cell); (L,) for a
+    chain.
+    """
+    sector, values = sector_of(basis), checked("weights", weights)
+    if values.shape:
+        return single_term(sector, WeightedRepulsion(), per_bond(sector, "weights", values))
+    return single_term(sector, Repulsion(), in_precision(values, sector.dtype))
 
 
 @dataclass(frozen=True)
@@ -38,3 +50,32 @@ class Repulsion(DiagonalTerm):
 
     def diagonal(self, couplings: Array, table: Array) -> Array:
         return couplings * table[0]
+
+
+@dataclass(frozen=True)
+class WeightedRepulsion(DiagonalTerm):
+    """A coupling for each bond of a period. A row lists the bond of each of its bonded pairs."""
+
+    def label(self, system: System) -> str:
+        return "repulsion(weights)"
+
+    def norm_bound(self, rows: Rows) -> float:
+        return most_bonded_pairs(rows)
+
+    def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
+        walks, bonds = rows.braiding.walks, walk_classes(rows.system) // 2
+        most = rows.cached("most pairs", lambda: int(Repulsion().row_data(rows, rows.sites).max()))
+        none = int(bonds.max()) + 1
+        table = np.full((max(most, 1), sites.shape[1]), none, np.min_scalar_type(none))
+        for start, stop in spans(0, sites.shape[1], _ROWS_PER_CHUNK):
+            own = sites[:, start:stop].T
+            meets = walks.partners.T[own][..., None] == own[:, None, None]
+            row, anyon, direction, _ = np.nonzero(meets)
+            places = places_in_runs(np.bincount(row))
+            table[places, start + row] = bonds[walks.outgoing[direction, own[row, anyon]]]
+        return table
+
+    def diagonal(self, couplings: Array, table: Array) -> Array:
+        weights = padded(couplings.ravel(), couplings.size + 1)
+        first, *others = (lookup(weights, bonds) for bonds in table)
+        return sum(others, first)

@@ -1,0 +1,157 @@
+"""Any interaction between densities, from on-site to long-range."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ... import _memory
+from ..._gathers import bin_sums, lookup
+from ..._multilinear import Arguments, Target, gradient
+from ..._traced import checked, in_precision, nearly_equal, provided
+from ..._types import Array, Numbers
+from ...basis.basis import Basis, sector_of
+from ...basis.rows import Rows
+from ...basis.sector import Sector
+from ...basis.system import System
+from ...lattices.distances import nearest_distances
+from ..bonds import invariant, one_period, seen_from_cells, stacked
+from ..operator import Operator, single_term
+from ..term import DiagonalTerm
+
+# The pairs of anyons that one step of the loop sums: all those of eight.
+_PAIRS_PER_STEP = 28
+
+
+def interaction(basis: Basis, V: Numbers | Callable[[float], Numbers]) -> Operator:
+    """Σ_(i<j) V_ij n_i n_j + Σ_i V_ii n_i (n_i - 1) / 2, counting anyons of every charge.
+
+    Args:
+        V: a symmetric array with the lattice's shape twice; (L, L) for a chain. Or a function of
+            the distance to the nearest image, in the units of the lattice's `vectors`. It is called
+            with one distance at a time, and with 0 only if anyons can share a site.
+
+    Example:
+        >>> import jaxanyons as ja
+        >>> basis = ja.Basis(ja.models.boson(), ja.lattices.chain(6), 3, hard_core=False)
+        >>> hubbard = ja.hopping(basis) + ja.interaction(basis, lambda r: 4.0 * (r == 0))
+    """
+    sector = sector_of(basis)
+    lattice, periods = sector.system.lattice, sector.system.periods
+    pairs = lattice.n_sites**2 // math.prod(periods)
+    _memory.require(80 * pairs, f"An interaction of {pairs:,} pairs of sites", "Use a sector.")
+    couplings = _of_distance(sector, V) if callable(V) else _of_sites(sector, V)
+    term = Interaction((*lattice.size, len(lattice.sites)), periods)
+    return single_term(sector, term, couplings.ravel())
+
+
+def _of_sites(sector: Sector, V: object) -> Array:
+    lattice, values = sector.system.lattice, in_precision(checked("V", V), sector.dtype)
+    square = (lattice.n_sites,) * 2
+    if values.shape != lattice.shape * 2 and (values.shape, lattice.shape[1:]) != (square, (1,)):
+        raise ValueError(
+            "V must be a function of the distance, or have the lattice's shape twice, "
+            f"{lattice.shape * 2}; got shape {values.shape}"
+        )
+    values = values.reshape(square)
+    error = "V must be symmetric, with a pair's energy in both V_ij and V_ji"
+    values = provided(nearly_equal(values, values.T), (values + values.T) / 2, error)
+    places = seen_from_cells(sector.system, len(lattice.sites))
+    return invariant(sector, "V", lookup(values.ravel(), places.ravel()).reshape(places.shape))
+
+
+def _of_distance(sector: Sector, V: Callable[[float], object]) -> Array:
+    system = sector.system
+    sites = one_period(system, np.arange(system.lattice.n_sites).reshape(*system.lattice.size, -1))
+    distances, places = np.unique(
+        nearest_distances(system.lattice, np.ravel(sites)).ravel(), return_inverse=True
+    )
+    shared = not system.hard_core and system.can_share_a_site()
+
+    def energy(distance: float) -> Array:
+        try:
+            value = V(distance) if distance or shared else 0.0
+        except ZeroDivisionError:
+            value = math.inf
+        if getattr(value, "dtype", type(value)) == np.dtype(bool):
+            value = np.float32(1) * value  # type: ignore[operator]
+        number = checked(f"V at the distance {distance:g}", value)
+        if number.shape:
+            raise ValueError(f"V must give one number for a distance, got shape {number.shape}")
+        return in_precision(number, sector.dtype)
+
+    energies = [energy(distance) for distance in distances.tolist()]
+    return lookup(stacked(sector.dtype, energies), places)
+
+
+@dataclass(frozen=True)
+class Interaction(DiagonalTerm):
+    """A coupling for each site of a period and each site of the lattice, flattened.
+
+    It is also the form F(couplings, weights) = Σ_rows weight Σ_pairs coupling of `_multilinear.py`,
+    so that it and its derivatives can loop over the pairs, of which there may be hundreds.
+    """
+
+    shape: tuple[int, int, int]
+    periods: tuple[int, int]
+
+    def label(self, system: System) -> str:
+        return "interaction"
+
+    def norm_bound(self, rows: Rows) -> float:
+        return math.comb(rows.system.n_anyons, 2)
+
+    def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
+        return sites
+
+    def table(self, rows: Rows) -> jax.Array:
+        return rows.sites_on_devices
+
+    def diagonal(self, couplings: Array, table: Array) -> Array:
+        if isinstance(couplings, np.ndarray) and isinstance(table, np.ndarray):
+            pairs = zip(*np.triu_indices(len(table), 1), strict=True)
+            zeros = np.zeros(table.shape[1], couplings.dtype)
+            return sum((couplings[self._place(table[i], table[j])] for i, j in pairs), zeros)
+        values = jax.ShapeDtypeStruct(table.shape[1:], couplings.dtype)
+        return gradient(self, [jnp.asarray(couplings), values], table)
+
+    def _place(self, first: Array, second: Array) -> Array:
+        """The number of a pair's coupling, once the first site is moved into the first period."""
+        (Lx, Ly, cell), (px, py) = self.shape, self.periods
+        first, second, column = first.astype(np.int32), second.astype(np.int32), Ly * cell
+        if py > 1:
+            down = first % column // cell * cell
+            first, second = (
+                first - down,
+                second - down + (second % column < down) * np.int32(column),
+            )
+        if px > 1:
+            back = first // column * column
+            first, second = first - back, second - back + (second < back) * np.int32(Lx * column)
+        return (first // column * (column // py) + first % column) * (Lx * column) + second
+
+    def gradient(
+        self, slot: int, arguments: Arguments, sites: jax.Array, start: object, target: Target
+    ) -> jax.Array:
+        (couplings, weights), count = (
+            arguments,
+            math.prod(self.shape) ** 2 // math.prod(self.periods),
+        )
+        pairs = jnp.asarray(np.transpose(np.triu_indices(len(sites), 1)), np.int32)
+
+        def add(total: jax.Array, pair: jax.Array) -> tuple[jax.Array, None]:
+            first, second = (lax.dynamic_index_in_dim(sites, i, keepdims=False) for i in pair)
+            places = jnp.asarray(self._place(first, second))
+            if couplings is not None:
+                return total + lookup(couplings, places), None
+            assert weights is not None
+            return total + bin_sums(weights, places, count), None
+
+        (given,) = (array for array in arguments if array is not None)
+        zeros = jnp.zeros(count if couplings is None else sites.shape[1], given.dtype)
+        unroll = 1 if target == "tpu" or couplings is None else _PAIRS_PER_STEP
+        return lax.scan(add, zeros, pairs, unroll=unroll)[0] if len(pairs) else zeros
