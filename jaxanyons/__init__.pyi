@@ -6,6 +6,9 @@ from ._cache import enable_cache as enable_cache
 from ._errors import ConvergenceError as ConvergenceError
 from ._version import __version__ as __version__
 from .analysis import plots as plots
+from .analysis.coherence import momentum_distribution as momentum_distribution
+from .analysis.coherence import one_body_density_matrix as one_body_density_matrix
+from .analysis.coherence import pair_correlations as pair_correlations
 from .analysis.flux import chern_number as chern_number
 from .analysis.flux import spectral_flow as spectral_flow
 from .analysis.levels import gap_ratio_density as gap_ratio_density
@@ -16,10 +19,13 @@ from .analysis.observables import expectation as expectation
 from .analysis.observables import fusion_probabilities as fusion_probabilities
 from .analysis.observables import structure_factor as structure_factor
 from .analysis.response import dynamical_structure_factor as dynamical_structure_factor
+from .analysis.response import spectral_function as spectral_function
 from .analysis.thermal import density_of_states as density_of_states
 from .analysis.thermal import thermodynamics as thermodynamics
 from .basis.basis import Basis as Basis
 from .operators.blocks import momentum_blocks as momentum_blocks
+from .operators.maps.creation import creation as creation
+from .operators.maps.creation import pair_creation as pair_creation
 from .operators.operator import Operator as Operator
 from .operators.terms.cluster_projector import cluster_projector as cluster_projector
 from .operators.terms.fusion_projector import fusion_projector as fusion_projector

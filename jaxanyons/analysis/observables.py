@@ -57,12 +57,16 @@ def density_correlations(
     basis: Basis, psi: Numbers, charges: tuple[Charge | None, Charge | None] = (None, None)
 ) -> jax.Array:
     """<n_i n_j>, of shape lattice.shape + lattice.shape. `charges` picks what each n counts."""
-    moment = _pair_moment(basis, psi, charges)
+    return between_all_cells(_pair_moment(basis, psi, charges)).reshape(basis.lattice.shape * 2)
+
+
+def between_all_cells(moment: jax.Array) -> jax.Array:
+    """A correlation whose first place runs over one period, translated: (Lx, Ly, S) twice."""
     x, y, s, other_x, other_y, other_s = np.indices(moment.shape[3:] * 2, sparse=True)
     dx, dy = x - x % moment.shape[0], y - y % moment.shape[1]
     places = np.broadcast_arrays(x - dx, y - dy, s, other_x - dx, other_y - dy, other_s)
     flat = np.ravel_multi_index(places, moment.shape, mode="wrap").ravel()
-    return jnp.asarray(lookup(moment.ravel(), flat)).reshape(basis.lattice.shape * 2)
+    return jnp.asarray(lookup(moment.ravel(), flat)).reshape(moment.shape[3:] * 2)
 
 
 def structure_factor(basis: Basis, psi: Numbers) -> jax.Array:

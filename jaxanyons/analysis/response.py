@@ -1,8 +1,8 @@
-"""The dynamical structure factor."""
+"""Spectral functions, and the dynamical structure factor."""
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
@@ -24,6 +24,30 @@ from ._common import axes, real_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SpectralFunction:
+    """`values` at `frequencies`.
+
+    `poles` and `weights` are the unbroadened Lanczos spectrum. Their moments are exact, but only
+    isolated poles are converged one by one.
+    """
+
+    frequencies: np.ndarray
+    values: np.ndarray
+    poles: np.ndarray
+    weights: np.ndarray
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the curve, and return the axes."""
+        ax = axes(ax)
+        ax.plot(self.frequencies, self.values)
+        ax.set(xlabel="$ω$", ylabel="$A(ω)$")
+        return ax
+
+    def __repr__(self) -> str:
+        return f"SpectralFunction(values: {self.values.shape}, poles: {self.poles.shape})"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +81,78 @@ class Response:
         return f"Response(q: {self.q.shape}, values: {self.values.shape})"
 
 
+@dataclasses.dataclass(frozen=True)
+class _Resolution:
+    """Where a spectral function is wanted, and how well."""
+
+    frequencies: np.ndarray
+    width: float
+    tol: float
+    max_steps: int
+
+    @classmethod
+    def of(
+        cls, H: LinearMap, frequencies: object, width: object, tol: float | None, max_steps: object
+    ) -> Self:
+        omegas = real_array("frequencies", frequencies)
+        if omegas.ndim != 1 or not omegas.size:
+            raise ValueError(f"frequencies must be a list of numbers, got shape {omegas.shape}")
+        tol = tolerance(tol, H.space.dtype, double=1e-6, single=1e-4)
+        return cls(omegas, positive("broadening", width), tol, integer("max_steps", max_steps, 1))
+
+    def lines(self, H: LinearMap, vector: jax.Array, weight: float, origin: float = 0) -> Lines:
+        """Those of a working vector, with that total weight, and energies counted from `origin`."""
+        if not weight:
+            return Lines(np.zeros(0), np.zeros(0), True)
+        energies = self.frequencies.astype(float) + origin
+        found = spectral_lines(H, vector, energies, self.width, self.tol, self.max_steps)
+        return Lines(found.poles - origin, found.weights * weight, found.converged)
+
+    def values(self, lines: Lines) -> np.ndarray:
+        return broadened(lines.poles, lines.weights, self.frequencies, self.width)
+
+    def failure(self, name: str, result: object) -> ConvergenceError:
+        return ConvergenceError(
+            f"{name} was not sure to be within tol={self.tol:g} after {self.max_steps} steps. "
+            "Raise max_steps, broadening or tol.",
+            result,
+        )
+
+
+def spectral_function(
+    H: Operator,
+    state: Numbers,
+    frequencies: Numbers,
+    *,
+    broadening: float = 0.1,
+    tol: float | None = None,
+    max_steps: int = 10_000,
+) -> SpectralFunction:
+    """A(ω) = Σ_n |<n|state>|² δ(ω - E_n), over the levels of H.
+
+    Args:
+        state: any state of H's basis, such as `B @ psi`. It is not normalised, and may be zero.
+        frequencies: where to evaluate A. No ground energy is subtracted from the levels.
+        broadening: the half width of the Lorentzian that stands for δ.
+        tol: a bound on the error of A, as a share of its largest value at `frequencies`. The
+            default is 1e-6, or 1e-4 in complex64.
+        max_steps: the most Lanczos steps.
+    """
+    operator = linear_map(H)
+    operator.require_hermitian()
+    wanted = _Resolution.of(operator, frequencies, broadening, tol, max_steps)
+    operator.budget().require(4 + hidden_copies(operator), "A spectral function")
+    vector = operator.space.embed(checked_state(operator.space, state, "state", "finite"))
+    size = length(vector)
+    if not math.isfinite(size * size):
+        raise ValueError(f"the norm of state is out of range for {H.dtype}: scale it down")
+    lines = wanted.lines(operator, vector, size * size)
+    result = SpectralFunction(wanted.frequencies, wanted.values(lines), lines.poles, lines.weights)
+    if not lines.converged:
+        raise wanted.failure("A(ω)", result)
+    return result
+
+
 def dynamical_structure_factor(
     H: Operator,
     psi: Numbers,
@@ -81,26 +177,20 @@ def dynamical_structure_factor(
     """
     operator = linear_map(H)
     operator.require_hermitian()
-    waves, omegas = real_array("q", q), real_array("frequencies", frequencies)
+    waves = real_array("q", q)
     if waves.ndim not in (1, 2) or waves.shape[-1] != 2 or not waves.size or (waves % 1).any():
         raise ValueError(f"q takes integers (nx, ny), or a list of them, not radians: got {q!r}")
-    if omegas.ndim != 1 or not omegas.size:
-        raise ValueError(f"frequencies must be a list of numbers, got shape {omegas.shape}")
-    width, max_steps = positive("broadening", broadening), integer("max_steps", max_steps, 1)
+    wanted = _Resolution.of(operator, frequencies, broadening, tol, max_steps)
     space, basis = operator.space, H.basis
-    tol = tolerance(tol, space.dtype, double=1e-6, single=1e-4)
     operator.budget().require(5 + hidden_copies(operator), "The dynamical structure factor")
     vector = space.embed(checked_state(space, psi))
-    energy = _energy_of_eigenstate(operator, vector, width)
+    energy = _energy_of_eigenstate(operator, vector, wanted.width)
 
     def spectrum(wave: np.ndarray) -> Lines:
         momentum, excited = density_wave(basis, wave, vector)
         size = length(excited) / length(vector)
-        if size < 100 * epsilon(space.dtype):
-            return Lines(np.zeros(0), np.zeros(0), True)
-        sector, energies = operator.in_sector(momentum), omegas.astype(float) + energy
-        poles, weights, converged = spectral_lines(sector, excited, energies, width, tol, max_steps)
-        return Lines(poles - energy, weights * size**2 / basis.lattice.n_sites, converged)
+        weight = size**2 / basis.lattice.n_sites if size >= 100 * epsilon(space.dtype) else 0
+        return wanted.lines(operator.in_sector(momentum), excited, weight, energy)
 
     waves, found = waves.astype(int), []
     with progress_bar("S(q, ω)", waves.size // 2) as bar:
@@ -110,15 +200,11 @@ def dynamical_structure_factor(
     padded = np.zeros((2, len(found), max(len(lines.poles) for lines in found)))
     for i, (poles, weights, _) in enumerate(found):
         padded[:, i, : len(poles)] = poles, weights
-    values = np.array([broadened(poles, weights, omegas, width) for poles, weights, _ in found])
+    values = np.array([wanted.values(lines) for lines in found])
     arrays = (array if waves.ndim == 2 else array[0] for array in (values, *padded))
-    result = Response(waves, omegas, *arrays)
+    result = Response(waves, wanted.frequencies, *arrays)
     if not all(lines.converged for lines in found):
-        raise ConvergenceError(
-            f"S(q, ω) was not sure to be within tol={tol:g} after {max_steps} steps. "
-            "Raise max_steps, broadening or tol.",
-            result,
-        )
+        raise wanted.failure("S(q, ω)", result)
     return result
 
 

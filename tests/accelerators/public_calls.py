@@ -166,6 +166,23 @@ def further_terms(H, psi):
 
 
 @public_call
+def pairs(H, psi):
+    """A map, its adjoint and its gradient. One particle's have the same kernel."""
+    basis = H.basis
+    ((charge, count),) = basis.anyons.items()
+    devices = linear_map(H).space.layout.devices.members or None
+    options = {"momentum": (1, 0), "dtype": H.dtype, "devices": devices}
+    fewer = ja.Basis(basis.model, basis.lattice, {charge: count - 2}, **options)
+
+    def weight(w, psi):
+        B = ja.pair_creation(fewer, basis, w)
+        return jnp.vdot(psi, B @ (B.adjoint() @ psi)).real
+
+    jax.jit(jax.value_and_grad(weight)).lower(np.ones(2), psi)
+    ja.pair_correlations(basis, psi)
+
+
+@public_call
 def thermal(H, psi):
     with briefly():
         ja.thermodynamics(H, [100.0], samples=2, steps=4)

@@ -1,0 +1,133 @@
+"""Correlations that take anyons away in one place and put them back in another."""
+
+import dataclasses
+import math
+from collections import Counter
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _memory
+from .._states import checked_state
+from .._types import Charge, Numbers
+from ..basis import sizes
+from ..basis.basis import Basis, sector_of
+from ..basis.sector import Sector, are_built
+from ..basis.system import System
+from ..fusion.paths import count_paths
+from ..kernels.transfer import Transfer
+from ..kernels.transfer_table import SLOT_BYTES
+from ..models.access import topological_part
+from ..operators.bonds import most_bonded_pairs
+from ..operators.maps.creation import antiparticle, cell_wave, require_ordinary
+from ..operators.maps.map import transfer
+from ..operators.maps.vacuum import Vacuum
+from ..solvers.vectors import HIGHEST
+from .observables import between_all_cells
+
+# The state, its conjugate, the paths of both, and the same of a state with fewer anyons.
+_VECTORS = 6
+
+
+def pair_correlations(basis: Basis, psi: Numbers, charge: Charge | None = None) -> jax.Array:
+    """<B_b B†_b'>, which moves a vacuum pair from bond b' to bond b, with B of `pair_creation`.
+
+    The shape is (Lx, Ly, bonds per cell) twice. As a matrix it is Hermitian, and a condensate of
+    pairs shows as one large eigenvalue. `charge` is either of the pair, where there is a choice.
+    """
+    sector = sector_of(basis)
+    system = sector.system
+    charges = system.counts if charge is None else [system.present(charge)]
+    pairs = {tuple(sorted((a, antiparticle(system.model, a)))) for a in charges}
+    pairs = {pair for pair in pairs if not Counter(pair) - Counter(system.order)}
+    if not pairs:
+        named = "" if charge is None else f" of charge {charge!r}"
+        raise ValueError(f"no anyon{named} has its antiparticle among {system.describe_anyons()}")
+    if len(pairs) > 1:
+        raise ValueError(f"{system.describe_anyons()} form several kinds of pair: give a charge")
+    return _correlations(sector, psi, pairs.pop(), len(system.lattice.bonds))
+
+
+def one_body_density_matrix(basis: Basis, psi: Numbers, charge: Charge | None = None) -> jax.Array:
+    """<c†_i c_j> of ordinary bosons or fermions, of shape lattice.shape + lattice.shape.
+
+    A mixture needs the `charge`.
+    """
+    sector = sector_of(basis)
+    system = sector.system
+    if charge is None and len(system.counts) > 1:
+        raise ValueError(f"{system.describe_anyons()} are a mixture: give a charge")
+    own = system.order[0] if charge is None else system.present(charge)
+    require_ordinary(system.model, own, "pair_correlations")
+    matrix = _correlations(sector, psi, (own,), len(system.lattice.sites))
+    return matrix.reshape(basis.lattice.shape * 2)
+
+
+def momentum_distribution(basis: Basis, psi: Numbers, charge: Charge | None = None) -> jax.Array:
+    """n(k) = <c†_k c_k> at k = 2π(nx/Lx, ny/Ly), summed over the sites of a cell: shape (Lx, Ly).
+
+    Here c†_k = Σ_R exp(ik·R) c†_R / √(Lx Ly), so that n(k) adds up to the number of particles.
+    """
+    matrix, (Lx, Ly) = one_body_density_matrix(basis, psi, charge), basis.lattice.size
+    within = jnp.trace(matrix.reshape((Lx, Ly, len(basis.lattice.sites)) * 2), axis1=2, axis2=5)
+    x, y = (
+        np.exp(2j * np.pi * np.outer(*[np.arange(n)] * 2) / n).astype(basis.dtype) for n in (Lx, Ly)
+    )
+    total = jnp.einsum("xyuv,kx,ku->kyv", within, x, x.conj(), precision=HIGHEST)
+    return jnp.einsum("kyv,qy,qv->kq", total, y, y.conj(), precision=HIGHEST).real / (Lx * Ly)
+
+
+def _correlations(sector: Sector, psi: Numbers, added: tuple[int, ...], per_cell: int) -> jax.Array:
+    """<B_i B†_j>, summed over the sectors in which B† can leave the state."""
+    (Lx, Ly), (px, py) = sector.system.lattice.size, sector.system.periods
+    count = Lx * Ly * per_cell
+    _memory.require(64 * count**2, f"Correlating {count:,} places", "Use a smaller lattice.")
+    state = checked_state(sector, psi)
+    slots = most_bonded_pairs(sector.rows) if len(added) == 2 else sector.system.n_anyons
+    tables = math.ceil(2 * SLOT_BYTES * slots / (sector.layout.fusion_dim * sector.dtype.itemsize))
+    sizes.budget(sector, lambda platform: 0).require(_VECTORS + tables, "A correlation function")
+    vector = sector.embed(state)
+    total = jnp.zeros((Lx // px, Ly // py, per_cell, Lx, Ly, per_cell), sector.dtype)
+    for fewer in _sectors_without(sector, added):
+        wave = np.repeat(cell_wave(fewer, sector), per_cell, axis=2).astype(sector.dtype)
+        total += _through_sector(transfer(fewer, sector, added, wave), vector, (px, py))
+    return between_all_cells(total)
+
+
+def _sectors_without(sector: Sector, removed: tuple[int, ...]) -> list[Sector | Vacuum]:
+    system = sector.system
+    counts = dict(Counter(system.order) - Counter(removed))
+    if system.ends is None:
+        ends, paths = None, count_paths(system.model, counts).trace()
+    else:
+        ends = [topological_part(system.model)[0].charges[end] for end in system.ends]
+        paths = count_paths(system.model, counts)[system.ends]
+    if not paths or not counts:
+        return [Vacuum(system)] if paths else []
+    anyons = {system.model.charges[a]: n for a, n in counts.items()}
+    options = ends, system.hard_core, system.dtype, system.devices.members or None
+    fewer = System(system.model, system.lattice, anyons, sector.momentum, *options)
+    if not are_built(fewer):
+        sizes.require_room(fewer, sector.momentum)
+    return [Sector.of(fewer, fewer.sector(momentum)) for momentum in fewer.momenta()]
+
+
+@partial(jax.jit, static_argnums=2)
+def _through_sector(kernel: Transfer, vector: jax.Array, periods: tuple[int, int]) -> jax.Array:
+    """One sector's share of <B_i B†_j>, with i in the first period. The couplings are its wave."""
+    wave = jnp.asarray(kernel.couplings)
+    shape = (wave.shape[0] // periods[0], wave.shape[1] // periods[1], wave.shape[2])
+    axes = tuple(axis for axis, period in enumerate(periods) if period > 1)
+    places = np.arange(math.prod(shape), dtype=np.int32)
+
+    # A gradient works the vectors out again, rather than keep them for every place.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def column(place: jax.Array) -> jax.Array:
+        one = dataclasses.replace(kernel, couplings=wave * (places.reshape(shape) == place))
+        overlaps = kernel.by_coupling(vector, one.apply_adjoint(vector))
+        return (wave * overlaps).sum(axis=axes, keepdims=True)
+
+    block = jnp.moveaxis(jax.lax.map(column, places), 0, -1).reshape(shape * 2)
+    return block * wave / math.prod(periods) ** 2

@@ -1,0 +1,1 @@
+"""Maps between bases with different numbers of anyons."""

@@ -1,0 +1,118 @@
+"""Creating a pair of anyons on a bond, or one ordinary particle on a site."""
+
+from collections import Counter
+
+import numpy as np
+
+from ..._traced import numpy_for, product
+from ..._types import Array, Numbers
+from ...basis.basis import Basis, sector_of
+from ...basis.sector import Sector
+from ...models import AnyonModel
+from ...models.access import topological_part
+from ..bonds import invariant, on_grid, per_bond
+from .map import Map, transfer
+from .vacuum import Vacuum
+
+
+def pair_creation(source: Basis | None, target: Basis, weights: Numbers = 1.0) -> Map:
+    """Σ_bonds w B, where B puts a and ā, in the vacuum channel, on the ends of an empty bond.
+
+    B†B projects on the empty bond, and BB† on that pair in that channel. The charges are those that
+    `target` has beyond `source`. The first in `model.charges` goes on the bond's start. The phase
+    is that of a pair made along +x and turned to the bond's direction, by an angle in (-π, π].
+
+    Args:
+        source: None stands for no anyons, at momentum 0. Its states are the charges round the loop
+            where x is periodic; otherwise it has one.
+        weights: a number, one for each bond of the cell, or (Lx, Ly, bonds per cell). From sector k
+            to sector k + q, those of the cell R are multiplied by exp(iq·R).
+
+    Example:
+        >>> import jaxanyons as ja
+        >>> model, lattice = ja.models.fibonacci(), ja.lattices.square(3, 3)
+        >>> two, four = (ja.Basis(model, lattice, n, momentum=(0, 0)) for n in (2, 4))
+        >>> ja.pair_creation(two, four, weights=(1, -1)).shape
+        (98, 12)
+    """
+    fewer, more, added = _checked_bases(source, target)
+    if len(added) != 2 or added[1] != antiparticle(more.system.model, added[0]):
+        raise _wrong_anyons("an anyon and its antiparticle", fewer, more)
+    return _map(fewer, more, added, per_bond(more, "weights", weights))
+
+
+def creation(source: Basis | None, target: Basis, amplitudes: Numbers = 1.0) -> Map:
+    """Σ_sites u_i c†_i, for the ordinary boson or fermion that `target` has beyond `source`.
+
+    Args:
+        source: None stands for no particles.
+        amplitudes: a number, or an array of the lattice's shape; (L,) for a chain. From sector k to
+            sector k + q, those of the cell R are multiplied by exp(iq·R).
+    """
+    fewer, more, added = _checked_bases(source, target)
+    if len(added) != 1:
+        raise _wrong_anyons("one particle", fewer, more)
+    require_ordinary(more.system.model, added[0], "pair_creation")
+    values = on_grid(
+        more, "amplitudes", amplitudes, more.system.lattice.shape, "the lattice's shape"
+    )
+    return _map(fewer, more, added, invariant(more, "amplitudes", values))
+
+
+def antiparticle(model: AnyonModel, charge: int) -> int:
+    return int(model.fusion_rules[charge, :, 0].argmax())
+
+
+def require_ordinary(model: AnyonModel, charge: int, instead: str) -> None:
+    if topological_part(model)[1][charge]:
+        raise ValueError(
+            f"{model.charges[charge]} is an anyon of {model.name}, and nothing local makes or "
+            f"removes one alone: use {instead}. Only ordinary particles come singly."
+        )
+
+
+def cell_wave(fewer: Sector | Vacuum, more: Sector) -> np.ndarray:
+    """exp(iq·R) for each cell, (Lx, Ly, 1), where q is the momentum that is added."""
+    before = fewer.momentum if isinstance(fewer, Sector) else None
+    q = [
+        (n or 0) - (m or 0) for n, m in zip(more.momentum or (0, 0), before or (0, 0), strict=True)
+    ]
+    size = more.system.lattice.size
+    turns = np.moveaxis(np.indices(size), 0, -1) * q % size / size
+    return np.exp(2j * np.pi * turns.sum(axis=-1, keepdims=True))
+
+
+def _map(fewer: Sector | Vacuum, more: Sector, added: tuple[int, ...], values: Array) -> Map:
+    if not fewer.layout.fusion_dim:
+        raise ValueError("source must have a state, but an empty lattice has none with unlike ends")
+    with np.errstate(over="ignore"):
+        couplings = product(more.dtype, values, cell_wave(fewer, more)).astype(more.dtype)
+    if numpy_for(couplings) is np and not np.isfinite(couplings).all():
+        raise ValueError(f"a coupling is too large for {more.dtype}")
+    return Map(transfer(fewer, more, added, couplings), fewer, more, added)
+
+
+def _checked_bases(
+    source: object, target: object
+) -> tuple[Sector | Vacuum, Sector, tuple[int, ...]]:
+    """Both, and the charges that are added, ascending; none if any is taken away."""
+    more = sector_of(target, "target")
+    if source is None:
+        return Vacuum(more.system), more, tuple(sorted(more.system.order))
+    fewer = sector_of(source, "source")
+    for name in ("model", "lattice", "ends", "hard_core", "translations", "dtype", "devices"):
+        if getattr(fewer.system, name) != getattr(more.system, name):
+            what = "directions with a momentum" if name == "translations" else name
+            raise ValueError(
+                f"source and target must have the same {what}: got {fewer}; and {more}"
+            )
+    before, after = Counter(fewer.system.order), Counter(more.system.order)
+    return fewer, more, () if before - after else tuple(sorted((after - before).elements()))
+
+
+def _wrong_anyons(expected: str, fewer: Sector | Vacuum, more: Sector) -> ValueError:
+    before = "none" if isinstance(fewer, Vacuum) else fewer.system.describe_anyons()
+    return ValueError(
+        f"target must have the anyons of source and {expected}, but source has {before} and target "
+        f"has {more.system.describe_anyons()}. To take anyons away, use .adjoint()."
+    )

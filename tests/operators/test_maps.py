@@ -1,0 +1,245 @@
+"""Creating anyons: the projector identities, the algebra of particles, symmetry, and the kernel."""
+
+import gc
+
+import jax
+import numpy as np
+import pytest
+from gauges import random_gauge
+from systems import REP_A4, dense, momenta, one_particle_matrix, random_state
+
+import jaxanyons as ja
+from jaxanyons import _multilinear
+from jaxanyons.basis import braiding, path_rows
+from jaxanyons.kernels import tiles
+from jaxanyons.lattices import Lattice, chain, geometry, honeycomb, ladder, square, triangular
+from jaxanyons.models.names import by_name
+
+fibonacci, fermion = ja.models.fibonacci(), ja.models.fermion()
+Z3 = ja.models.cyclic(3, 2)
+ONE, TWO = Z3.charges[1:]
+
+
+def same(first, second, tolerance=1e-11):
+    np.testing.assert_allclose(first, second, rtol=0, atol=tolerance)
+
+
+def bases(model, lattice, *counts, **options):
+    return [ja.Basis(model, lattice, n, **options) if n else None for n in counts]
+
+
+def one_by_one(shape):
+    return np.eye(np.prod(shape)).reshape(-1, *shape)
+
+
+@pytest.mark.parametrize(
+    ("model", "lattice", "counts", "options"),
+    [
+        (random_gauge(fibonacci, 0), triangular(3, 2), (2, 4), {}),
+        (by_name("semion"), honeycomb(2, 2), (2, 4), {}),
+        (by_name("ising"), square(3, 2, (False, True)), (1, 3), {"ends": ("1", "sigma")}),
+        (random_gauge(REP_A4, 0), square(2, 2), ({"3": 1}, {"3": 3}), {}),
+        (fermion, ladder(3), (1, 3), {}),
+    ],
+)
+def test_the_two_projector_identities(model, lattice, counts, options):
+    source, target = bases(model, lattice, *counts, **options)
+    links = geometry.links(lattice)
+    for weights in one_by_one(links.start.shape)[links.exists.ravel()]:
+        B = dense(ja.pair_creation(source, target, weights))
+        ends = np.isin(
+            np.arange(lattice.n_sites), [links.start[weights > 0], links.end[weights > 0]]
+        )
+        anyons = dense(ja.potential(source, 1.0 * ends.reshape(lattice.shape))).diagonal()
+        same(B.conj().T @ B, np.diag(anyons == 0))
+        same(B @ B.conj().T, dense(ja.fusion_projector(target, model.charges[0], weights)))
+
+
+def test_a_pair_of_unlike_charges_has_the_first_on_the_bonds_start():
+    source, target = bases(Z3, square(3, 2), {TWO: 3}, {ONE: 1, TWO: 4})
+    weights = np.zeros((3, 2, 2))
+    weights[2, 1, 0] = 1
+    psi = source.product_state([(0, 0), (1, 1), (2, 0)])
+    created = ja.pair_creation(source, target, weights) @ psi
+    same([target.density(created, ONE)[2, 1], target.density(created, TWO)[0, 1]], 1)
+
+
+@pytest.mark.parametrize("model", [random_gauge(fibonacci, 2), by_name("semion"), fermion])
+@pytest.mark.parametrize(
+    "steps", [[(-1, -1), (0, -1), (1, -1), (1, 0)], [(1, 0), (1, 1), (0, 1), (-1, 1)]]
+)
+def test_the_phase_is_that_of_a_pair_turned_from_the_x_direction(model, steps):
+    """Hops swing the bond's end round its start, in every cell: the seams do not show."""
+    lattice = Lattice(4, 4, [(0, 0)], [(0, 0, *step) for step in steps])
+    (pair,) = bases(model, lattice, 2)
+    vacuum = random_state(ja.pair_creation(None, pair).shape[1])
+    for cell in [(0, 0), (3, 3), (1, 3), (1, 1)]:
+        states = []
+        for bond in range(len(steps)):
+            weights = np.zeros((4, 4, len(steps)))
+            weights[(*cell, bond)] = 1
+            states.append(dense(ja.pair_creation(None, pair, weights)) @ vacuum)
+        for i in range(len(steps) - 1):
+            step, t = np.subtract(steps[i + 1], steps[i]), np.zeros((4, 4, len(steps)))
+            start = steps[i] if tuple(step) in steps else steps[i + 1]
+            bond = steps.index(tuple(step if tuple(step) in steps else -step))
+            t[(*np.add(cell, start) % 4, bond)] = -1
+            same(dense(ja.hopping(pair, t)) @ states[i], states[i + 1])
+
+
+def test_turning_a_bond_round_gives_the_exchange_phase():
+    """A semion pair in the vacuum has R = i, and the angle of (-1, 0) is +π."""
+    (pair,) = bases(by_name("semion"), Lattice(2, 1, [(0, 0)], [(0, 0, 1, 0)], (False, False)), 2)
+    (back,) = bases(pair.model, Lattice(2, 1, [(0, 0)], [(0, 0, -1, 0)], (False, False)), 2)
+    same(dense(ja.pair_creation(None, back)), 1j * dense(ja.pair_creation(None, pair)))
+
+
+@pytest.mark.parametrize(
+    ("model", "lattice", "counts", "options"),
+    [
+        (fibonacci, square(4, 2), (2, 4), {}),
+        (fibonacci, honeycomb(2, 2), (0, 2), {}),
+        (fibonacci, square(2, 3, (False, True)), (1, 3), {"ends": ("1", "tau")}),
+        (by_name("ising"), triangular(2, 3), ({"psi": 2}, {"psi": 2, "sigma": 2}), {}),
+        (Z3, square(3, 2), ({ONE: 1, TWO: 1}, {ONE: 2, TWO: 2}), {}),
+        (fermion, square(2, 4), (2, 3), {}),
+        (by_name("boson"), square(2, 2), (2, 3), {"hard_core": False}),
+    ],
+)
+def test_sectors_have_the_blocks_of_real_space_in_any_gauge(model, lattice, counts, options):
+    """B† H B for a wave q has, in real space, the levels of all the sectors k → k + q."""
+    make = ja.creation if model.name in ("boson", "fermion") else ja.pair_creation
+    per_cell = len(lattice.bonds) if make is ja.pair_creation else 1
+    q, size = np.array(lattice.periodic, int), lattice.size
+    wave = np.exp(2j * np.pi * np.moveaxis(np.indices(size), 0, -1) @ (q / size))
+    weights = np.array([1, 0.3 + 0.5j, -0.6])[:per_cell]
+
+    def levels(source, target, weights):
+        B = dense(make(source, target, weights[..., 0] if make is ja.creation else weights))
+        H = ja.hopping(target, flux=0.1 * q) + ja.repulsion(target)
+        return np.linalg.eigvalsh(B.conj().T @ dense(H) @ B)
+
+    found = []
+    for k in momenta(lattice)[: None if counts[0] else 1]:
+        moved = [None if n is None else n + 1 for n in k]
+        (source,) = bases(model, lattice, counts[0], momentum=k, **options)
+        found += [
+            *levels(source, ja.Basis(model, lattice, counts[1], momentum=moved, **options), weights)
+        ]
+    other = model if make is ja.creation else random_gauge(model, 3)
+    expected = levels(*bases(other, lattice, *counts, **options), wave[..., None] * weights)
+    assert np.abs(expected).max() > 0.1
+    same(np.sort(found), expected, 1e-10)
+
+
+@pytest.mark.parametrize(("name", "sign"), [("fermion", 1), ("boson", -1)])
+def test_particles_obey_their_algebra(name, sign):
+    lattice, rng = square(2, 3), np.random.default_rng(0)
+    one, two, three = bases(by_name(name), lattice, 1, 2, 3, hard_core=name == "fermion")
+    u, v = rng.normal(size=(2, 2, 3)) + 1j * rng.normal(size=(2, 2, 3))
+    up, down = (
+        [dense(ja.creation(*pair, a)) for a in (u, v)] for pair in [(two, three), (one, two)]
+    )
+    total = up[0].conj().T @ up[1] + sign * down[1] @ down[0].conj().T
+    same(total, np.vdot(u, v) * np.eye(two.dim))
+    same(up[0] @ down[1], -sign * up[1] @ down[0])
+
+
+@pytest.mark.parametrize(
+    "lattice", [triangular(3, 2), Lattice(3, 2, [(0, 0)], [(0, 0, -4, 2), (0, 0, 0, 3)])]
+)
+def test_a_pair_of_fermions_is_two_of_them(lattice):
+    one, two, three = bases(fermion, lattice, 1, 2, 3)
+    links, sites = geometry.links(lattice), one_by_one(lattice.shape)
+    weights = np.random.default_rng(0).normal(size=links.start.shape)
+    expected = sum(
+        w * dense(ja.creation(two, three, sites[i])) @ dense(ja.creation(one, two, sites[j]))
+        for w, i, j in zip(weights.flat, links.start.flat, links.end.flat, strict=True)
+    )
+    same(dense(ja.pair_creation(one, three, weights)), expected)
+
+
+def test_an_ordinary_particle_beside_anyons_is_free():
+    """[H, c†_u] = c†_(h u), since it shares their sites and does not braid with them."""
+    model, lattice = by_name("fib*fermion"), square(2, 2)
+    _, particle, tau, _ = model.charges
+    counts = [{tau: 2, particle: n} for n in (1, 2)]
+    source, target = bases(model, lattice, *counts, hard_core=False)
+    u = random_state(4)
+    create, moved = (
+        dense(ja.creation(source, target, own.reshape(2, 2)))
+        for own in (u, one_particle_matrix(lattice) @ u)
+    )
+    same(dense(ja.hopping(target)) @ create - create @ dense(ja.hopping(source)), moved)
+
+
+def test_an_empty_sector_maps_to_zero():
+    (full,) = bases(fermion, chain(3), 3, momentum=1)
+    remove = ja.creation(ja.Basis(fermion, chain(3), 2, momentum=0), full).adjoint()
+    same(remove @ np.zeros(0), [0])
+    assert (remove.adjoint() @ np.ones(1)).shape == (0,)
+    same(ja.spectral_function(ja.hopping(full), np.zeros(0), [0.0]).values, [0])
+
+
+def sector_map(weights=(1, 0.4j), counts=(2, 4), **options):
+    (source,) = bases(fibonacci, square(4, 2), counts[0], momentum=(2, 1), **options)
+    target = ja.Basis(fibonacci, square(4, 2), counts[1], momentum=(0, 1), **options)
+    return ja.pair_creation(source, target, weights)
+
+
+@pytest.mark.parametrize(
+    ("options", "chip"),
+    [
+        ({}, "cpu"),
+        ({"devices": 3}, "cpu"),
+        ({"devices": 2, "counts": (0, 2)}, "cpu"),
+        ({"dtype": "complex64"}, "tpu"),
+    ],
+)
+def test_a_map_its_adjoint_and_its_gradients_equal_the_matrix(options, chip, monkeypatch):
+    evaluate = _multilinear._evaluate
+    monkeypatch.setattr(_multilinear, "_evaluate", lambda _, *a, **k: evaluate(chip, *a, **k))
+    monkeypatch.setattr(tiles, "_TILE", 20)
+    B, tolerance = sector_map(**options), 1e-5 if "dtype" in options else 1e-12
+    matrix, bra, ket = dense(B), random_state(B.shape[0]), random_state(B.shape[1], 1)
+    assert np.abs(matrix).max() > 0.1 and (B @ ket).dtype == B.dtype
+    same(B @ ket, matrix @ ket, tolerance)
+    same(jax.jit(lambda B, bra: B.adjoint() @ bra)(B, bra), matrix.conj().T @ bra, tolerance)
+    same(dense(B.adjoint()), matrix.conj().T)
+    value = jax.grad(lambda w, ket: (bra @ (sector_map(w, **options) @ ket)).real, (0, 1))
+    by_weights, by_ket = jax.jit(value)(np.array([1, 0.4j]), ket)
+    same(by_ket, bra @ matrix, tolerance)
+    same(by_weights, [bra @ dense(sector_map(w, **options)) @ ket for w in np.eye(2)], tolerance)
+
+
+def test_columns_and_vmap():
+    B, weights = sector_map(), np.array([[1, 0.4j], [0, 2]])
+    same(B @ np.eye(B.shape[1])[:, :2], dense(B)[:, :2])
+    psi = random_state(B.shape[1])
+    images = jax.vmap(lambda w: sector_map(w) @ psi)(weights)
+    same(images, [dense(sector_map(w)) @ psi for w in weights])
+
+
+def test_spelled_words_give_the_same_map(monkeypatch):
+    values = np.linalg.svd(dense(sector_map()), compute_uv=False)
+    jax.clear_caches()
+    gc.collect()
+    monkeypatch.setattr(braiding, "_SPELLED_FROM", 0)
+    same(np.linalg.svd(dense(sector_map()), compute_uv=False), values)
+
+
+def test_mistakes_are_named(monkeypatch):
+    two, three, four = bases(fibonacci, chain(5), 2, 3, 4)
+    with pytest.raises(ValueError, match=r"antiparticle.*adjoint"):
+        ja.pair_creation(four, two)
+    with pytest.raises(ValueError, match="nothing local makes or removes one alone"):
+        ja.creation(two, three)
+    with pytest.raises(ValueError, match="same directions with a momentum"):
+        ja.pair_creation(two, ja.Basis(fibonacci, chain(5), 4, momentum=0))
+    with pytest.raises(ValueError, match="weights breaks the translation symmetry"):
+        ja.pair_creation(*bases(fibonacci, chain(5), 2, 4, momentum=0), np.arange(5))
+    with pytest.raises(ValueError, match="psi must be a state of shape"):
+        ja.pair_creation(two, four) @ np.ones(four.dim + 1)
+    monkeypatch.setattr(path_rows, "LEAST_FUSION_DIM", 0)
+    with pytest.raises(ValueError, match="full lattice"):
+        ja.pair_creation(*bases(fibonacci, chain(7), 5, 7))
