@@ -59,6 +59,7 @@ paper: $(VENV)/.installed
 studies: $(VENV)/.installed
 	$(BIN)/python -m experiments.chains
 	$(BIN)/python -m experiments.braiding
+	$(BIN)/python -m experiments.pairs
 	$(BIN)/python -m experiments.ladder
 
 # make bench ARGS="reach exchange"
