@@ -170,10 +170,7 @@ def dynamical_structure_factor(
         psi: an eigenstate of H.
         q: integers (nx, ny), for q = 2π(nx/Lx, ny/Ly), or a list of them.
         frequencies: where to evaluate S.
-        broadening: the half width of the Lorentzian that stands for δ.
-        tol: a bound on the error of S, as a share of its largest value at `frequencies`, for each
-            q. The default is 1e-6, or 1e-4 in complex64.
-        max_steps: the most Lanczos steps for each q.
+        broadening, tol, max_steps: those of `spectral_function`, for each q.
     """
     operator = linear_map(H)
     operator.require_hermitian()

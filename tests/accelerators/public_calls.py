@@ -152,37 +152,6 @@ def coupling_gradient(H, psi):
 
 
 @public_call
-def further_terms(H, psi):
-    """The product with them, and their gradients."""
-    basis = H.basis
-
-    def terms(g):
-        total = ja.interaction(basis, lambda r: g / r) + ja.repulsion(basis, g * np.array([1, 2]))
-        total += ja.potential(basis, dict.fromkeys(basis.anyons, g))
-        return total + ja.cluster_projector(basis, [(0, 0), (1, 0), (1, 1)], "1", g)
-
-    energy = jax.value_and_grad(lambda g, psi: ja.expectation(terms(g), psi))
-    jax.jit(energy).lower(np.float64(1), psi)
-
-
-@public_call
-def pairs(H, psi):
-    """A map, its adjoint and its gradient. One particle's have the same kernel."""
-    basis = H.basis
-    ((charge, count),) = basis.anyons.items()
-    devices = linear_map(H).space.layout.devices.members or None
-    options = {"momentum": (1, 0), "dtype": H.dtype, "devices": devices}
-    fewer = ja.Basis(basis.model, basis.lattice, {charge: count - 2}, **options)
-
-    def weight(w, psi):
-        B = ja.pair_creation(fewer, basis, w)
-        return jnp.vdot(psi, B @ (B.adjoint() @ psi)).real
-
-    jax.jit(jax.value_and_grad(weight)).lower(np.ones(2), psi)
-    ja.pair_correlations(basis, psi)
-
-
-@public_call
 def thermal(H, psi):
     with briefly():
         ja.thermodynamics(H, [100.0], samples=2, steps=4)
@@ -195,3 +164,37 @@ def response(H, psi):
     ground = ja.eigsh(H, tol=1e-5 if H.dtype == np.complex64 else 1e-9).states[0]
     with briefly():
         ja.dynamical_structure_factor(H, ground, (1, 0), [1.0], broadening=3.0, max_steps=8)
+
+
+@public_call
+def further_terms(H, psi):
+    """The product with them, and their gradients."""
+    basis = H.basis
+
+    def terms(g):
+        total = ja.interaction(basis, lambda r: g / r) + ja.repulsion(basis, g * np.array([1, 2]))
+        total += ja.potential(basis, dict.fromkeys(basis.anyons, g))
+        return total + ja.cluster_projector(basis, [(0, 0), (1, 0), (1, 1)], "1", g)
+
+    def energy(g, vector):
+        return jnp.vdot(vector, linear_map(terms(g)).kernel().apply(vector)).real
+
+    ja.expectation(terms(1.0), psi)
+    jax.jit(jax.grad(energy)).lower(np.float64(1), linear_map(H).space.embed(psi))
+
+
+@public_call
+def pairs(H, psi):
+    """A map, its adjoint and its gradient. One particle's have the same kernel."""
+    basis = H.basis
+    ja.pair_correlations(basis, psi)
+    if linear_map(H).space.layout.devices.parts > 1:  # a flat state is not split as they hold it
+        return
+    count = sum(basis.anyons.values()) - 2
+    fewer = ja.Basis(basis.model, basis.lattice, count, momentum=(1, 0), dtype=H.dtype, devices=1)
+
+    def weight(w, psi):
+        B = ja.pair_creation(fewer, basis, w)
+        return jnp.vdot(psi, B @ (B.adjoint() @ psi)).real
+
+    jax.jit(jax.value_and_grad(weight)).lower(np.ones(2), psi)
