@@ -18,9 +18,7 @@ from ..basis.sector import Sector, are_built
 from ..basis.system import System
 from ..fusion.paths import count_paths
 from ..kernels.transfer import Transfer
-from ..kernels.transfer_table import SLOT_BYTES
 from ..models.access import topological_part
-from ..operators.bonds import most_bonded_pairs
 from ..operators.maps.creation import antiparticle, cell_wave, require_ordinary
 from ..operators.maps.map import transfer
 from ..operators.maps.vacuum import Vacuum
@@ -85,9 +83,7 @@ def _correlations(sector: Sector, psi: Numbers, added: tuple[int, ...], per_cell
     count = Lx * Ly * per_cell
     _memory.require(64 * count**2, f"Correlating {count:,} places", "Use a smaller lattice.")
     state = checked_state(sector, psi)
-    slots = most_bonded_pairs(sector.rows) if len(added) == 2 else sector.system.n_anyons
-    tables = math.ceil(2 * SLOT_BYTES * slots / (sector.layout.fusion_dim * sector.dtype.itemsize))
-    sizes.budget(sector, lambda platform: 0).require(_VECTORS + tables, "A correlation function")
+    sizes.budget(sector, lambda platform: 0).require(_VECTORS, "A correlation function")
     vector = sector.embed(state)
     total = jnp.zeros((Lx // px, Ly // py, per_cell, Lx, Ly, per_cell), sector.dtype)
     for fewer in _sectors_without(sector, added):

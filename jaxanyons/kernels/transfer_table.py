@@ -14,7 +14,7 @@ from .._gathers import SHORTEST_TABLE
 from ..basis.layout import Layout
 
 # A row, a coupling, a shift and a matrix.
-SLOT_BYTES = 12
+_SLOT_BYTES = 12
 
 
 class Transfers(NamedTuple):
@@ -62,7 +62,7 @@ class Gathers:
         slots, depth = max(int(counts.max()), 1), int(lengths.max(initial=1))
         numbers = (stack.shape[0] + d) * depth
         _memory.require(
-            SLOT_BYTES * slots * into.rows * len(devices.own_parts)
+            _SLOT_BYTES * slots * into.rows * len(devices.own_parts)
             + 2 * numbers * (4 + dtype.itemsize),
             f"The table of a map, with {len(order):,} entries,",
             "Use fewer anyons, or a momentum sector.",

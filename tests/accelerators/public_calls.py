@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxanyons as ja
 from jaxanyons._interface import linear_map
+from jaxanyons.analysis.coherence import _through_sector
 
 # {d: (model, anyons, lattice)}. The compilers do not fail below about 50,000 states.
 SYSTEMS = {
@@ -185,16 +186,21 @@ def further_terms(H, psi):
 
 @public_call
 def pairs(H, psi):
-    """A map, its adjoint and its gradient. One particle's have the same kernel."""
-    basis = H.basis
-    ja.pair_correlations(basis, psi)
-    if linear_map(H).space.layout.devices.parts > 1:  # a flat state is not split as they hold it
-        return
-    count = sum(basis.anyons.values()) - 2
-    fewer = ja.Basis(basis.model, basis.lattice, count, momentum=(1, 0), dtype=H.dtype, devices=1)
+    """A map, its adjoint and its gradient. One particle's have the same kernel.
+
+    The tables are closed over, since they are counted when they are built.
+    """
+    basis, space = H.basis, linear_map(H).space
+    options = {"momentum": (1, 0), "dtype": H.dtype, "devices": space.layout.devices.parts}
+    fewer = ja.Basis(basis.model, basis.lattice, space.system.n_anyons - 2, **options)
+    # The correlations run one program for every sector, so one of them will do.
+    jax.eval_shape(lambda psi: ja.pair_correlations(basis, psi), psi)
+    kernel, periods = ja.pair_creation(fewer, basis)._kernel, space.system.periods
+    jax.jit(lambda vector: _through_sector(kernel, vector, periods)).lower(space.embed(psi))
 
     def weight(w, psi):
         B = ja.pair_creation(fewer, basis, w)
         return jnp.vdot(psi, B @ (B.adjoint() @ psi)).real
 
-    jax.jit(jax.value_and_grad(weight)).lower(np.ones(2), psi)
+    if options["devices"] == 1:  # a flat state is not split as several hold it
+        jax.jit(jax.value_and_grad(weight)).lower(np.ones(2), psi)
