@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxanyons as ja
 from jaxanyons._interface import linear_map
+from jaxanyons.analysis.coherence import _through_sector
 
 # {d: (model, anyons, lattice)}. The compilers do not fail below about 50,000 states.
 SYSTEMS = {
@@ -163,3 +164,42 @@ def response(H, psi):
     ground = ja.eigsh(H, tol=1e-5 if H.dtype == np.complex64 else 1e-9).states[0]
     with briefly():
         ja.dynamical_structure_factor(H, ground, (1, 0), [1.0], broadening=3.0, max_steps=8)
+
+
+@public_call
+def further_terms(H, psi):
+    """The product with them, and their gradients."""
+    basis = H.basis
+
+    def terms(g):
+        total = ja.interaction(basis, lambda r: g / r) + ja.repulsion(basis, g * np.array([1, 2]))
+        total += ja.potential(basis, dict.fromkeys(basis.anyons, g))
+        return total + ja.cluster_projector(basis, [(0, 0), (1, 0), (1, 1)], "1", g)
+
+    def energy(g, vector):
+        return jnp.vdot(vector, linear_map(terms(g)).kernel().apply(vector)).real
+
+    ja.expectation(terms(1.0), psi)
+    jax.jit(jax.grad(energy)).lower(np.float64(1), linear_map(H).space.embed(psi))
+
+
+@public_call
+def pairs(H, psi):
+    """A map, its adjoint and its gradient. One particle's have the same kernel.
+
+    The tables are closed over, since they are counted when they are built.
+    """
+    basis, space = H.basis, linear_map(H).space
+    options = {"momentum": (1, 0), "dtype": H.dtype, "devices": space.layout.devices.parts}
+    fewer = ja.Basis(basis.model, basis.lattice, space.system.n_anyons - 2, **options)
+    # The correlations run one program for every sector, so one of them will do.
+    jax.eval_shape(lambda psi: ja.pair_correlations(basis, psi), psi)
+    kernel, periods = ja.pair_creation(fewer, basis)._kernel, space.system.periods
+    jax.jit(lambda vector: _through_sector(kernel, vector, periods)).lower(space.embed(psi))
+
+    def weight(w, psi):
+        B = ja.pair_creation(fewer, basis, w)
+        return jnp.vdot(psi, B @ (B.adjoint() @ psi)).real
+
+    if options["devices"] == 1:  # a flat state is not split as several hold it
+        jax.jit(jax.value_and_grad(weight)).lower(np.ones(2), psi)
