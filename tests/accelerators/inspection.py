@@ -143,6 +143,8 @@ def inspect(chip, devices, H, name, jaxpr, shardings, donated):
         for a, s in zip(jaxpr.in_avals, shardings, strict=True)
         if (a.shape, a.dtype) in own
     ]
+    # H(t) is lowered alone to recognise it, and passes its tables through.
+    tables += [a.size * a.dtype.itemsize for a in jaxpr.out_avals if (a.shape, a.dtype) in own]
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     facts["temporaries"] = memory.temp_size_in_bytes / share
     facts["vectors"] = max(held - sum(tables), 0) / share + facts["temporaries"]
