@@ -24,7 +24,7 @@ COMPILERS := .venv-accelerators-$(JAX)
 NO_NETWORK = unshare $(if $(filter 0,$(shell id -u)),-n,-rn)
 
 test-accelerators: $(COMPILERS)/.installed
-	TPU_SKIP_MDS_QUERY=1 $(NO_NETWORK) $(COMPILERS)/bin/pytest -q -n auto --maxprocesses 4 \
+	TPU_SKIP_MDS_QUERY=1 $(NO_NETWORK) $(COMPILERS)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal \
 		tests/accelerators/test_compiled_programs.py $(ARGS)
 
 $(COMPILERS)/.installed: pyproject.toml

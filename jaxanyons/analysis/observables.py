@@ -9,8 +9,9 @@ import numpy as np
 from .. import _memory
 from .._arguments import has_length
 from .._gathers import lookup
-from .._interface import Kernel, LinearMap, linear_map
+from .._interface import Kernel
 from .._states import checked_state
+from .._traced import is_traced
 from .._types import Charge, Numbers
 from ..basis.basis import Basis, sector_of
 from ..kernels.matvec import Matvec
@@ -27,16 +28,18 @@ def _sandwich(kernel: Kernel, vector: jax.Array) -> jax.Array:
     return dot(vector, kernel.apply(vector))
 
 
-def _embedded(terms: LinearMap, psi: Numbers) -> jax.Array:
+def _embedded(terms: TermSum, psi: Numbers) -> jax.Array:
     """The working vector, if there is room for it, its conjugate and their images."""
     state = checked_state(terms.space, psi)
-    terms.budget().require(3, "An expectation value")
+    # Under jit a flat state is not split, so each device has all of it, and a copy to cut up.
+    parts = terms.space.layout.devices.parts
+    terms.budget().require(3 + 2 * parts * (parts > 1 and is_traced(state)), "An expectation value")
     return terms.space.embed(state)
 
 
 def expectation(operator: Operator, psi: Numbers) -> jax.Array:
     """<ψ|O|ψ> of a Hermitian operator, as a real scalar."""
-    terms = linear_map(operator, "operator")
+    terms = terms_of(operator, "operator")
     verdict, vector = terms.require_hermitian(), _embedded(terms, psi)
     return verdict * _sandwich(terms.kernel(), vector).real
 
