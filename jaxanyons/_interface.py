@@ -25,6 +25,10 @@ Observed = TypeVar("Observed")
 class Kernel(Protocol):
     """A pytree of device arrays. Pass it to jitted code as an argument; never close over it."""
 
+    @property
+    def shards(self) -> int:
+        """The number of equal parts in which devices hold a working vector."""
+
     def apply(self, vector: jax.Array) -> jax.Array:
         """H @ vector, on a working vector. Traceable, and differentiable in both modes."""
 

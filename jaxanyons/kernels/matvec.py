@@ -54,6 +54,10 @@ class Matvec:
     actions: tuple[Action, ...]
     layout: Layout
 
+    @property
+    def shards(self) -> int:
+        return self.layout.devices.parts
+
     def apply(self, vector: jax.Array) -> jax.Array:
         return self.accumulate(vector, None)
 

@@ -26,6 +26,7 @@ def random_hermitian(dim, seed=0, levels=None):
 class ToyKernel(NamedTuple):
     matrix: jax.Array
     used: jax.Array
+    shards = 1
 
     def apply(self, vector):
         return jnp.matmul(self.matrix, vector, precision="highest")

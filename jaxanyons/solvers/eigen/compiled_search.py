@@ -82,7 +82,7 @@ def _search(
         arrow = jnp.vstack([jnp.diag(values), couplings])
         matrix = jnp.pad(arrow, (0, _ROWS - _RETAINED))
         going = abs(couplings[0]) > scales.goal(values[0]) / 2
-        state = _State(stack.rotate(basis, vectors.T), vector, matrix, scales)
+        state = _State(stack.rotate(basis, vectors.T, kernel.shards), vector, matrix, scales)
         return state, matvecs + _ROWS - first, going
 
     # Made from `start`, the basis is split over devices as that is.

@@ -206,8 +206,7 @@ class ThickRestart:
     def _rotate(self, rotation: np.ndarray) -> None:
         padded = np.zeros((self._retained, self.rows), self.basis.dtype)
         padded[: len(rotation), : rotation.shape[1]] = rotation
-        shards = self.basis.shape[2] // self.basis.sharding.shard_shape(self.basis.shape)[2]
-        self.basis = stack.rotate(self.basis, padded, shards)
+        self.basis = stack.rotate(self.basis, padded, self.kernel.shards)
 
     def _with_locked(self, vectors: np.ndarray) -> np.ndarray:
         """The rotation to the locked states followed by some Ritz vectors."""
