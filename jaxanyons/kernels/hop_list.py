@@ -62,7 +62,7 @@ class HopList:
                     np.diff(p.starts).max(),
                     entries[:, 2].max(initial=1),
                     len(entries),
-                    (entries[:, 4] >= 0).any(),
+                    entries[:, 4].any(),
                 ]
                 for p in parts
             ]
@@ -132,7 +132,8 @@ class HopList:
         entries, own = operands.matrices.entries, lax.iota(np.int32, operands.layout.rows)
 
         def following(entry: jax.Array) -> jax.Array:
-            return jnp.where(entry >= 0, take(entries, FIELDS * entry + 4), -1)
+            after = take(entries, FIELDS * entry + 4)
+            return jnp.where((entry >= 0) & (after > 0), after, -1)
 
         def next_stage(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             entry, paths = carry

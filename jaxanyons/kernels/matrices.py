@@ -34,7 +34,7 @@ class Matrices(NamedTuple):
     shift: jax.Array
     factor: jax.Array
     # (entries · FIELDS,): the coefficient; the first layer, how many, and whether the first is
-    # diagonal; and for a word in stages, the entry to apply next, or -1.
+    # diagonal; and for a word in stages, the entry to apply next, or 0, as in padding.
     entries: jax.Array
     # These two are flat and real, since a TPU would copy them to reshape or to split them.
     offsets: jax.Array  # (layers · stride,): the columns, in bytes
@@ -82,9 +82,9 @@ def matrices_of(lister: HopLister) -> tuple[Matrices, np.ndarray]:
     first = (1 + np.cumsum(count) - count) * (count > 0)
 
     factors, later = scale[which[: len(listed)]] * np.sqrt(listed[:, 3]), following[: len(listed)]
-    while (later >= 0).any():
-        factors *= np.where(later >= 0, scale[which[later]], 1)
-        later = np.where(later >= 0, following[later], -1)
+    while later.any():
+        factors *= np.where(later, scale[which[later]], 1)
+        later = np.where(later, following[later], 0)
     keys = np.column_stack([listed[:, 1:3], factors.real, factors.imag])
     keys, coefficient = np.unique(keys, axis=0, return_inverse=True)
     keys = np.vstack([np.zeros(4), keys, np.zeros((max(SHORTEST_TABLE - 1 - len(keys), 0), 4))])
@@ -115,7 +115,7 @@ def _stages(words: Factors, listed: list[int]) -> tuple[np.ndarray, np.ndarray]:
         if before is not None and before not in places:
             places[before] = len(queue)
             queue.append(before)
-        stages.append((factor, -1 if before is None else places[before]))
+        stages.append((factor, 0 if before is None else places[before]))
     factors, following = np.array(stages, dtype=np.int64).reshape(-1, 2).T
     return factors, following
 

@@ -51,7 +51,7 @@ def build_table(rows: Rows, lister_for: ListerFor, form: type[HopList] | type[Sl
     layout, devices = rows.layout, rows.layout.devices
     lister, parts = _listed(rows, lister_for)
     matrices, entries = matrices_of(lister)
-    if devices.largest([[(entries[:, 4] >= 0).any()]])[0]:
+    if devices.largest([[entries[:, 4].any()]])[0]:
         form = HopList  # slots have no room for stages
     # Hops are reversible, so a device sends to another the rows that receive from it.
     receivers = [{o: np.flatnonzero(p.counts) for o, p in part.items() if o > 0} for part in parts]

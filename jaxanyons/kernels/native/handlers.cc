@@ -52,8 +52,8 @@ struct Prepared {
       const int32_t* given = data<int32_t>(table.entries) + kFields * n;
       const Real one[2] = {1, 0}, *own = coefficients ? coefficients + 2 * given[0] : one;
       entries[n] = {{own[0], own[1]}, given[1] * stride, given[2], given[3], nullptr};
-      entries[n].next = given[4] < 0 ? nullptr : &entries[given[4]];
-      staged |= given[4] >= 0;
+      entries[n].next = given[4] ? &entries[given[4]] : nullptr;
+      staged |= given[4] != 0;
     }
     hops = {d,
             stride,
