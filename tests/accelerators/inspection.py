@@ -126,7 +126,9 @@ def inspect(chip, devices, H, name, jaxpr, shardings, donated):
     with tempfile.TemporaryDirectory() as folder:
         program = compiled_for(devices, jaxpr, shardings, donated, folder)
         facts |= assembled(folder, chip)
-    text, memory = program.as_text(), program.memory_analysis()
+        # Without a device, JAX 0.7 gives no text for a GPU program.
+        text = program.as_text() or next(Path(folder).glob("*after_optimizations.txt")).read_text()
+    memory = program.memory_analysis()
     if keep := os.environ.get("KEEP_PROGRAMS_IN"):  # to read them by hand
         Path(keep, re.sub(r"\W", "", name) + ".txt").write_text(text)
     origins = re.findall(r' while\(.*op_name="([^"]*)"', text)
