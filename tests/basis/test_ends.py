@@ -133,6 +133,14 @@ def test_one_anyon_feels_the_twist_of_the_ends(ends):
         same(spectrum(H), [-2 * np.cos(2 * np.pi * (n - h) / 5)])
 
 
+@pytest.mark.parametrize("ends", [("1", "psi"), ("psi", "1")])
+def test_a_twist_of_half_a_turn_counts_as_positive(ends):
+    """θ(psi) = -1, so h = ½ whichever end holds it."""
+    for n in range(5):
+        H = ja.hopping(ja.Basis(ising, chain(5), {"psi": 1}, momentum=n, ends=ends))
+        same(spectrum(H), [-2 * np.cos(2 * np.pi * (n - 0.5) / 5)])
+
+
 @pytest.mark.parametrize("staged", [False, True])
 @pytest.mark.parametrize(("kernel", "devices"), [("", None), ("xla", None), ("", 3)])
 def test_kernels_devices_and_words_in_stages(kernel, devices, staged, monkeypatch):

@@ -95,6 +95,18 @@ def test_every_translate_that_fits_is_included():
     same(others, [first] * 2)
 
 
+@pytest.mark.parametrize("momentum", [None, (1, None), (None, 2)])
+def test_each_translate_has_the_weight_of_its_cell(momentum):
+    """Three anyons on one translate fill no other, and have one total charge or the other."""
+    basis = ja.Basis(fibonacci, square(4, 3), 3, momentum=momentum)
+    period = [n if k is None else 1 for n, k in zip((4, 3), momentum or (None, None), strict=True)]
+    weights = np.broadcast_to(np.random.default_rng(0).normal(size=period), (4, 3))
+    total = sum(dense(ja.cluster_projector(basis, CORNER, c, weights)) for c in ("1", "tau"))
+    for cell in np.ndindex(4, 3):
+        psi = np.asarray(basis.product_state((np.add(CORNER, cell) % (4, 3)).tolist()))
+        same(total @ psi, weights[cell] * psi)
+
+
 def test_x_and_y_are_alike_on_a_torus():
     def levels(size, sites):
         def build(k):

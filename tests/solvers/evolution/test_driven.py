@@ -37,6 +37,17 @@ def test_meets_tol_at_times_in_any_order(tol, amplitude, frequency):
     assert miss(result.observed, integrated(matrix, PSI, times)) <= result.error <= tol
 
 
+@pytest.mark.parametrize(
+    ("amplitude", "frequency", "tol"),
+    [(100, 1, 1e-1), (100, 1, 1e-2), (300, 0.3, 1e-2), (300, 0.3, 1e-3), (1, 100, 1e-1)],
+)
+def test_the_error_is_not_understated_where_steps_are_long(amplitude, frequency, tol):
+    """Extrapolation gains little there, so the estimate has no digits to spare."""
+    H, matrix = periodic(amplitude, frequency)
+    result = ja.evolve(H, PSI, [1], tol=tol, max_step=1)
+    assert miss(result.state, integrated(matrix, PSI, [1])) <= result.error <= tol
+
+
 def test_the_step_is_of_sixth_order_and_its_estimate_of_fourth():
     H, matrix = periodic(1, 3)
     step = jax.jit(magnus.magnus_step)

@@ -183,6 +183,14 @@ def test_an_extension_repeats_no_work_and_keeps_within_tol(tmp_path):
     assert run.matvecs < 30 * 1.2 * ja.evolve(STATIC, PSI, [50]).matvecs
 
 
+def test_extensions_that_each_double_the_run_share_one_tol(tmp_path):
+    times = 2.0 ** np.arange(12)
+    for count in range(1, len(times) + 1):
+        run = ja.evolve(STATIC, PSI, times[:count], tol=1e-4, checkpoint=tmp_path)
+    misses = np.linalg.norm(run.observed - dense_evolution(A, PSI, times), axis=1)
+    assert misses.max() <= run.error <= 1e-4
+
+
 @pytest.mark.parametrize(
     ("times", "words"),
     [

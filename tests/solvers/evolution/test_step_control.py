@@ -1,5 +1,7 @@
 """Jumps, pulses and starting times. Every run is right or raises, and ends."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,6 +102,21 @@ def test_a_narrow_smooth_pulse_is_found():
     before = piece_by_piece([(A, 6.29)], PSI)
     after = integrated(lambda t: A + pulse(t, np) * B, before, [6.31], t0=6.29)[0]
     assert miss(run.state, piece_by_piece([(A, 93.69)], after)) < 1e-8
+
+
+def test_hidden_pulses_between_the_nodes_of_a_step_are_found():
+    """Each lasts 1/200 of the run and has no tails. The ramp keeps H from being constant."""
+    centres = np.array([3.3, 5.2, 7.7])
+
+    def strength(t):
+        return 0.02 * t + 20 * (np.maximum(1 - ((t - centres) / 0.025) ** 2, 0) ** 4).sum()
+
+    hidden = opaque(lambda t: strength(float(t)))
+    run = ja.evolve(lambda t: STATIC + hidden(t) * DRIVE, PSI, [10], tol=1e-3)
+    exact = PSI
+    for start, end in itertools.pairwise(np.sort([0, *(centres - 0.025), *(centres + 0.025), 10])):
+        exact = integrated(lambda t: A + strength(t) * B, exact, [end], t0=start)[0]
+    assert miss(run.state, exact) <= run.error <= 1e-3
 
 
 @pytest.mark.parametrize(
