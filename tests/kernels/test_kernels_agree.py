@@ -191,6 +191,20 @@ def test_paths_as_rows_give_the_same_operator(name, lattice, options, monkeypatc
     np.testing.assert_allclose(np.linalg.eigvalsh(dense(H)), levels, rtol=0, atol=1e-12)
 
 
+def test_a_full_ring_of_fermionic_anyons_keeps_the_sign_of_a_translation(monkeypatch):
+    """One of six fermions passes the other five, which shifts the golden chain's momenta by π."""
+
+    def levels(model, anyons, momentum):
+        gc.collect()
+        basis = ja.Basis(model, chain(6), anyons, momentum=momentum)
+        return np.linalg.eigvalsh(dense(ja.fusion_projector(basis, model.charges[0])))
+
+    golden = levels(fibonacci, 6, 3)
+    monkeypatch.setattr(path_rows, "LEAST_FUSION_DIM", 0)
+    found = levels(by_name("fib*fermion"), {"(tau,f)": 6}, 0)
+    np.testing.assert_allclose(found, golden, rtol=0, atol=1e-12)
+
+
 def test_transformations_compose(kernel):
     basis = ja.Basis(fibonacci, square(4, 2), 4, momentum=(2, 1))
     hop, psi = ja.hopping(basis), random_state(basis.dim)

@@ -1,6 +1,7 @@
 """The total charge of a cluster: published levels, and what topology demands."""
 
 import gc
+import itertools
 
 import numpy as np
 import pytest
@@ -93,6 +94,17 @@ def test_every_translate_that_fits_is_included():
     basis = ja.Basis(fibonacci, chain(6, False), 6)
     first, *others = (dense(ja.cluster_projector(basis, range(x, x + 3), "1")) for x in (0, 2, -4))
     same(others, [first] * 2)
+
+
+@pytest.mark.parametrize("sites", [[0, 1, 2], [2, 1, 0], [-1, 0, 1]])
+def test_no_translate_reaches_round_an_open_edge(sites):
+    """Three fermions always have a fermion's charge, so this counts the filled clusters."""
+    fermion = ja.models.fermion()
+    basis = ja.Basis(fermion, chain(5, False), 3)
+    matrix = dense(ja.cluster_projector(basis, sites, fermion.charges[1]))
+    for filled in itertools.combinations(range(5), 3):
+        psi = np.asarray(basis.product_state(filled))
+        same(matrix @ psi, (filled[2] - filled[0] == 2) * psi)
 
 
 @pytest.mark.parametrize("momentum", [None, (1, None), (None, 2)])

@@ -64,6 +64,23 @@ def test_a_pair_of_unlike_charges_has_the_first_on_the_bonds_start():
     same([target.density(created, ONE)[2, 1], target.density(created, TWO)[0, 1]], 1)
 
 
+def test_a_pair_needs_an_empty_bond_even_where_sites_are_shared():
+    source, target = bases(by_name("boson"), chain(4), 2, 4, hard_core=False)
+    B = dense(ja.pair_creation(source, target, [0, 1, 0, 0]))
+    anyons = dense(ja.potential(source, [0, 1, 1, 0])).diagonal()
+    same(B.conj().T @ B, np.diag(anyons == 0))
+
+
+def test_a_pair_that_makes_the_rarer_species_the_commoner_leaves_the_others_in_place():
+    counts = [{"sigma": 2, "psi": n} for n in (1, 3)]
+    source, target = bases(by_name("ising"), chain(6, False), *counts, ends=("1", "1"))
+    B = dense(ja.pair_creation(source, target, np.eye(6)[2]))
+    for first, second, lone in [(0, 1, 4), (0, 5, 1), (4, 5, 0)]:
+        before = source.product_state({"sigma": [first, second], "psi": [lone]})
+        after = target.product_state({"sigma": [first, second], "psi": [lone, 2, 3]})
+        same(abs(np.vdot(after, B @ before)), 1)
+
+
 @pytest.mark.parametrize("model", [random_gauge(fibonacci, 2), by_name("semion"), fermion])
 @pytest.mark.parametrize(
     "steps", [[(-1, -1), (0, -1), (1, -1), (1, 0)], [(1, 0), (1, 1), (0, 1), (-1, 1)]]
@@ -212,6 +229,17 @@ def test_a_map_its_adjoint_and_its_gradients_equal_the_matrix(options, chip, mon
     same(by_weights, [bra @ dense(sector_map(w, **options)) @ ket for w in np.eye(2)], tolerance)
 
 
+def test_rows_in_two_tiles_count_once_in_a_gradient(monkeypatch):
+    """Ten rows in tiles of four. <bra|Σ u c†|ket> is linear in u."""
+    evaluate = _multilinear._evaluate
+    monkeypatch.setattr(_multilinear, "_evaluate", lambda _, *a, **k: evaluate("tpu", *a, **k))
+    monkeypatch.setattr(tiles, "_TILE", 4)
+    one, two = bases(fermion, chain(5), 1, 2)
+    bra, ket = random_state(two.dim), random_state(one.dim, 1)
+    slopes = jax.jit(jax.grad(lambda u: (bra @ (ja.creation(one, two, u) @ ket)).real))(np.ones(5))
+    same(slopes, [(bra @ dense(ja.creation(one, two, u)) @ ket).real for u in np.eye(5)])
+
+
 def test_columns_and_vmap():
     B, weights = sector_map(), np.array([[1, 0.4j], [0, 2]])
     same(B @ np.eye(B.shape[1])[:, :2], dense(B)[:, :2])
@@ -226,6 +254,17 @@ def test_spelled_words_give_the_same_map(monkeypatch):
     gc.collect()
     monkeypatch.setattr(braiding, "_SPELLED_FROM", 0)
     same(np.linalg.svd(dense(sector_map()), compute_uv=False), values)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("ends", ("m", "m")), ("hard_core", False), ("dtype", "complex64")]
+)
+def test_source_and_target_must_differ_only_in_their_anyons(name, value):
+    model, lattice = ja.models.toric_code(), chain(5, False)
+    source = ja.Basis(model, lattice, {"e": 2})
+    target = ja.Basis(model, lattice, {"e": 4}, **{name: value})
+    with pytest.raises(ValueError, match=f"must have the same {name}"):
+        ja.pair_creation(source, target)
 
 
 def test_mistakes_are_named(monkeypatch):
