@@ -67,6 +67,13 @@ def test_a_large_spectrum_is_exact_and_holds_one_matrix(phase, itemsize):
     assert peak < 1.3 * itemsize * 1601**2
 
 
+@pytest.mark.parametrize("phase", [1e-8, 1e-12])
+def test_a_faint_phase_is_not_taken_for_rounding(phase):
+    """It splits the pairs ±k in first order."""
+    ring = Ring(12, phase)
+    np.testing.assert_allclose(ja.eigvalsh(ring), ring.levels(), rtol=0, atol=1e-13)
+
+
 def test_a_matrix_that_cannot_fit_is_refused_before_it_is_built():
     with pytest.raises(MemoryError, match=r"10,000,000 needs about 1\.6 PB.*eigsh"):
         ja.eigvalsh(Ring(10**7, 0.3))

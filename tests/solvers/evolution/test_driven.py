@@ -48,6 +48,11 @@ def test_the_error_is_not_understated_where_steps_are_long(amplitude, frequency,
     assert miss(result.state, integrated(matrix, PSI, [1])) <= result.error <= tol
 
 
+def test_the_error_counts_the_stretches_where_h_is_constant():
+    result = ja.evolve(periodic(0, 1)[0], PSI, [300], tol=1e-3)
+    assert miss(result.state, dense_evolution(A, PSI, [300])) <= result.error <= 1e-3
+
+
 def test_the_step_is_of_sixth_order_and_its_estimate_of_fourth():
     H, matrix = periodic(1, 3)
     step = jax.jit(magnus.magnus_step)

@@ -78,6 +78,13 @@ def test_jumps_that_the_program_hides():
     assert miss(run.state, exact) < 1e-8
 
 
+def test_hidden_jumps_are_met_on_the_way_back_in_time():
+    strength = opaque(lambda t: np.float64(1e4 * (-2 <= t < -2 + 2**-14)))
+    exact = piece_by_piece([(A, -2 + 2**-14), (A + 1e4 * B, -(2**-14)), (A, -1)], PSI)
+    run = ja.evolve(lambda t: STATIC + strength(t) * DRIVE, PSI, [-3], jumps=[-2, -2 + 2**-14])
+    assert miss(run.state, exact) < 1e-8
+
+
 @pytest.mark.parametrize(
     "inside",
     [
@@ -102,6 +109,17 @@ def test_a_narrow_smooth_pulse_is_found():
     before = piece_by_piece([(A, 6.29)], PSI)
     after = integrated(lambda t: A + pulse(t, np) * B, before, [6.31], t0=6.29)[0]
     assert miss(run.state, piece_by_piece([(A, 93.69)], after)) < 1e-8
+
+
+def test_a_narrow_pulse_made_of_kinks_is_found():
+    def pulse(t, xp):
+        return 1e6 * xp.maximum(xp.minimum(t - 6.299, 6.301 - t), 0)
+
+    run = ja.evolve(lambda t: STATIC + pulse(t, jnp) * DRIVE, PSI, [100])
+    exact = piece_by_piece([(A, 6.299)], PSI)
+    for start, end in [(6.299, 6.3), (6.3, 6.301)]:
+        exact = integrated(lambda t: A + pulse(t, np) * B, exact, [end], t0=start)[0]
+    assert miss(run.state, piece_by_piece([(A, 93.699)], exact)) < 1e-8
 
 
 def test_hidden_pulses_between_the_nodes_of_a_step_are_found():
