@@ -83,6 +83,13 @@ def test_free_bosons_condense(count):
     same(ja.momentum_distribution(basis, ground_state(basis)[1]), [[count, 0], [0, 0], [0, 0]])
 
 
+def test_the_sites_of_a_cell_do_not_interfere_in_the_momentum_distribution():
+    basis, wave = ja.Basis(fermion, honeycomb(3, 2), 1), random_state(12).reshape(3, 2, 2)
+    psi = sum(u * np.asarray(basis.product_state([site])) for site, u in np.ndenumerate(wave))
+    by_site = np.abs(np.fft.fft2(wave, axes=(0, 1), norm="ortho")) ** 2
+    same(ja.momentum_distribution(basis, psi), by_site.sum(axis=2))
+
+
 @pytest.mark.parametrize(("count", "devices"), [(2, None), (4, 2)])
 def test_pair_correlations_of_anyons_in_a_sector_are_those_of_real_space(count, devices):
     lattice = square(3, 2)

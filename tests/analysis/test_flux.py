@@ -28,3 +28,12 @@ def test_lanczos_and_an_offset_leave_the_chern_number_as_it_is(monkeypatch):
     shifted = ja.chern_number(H + ja.potential(basis, np.full((3, 3), 1e8)), grid=4)
     assert abs(shifted.value) == 1
     np.testing.assert_allclose(shifted.curvature, plain.curvature, atol=1e-5)
+
+
+def test_a_narrow_avoided_crossing_between_the_fluxes_warns():
+    """A weak trap opens the crossings at Φ = ½. The states on their sides barely overlap."""
+    basis = ja.Basis(FERMION, ja.lattices.square(3, 3), 1)
+    trap = ja.potential(basis, -0.1 * (np.arange(9) == 0).reshape(3, 3))
+    with pytest.warns(RuntimeWarning, match="change abruptly"):
+        found = ja.chern_number(ja.hopping(basis) + trap, grid=3)
+    assert np.abs(found.curvature).max() < 1  # which alone would not give it away

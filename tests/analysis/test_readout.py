@@ -69,6 +69,14 @@ def test_amplitudes_are_overlaps_with_product_states():
     same(list(found.values()), [np.vdot(basis.product_state(sites, tree), psi) for tree in found])
 
 
+def test_anyons_that_cannot_share_a_site_have_no_amplitude_there():
+    """Two e may share a site, but e and m are mutual semions."""
+    basis = ja.Basis(ja.models.toric_code(), chain(3, False), {"e": 2, "m": 2}, hard_core=False)
+    psi = np.ones(basis.dim)
+    same(np.abs(list(ja.amplitudes(basis, psi, {"e": [0, 0], "m": [1, 2]}).values())), [1])
+    same(list(ja.amplitudes(basis, psi, {"e": [0, 1], "m": [1, 2]}).values()), [0])
+
+
 @pytest.mark.parametrize("momentum", [None, (1, 0), (None, 1)])
 def test_snapshots_have_the_correlations_of_their_state(momentum):
     basis = ja.Basis(ising, square(4, 2), {"sigma": 2, "psi": 1}, momentum=momentum)

@@ -213,6 +213,15 @@ def test_a_loose_tolerance_prints_fewer_digits(run):
     assert 2 <= decimals < 7 and abs(float(printed) + 7.7313868620) <= 10.0**-decimals
 
 
+def test_a_loose_quench_prints_only_digits_that_are_right(run):
+    text = run("quench --model boson --lattice chain:8 --anyons 1 --sites 0 --times 30 --tol 0.1")
+    printed = text.splitlines()[-1].split()[1:]
+    exact = np.abs(np.fft.ifft(np.exp(2j * 30 * np.cos(2 * np.pi * np.arange(8) / 8)))) ** 2
+    decimals = len(printed[0].partition(".")[2])
+    assert 1 <= decimals < 4
+    np.testing.assert_allclose(np.array(printed, float), exact, rtol=0, atol=10.0**-decimals)
+
+
 def test_close_times_are_told_apart(run):
     text = run("quench --model boson --lattice chain:4 --anyons 1 --times 1.0000001,1.0000002")
     assert [line.split()[0] for line in text.splitlines()[-2:]] == ["1.0000001", "1.0000002"]

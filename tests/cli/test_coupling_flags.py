@@ -48,6 +48,12 @@ def test_flags_mean_what_the_library_does(capsys):
     np.testing.assert_allclose(found, spectrum(H)[:3], rtol=0, atol=1e-8)
 
 
+def test_a_power_law_leaves_out_anyons_on_one_site(capsys):
+    flags = "--model boson --lattice chain:3 --boundary open --anyons 2 --shared-sites --t 0"
+    found = levels(capsys, f"{flags} --power-law 2,3", 6)
+    np.testing.assert_allclose(found, [0, 0, 0, 2 / 2**3, 2, 2], rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
