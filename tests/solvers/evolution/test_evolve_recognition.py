@@ -111,10 +111,21 @@ def helper(psi, settings):
         lambda x: lambda psi: 1e-30 * jnp.vdot(psi, (x * STATIC) @ psi),
         lambda x: lambda psi: np.asarray(psi).real > x,
         lambda x: lambda psi, level=x: np.asarray(psi).real > level,
+        lambda x: lambda psi, *, level=x: np.asarray(psi).real > level,
         lambda x: functools.partial(helper, settings=types.SimpleNamespace(cap=x)),
         lambda x: Exceeds(x),
     ],
-    ids=["threshold", "tiny", "power", "operator", "numpy", "default", "partial", "object"],
+    ids=[
+        "threshold",
+        "tiny",
+        "power",
+        "operator",
+        "numpy",
+        "default",
+        "keyword",
+        "partial",
+        "object",
+    ],
 )
 def test_functions_that_agree_on_most_states_are_told_apart(tmp_path, make):
     first, again = (
