@@ -40,6 +40,8 @@ def test_catalogue_models_match_their_index(row):
         (ISING, ("abcdefαβμν", "abcαμ")),
         (A4, ("abcdαeβμfν", "abcαμ")),
         (A4, ("abcdefαβμν", "abcαμ")),
+        (ISING, ("abcdeαβfμν", "abcαμ")),
+        (A4, ("abcdeαβfμν", "abcαμ")),
     ],
 )
 def test_every_column_layout_is_recognised(load, model, layouts):
@@ -256,3 +258,11 @@ def test_wrong_paths_are_named(tmp_path):
         models.load(3)
     with pytest.raises(ValueError, match="leave out r_path"):
         models.load(MODELS / "fibonacci.toml", MODELS / "fibonacci.toml")
+
+
+@pytest.mark.parametrize(
+    "text", ["R[2,2,1] -> I\n", "R[2,2,1] -> I\nR[1,1,1] -> 1\n", "braiding\n"]
+)
+def test_an_r_file_with_no_readable_row_is_not_called_unbraided(load, text):
+    with pytest.raises(ValueError, match=r"no rows of R-symbols that can be read.*'a b c Re Im'"):
+        load(tables(ISING)[0], text)

@@ -100,6 +100,8 @@ def read_table(path: Path, kind: str, layouts: tuple[str, ...]) -> Table:
     rows: dict[tuple[int, ...], Row] = {}
     headers: set[tuple[str, ...]] = set()
     possible, places, width = list(layouts), None, None
+    forms = " or ".join(f"'{' '.join(layout)} Re Im'" for layout in layouts)
+    unread = ""  # the last line that was passed over as a title
     for line, text in enumerate(read_text(path).split("\n"), start=1):
         try:
             content = _COMMENT.split(text, maxsplit=1)[0]
@@ -110,16 +112,17 @@ def read_table(path: Path, kind: str, layouts: tuple[str, ...]) -> Table:
                 continue
             if not rows and 2 * sum(_number(field) is not None for field in fields) <= len(fields):
                 if len(headers) > 100:
-                    raise ValueError(f"no row of {kind}-symbols so far; this may be the wrong file")
+                    raise ValueError(f"no row of {kind}-symbols so far, where a row is {forms}")
                 headers.add(tuple(fields))
                 if named := _named_columns(fields, layouts):
                     possible, places, width = [named[0]], named[1], len(fields)
+                else:
+                    unread = f"line {line} reads {text.strip()[:60]!r}"
                 continue
             if width is None:
                 possible = [layout for layout in layouts if len(fields) - len(layout) in (1, 2)]
                 width = len(fields)
             if not possible:
-                forms = " or ".join(f"'{' '.join(layout)} Re Im'" for layout in layouts)
                 raise ValueError(f"found {width} columns, but a row of an {kind} file is {forms}")
             if len(fields) != width:
                 first = f"line {next(iter(rows.values())).line}" if rows else "the header"
@@ -139,6 +142,10 @@ def read_table(path: Path, kind: str, layouts: tuple[str, ...]) -> Table:
             raise ValueError(
                 f"{path}, line {line}: {error}. It reads {text[:60]!r}{swapped}"
             ) from None
+    if unread and not rows:
+        raise ValueError(
+            f"{path} has no rows of {kind}-symbols that can be read: {unread}, but a row is {forms}"
+        )
     # Such a table of multiplicities could otherwise pass as the trivial braiding.
     if kind == "R" and not places and width in (4, 6) and not any(x.imag for _, x in rows.values()):
         raise ValueError(

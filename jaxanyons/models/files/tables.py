@@ -9,7 +9,7 @@ from ..rules import check_rules, f_blocks, left_trees, require_checkable, right_
 from .rows import Row, Table, read_table
 from .symbols import TOLERANCE, UNBRAIDED, Symbols
 
-_F_LAYOUTS = ("abcdef", "abcdαeβμfν", "abcdefαβμν")
+_F_LAYOUTS = ("abcdef", "abcdαeβμfν", "abcdefαβμν", "abcdeαβfμν")
 _R_LAYOUTS = ("abc", "abcαμ")
 
 # Rows by their labels in the orders a b c d e α β f μ ν, and a b c α μ.
