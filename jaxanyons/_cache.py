@@ -1,9 +1,12 @@
 """JAX's persistent compilation cache."""
 
 import os
+import warnings
 from pathlib import Path
 
 import jax
+
+from ._files import others_can_write
 
 
 def enable_cache(path: str | os.PathLike[str] = "~/.cache/jaxanyons") -> None:
@@ -13,6 +16,12 @@ def enable_cache(path: str | os.PathLike[str] = "~/.cache/jaxanyons") -> None:
     """
     folder = Path(path).expanduser()
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if others_can_write(folder):
+        warnings.warn(
+            f"others can write to {folder}, and JAX runs the programs that it finds there. "
+            "Unless you trust them, run chmod go-w on it.",
+            stacklevel=2,
+        )
     jax.config.update("jax_compilation_cache_dir", str(folder))
     # JAX's defaults would skip our programs, which each compile in under a second.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,13 +1,24 @@
-"""Writing a file so that a crash or a full disk leaves the old one whole."""
+"""Writing a file so that a crash or a full disk leaves the old one whole; who else can write."""
 
 import contextlib
 import os
+import stat
+import sys
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from ._types import PathLike
+
+
+def others_can_write(path: Path) -> bool:
+    """Whether anyone but this user and root can change a file or a folder."""
+    if sys.platform == "win32":
+        return False
+    status = path.stat()
+    shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return bool(shared) or status.st_uid not in (os.geteuid(), 0)
 
 
 @contextlib.contextmanager

@@ -40,10 +40,13 @@ def run(**variables):
 
 
 @needs_a_build
-@pytest.mark.parametrize(("compiler", "reason"), [("absent", "no C++"), ("false", "could not")])
+@pytest.mark.parametrize(
+    ("compiler", "reason"),
+    [("absent", "no C++"), ("g++ '", "not a command"), ("false", "could not")],
+)
 def test_without_a_working_compiler_jax_runs_and_says_so_once(compiler, reason, tmp_path):
     form, counts, (notice,) = run(CXX=compiler, XDG_CACHE_HOME=str(tmp_path))
-    assert (form, counts) == ("Slots", [0, 1, 1]) and reason in notice
+    assert (form, counts) == ("Slots", [0, 1, 1]) and reason in notice and "CXX=" in notice
 
 
 @pytest.fixture
@@ -87,6 +90,40 @@ def test_a_build_for_something_else_is_not_loaded(change, builds, monkeypatch, t
         (library.SOURCES / "rows.h").write_text("// changed")
     library._load()
     assert len(builds) == 2
+
+
+@pytest.mark.parametrize("shared", ["jaxanyons", "jaxanyons/native"])
+@pytest.mark.parametrize("mode", [0o770, 0o707])
+def test_a_folder_that_others_can_write_to_is_not_used(shared, mode, builds, tmp_path):
+    library._load()
+    (kept,) = library._kept_builds()
+    (tmp_path / shared).chmod(mode)
+    with pytest.warns(RuntimeWarning, match="others can write"):
+        assert not library._load()._name.startswith(str(tmp_path))
+    assert len(builds) == 2 and list(kept.parent.iterdir()) == [kept]
+
+
+def test_a_build_that_others_could_have_written_is_not_loaded(builds, monkeypatch):
+    library._load()
+    (kept,) = library._kept_builds()
+    kept.chmod(0o666)
+    library._load()
+    assert len(builds) == 2 and library._kept_builds() == [kept]
+    if os.geteuid() == 0:
+        os.chown(kept, 12345, -1)
+    else:
+        monkeypatch.setattr(os, "geteuid", lambda: 12345)
+    assert not library._kept_builds()
+
+
+def test_a_build_that_cannot_be_loaded_names_cxx_and_is_not_kept(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("CXX", "gcc")
+    monkeypatch.setattr(library, "_has_ffi", lambda: True)
+    monkeypatch.setattr(library, "compile_library", lambda _, to: to.write_bytes(b"no library"))
+    with pytest.raises(library.Unavailable, match=r"CXX='gcc' built cannot be loaded"):
+        library._load()
+    assert not list(tmp_path.rglob("*.so"))
 
 
 def test_an_unwritable_cache_is_no_error(builds, monkeypatch, tmp_path):

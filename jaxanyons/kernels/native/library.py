@@ -2,6 +2,7 @@
 
 A build is named by a hash of all that it depends on, and by a hash of its own bytes. So the nodes
 of a cluster can share a home folder, and a stale, foreign or half-written file is never loaded.
+Nor is a file loaded that another user could have written.
 """
 
 import contextlib
@@ -16,12 +17,13 @@ import subprocess
 import sys
 import tempfile
 import threading
+import warnings
 from pathlib import Path
 
 import jax
 import jaxlib
 
-from ..._files import atomic_write
+from ..._files import atomic_write, others_can_write
 
 SOURCES = Path(__file__).parent
 HANDLERS = ("jaxanyons_product", "jaxanyons_overlaps")
@@ -48,7 +50,10 @@ def might_work() -> bool:
     """A quick guess at `obstacle`, which builds nothing."""
     if _register.cache_info().currsize:
         return obstacle() is None
-    return _has_ffi() and bool(_compiler() or _kept_builds())
+    try:
+        return _has_ffi() and bool(_compiler())
+    except Unavailable:
+        return bool(_kept_builds())
 
 
 @functools.cache
@@ -78,20 +83,36 @@ def _load() -> ctypes.CDLL:
         compile_library(SOURCES / "handlers.cc", built)
         # The cache may be read-only, and either folder may forbid running programs.
         with contextlib.suppress(OSError, RuntimeError):
-            return ctypes.CDLL(str(_keep(built.read_bytes())))
-        return ctypes.CDLL(str(built))
+            return _keep_and_load(built.read_bytes())
+        try:
+            return ctypes.CDLL(str(built))
+        except OSError as error:
+            raise Unavailable(
+                f"what {_compiler_name()} built cannot be loaded ({error}). CXX must name a C++ "
+                "compiler, such as g++ or clang++"
+            ) from None
 
 
 def _compiler() -> list[str]:
     given = os.environ.get("CXX", "").strip()
-    commands = [shlex.split(given)] if given else [["g++"], ["clang++"], ["c++"]]
-    return next((command for command in commands if shutil.which(command[0])), [])
+    try:
+        commands = [shlex.split(given)] if given else [["g++"], ["clang++"], ["c++"]]
+    except ValueError as error:
+        raise Unavailable(f"CXX={given!r} is not a command: {str(error).lower()}") from None
+    if command := next((command for command in commands if shutil.which(command[0])), None):
+        return command
+    where = f"at CXX={given!r}" if given else "(install g++ or clang++, or set CXX)"
+    raise Unavailable(f"no C++ compiler was found {where}")
+
+
+def _compiler_name() -> str:
+    given = os.environ.get("CXX", "").strip()
+    return f"CXX={given!r}" if given else _compiler()[0]
 
 
 def compile_library(source: Path, target: Path) -> None:
     """Build a shared library for this CPU, against the FFI headers of the installed jaxlib."""
-    if not (compiler := _compiler()):
-        raise Unavailable("no C++ compiler was found (install g++ or clang++, or set CXX)")
+    compiler, name = _compiler(), _compiler_name()
     paths = [f"-I{jax.ffi.include_dir()}", f"-I{SOURCES}", str(source), "-o", str(target)]
     # A CPU that cannot be told from others gets a build that runs on all of them.
     for tuning in _TUNINGS if _cpu() else [()]:
@@ -101,31 +122,52 @@ def compile_library(source: Path, target: Path) -> None:
                 command, capture_output=True, stdin=subprocess.DEVNULL, timeout=_LONGEST_BUILD
             )
         except subprocess.TimeoutExpired:
-            raise Unavailable(f"{compiler[0]} did not finish in {_LONGEST_BUILD} s") from None
+            raise Unavailable(f"{name} did not finish in {_LONGEST_BUILD} s") from None
         if done.returncode == 0:
             return
     errors = [line for line in done.stderr.decode(errors="replace").splitlines() if "error" in line]
-    raise Unavailable(f"{compiler[0]} could not build it" + "".join(f" ({e})" for e in errors[:1]))
+    raise Unavailable(f"{name} could not build it" + "".join(f" ({e})" for e in errors[:1]))
 
 
 def _folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxanyons" / "native"
 
 
+def _shared_folder() -> Path | None:
+    """A folder of the cache in which someone else could put a library, if there is one."""
+    folders = _folder().parent, _folder()
+    return next((own for own in folders if own.exists() and others_can_write(own)), None)
+
+
 def _kept_builds() -> list[Path]:
     try:
-        return sorted(_folder().glob(f"{_key()}-*.so"))
+        builds = [] if _shared_folder() else sorted(_folder().glob(f"{_key()}-*.so"))
+        return [path for path in builds if not others_can_write(path)]
     except (OSError, RuntimeError):  # no home folder, or no right to read it
         return []
 
 
-def _keep(content: bytes) -> Path:
+def _keep_and_load(content: bytes) -> ctypes.CDLL:
+    """Raises OSError, and keeps nothing, unless the build can be kept safely and then loads."""
+    if shared := _shared_folder():
+        warnings.warn(
+            f"others can write to {shared}, so the native kernel is not kept there, and every "
+            "process builds it. Run chmod go-w on that folder, or set XDG_CACHE_HOME.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        raise PermissionError(shared)
     path = _folder() / _file_name(content)
     path.parent.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     path.parent.mkdir(mode=0o700, exist_ok=True)
     with atomic_write(path) as file:
+        os.fchmod(file.fileno(), 0o600)
         file.write(content)
-    return path
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError:
+        path.unlink(missing_ok=True)
+        raise
 
 
 def _file_name(content: bytes) -> str:
