@@ -2,12 +2,16 @@
 
 import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 
 from .._errors import ConvergenceError
 from .parser import parse
+
+# XLA has one exception for all its failures, so only the text tells.
+_XLA_OUT_OF_MEMORY = re.compile(r"(RESOURCE_EXHAUSTED|Out of memory).{0,200}")
 
 
 def _say(kind: str, message: object) -> None:
@@ -27,8 +31,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader has gone, as `head` does; Python would complain again on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, TypeError, MemoryError, OSError, ConvergenceError) as error:
-        _say("error", str(error) or "out of memory")
+    except (ValueError, TypeError, MemoryError, OSError, RuntimeError) as error:
+        if reason := _XLA_OUT_OF_MEMORY.search(str(error)):
+            remedy = "Use a momentum sector, --dtype complex64, --devices or a smaller system."
+            _say("error", f"the device ran out of memory ({reason[0].rstrip('.')}). {remedy}")
+        elif isinstance(error, RuntimeError) and not isinstance(error, ConvergenceError):
+            raise  # a fault of ours or of JAX, whose traceback is needed
+        else:
+            _say("error", str(error) or "out of memory")
         return 1
     except KeyboardInterrupt:
         _say("stopped", "interrupted")

@@ -140,12 +140,38 @@ def _shells(basis: Basis, shells: list[tuple[float, float]]) -> Operator:
 
 
 def _potentials(basis: Basis, given: list[tuple[object, ...]]) -> Iterator[Operator]:
-    """One for all anyons, and one for each charge that is named."""
+    for charge, energies in _site_energies(basis, given).items():
+        yield potential(basis, {str(charge[0]): energies} if charge else energies)
+
+
+def _site_energies(
+    basis: Basis, given: list[tuple[object, ...]]
+) -> dict[tuple[object, ...], np.ndarray]:
+    """{(): the energies for all anyons, (charge,): those for a charge that is named}."""
+    found = {}
     for charge in dict.fromkeys(entry[2:] for entry in given):
         own = [entry for entry in given if entry[2:] == charge]
         numbers = [geometry.site_number(basis.lattice, entry[0]) for entry in own]
         if len(set(numbers)) < len(numbers):
             raise ValueError("--potential names a site twice")
-        energies = np.zeros(basis.lattice.shape)
-        energies.flat[numbers] = np.array([entry[1] for entry in own])
-        yield potential(basis, {str(charge[0]): energies} if charge else energies)
+        found[charge] = np.zeros(basis.lattice.shape)
+        found[charge].flat[numbers] = np.array([entry[1] for entry in own])
+    return found
+
+
+def is_uniform(arguments: argparse.Namespace, basis: Basis, axis: int) -> bool:
+    """Whether the couplings would allow a momentum along a periodic axis."""
+
+    def of_each_charge(value: object) -> list[object]:
+        return list(value.values()) if isinstance(value, dict) else [value]
+
+    if all(basis.lattice.periodic) and any(of_each_charge(arguments.field)):
+        return False
+    on_bonds = [*of_each_charge(arguments.t), arguments.repulsion]
+    on_bonds += [weights for _, weights in arguments.channel]
+    # A list runs over the bonds of one cell, unless that has just one: then it runs along a chain.
+    arrays = [
+        np.array(w) for w in on_bonds if isinstance(w, list) and len(basis.lattice.bonds) == 1
+    ]
+    arrays += _site_energies(basis, arguments.potential).values()
+    return all(np.array_equal(own, np.roll(own, 1, axis)) for own in arrays)

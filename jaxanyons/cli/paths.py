@@ -33,7 +33,7 @@ def _try_file(path: Path) -> None:
 def _try_folder(path: Path) -> None:
     """Folders that do not exist yet are made inside a temporary one, where other runs are not."""
     path = path.resolve()
-    existing = next(folder for folder in (path, *path.parents) if folder.exists())
+    existing = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
     with tempfile.TemporaryDirectory(prefix=".trial", dir=existing) as trial:
         folder = Path(trial) / path.relative_to(existing)
         folder.mkdir(parents=True, exist_ok=True)

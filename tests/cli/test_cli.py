@@ -9,6 +9,7 @@ import sys
 import tracemalloc
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from places import DATA
@@ -304,3 +305,38 @@ def test_a_second_run_starts_from_the_cache(tmp_path):
 
     first = programs()
     assert any("step" in name for name in first) and programs() == first
+
+
+@pytest.mark.parametrize(
+    ("flags", "mixed"),
+    [
+        ("--lattice chain:6 --t 1,0.5,1,0.5,1,0.7", False),
+        ("--lattice chain:6 --t b=1,0.5,1,0.5,1,0.7", False),
+        ("--lattice chain:6 --repulsion 1,0,0,0,0,0", False),
+        ("--lattice chain:6 --channel 1=1,0,0,0,0,0", False),
+        ("--lattice chain:6 --t 2,2,2,2,2,2", True),
+        ("--lattice 3x3 --t 1,0.5", True),
+        ("--lattice 3x3 --field 1", False),
+        ("--lattice 3x3 --field 1 --boundary cylinder-x", True),
+        ("--lattice 3x2 --potential 0,0=1", False),
+        ("--lattice 3x2 --potential 0,0=1 --potential 0,1=1", True),
+        ("--lattice 3x2 --potential 0,0=1 --potential 0,1=1 --momentum none,0", False),
+    ],
+)
+def test_levels_warn_of_mixed_momenta_only_where_there_are_momenta(run, flags, mixed):
+    run(f"levels --model boson --anyons 2 {flags}", warning="sectors are mixed" * mixed)
+
+
+def test_xla_running_out_of_memory_is_one_line(run, monkeypatch):
+    def allocate(arguments):
+        jnp.zeros(2**56).block_until_ready()
+
+    monkeypatch.setattr("jaxanyons.cli.building.hamiltonian", allocate)
+    assert "the device ran out of memory" in run(f"spectrum {TABLE}", status=1)
+
+
+def test_a_cache_that_others_can_write_to_is_pointed_out(tmp_path, monkeypatch):
+    monkeypatch.setattr("jax.config.update", lambda *_: None)
+    tmp_path.chmod(0o777)
+    with pytest.warns(UserWarning, match="others can write"):
+        ja.enable_cache(tmp_path)

@@ -30,9 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     paths.require_writable(arguments)
     H, momenta = building.hamiltonian(arguments)
     system = system_of(H.basis)
-    if system.translations != system.lattice.periodic and not (
-        arguments.potential or arguments.field
-    ):
+    if any(building.is_uniform(arguments, H.basis, axis) for axis in _unresolved(system)):
         warnings.warn(
             "without --momentum the sectors are mixed, which hides level repulsion", stacklevel=1
         )
@@ -64,6 +62,11 @@ def run(arguments: argparse.Namespace) -> None:
     ratios = [statistics[k].ratios if k in statistics else np.zeros(0) for k in momenta]
     arrays = output.by_sector(momenta, list(map(len, spectra)), energies=spectra, ratios=ratios)
     output.write(arguments, H, arrays, lambda figure: _draw(figure, statistics, len(momenta)))
+
+
+def _unresolved(system: System) -> list[int]:
+    """The periodic directions that were given no momentum."""
+    return [i for i in (0, 1) if system.lattice.periodic[i] and not system.translations[i]]
 
 
 def _mixed_ends(system: System) -> list[str]:
