@@ -95,3 +95,21 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("-7.7314" in output.get("text", "") for output in outputs)
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
+
+
+@pytest.mark.parametrize(
+    ("source", "prefix"),
+    [
+        ("https://example.org/jaxanyons/archive/main.zip", ""),
+        ("https://example.org/jaxanyons-0.3.0.tar.gz?download=1", ""),
+        ("https://example.org/jaxanyons", "git+"),
+        ("git+https://example.org/jaxanyons", ""),
+        ("clones/jaxanyons", ""),
+    ],
+)
+def test_the_notebook_hands_pip_its_source(source, prefix, monkeypatch):
+    commands = []
+    monkeypatch.setattr("subprocess.run", lambda command, check: commands.append(command))
+    notebook = nbformat.read(Path(paper.__file__).parent / "notebooks" / "tour.ipynb", 4)
+    exec(notebook.cells[1].source.replace('SOURCE = ""', f"SOURCE = {source!r}"), {})
+    assert [command[-1] for command in commands] == [prefix + source]
