@@ -6,13 +6,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .._types import Array, Json
 from .fingerprint import array_difference, describe_array
 
 # Parameters that say where or under what name an operation runs, and not what it computes.
 _INCIDENTAL = ("name", "shard", "layout", "mesh", "device", "donate", "inline", "weak", "src")
+
+
+def jaxpr_and_constants(traced: object) -> tuple[Jaxpr, list[Array]]:
+    """The parts of a traced program. Only older JAX wraps the jaxpr in a second class."""
+    jaxpr = traced if isinstance(traced, Jaxpr) else traced.jaxpr  # type: ignore[attr-defined]
+    return jaxpr, list(getattr(traced, "consts", ()))
 
 
 def _needed(jaxpr: Jaxpr, outputs: Sequence[Var | Literal]) -> list[JaxprEqn]:
@@ -37,8 +43,9 @@ class _Reader:
     def lines(
         self, jaxpr: Jaxpr, constants: Sequence[Array], outputs: Sequence[Var | Literal]
     ) -> Iterator[str]:
-        values = dict(zip(jaxpr.constvars, constants, strict=False))
-        names = {v: f"argument {i}" for i, v in enumerate(jaxpr.invars)}
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], constants, strict=False))
+        arguments = (v for v in jaxpr.invars if v not in values)
+        names = {v: f"argument {i}" for i, v in enumerate(arguments)}
 
         def name(variable: Var | Literal) -> str:
             if isinstance(variable, Var) and variable not in values:
@@ -52,10 +59,9 @@ class _Reader:
             names |= {v: f"result {index}.{i}" for i, v in enumerate(equation.outvars)}
             for key, value in sorted(equation.params.items()):
                 for item in value if key == "branches" else [value]:
-                    if isinstance(item, ClosedJaxpr):
-                        yield from self.lines(item.jaxpr, item.consts, item.jaxpr.outvars)
-                    elif isinstance(item, Jaxpr):
-                        yield from self.lines(item, [], item.outvars)
+                    if hasattr(item, "eqns"):
+                        inner, own = jaxpr_and_constants(item)
+                        yield from self.lines(inner, own, inner.outvars)
                     elif _plain(item) and not any(word in key for word in _INCIDENTAL):
                         yield f"{key}={item}"
         yield f"return {[name(v) for v in outputs]}"
@@ -64,9 +70,10 @@ class _Reader:
 def describe(jaxpr: Jaxpr, constants: Sequence[Array], labels: Sequence[str]) -> Json:
     """The part of a program that depends on its arguments; None if it calls back into Python.
 
-    `labels` say what each output is, such as the coupling of which term.
+    Its first inputs are the `constants`. `labels` say what each output is, such as the
+    coupling of which term.
     """
-    varying = set(jaxpr.invars)
+    varying = set(jaxpr.invars[len(constants) :])
     for equation in jaxpr.eqns:
         if any(isinstance(v, Var) and v in varying for v in equation.invars):
             varying.update(equation.outvars)

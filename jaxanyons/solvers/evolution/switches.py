@@ -47,7 +47,7 @@ def _of_stepwise(equation: JaxprEqn) -> _Switch:
 
 
 def _switches_of(jaxpr: Jaxpr) -> Iterator[_Switch]:
-    varying, linear = set(jaxpr.invars), set(jaxpr.invars)
+    varying, linear = {jaxpr.invars[-1]}, {jaxpr.invars[-1]}
     for equation in jaxpr.eqns:
         name, inputs, outputs = equation.primitive.name, equation.invars, equation.outvars
         moving = [v for v in inputs if isinstance(v, Var) and v in varying]

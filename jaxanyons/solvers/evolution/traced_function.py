@@ -1,4 +1,4 @@
-"""A user's function as a pytree: the arrays it closes over are leaves, and its program is static.
+"""A user's function as a pytree: its numbers and arrays are leaves, and its program is static.
 
 Jitted code that takes one as an argument does not copy the operator's tables into the program, can
 differentiate with respect to closed-over parameters, and is compiled once for each distinct
@@ -8,19 +8,25 @@ program, whichever Python object it came from.
 import dataclasses
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 from jax.tree_util import PyTreeDef
 
 from ..._types import Array
+from ...storage.programs import jaxpr_and_constants
 
 Result = TypeVar("Result")
+# Older JAX has it in the other place.
+gensym = getattr(jax.extend.core, "gensym", None) or jax.core.gensym  # type: ignore[attr-defined]
 
 
 @dataclasses.dataclass(frozen=True)
 class Program:
+    """The inputs of `jaxpr` are the constants, and then the function's argument."""
+
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     structure: PyTreeDef = dataclasses.field(hash=False)
     digest: object
@@ -35,7 +41,7 @@ class TracedFunction(Generic[Result]):
     program: Program
 
     def __call__(self, argument: jax.Array) -> Result:
-        leaves = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, argument)
+        leaves = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, argument)
         return jax.tree.unflatten(self.program.structure, leaves)
 
     def intermediates(self, wanted: Sequence[Var | Literal], argument: jax.Array) -> list[Array]:
@@ -43,7 +49,7 @@ class TracedFunction(Generic[Result]):
         jaxpr = self.program.jaxpr
         names = jaxpr.debug_info and jaxpr.debug_info._replace(result_paths=("",) * len(wanted))
         jaxpr = jaxpr.replace(outvars=list(wanted), debug_info=names)
-        return jax.core.eval_jaxpr(jaxpr, self.constants, argument)
+        return jax.core.eval_jaxpr(jaxpr, [], *self.constants, argument)
 
 
 jax.tree_util.register_dataclass(TracedFunction, data_fields=["constants"], meta_fields=["program"])
@@ -51,6 +57,34 @@ jax.tree_util.register_dataclass(TracedFunction, data_fields=["constants"], meta
 
 def _abstract(array: Array) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+def _with_constants_as_inputs(jaxpr: Jaxpr, constants: list[Array]) -> tuple[Jaxpr, list[Array]]:
+    """A jaxpr that holds no value, and the values that it takes before its argument.
+
+    JAX writes scalars into the program, which would then be another one for every coupling.
+    """
+    inputs, values, new_variable = list(jaxpr.constvars), list(constants), gensym()
+
+    def as_input(atom: Var | Literal) -> Var | Literal:
+        if isinstance(atom, Var):
+            return atom
+        inputs.append(new_variable(atom.aval))
+        values.append(atom.val)
+        return inputs[-1]
+
+    equations = [own.replace(invars=list(map(as_input, own.invars))) for own in jaxpr.eqns]
+    outputs = list(map(as_input, jaxpr.outvars))
+    kinds = [cast(jax.core.ShapedArray, variable.aval) for variable in inputs]
+    # A NumPy array is copied, since the caller may change it while the program runs.
+    values = [
+        value if isinstance(value, jax.Array) else np.array(value, kind.dtype)
+        for kind, value in zip(kinds, values, strict=True)
+    ]
+    inputs += jaxpr.invars
+    names = jaxpr.debug_info and jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
+    changes = {"invars": inputs, "eqns": equations, "outvars": outputs, "debug_info": names}
+    return jaxpr.replace(constvars=[], **changes), values
 
 
 def trace(function: Callable[[jax.Array], Result], example: Array) -> TracedFunction[Result]:
@@ -64,11 +98,11 @@ def trace(function: Callable[[jax.Array], Result], example: Array) -> TracedFunc
         return leaves
 
     traced = jax.make_jaxpr(flat)(_abstract(example))
-    jaxpr, constants = traced.jaxpr, list(traced.consts)
+    jaxpr, constants = _with_constants_as_inputs(*jaxpr_and_constants(traced))
     # The lowered text has every embedded number in full; the jaxpr's shows how it differentiates.
     with jax.disable_jit(False):
-        program = jax.jit(lambda values, argument: jax.core.eval_jaxpr(jaxpr, values, argument))
-        lowered = program.lower([_abstract(value) for value in constants], _abstract(example))
+        program = jax.jit(lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs))
+        lowered = program.lower(*map(_abstract, constants), _abstract(example))
     text = lowered.as_text() + str(jaxpr)
     calls_python = "callback" in text
     digest = object() if calls_python else hashlib.sha256(text.encode()).digest()
