@@ -5,6 +5,10 @@ import sys
 
 import lazy_loader
 
+from ._forks import watch_for_forks as _watch_for_forks
+
+_watch_for_forks()
+
 if "JAX_ENABLE_X64" not in os.environ:
     if "jax" in sys.modules:
         sys.modules["jax"].config.update("jax_enable_x64", True)

@@ -4,8 +4,24 @@ import difflib
 import math
 import numbers
 import operator
+import sys
 from collections.abc import Iterable, Sequence, Sized
 from typing import SupportsIndex, TypeGuard
+
+
+def scalar(value: object) -> object:
+    """A NumPy scalar or a 0-d array as the same Python number; anything else as it is."""
+    # Under `grad` a tracer has a value too, but taking that would make the derivative zero.
+    traced = "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "item") and not traced:
+        return value.item()
+    return value
+
+
+def boolean(name: str, value: object) -> bool:
+    if not isinstance(plain := scalar(value), bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return plain
 
 
 def integer(name: str, value: object, minimum: int | None = None) -> int:
@@ -21,13 +37,18 @@ def integer(name: str, value: object, minimum: int | None = None) -> int:
     return number
 
 
+def real(name: str, value: object) -> float:
+    """`value` as a float, which may be infinite or NaN."""
+    if isinstance(plain := scalar(value), bool) or not isinstance(plain, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    return float(plain)
+
+
 def positive(name: str, value: object) -> float:
     """`value` as a finite float above zero."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, got {value!r}")
-    if not (math.isfinite(value) and float(value) > 0):
+    if not 0 < (number := real(name, value)) < math.inf:
         raise ValueError(f"{name} must be positive and finite, got {value!r}")
-    return float(value)
+    return number
 
 
 def has_length(value: object, length: int) -> TypeGuard[Sequence[object]]:

@@ -1,5 +1,6 @@
 """Vectorised helpers for building tables on the host."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -7,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -85,6 +87,15 @@ def sort_columns(array: np.ndarray) -> None:
                         array[i] = low
             stride //= 2
         run *= 2
+
+
+def aligned_copy(array: np.ndarray, dtype: DTypeLike, shape: tuple[int, ...]) -> np.ndarray:
+    """A copy on a cache line, which JAX takes over without another. Zeros pad it to `shape`."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    result = memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+    result[tuple(map(slice, array.shape))] = array
+    return result
 
 
 def spans(start: int, stop: int, length: int) -> list[tuple[int, int]]:

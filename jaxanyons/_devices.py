@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._arguments import integer
+from ._forks import jax_can_run, require_jax
 from ._types import Array
+from ._x64 import require_precision
 
 Result = TypeVar("Result")
 DevicesLike: TypeAlias = "int | jax.Device | Iterable[jax.Device] | Mesh | None"
@@ -50,7 +52,14 @@ class Devices:
         return NamedSharding(Mesh(np.array(self.members), (AXIS,)), SPLIT)
 
     def put(self, parts: Sequence[Array]) -> jax.Array:
-        """One array from equally shaped `own_parts`. It is concrete even while tracing."""
+        """One array from equally shaped `own_parts`. It is concrete even while tracing.
+
+        Where JAX cannot run, a single part stays on the host, for the calls that need no more.
+        """
+        require_precision(parts[0].dtype)
+        if self.parts == 1 and not jax_can_run():
+            return cast(jax.Array, parts[0])
+        require_jax()
         with jax.ensure_compile_time_eval():
             if self.parts == 1:
                 return jax.device_put(parts[0], *self.members)

@@ -13,14 +13,17 @@ from typing import Any, Literal, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from ._x64 import require_precision
 
 # What a program is being compiled for. An "exported cpu" program cannot call our native code.
 Target = Literal["cpu", "exported cpu", "gpu", "tpu"]
 Arguments = Sequence[jax.Array | None]
 # A batch of vectors this long gains nothing by running at once, but holds all their temporaries.
-_FILLS_A_DEVICE = 2**16
+FILLS_A_DEVICE = 2**16
 
 
 class Form(Protocol):
@@ -39,6 +42,7 @@ class _Call:
     form: Form
     slot: int
     shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
     started: bool
     tables: jax.tree_util.PyTreeDef
     # For each leading axis of the arguments that vmap added, which tables have it too.
@@ -71,7 +75,9 @@ def gradient(
     """
     (slot,) = (i for i, a in enumerate(arguments) if isinstance(a, jax.ShapeDtypeStruct))
     leaves, structure = jax.tree.flatten(tables)
-    call = _Call(form, slot, tuple(a.shape for a in arguments), start is not None, structure)
+    shapes, dtype = tuple(a.shape for a in arguments), arguments[slot].dtype
+    require_precision(np.int64 if max(map(np.size, leaves), default=0) >= 2**31 else dtype)
+    call = _Call(form, slot, shapes, dtype, start is not None, structure)
     operands = [arguments[i] for i in call.others] + [start] * call.started + leaves
     return _primitive.bind(*map(jnp.asarray, operands), call=call)
 
@@ -92,6 +98,9 @@ def _result(*operands: jax.core.ShapedArray | jax.Array, call: _Call) -> jax.cor
 
 
 def _evaluate(target: Target, *operands: jax.Array, call: _Call) -> jax.Array:
+    # A program may be lowered, or transposed, after the mode in which it was traced has ended.
+    require_precision(call.dtype)
+
     def single(*operands: jax.Array) -> jax.Array:
         arguments: list[jax.Array | None] = [*operands[: len(call.others)]]
         arguments.insert(call.slot, None)
@@ -102,7 +111,7 @@ def _evaluate(target: Target, *operands: jax.Array, call: _Call) -> jax.Array:
     function = single
     for batched in reversed(call.batches):
         mapped = (True,) * call.n_arrays + batched
-        if max(map(math.prod, call.shapes)) < _FILLS_A_DEVICE:
+        if max(map(math.prod, call.shapes)) < FILLS_A_DEVICE:
             function = jax.vmap(function, [0 if own else None for own in mapped])
         else:
             function = functools.partial(_one_by_one, function, mapped)
@@ -173,11 +182,27 @@ def _batch(
     return _primitive.bind(*moved, call=call), 0
 
 
+def register_batching(primitive: Primitive, rule: Callable[..., tuple[jax.Array, int]]) -> None:
+    """Give vmap `rule(operands, axes, **parameters)`, for when some operand is mapped."""
+
+    def for_any_axes(
+        _: object, operands: Sequence[jax.Array], axes: Sequence[int | None], **parameters: object
+    ) -> tuple[jax.Array, int | None]:
+        if all(axis is None for axis in axes):
+            return primitive.bind(*operands, **parameters), None
+        return rule(operands, axes, **parameters)
+
+    if hasattr(batching, "fancy_primitive_batchers"):
+        batching.fancy_primitive_batchers[primitive] = for_any_axes
+    else:  # JAX 0.4.35
+        batching.primitive_batchers[primitive] = rule
+
+
 _primitive.def_impl(_run)
 _primitive.def_abstract_eval(_result)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _batch
+register_batching(_primitive, _batch)
 mlir.register_lowering(_primitive, _lowering("gpu"))
 mlir.register_lowering(_primitive, _lowering("cpu"), platform="cpu")
 mlir.register_lowering(_primitive, _lowering("tpu"), platform="tpu")

@@ -1,13 +1,23 @@
 """The check on a user's state, and the stacking of states for a result."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from . import _memory
+from ._arrays import aligned_copy
+from ._forks import require_jax
 from ._interface import VectorSpace
+from ._numbers import holds_numbers
+from ._traced import is_traced
 from ._types import Array
+from ._x64 import require_precision
+
+Entries = Literal["any", "finite", "not all zero"]
 
 
 @jax.jit
@@ -19,26 +29,19 @@ def checked_state(
     space: VectorSpace,
     psi: object,
     name: str = "psi",
-    entries: Literal["any", "finite", "not all zero"] = "not all zero",
+    entries: Entries = "not all zero",
 ) -> Array:
     """A user's flat state in the precision of `space`, ready for its `embed`.
 
-    A host array stays on the host. Each choice of `entries` includes those before it; the
-    entries of a traced state cannot be checked.
+    A host array is copied, since JAX reads it after the call has returned, and stays on the host.
+    Each choice of `entries` includes those before it; a traced state's cannot be checked.
     """
-    try:
-        state = psi if isinstance(psi, jax.Array) else np.asarray(psi)
-        if state.dtype.kind not in "iufc":
-            raise TypeError
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be an array of numbers, got {psi!r:.60}") from None
+    state = own_copy(name, psi, space.dtype)
     if state.shape != (space.dim,):
         raise ValueError(
             f"{name} must be a state of shape ({space.dim},), the dimension of the basis; "
             f"got shape {state.shape}"
         )
-    with np.errstate(over="ignore"):
-        state = state if state.dtype == space.dtype else state.astype(space.dtype)
     if entries == "any" or isinstance(state, jax.core.Tracer):
         return state
     if isinstance(state, np.ndarray):
@@ -51,6 +54,40 @@ def checked_state(
     if not nonzero and entries == "not all zero":
         raise ValueError(f"the state {name} is zero in {space.dtype}, so it describes nothing")
     return state
+
+
+def own_copy(name: str, amplitudes: object, dtype: np.dtype) -> Array:
+    """Amplitudes in `dtype` that the caller cannot change. A JAX array is such already."""
+    require_precision(dtype)
+    if isinstance(amplitudes, jax.Array):
+        require_jax()
+    try:
+        given = amplitudes if isinstance(amplitudes, jax.Array) else np.asarray(amplitudes)
+        if not holds_numbers(given.dtype):
+            raise TypeError
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of numbers, got {amplitudes!r:.60}") from None
+    if isinstance(given, jax.Array):
+        return given if given.dtype == dtype else given.astype(dtype)
+    _memory.require(given.size * dtype.itemsize, f"A copy of {name}", "Give it as a JAX array.")
+    with np.errstate(over="ignore"):
+        return aligned_copy(given, dtype, given.shape)
+
+
+def on_columns(
+    apply: Callable[[Array], Array], source: VectorSpace, target_dim: int, psi: object
+) -> Array:
+    """`apply` on a user's state (dim,), checked, or on each column of (dim, n)."""
+    require_jax()
+    given = psi if isinstance(psi, jax.Array | np.ndarray) else own_copy("psi", psi, source.dtype)
+    if given.ndim != 2 or len(given) != source.dim:
+        return apply(checked_state(source, given, entries="any"))
+    if not given.shape[1]:
+        return jnp.zeros((target_dim, 0), own_copy("psi", given, source.dtype).dtype)
+    on_column = partial(on_columns, apply, source, target_dim)
+    if is_traced(given):
+        return jax.lax.map(on_column, given.T).T
+    return jnp.stack([on_column(column) for column in given.T], axis=1)
 
 
 def stacked(states: list[jax.Array], dtype: np.dtype) -> Array:

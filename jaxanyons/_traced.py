@@ -1,4 +1,4 @@
-"""Checks on numbers that may be traced. Plain numbers stay in NumPy, so nothing compiles."""
+"""Arithmetic and checks on numbers that may be traced. Plain ones stay in NumPy."""
 
 from types import ModuleType
 
@@ -7,30 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._types import Array
+from ._x64 import require_precision
 
 
 def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def in_traced_code(*values: object) -> bool:
+    """Whether any is traced, or the call is in jit or a loop, where even a constant would be."""
+    return is_traced(values, jax.device_put(0))
+
+
 def numpy_for(*values: object) -> ModuleType:
     return jnp if is_traced(*values) else np
-
-
-def checked(name: str, value: object, real: bool = False) -> Array:
-    """`value` as an array of finite numbers."""
-    expected = f"{name} must be {'real' if real else 'numeric'}"
-    try:
-        array = numpy_for(value).asarray(value)
-    except (TypeError, ValueError):
-        raise ValueError(f"{expected} and of a regular shape, got {value!r}") from None
-    if array.dtype.kind not in "iufc":
-        raise TypeError(f"{expected}, got {value!r}")
-    if real and array.dtype.kind == "c":
-        raise ValueError(f"{expected}, got {value!r}")
-    if not is_traced(array) and not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, got {value!r}")
-    return array
 
 
 def provided(condition: Array | np.bool_ | bool, value: Array | int, error: str) -> Array:
@@ -55,6 +45,7 @@ def in_precision(value: Array, dtype: np.dtype) -> Array:
     """A JAX array with no more digits than the complex `dtype`: a TPU has no complex128."""
     if not isinstance(value, jax.Array):
         return value
+    require_precision(dtype)
     return value.astype(dtype if value.dtype.kind == "c" else np.finfo(dtype).dtype)
 
 

@@ -1,21 +1,34 @@
-"""What the analyses share: a check on arrays of real numbers, and axes to draw on."""
+"""What the analyses share: checks on their arguments, and axes to draw on."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._forks import require_jax
+from .._interface import LinearMap
+from .._numbers import host_array
+from .._traced import in_traced_code
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def real_array(name: str, values: object) -> np.ndarray:
-    """`values` as a host array of finite real numbers."""
-    array = np.asarray(values)
-    if array.dtype.kind not in "iuf":
+def host_reals(name: str, values: object) -> np.ndarray:
+    """`values` as a new host array of finite float64."""
+    array = host_array(name, values, "real numbers")
+    if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real numbers, got {values!r:.60}")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but has NaN or infinite entries")
     return array
+
+
+def require_eager(name: str, H: LinearMap, *states: object) -> None:
+    """Check H for an analysis whose steps are chosen on the host."""
+    require_jax()
+    if in_traced_code(H, states):
+        raise TypeError(
+            f"{name} chooses its steps on the host, so it cannot run under jit, vmap or grad"
+        )
+    H.require_hermitian()
 
 
 def axes(ax: "Axes | None") -> "Axes":

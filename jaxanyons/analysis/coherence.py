@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _memory
+from .._forks import require_jax
 from .._states import checked_state
 from .._types import Charge, Numbers
 from ..basis import sizes
@@ -82,6 +83,7 @@ def _correlations(sector: Sector, psi: Numbers, added: tuple[int, ...], per_cell
     (Lx, Ly), (px, py) = sector.system.lattice.size, sector.system.periods
     count = Lx * Ly * per_cell
     _memory.require(64 * count**2, f"Correlating {count:,} places", "Use a smaller lattice.")
+    require_jax()
     state = checked_state(sector, psi)
     sizes.budget(sector, lambda platform: 0).require(_VECTORS, "A correlation function")
     vector = sector.embed(state)

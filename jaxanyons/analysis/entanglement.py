@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-import numbers
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg, special
 
+from .._arguments import real
 from .._types import Numbers
 from ..basis.basis import Basis, sector_of
 from ..basis.bipartition import Bipartition
@@ -45,9 +45,7 @@ class Entanglement:
 
     def renyi(self, order: float) -> float:
         """S_n = ln(Σ d (p / d)^n) / (1 - n) for n = `order`, from 0 to infinity. S_1 = S."""
-        if isinstance(order, bool) or not isinstance(order, numbers.Real):
-            raise TypeError(f"order must be a real number, got {order!r}")
-        if not order >= 0:
+        if not (order := real("order", order)) >= 0:
             raise ValueError(f"order must be at least 0, got {order!r}")
         p = np.concatenate(list(self.spectrum.values()))
         levels = np.concatenate([np.log(self._dimensions[b] / q) for b, q in self.spectrum.items()])

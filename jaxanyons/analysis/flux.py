@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .. import _memory
 from .._arguments import integer
 from .._interface import linear_map
 from .._progress import progress_bar
@@ -21,7 +22,7 @@ from ..solvers.precision import epsilon
 from ..solvers.scales import weakest_term
 from ..solvers.updates import hidden_copies
 from ..solvers.vectors import HIGHEST
-from ._common import axes, real_array
+from ._common import axes, host_reals, require_eager
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 # A plaquette whose four overlaps multiply to less than this has room for a Berry flux beyond π,
 # which would be counted modulo 2π: its flux is at most -log of that product.
 _LEAST_LOOP = 0.01
+# What is kept for each flux of the mesh: a gap, a residual, two links and their products.
+_FLUX_BYTES = 150
 
 
 def _guess(levels: Eigenpairs) -> Array:
@@ -59,15 +62,16 @@ def spectral_flow(
 ) -> SpectralFlow:
     """The k lowest levels of H as each of `fluxes`, a list of (Φx, Φy), is added to its own."""
     linear_map(H).require_hermitian()
-    points = real_array("fluxes", fluxes).astype(float)
+    points, k = host_reals("fluxes", fluxes), integer("k", k, 1)
     if points.ndim != 2 or points.shape[1] != 2 or not len(points):
         raise ValueError(f"fluxes must be a list of pairs (Φx, Φy), got shape {points.shape}")
-    operators, energies, start = [with_flux(H, point) for point in points], [], None
+    with_flux(H, np.abs(points).max(axis=0))  # refuses an open direction before any work
+    energies, start = [], None
     # The states are wanted only as guesses, which must not take the room of the search.
-    roomy = linear_map(H).budget().fits() >= 12 * integer("k", k, 1) + 40 * (k > 1)
+    roomy = linear_map(H).budget().fits() >= 12 * k + 40 * (k > 1)
     with progress_bar("fluxes", len(points)) as bar:
-        for operator in operators:
-            levels = eigsh(operator, k, tol=tol, states=roomy, start=start)
+        for point in points:
+            levels = eigsh(with_flux(H, point), k, tol=tol, states=roomy, start=start)
             energies.append(levels.energies)
             start = _guess(levels) if roomy else None
             del levels
@@ -105,7 +109,7 @@ def chern_number(
     if the mesh is too coarse to tell.
     """
     operator = linear_map(H)
-    operator.require_hermitian()
+    require_eager("chern_number", operator)
     basis, k, grid = H.basis, integer("k", k, 1), integer("grid", grid, 3)
     if not all(basis.lattice.periodic) or basis.momentum is not None:
         raise ValueError(
@@ -114,6 +118,7 @@ def chern_number(
         )
     if k >= basis.dim:
         raise ValueError(f"the multiplet k={k} must be smaller than the dimension {basis.dim}")
+    _memory.require(_FLUX_BYTES * grid**2, f"A mesh of {grid:,}² fluxes", "Use a coarser grid.")
     # Three lines of multiplets, and room for one search or overlap. A TPU pads up to twofold.
     vectors = (3 * (grid + 1) * k + 2 * k + 12) * (2 if hidden_copies(operator) else 1)
     operator.budget().require(vectors, "The Chern number", "Use a coarser grid.")

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arguments import integer, suggestion
+from .. import _memory
+from .._arguments import integer, real, suggestion
 from .._types import Numbers
-from ._common import axes, real_array
+from ._common import axes, host_reals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,8 +25,8 @@ def gap_ratio_density(r: Numbers, ensemble: str) -> np.ndarray:
     """
     if not isinstance(ensemble, str):
         raise TypeError(f"ensemble must be one of {ENSEMBLES}, got {ensemble!r}")
-    given = real_array("r", r)
-    r = np.clip(given.astype(float), 0, 1)
+    given = host_reals("r", r)
+    r = np.clip(given, 0, 1)
     match ensemble.casefold():
         case "poisson":
             density = 2 / (1 + r) ** 2
@@ -55,7 +56,9 @@ class GapRatios:
 
     def histogram(self, bins: int = 25) -> tuple[np.ndarray, np.ndarray]:
         """The density P(r) in equal bins on [0, 1], and the `bins + 1` edges."""
-        return np.histogram(self.ratios, integer("bins", bins, 1), range=(0, 1), density=True)
+        bins = integer("bins", bins, 1)
+        _memory.require(50 * bins, f"A histogram of {bins:,} bins", "Use fewer.")
+        return np.histogram(self.ratios, bins, range=(0, 1), density=True)
 
     def plot(self, ax: "Axes | None" = None, *, bins: int = 25) -> "Axes":
         """Draw the histogram and the Poisson, GOE and GUE curves. Returns the axes."""
@@ -89,18 +92,18 @@ def gap_ratios(
             float64 levels and 5e-7 for float32, is just above the rounding of `eigvalsh`. A
             RuntimeWarning says if many gaps lie near the default, so that it cannot tell.
     """
-    levels = real_array("energies", energies)
+    levels = host_reals("energies", energies)
     if levels.ndim != 1:
         raise ValueError(f"energies must be one sector's levels, in 1-D; got shape {levels.shape}")
     if degenerate not in ("merge", "keep"):
         raise ValueError(f"degenerate must be 'merge' or 'keep', got {degenerate!r}")
-    by_default, single = tol is None, levels.dtype == np.float32
+    by_default, single = tol is None, np.asarray(energies).dtype == np.float32
     if tol is None:
         tol = 5e-7 if single else 1e-12
-    elif real_array("tol", tol).ndim or not 0 <= tol < 1:
+    elif not 0 <= (tol := real("tol", tol)) < 1:
         raise ValueError(f"tol must be a number from 0 up to 1, got {tol!r}")
 
-    levels = np.sort(levels.astype(float))
+    levels = np.sort(levels)
     gaps = np.diff(levels)
     threshold = tol * np.abs(levels).max(initial=0)
     closed = gaps <= threshold

@@ -15,7 +15,7 @@ __all__ = ["bonds", "currents", "quench", "sites", "structure_factor"]
 
 
 def _shaped(values: Numbers, shape: tuple[int, ...]) -> np.ndarray:
-    array = _common.real_array("values", values)
+    array = _common.host_reals("values", values)
     if array.shape != shape:
         raise ValueError(f"values must have shape {shape}, got {array.shape}")
     return array
@@ -72,7 +72,7 @@ def currents(lattice: Lattice, values: Numbers, ax: "Axes | None" = None) -> "Ax
 
 def structure_factor(values: Numbers, ax: "Axes | None" = None) -> "Axes":
     """Draw S(q) of shape (Lx, Ly), leaving out the trivial peak at q = 0."""
-    array = _common.real_array("values", values).astype(float)
+    array = _common.host_reals("values", values)
     if array.ndim != 2:
         raise ValueError(f"values must have shape (Lx, Ly), got {array.shape}")
     array[0, 0], ax = np.nan, _common.axes(ax)
@@ -84,7 +84,7 @@ def structure_factor(values: Numbers, ax: "Axes | None" = None) -> "Axes":
 
 def quench(times: Numbers, density: Numbers, ax: "Axes | None" = None) -> "Axes":
     """Draw the anyons per column against time, from densities (len(times), Lx, ..)."""
-    times, density = _common.real_array("times", times), _common.real_array("density", density)
+    times, density = _common.host_reals("times", times), _common.host_reals("density", density)
     if density.ndim < 2 or density.shape[:1] != times.shape:
         raise ValueError(f"density must have shape ({times.size}, Lx, ..), got {density.shape}")
     times, first = np.unique(times, return_index=True)

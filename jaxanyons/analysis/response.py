@@ -1,17 +1,17 @@
 """Spectral functions, and the dynamical structure factor."""
 
 import dataclasses
-import math
 from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
 
+from .. import _memory
 from .._arguments import integer, positive
 from .._errors import ConvergenceError
-from .._interface import LinearMap, linear_map
+from .._interface import LinearMap, VectorSpace, linear_map
 from .._progress import progress_bar
-from .._states import checked_state
+from .._states import Entries, checked_state
 from .._types import Numbers
 from ..operators.operator import Operator
 from ..operators.waves import density_wave
@@ -19,11 +19,14 @@ from ..solvers.continued_fraction import Lines, broadened, spectral_lines
 from ..solvers.precision import epsilon, tolerance
 from ..solvers.quadrature import lanczos_coefficients
 from ..solvers.scales import weakest_term
-from ..solvers.updates import hidden_copies, length
-from ._common import axes, real_array
+from ..solvers.updates import hidden_copies, is_in_range, length
+from ._common import axes, host_reals, require_eager
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# What the continued fraction and its bound hold for each frequency, with their temporaries.
+_FREQUENCY_BYTES = 250
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -92,11 +95,20 @@ class _Resolution:
 
     @classmethod
     def of(
-        cls, H: LinearMap, frequencies: object, width: object, tol: float | None, max_steps: object
+        cls,
+        H: LinearMap,
+        frequencies: object,
+        width: object,
+        tol: float | None,
+        max_steps: object,
+        curves: int = 1,
     ) -> Self:
-        omegas = real_array("frequencies", frequencies)
+        omegas = host_reals("frequencies", frequencies)
         if omegas.ndim != 1 or not omegas.size:
             raise ValueError(f"frequencies must be a list of numbers, got shape {omegas.shape}")
+        job = f"A spectrum at {curves * len(omegas):,} frequencies"
+        size = len(omegas) * (_FREQUENCY_BYTES + 16 * curves)
+        _memory.require(size, job, "Ask for fewer: a few for each `broadening` are enough.")
         tol = tolerance(tol, H.space.dtype, double=1e-6, single=1e-4)
         return cls(omegas, positive("broadening", width), tol, integer("max_steps", max_steps, 1))
 
@@ -104,7 +116,7 @@ class _Resolution:
         """Those of a working vector, with that total weight, and energies counted from `origin`."""
         if not weight:
             return Lines(np.zeros(0), np.zeros(0), True)
-        energies = self.frequencies.astype(float) + origin
+        energies = self.frequencies + origin
         found = spectral_lines(H, vector, energies, self.width, self.tol, self.max_steps)
         return Lines(found.poles - origin, found.weights * weight, found.converged)
 
@@ -139,13 +151,12 @@ def spectral_function(
         max_steps: the most Lanczos steps.
     """
     operator = linear_map(H)
-    operator.require_hermitian()
+    require_eager("spectral_function", operator, state)
     wanted = _Resolution.of(operator, frequencies, broadening, tol, max_steps)
     operator.budget().require(4 + hidden_copies(operator), "A spectral function")
-    vector = operator.space.embed(checked_state(operator.space, state, "state", "finite"))
-    size = length(vector)
-    if not math.isfinite(size * size):
-        raise ValueError(f"the norm of state is out of range for {H.dtype}: scale it down")
+    vector, size = _scaled_into_range(operator.space, state, "state", "finite")
+    if size and not np.finfo(float).tiny < size * size < np.inf:
+        raise ValueError(f"the norm of state, {size:.0e}, is out of range: scale it towards 1")
     lines = wanted.lines(operator, vector, size * size)
     result = SpectralFunction(wanted.frequencies, wanted.values(lines), lines.poles, lines.weights)
     if not lines.converged:
@@ -173,14 +184,14 @@ def dynamical_structure_factor(
         broadening, tol, max_steps: those of `spectral_function`, for each q.
     """
     operator = linear_map(H)
-    operator.require_hermitian()
-    waves = real_array("q", q)
+    require_eager("dynamical_structure_factor", operator, psi)
+    waves = host_reals("q", q)
     if waves.ndim not in (1, 2) or waves.shape[-1] != 2 or not waves.size or (waves % 1).any():
         raise ValueError(f"q takes integers (nx, ny), or a list of them, not radians: got {q!r}")
-    wanted = _Resolution.of(operator, frequencies, broadening, tol, max_steps)
+    wanted = _Resolution.of(operator, frequencies, broadening, tol, max_steps, waves.size // 2)
     space, basis = operator.space, H.basis
     operator.budget().require(5 + hidden_copies(operator), "The dynamical structure factor")
-    vector = space.embed(checked_state(space, psi))
+    vector = _scaled_into_range(space, psi, "psi", "not all zero")[0]
     energy = _energy_of_eigenstate(operator, vector, wanted.width)
 
     def spectrum(wave: np.ndarray) -> Lines:
@@ -205,10 +216,21 @@ def dynamical_structure_factor(
     return result
 
 
+def _scaled_into_range(
+    space: VectorSpace, psi: Numbers, name: str, entries: Entries
+) -> tuple[jax.Array, float]:
+    """A working vector along a user's state, whose squares can be summed, and the state's norm."""
+    vector = space.embed(checked_state(space, psi, name, entries))
+    if is_in_range(size := length(vector), space.dtype):
+        return vector, size
+    given = np.asarray(psi, complex)
+    largest = float(np.abs(given).max(initial=0)) or 1.0
+    vector = space.embed(checked_state(space, given / largest, name, entries))
+    return vector, largest * length(vector)
+
+
 def _energy_of_eigenstate(H: LinearMap, vector: jax.Array, broadening: float) -> float:
     """Refuse a state whose spread in energy shows on the scale of the lines or of the couplings."""
-    if not 0 < length(vector) < math.inf:
-        raise ValueError(f"the norm of psi is out of range for {H.space.dtype}: normalise it")
     energy, spread = next(lanczos_coefficients(H, vector))
     rounding, bound = epsilon(H.space.dtype), float(H.norm_bound())
     scale = min(bound, 10 * max(float(weakest_term(H)), broadening))

@@ -5,11 +5,13 @@ the basis of H: in a momentum sector, over that sector alone.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .. import _memory
 from .._arguments import integer, positive
 from .._errors import ConvergenceError
 from .._interface import LinearMap, OperatorLike, linear_map
@@ -20,7 +22,7 @@ from ..solvers.quadrature import ResolventBound, gauss_rule, lanczos_coefficient
 from ..solvers.random_vectors import sample_vector
 from ..solvers.scales import Scales
 from ..solvers.updates import hidden_copies
-from ._common import axes, real_array
+from ._common import axes, host_reals, require_eager
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +32,9 @@ Rule = tuple[np.ndarray, np.ndarray]
 _SETTLED = 1e-6
 # A rule must resolve the spectrum on these multiples of a temperature, and of a Gaussian's width.
 _TEMPERATURES_RESOLVED, _WIDTHS_RESOLVED = 10, 3
+# What is kept of one random vector: a short rule, and its sums at each temperature or energy.
+_SAMPLE_BYTES, _POINT_BYTES = 2000, 120
+_FEWEST_ENERGIES, _MOST_ENERGIES = 400, 20_000  # of the default grid
 
 
 def _band(ax: "Axes", x: np.ndarray, y: np.ndarray, error: np.ndarray, label: str | None) -> None:
@@ -90,19 +95,38 @@ class DensityOfStates:
 
 
 def _grid(name: str, values: object) -> np.ndarray:
-    grid = np.atleast_1d(real_array(name, values)).astype(float)
+    grid = np.atleast_1d(host_reals(name, values))
     if grid.ndim != 1 or grid.size == 0:
         raise ValueError(f"{name} must be a list of one or more numbers, got shape {grid.shape}")
     return grid
 
 
-def _check_sampling(H: LinearMap, samples: int, steps: int, seed: int) -> None:
-    H.require_hermitian()
-    integer("samples", samples, 2)
-    integer("steps", steps, 2)
-    if integer("seed", seed, 0) >= 2**32:
+class _Sampling(NamedTuple):
+    samples: int
+    steps: int
+    seed: int
+
+
+def _checked_sampling(H: LinearMap, samples: int, steps: int, seed: int, points: int) -> _Sampling:
+    """The three as Python integers, if there is room for results at so many `points`."""
+    if not H.space.dim:
+        raise ValueError("the sector of H is empty: it has no states to take a trace over")
+    samples, steps = integer("samples", samples, 2), integer("steps", steps, 2)
+    if (seed := integer("seed", seed, 0)) >= 2**32:
         raise ValueError(f"seed must be below 2**32, got {seed}")
+    _memory.require(
+        samples * (_SAMPLE_BYTES + _POINT_BYTES * points),
+        f"Keeping {_memory.count_text(samples)} samples at {points:,} points",
+        "Ask for fewer of either.",
+    )
     H.budget().require(3 + hidden_copies(H), "Sampling random vectors")
+    return _Sampling(samples, steps, seed)
+
+
+def _require_table(poles: np.ndarray, points: np.ndarray) -> None:
+    """Raise MemoryError unless a function of every pole and point fits, with its temporaries."""
+    job = f"Summing {len(poles):,} poles at {len(points):,} points"
+    _memory.require(40 * len(poles) * len(points), job, "Ask for fewer points at a time.")
 
 
 def _unresolved(
@@ -132,19 +156,18 @@ def _require_resolved(H: LinearMap, rules: list[Rule], finest: float, result: ob
 
 def _sample_rules(
     H: LinearMap,
-    samples: int,
-    steps: int,
-    seed: int,
+    sampling: _Sampling,
     summary: Callable[[np.ndarray, np.ndarray], np.ndarray],
     shares: Callable[[np.ndarray, np.ndarray], np.ndarray],
     resolution: np.ndarray,
     sharpness: np.ndarray | float,
 ) -> tuple[list[Rule], bool]:
-    """A rule for each random vector, and whether all of them settled within `steps`.
+    """A rule for each random vector, and whether all of them settled within its steps.
 
     A rule grows until `summary(poles, weights)` stops changing, and its `shares` are resolved.
     `sharpness` is the summary's change per unit shift of a pole, which sets its rounding error.
     """
+    samples, steps, seed = sampling
     allowed = _SETTLED + 50 * epsilon(H.space.dtype) * float(H.norm_bound()) * sharpness
     checks = [steps, steps * 3 // 4]
     while checks[-1] > 12:
@@ -184,6 +207,18 @@ def _mixture(
     return np.array([largest + np.log(total), mean, variance])
 
 
+def _jackknife(parts: np.ndarray) -> list[np.ndarray]:
+    """The `_mixture` of all the samples of `parts` (3, samples, n) but one, for each in turn."""
+
+    def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return _mixture(*np.stack([first, second], axis=1))
+
+    samples = list(parts.swapaxes(0, 1))
+    before = list(itertools.accumulate(samples[:-1], joined))
+    after = list(itertools.accumulate(samples[:0:-1], joined))[::-1]
+    return [after[0], *map(joined, before, after[1:]), before[-1]]
+
+
 def thermodynamics(
     H: OperatorLike, temperatures: Numbers, *, samples: int = 20, steps: int = 1000, seed: int = 0
 ) -> Thermodynamics:
@@ -203,10 +238,12 @@ def thermodynamics(
             f"temperatures must be positive, got {temperatures.min():g}; for T = 0, use eigsh"
         )
     operator = linear_map(H)
-    _check_sampling(operator, samples, steps, seed)
+    require_eager("thermodynamics", operator)
+    sampling = _checked_sampling(operator, samples, steps, seed, len(temperatures))
 
     def moments(poles: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """log Z, and the mean and variance of H / T, for one vector."""
+        _require_table(poles, temperatures)
         reduced = poles[weights > 0, None] / temperatures
         return _mixture(np.log(weights[weights > 0, None]) - reduced, reduced)
 
@@ -217,12 +254,11 @@ def thermodynamics(
 
     resolution = _TEMPERATURES_RESOLVED * temperatures
     rules, settled = _sample_rules(
-        operator, samples, steps, seed, moments, shares, resolution, 1 / temperatures
+        operator, sampling, moments, shares, resolution, 1 / temperatures
     )
     parts = np.stack([moments(*rule) for rule in rules], axis=1)
     _, energy, heat = _mixture(*parts)
-    jackknife = [_mixture(*np.delete(parts, sample, axis=1)) for sample in range(samples)]
-    _, energy_error, heat_error = np.sqrt(samples - 1) * np.std(jackknife, axis=0)
+    _, energy_error, heat_error = np.sqrt(len(rules) - 1) * np.std(_jackknife(parts), axis=0)
     result = Thermodynamics(
         temperatures, temperatures * energy, temperatures * energy_error, heat, heat_error
     )
@@ -258,13 +294,15 @@ def density_of_states(
     energies = None if energies is None else _grid("energies", energies)
     width = None if width is None else positive("width", width)
     operator = linear_map(H)
-    _check_sampling(operator, samples, steps, seed)
+    require_eager("density_of_states", operator)
+    points = _FEWEST_ENERGIES if energies is None else len(energies)
+    sampling = _checked_sampling(operator, samples, steps, seed, points)
     if energies is None or width is None:
         low, high = spectral_range(operator, 30)
         one_level = high - low <= 1e3 * epsilon(operator.space.dtype) * abs(high)
         width = width or (1e-3 * abs(high) if one_level else high - low) / 50 or 1.0
         if energies is None:
-            count = int(np.clip(4 * (high - low) / width, 400, 20_000))
+            count = int(np.clip(4 * (high - low) / width, _FEWEST_ENERGIES, _MOST_ENERGIES))
             energies = np.linspace(low - 5 * width, high + 5 * width, count)
     # Settling is judged on the Fourier transform of ρ, which no choice of `energies` can blind.
     times = np.linspace(0, 6, 97) / width
@@ -274,12 +312,13 @@ def density_of_states(
 
     resolution = np.array([_WIDTHS_RESOLVED * width])
     rules, settled = _sample_rules(
-        operator, samples, steps, seed, transform, lambda _, w: w[:, None], resolution, 1 / width
+        operator, sampling, transform, lambda _, w: w[:, None], resolution, 1 / width
     )
+    _require_table(max((poles for poles, _ in rules), key=len), energies)
     curves = np.array(
         [np.exp(-(((energies[:, None] - poles) / width) ** 2) / 2) @ w for poles, w in rules]
     ) * (operator.space.dim / (np.sqrt(2 * np.pi) * width))
-    error = curves.std(axis=0, ddof=1) / np.sqrt(samples)
+    error = curves.std(axis=0, ddof=1) / np.sqrt(len(rules))
     result = DensityOfStates(energies, curves.mean(axis=0), error, width)
     _require_resolved(operator, rules, width, result)
     if not settled:

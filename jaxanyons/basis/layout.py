@@ -21,6 +21,7 @@ class Layout:
     """The sizes that compiled code depends on. Those without `all_` are of one device's part."""
 
     devices: Devices
+    dtype: np.dtype
     fusion_dim: int
     all_full_rows: int
     all_reduced_rows: int

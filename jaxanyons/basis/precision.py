@@ -2,12 +2,9 @@
 
 import warnings
 
-import jax
 import numpy as np
 
-
-def has_64_bits() -> bool:
-    return jax.dtypes.canonicalize_dtype(np.complex128) == np.complex128
+from .._x64 import has_64_bits, require_precision
 
 
 def checked_dtype(dtype: object, platform: str) -> np.dtype:
@@ -31,9 +28,5 @@ def checked_dtype(dtype: object, platform: str) -> np.dtype:
             "a TPU has no complex128: use dtype=complex64, or a GPU, "
             "or the host with devices=jax.devices('cpu')"
         )
-    if chosen == np.complex128 and not has_64_bits():
-        raise ValueError(
-            "complex128 precision needs JAX's 64-bit mode, which is off: "
-            "unset JAX_ENABLE_X64, or use dtype=complex64"
-        )
+    require_precision(chosen)
     return chosen

@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 
+from .._numbers import host_array
 from .._types import Charge, Momentum, Numbers
 from ..fusion.trees import FusionSpace, label_name
 from ..lattices import geometry
@@ -89,9 +90,9 @@ def _tree_amplitudes(space: FusionSpace, fusion: object) -> Numbers:
         return cast(Numbers, fusion)  # `to_paths` checks it
     amplitudes = np.zeros(space.dim, dtype=complex)
     for tree, amplitude in fusion.items():
-        if np.ndim(amplitude) or np.asarray(amplitude).dtype.kind not in "iufc":
+        if (number := host_array(f"the amplitude of tree {tree!r}", amplitude)).ndim:
             raise TypeError(f"the amplitude of tree {tree!r} must be a number, got {amplitude!r}")
-        amplitudes[_tree_number(space, tree)] += amplitude
+        amplitudes[_tree_number(space, tree)] += number
     return amplitudes
 
 

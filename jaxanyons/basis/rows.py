@@ -16,11 +16,11 @@ from scipy import sparse
 from .._arrays import places_in_runs, spans, threaded
 from .._gathers import padded
 from .._types import Momentum
+from .._x64 import require_precision
 from .arrangement import by_columns, centred
 from .braiding import Braiding
 from .layout import Layout
 from .orbits import Orbits
-from .precision import has_64_bits
 from .reductions import classify, shared_sites
 from .system import System
 
@@ -42,7 +42,7 @@ class Rows:
         self._cache: dict[Hashable, object] = {}
         d = self._find()
         n_reduced = len(self.kinds)
-        layout = Layout(system.devices, d, self.count - n_reduced, n_reduced)
+        layout = Layout(system.devices, system.dtype, d, self.count - n_reduced, n_reduced)
         census = np.zeros((system.devices.parts, len(self.reductions)), dtype=np.int64)
         np.add.at(census, (np.arange(n_reduced) // max(layout.reduced_rows, 1), self.kinds), 1)
         states = np.zeros((len(self.reductions), self.orbits.n_shifts), dtype=np.int64)
@@ -50,12 +50,7 @@ class Rows:
             states[i] = np.take([s.dim for s in kind.subspaces], kind.character)
         self._tails = census @ states  # [device, momentum]
         self.layout = dataclasses.replace(layout, tail=int(self._tails.max()))
-        if layout.index_dtype == np.int64 and not has_64_bits():
-            raise ValueError(
-                f"{self.count * d:,} amplitudes need 64-bit indices, but "
-                "JAX's 64-bit mode is off: "
-                "unset JAX_ENABLE_X64 (dtype=complex64 still works), or use more devices"
-            )
+        require_precision(layout.index_dtype)
 
     def _find(self) -> int:
         """Sets `sites`, `reductions` and `kinds`, and returns the length of a full row."""

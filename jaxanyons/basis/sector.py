@@ -10,10 +10,12 @@ import numpy as np
 
 from .. import _memory
 from .._devices import SPLIT, WHOLE
+from .._forks import require_jax
 from .._gathers import padded
 from .._interface import BasisLike
 from .._traced import is_traced, numpy_for, provided
 from .._types import Array, Charge, Json, Momentum, MomentumLike
+from .._x64 import require_precision
 from . import states as flat
 from .occupation import occupation_moment
 from .path_rows import PathRows, has_path_rows
@@ -129,6 +131,7 @@ class Sector:
 
     def extract(self, vector: jax.Array) -> jax.Array:
         layout, devices = self.layout, self.layout.devices
+        require_precision(self.dtype)
         if devices.parts == 1:
             return vector if self.dim == layout.length else vector[: self.dim]
         whole = vector if is_traced(vector) else devices.to_host(vector)
@@ -158,6 +161,7 @@ class Sector:
 
     def moment(self, vector: jax.Array, *charges: Charge | None) -> jax.Array:
         """<n_i n_j ..>, each n counting one charge or all; see `occupation_moment`."""
+        require_jax()
         system, lattice = self.system, self.system.lattice
         wanted = [system.order if c is None else [system.present(c)] for c in charges]
         anyons = tuple(tuple(i for i, a in enumerate(system.order) if a in own) for own in wanted)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._arguments import has_length, integer
+from .._arguments import boolean, has_length, integer, scalar
 from .._devices import Devices, checked_devices
 from .._types import Json, Momentum
 from ..fusion.paths import Ends, count_paths, path_label
@@ -47,9 +47,7 @@ class System:
             raise TypeError(f"model must be an anyon model like models.fibonacci(), got {model!r}")
         if not isinstance(lattice, Lattice):
             raise TypeError(f"lattice must be like lattices.square(4, 4), got {lattice!r}")
-        if not isinstance(hard_core, bool | np.bool_):
-            raise TypeError(f"hard_core must be True or False, got {hard_core!r}")
-        self.model, self.lattice, self.hard_core = model, lattice, bool(hard_core)
+        self.model, self.lattice, self.hard_core = model, lattice, boolean("hard_core", hard_core)
         counts = _counts(model, anyons)
         self.listed = tuple(counts)
         self.counts = dict(sorted(counts.items(), key=lambda item: item[::-1]))
@@ -228,15 +226,15 @@ def checked_momentum(lattice: Lattice, momentum: object) -> Momentum | None:
         raise ValueError(f"momentum must be a pair of integers (nx, ny), got {momentum!r}")
     reduced: list[int | None] = []
     for axis, n, length, periodic in zip(
-        "xy", momentum, lattice.size, lattice.periodic, strict=True
+        "xy", map(scalar, momentum), lattice.size, lattice.periodic, strict=True
     ):
         if n is not None and not periodic:
             raise ValueError(
                 f"the lattice is open in {axis}, so there is no momentum in {axis}: "
                 f"give None there, got {n!r}"
             )
-        if isinstance(n, float | np.floating):
-            if not float(n).is_integer():
+        if isinstance(n, float):
+            if not n.is_integer():
                 raise ValueError(
                     f"momentum takes integers n, with k = 2πn/L, not radians: got {n!r} in {axis}"
                 )

@@ -13,8 +13,9 @@ from jax import lax
 
 from .._devices import AXIS, SPLIT, WHOLE
 from .._gathers import padded, repeated, run_sums
-from .._multilinear import Arguments, Target, gradient
+from .._multilinear import FILLS_A_DEVICE, Arguments, Target, gradient
 from .._types import Array
+from .._x64 import require_unrounded
 from ..basis.layout import Layout
 from ..basis.sector import SECTOR_SPECS, SectorArrays
 from ..basis.tail import expand, reduce
@@ -63,6 +64,7 @@ class Matvec:
 
     def accumulate(self, vector: jax.Array, start: jax.Array | None) -> jax.Array:
         """On one device the vectors may also be flat, which saves padding them."""
+        require_unrounded(self.sector.characters.dtype, self.layout.dtype)
         shapes = tuple(np.shape(own) for own in self.couplings)
         form = _Sandwich(self.layout, self.actions, shapes)
         wanted = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
@@ -211,6 +213,10 @@ class _Sandwich:
             return out
         states = reduce(layout, sector.tail, sums[1] / repeated(sector.weights, d))
         states = out[layout.head :] + states[: len(vector) - layout.head]
+        # Without the barrier XLA reads `out` inside the update, and so copies it first. Shorter
+        # vectors may be under vmap here, where old JAX has no barrier.
+        if target == "gpu" and len(vector) * layout.devices.parts >= FILLS_A_DEVICE:
+            out, states = lax.optimization_barrier((out, states))
         return lax.dynamic_update_slice(out, states, (layout.head,))
 
     def _overlaps(

@@ -18,6 +18,7 @@ from .._devices import AXIS, SPLIT, WHOLE
 from .._gathers import SHORTEST_TABLE, bin_sums, padded, repeated, take
 from .._multilinear import Arguments, Target, gradient
 from .._types import Array
+from .._x64 import require_unrounded
 from ..basis.layout import Layout
 from ..basis.tail import Tail, from_path_amplitudes, path_amplitudes
 from .tiles import add_by_tiles, tiling
@@ -54,7 +55,8 @@ class Transfer:
     target: Layout
 
     def _gradient(self, bra: jax.Array | None, ket: jax.Array | None) -> jax.Array:
-        dtype, parts = self.characters.dtype, self.target.devices.parts
+        dtype, parts = self.target.dtype, self.target.devices.parts
+        require_unrounded(self.characters.dtype, dtype)
         shapes = [(parts * self.target.length,), (parts * self.source.length,)]
         arguments = [
             jax.ShapeDtypeStruct(shape, dtype) if vector is None else vector

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Sequence
 from fractions import Fraction
 
-from .._arguments import suggestion
+from .._arguments import scalar, suggestion
 
 _SPELLED = str.maketrans({"τ": "tau", "σ": "sigma", "ψ": "psi", "⁄": "/"})
 _DECIMAL = re.compile(r"\d{0,9}\.\d{1,17}")
@@ -60,7 +60,7 @@ def matching_charge(text: str, charges: Sequence[str]) -> int | None:
 
 def find_charge(charge: object, charges: Sequence[str], model: str) -> int:
     """The place of `charge` among `charges`, or an error that names the `model`."""
-    text = _as_text(charge)
+    text = _as_text(scalar(charge))
     if (index := matching_charge(text, charges)) is not None:
         return index
     raise ValueError(

@@ -7,6 +7,8 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
+from .._forks import require_jax
+from .._states import own_copy
 from .._types import Momentum, MomentumLike, Numbers
 from ..kernels.matvec import Matvec
 from .operator import Operator, terms_of
@@ -27,7 +29,8 @@ class MomentumBlocks:
         return len(self.momenta), self._kernel.layout.length
 
     def __matmul__(self, states: Numbers) -> jax.Array:
-        array = jnp.asarray(states, self._kernel.sector.characters.dtype)
+        require_jax()
+        array = own_copy("states", states, self._kernel.layout.dtype)
         if array.shape != self.shape:
             raise ValueError(f"states must have shape {self.shape}, got {array.shape}")
         return _apply_blocks(self._kernel, array)
@@ -54,9 +57,10 @@ def momentum_blocks(H: Operator, momenta: Iterable[MomentumLike] | None = None) 
     sectors = list(map(terms.space.in_sector, every if momenta is None else momenta))
     if not sectors:
         raise ValueError("momenta must name at least one sector")
+    kernel = terms.kernel()
     arrays = jax.tree.map(lambda *parts: jnp.stack(parts), *(own.arrays for own in sectors))
     return MomentumBlocks(
-        dataclasses.replace(terms.kernel(), sector=arrays),
+        dataclasses.replace(kernel, sector=arrays),
         tuple(own.momentum or (None, None) for own in sectors),
         tuple(own.dim for own in sectors),
     )

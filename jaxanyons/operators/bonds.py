@@ -5,7 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._traced import checked, in_precision, nearly_equal, numpy_for, provided
+from .._numbers import coupling_array
+from .._traced import nearly_equal, numpy_for, provided
 from .._types import Array
 from ..basis.rows import Rows
 from ..basis.sector import Sector
@@ -43,7 +44,7 @@ def per_charge(system: System, name: str, value: object, default: object) -> dic
 
 def on_grid(sector: Sector, name: str, value: object, shape: tuple[int, ...], what: str) -> Array:
     """A number or an array of `shape`, which is (L,) too for a chain, as (Lx, Ly, the rest)."""
-    values = in_precision(checked(name, value), sector.dtype)
+    values = coupling_array(name, value, sector.dtype)
     if values.shape == shape[:1] and shape[1:] == (1,):
         values = values[:, None]
     if values.shape not in ((), shape):
@@ -54,7 +55,7 @@ def on_grid(sector: Sector, name: str, value: object, shape: tuple[int, ...], wh
 def per_bond(sector: Sector, name: str, value: object) -> Array:
     """A user's value for the bonds, as (cells of a period in x, in y, bonds per cell)."""
     lattice = sector.system.lattice
-    values = in_precision(checked(name, value), sector.dtype)
+    values = coupling_array(name, value, sector.dtype)
     shape = (*lattice.size, len(lattice.bonds))
     if values.shape == shape[:1] and shape[1:] == (1, 1):
         values = values.reshape(shape)
@@ -69,7 +70,7 @@ def per_bond(sector: Sector, name: str, value: object) -> Array:
 
 
 def stacked(dtype: np.dtype, values: list[Array]) -> Array:
-    """Couplings along a new axis: in NumPy if they can be, and otherwise `in_precision`."""
+    """Couplings along a new axis: in NumPy if they can be, and otherwise in `dtype`."""
     xp = numpy_for(values)
     return xp.stack([own if xp is np else xp.asarray(own, dtype) for own in values])
 

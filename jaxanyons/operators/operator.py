@@ -1,16 +1,16 @@
 """`Operator`: the algebra of terms, and their action on states, as a user sees them."""
 
-import numbers
-from typing import NoReturn, Self
+from typing import NoReturn, Self, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from .._arguments import scalar
 from .._interface import linear_map
-from .._states import checked_state
-from .._traced import checked, is_traced, provided
+from .._numbers import coupling_array
+from .._states import on_columns, own_copy
+from .._traced import provided
 from .._types import Array, Numbers
 from ..basis.basis import Basis, basis_of
 from ..basis.sector import Sector
@@ -62,7 +62,7 @@ class Operator:
         return self._terms.space.dtype
 
     def __add__(self, other: "Operator | int") -> "Operator":
-        if isinstance(other, numbers.Integral) and other == 0:  # as in sum(terms)
+        if isinstance(number := scalar(other), int) and number == 0:  # as in sum(terms)
             return self
         if not isinstance(other, Operator):
             raise TypeError(
@@ -76,7 +76,7 @@ class Operator:
     def __mul__(self, factor: Numbers) -> "Operator":
         if isinstance(factor, Operator):
             _refuse_product()
-        number = checked("a factor of an operator", factor)
+        number = coupling_array("a factor of an operator", factor, self.dtype)
         if number.shape:
             raise ValueError(
                 f"an operator is scaled by one number, got shape {number.shape}; "
@@ -93,24 +93,23 @@ class Operator:
         return self + (-other if isinstance(other, Operator) else other)
 
     def __truediv__(self, divisor: Numbers) -> "Operator":
-        number = checked("a divisor of an operator", divisor)
+        number = coupling_array("a divisor of an operator", divisor, self.dtype)
         return self * (1 / provided((number != 0).all(), number, "division of an operator by 0"))
 
     def __matmul__(self, psi: Numbers) -> jax.Array:
         if isinstance(psi, Operator):
             _refuse_product()
-        sector, given = self._terms.space, psi if isinstance(psi, jax.Array) else np.asarray(psi)
-        if given.ndim == 2 and len(given) == sector.dim:
-            if is_traced(given):
-                return jax.lax.map(self.__matmul__, given.T).T
-            return jnp.stack([self @ column for column in given.T], axis=1)
-        state = checked_state(sector, given, entries="any")
-        if sector.layout.devices.parts > 1 or not sector.dim:
-            return sector.extract(_apply(self._terms.kernel(), sector.embed(state)))
-        return _apply(self._terms.kernel(), state)
+        sector = self._terms.space
+
+        def apply(state: Array) -> jax.Array:
+            if sector.layout.devices.parts > 1 or not sector.dim:
+                return sector.extract(_apply(self._terms.kernel(), sector.embed(state)))
+            return _apply(self._terms.kernel(), state)
+
+        return cast(jax.Array, on_columns(apply, sector, sector.dim, psi))
 
     def __rmatmul__(self, bra: Numbers) -> jax.Array:
-        given = bra if isinstance(bra, jax.Array) else np.asarray(bra)
+        given = own_copy("psi", bra, self.dtype)
         return (self.adjoint() @ given.conj().T).conj().T
 
     def __array__(self, *_: object, **__: object) -> NoReturn:

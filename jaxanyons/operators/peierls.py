@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._traced import checked, in_precision, is_traced, numpy_for, provided
+from .._numbers import real_array
+from .._traced import in_precision, is_traced, numpy_for, provided
 from .._types import Array
 from ..basis.sector import Sector
 from ..lattices import geometry
@@ -28,14 +29,10 @@ def peierls_phases(sector: Sector, flux: object, field: object) -> Array:
 def _fluxes(sector: Sector, flux: object) -> Array:
     """(species, 2)."""
     given = per_charge(sector.system, "flux", flux, (0, 0))
-    pairs = [checked("flux", pair, real=True) for pair in given.values()]
+    pairs = [real_array("flux", pair) for pair in given.values()]
     if any(pair.shape != (2,) for pair in pairs):
         raise ValueError(f"flux must be a pair (Φx, Φy) or {{charge: pair}}, got {flux!r}")
-    xp = numpy_for(pairs)
-    fluxes = xp.stack(pairs)
-    fluxes = fluxes.astype(
-        float if xp is np else xp.result_type(fluxes, np.finfo(sector.dtype).dtype)
-    )
+    fluxes = numpy_for(pairs).stack(pairs)
     for axis in np.flatnonzero(np.logical_not(sector.system.lattice.periodic)).tolist():
         error = f"the lattice is open in {'xy'[axis]}, so no flux can thread that way: got {flux!r}"
         fluxes = provided((fluxes[:, axis] == 0).all(), fluxes, error)
@@ -44,7 +41,7 @@ def _fluxes(sector: Sector, flux: object) -> Array:
 
 def _field_turns(sector: Sector, given: object) -> Array:
     """∫A·dl / 2π along each bond, in a Landau gauge that keeps the periodic direction uniform."""
-    lattice, field = sector.system.lattice, checked("field", given, real=True)
+    lattice, field = sector.system.lattice, real_array("field", given)
     if field.shape:
         raise ValueError(f"field must be a number, got shape {field.shape}")
     if all(lattice.periodic):
@@ -54,7 +51,7 @@ def _field_turns(sector: Sector, given: object) -> Array:
                 "leave out momentum, or use a cylinder"
             )
         whole = abs(field - numpy_for(field).rint(field)) < 1e-9
-        field = provided(whole, field, f"a torus holds a whole number of flux quanta, got {field}")
+        field = provided(whole, field, f"a torus holds a whole number of flux quanta, got {given}")
     links = geometry.links(lattice)
     middle, end = links.origin + links.step / 2, links.origin + links.step
     if lattice.periodic == (True, False):
@@ -63,4 +60,4 @@ def _field_turns(sector: Sector, given: object) -> Array:
         area = middle[..., 0] * links.step[..., 1]
         area -= links.winding[..., 0] * lattice.size[0] * end[..., 1]
     area = one_period(sector.system, area) / np.prod(lattice.size)
-    return field * (area if numpy_for(field) is np else area.astype(np.finfo(sector.dtype).dtype))
+    return field * area

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from .._forks import require_jax
 from .._interface import LinearMap
 from .._memory import Budget
 from .._traced import is_traced, nearly_equal, numpy_for, product, provided
 from .._types import Array, Json, MomentumLike
+from .._x64 import require_precision, require_unrounded
 from ..basis import sizes
 from ..basis.sector import Sector
 from ..kernels.export import to_csr
@@ -83,12 +85,18 @@ class TermSum:
         )
 
     def kernel(self) -> Matvec:
-        self._require_single()
+        require_jax()
+        require_precision(self.space.dtype)
+        require_precision(self.space.layout.index_dtype)
+        return self._matvec()
+
+    def _matvec(self) -> Matvec:
+        self._require_usable()
         couplings, tables = zip(*self.parts.values(), strict=True)
         return Matvec(couplings, tables, self.space.arrays, tuple(self.parts), self.space.layout)
 
     def to_scipy(self) -> sparse.csr_matrix:
-        self._require_single()
+        self._require_usable()
         if is_traced(*self.couplings.values()):
             raise TypeError("to_scipy needs concrete couplings: call it outside jit, vmap and grad")
         rows, momentum = self.space.rows, self.space.momentum
@@ -96,12 +104,13 @@ class TermSum:
         moduli = np.abs(np.concatenate([np.ravel(own) for own in self.couplings.values()]))
         return to_csr(rows, momentum, blocks, moduli[moduli > 0].min(initial=moduli.max()))
 
-    def _require_single(self) -> None:
+    def _require_usable(self) -> None:
+        require_unrounded(self.space.arrays.characters.dtype, self.space.dtype)
         if np.ndim(self.space.arrays.momentum) != 1:
             raise ValueError("H is a batch of operators, as from vmap: vmap this call over it too")
 
     def require_hermitian(self) -> Array | int:
-        self._require_single()
+        self._require_usable()
         verdict: Array | int = 1
         for term, given in self.couplings.items():
             couplings, label = numpy_for(given).asarray(given), self._label(term)
@@ -120,7 +129,7 @@ class TermSum:
         return numpy_for(bounds := self.term_bounds()).asarray(bounds.sum())
 
     def budget(self) -> Budget:
-        return sizes.budget(self.space, partial(Matvec.temporaries, self.kernel()))
+        return sizes.budget(self.space, self._matvec().temporaries)
 
     def in_sector(self, momentum: MomentumLike, device: jax.Device | None = None) -> "TermSum":
         space = self.space.in_sector(momentum)
@@ -128,6 +137,8 @@ class TermSum:
             return TermSum(space, self.parts)
         if space.layout.devices.parts > 1:
             raise ValueError("H is already split over devices, so sectors cannot be dealt out")
+        require_jax()
+        require_precision(space.dtype)
         parts = {}
         for term, (couplings, table) in self.parts.items():
             key = term, jax.tree.structure(table), device

@@ -1,11 +1,11 @@
 """Which tolerances a floating-point precision can honour."""
 
-import jax
 import numpy as np
 
 from .._arguments import positive
 from .._interface import LinearMap
 from .._types import Array
+from .._x64 import has_64_bits
 
 # Rounding in one product with H is a few units in the last place, so nothing less can be verified.
 ROUNDING_UNITS = 8
@@ -36,7 +36,7 @@ def tolerance(
         return tol
     if is_double:
         remedy = ""
-    elif jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
+    elif has_64_bits():
         remedy = ", or build the basis with dtype=complex128"
     else:
         remedy = ", or turn on JAX's 64-bit mode (JAX_ENABLE_X64=1) to work in complex128"

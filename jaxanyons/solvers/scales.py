@@ -4,6 +4,9 @@ A residual of tol ‖H‖ is not enough. A large penalty or offset raises ‖H�
 they were, so that any state of the lowest band would pass.
 """
 
+import math
+import warnings
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -25,6 +28,29 @@ def weakest_term(H: LinearMap) -> Real:
     """The least norm bound among the terms of H that are not zero; 0 if all are. Traceable."""
     bounds = H.term_bounds()
     return numpy_for(bounds).where(bounds > 0, bounds, bounds.max()).min()
+
+
+def warn_if_states_unresolved(
+    H: LinearMap, tol: float, levels: Callable[[], np.ndarray], stacklevel: int = 4
+) -> None:
+    """Warn if a term that rounding hides could decide the states, as in a very deep well.
+
+    The energies are right either way. The states are too, if the other terms alone keep all the
+    `levels()` apart, which are the wanted ones and the next. They are asked for only if need be.
+    """
+    # Rounding mixes two states by its size over their gap.
+    least_gap = epsilon(H.space.dtype) * float(H.norm_bound()) / math.sqrt(tol)
+    if (weakest := float(weakest_term(H))) >= least_gap:
+        return
+    if not np.diff(levels()).min(initial=np.inf) > least_gap:
+        warnings.warn(
+            f"the couplings span too many orders of magnitude: a term of size {weakest:.0e} is "
+            f"lost in rounding beside ‖H‖ ≈ {float(H.norm_bound()):.0e}, and the others may leave "
+            "levels degenerate. The energies are right, but the states may be mixtures. Lower the "
+            "largest coupling, or leave out the smallest.",
+            RuntimeWarning,
+            stacklevel=stacklevel,
+        )
 
 
 class Scales(NamedTuple):

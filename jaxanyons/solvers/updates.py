@@ -21,6 +21,12 @@ def length(vector: jax.Array) -> float:
     return float(_norm(vector))
 
 
+def is_in_range(size: float, dtype: np.dtype) -> bool:
+    """Whether a `length` is right. Otherwise the squares that matter over- or underflowed."""
+    precision = np.finfo(dtype)
+    return bool(np.sqrt(precision.tiny / precision.eps) < size < np.inf)
+
+
 @functools.partial(jax.jit, donate_argnums=2)
 def add_product(kernel: Kernel, vector: jax.Array, start: jax.Array) -> jax.Array:
     """start + H @ vector, in the buffer of `start`."""

@@ -8,9 +8,11 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._forks import require_jax
 from .._interface import BasisLike, OperatorLike, VectorSpace, linear_map, vector_space
 from .._results import Eigenpairs, Evolution
 from .._states import checked_state, stacked
+from .._traced import is_traced
 from .._types import Json, Momentum, Numbers, PathLike
 from . import archive
 from .checkpoint import write_once
@@ -35,6 +37,8 @@ def save(
     form that every later release reads. An old file is replaced only once the new one is whole.
     """
     target = archive.checked_path("path", path)
+    if is_traced(None if isinstance(value, Mapping) else value, basis):
+        raise TypeError("save needs concrete values: call it outside jit, vmap and grad")
     space, packer = vector_space(basis), _Packer()
     content: Json
     if isinstance(value, Mapping):
@@ -112,6 +116,8 @@ class _Packer:
         raise TypeError(f"{name} is a {type(value).__name__}, which cannot be saved")
 
     def states(self, value: Any, space: VectorSpace, prefix: str, name: str) -> Json:
+        if isinstance(value, jax.Array):
+            require_jax()
         stacked = np.ndim(value) == 2
         rows = range(len(value)) if stacked else range(1)
         names = [f"{prefix}{name}/{i}" if stacked else prefix + name for i in rows]

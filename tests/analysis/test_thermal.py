@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 from toy_operator import ToyOperator, random_hermitian
 
 import jaxanyons as ja
+from jaxanyons.analysis.thermal import _jackknife
 
 MATRIX = random_hermitian(120) - 30 * np.eye(120)
 H, LEVELS = ToyOperator(MATRIX), np.linalg.eigvalsh(MATRIX)
@@ -118,3 +119,12 @@ def test_results_plot_and_print():
 def test_bad_input_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.parametrize("samples", [2, 3, 6])
+def test_the_jackknife_leaves_out_each_sample_in_turn(samples):
+    log_weights, means, variances = parts = np.random.default_rng(0).uniform(0, 3, (3, samples, 4))
+    for left_out, (_, mean, variance) in zip(range(samples), _jackknife(parts), strict=True):
+        weights = np.exp(log_weights) * (np.arange(samples) != left_out)[:, None]
+        first, second = (np.average(x, 0, weights) for x in (means, variances + means**2))
+        np.testing.assert_allclose([mean, variance], [first, second - first**2], atol=1e-13)

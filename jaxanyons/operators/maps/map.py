@@ -5,15 +5,15 @@ from functools import partial
 from typing import NoReturn, Self, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
 from ... import _memory
 from ..._interface import VectorSpace
-from ..._states import checked_state
+from ..._states import on_columns
 from ..._traced import is_traced
 from ..._types import Array, Numbers
+from ..._x64 import require_unrounded
 from ...basis.path_rows import PathRows
 from ...basis.sector import Sector
 from ...kernels.transfer import Side, Tables, Transfer
@@ -97,17 +97,13 @@ class Map:
     def __matmul__(self, psi: Numbers) -> Array:
         if hasattr(psi, "adjoint"):
             raise TypeError("maps do not multiply; apply one after the other: A @ (B @ psi)")
-        (after, before), given = (
-            self._spaces,
-            psi if isinstance(psi, jax.Array) else np.asarray(psi),
-        )
-        if given.ndim == 2 and len(given) == before.dim:
-            if is_traced(given):
-                return jax.lax.map(self.__matmul__, given.T).T
-            return jnp.stack([self @ column for column in given.T], axis=1)
-        state = checked_state(cast(VectorSpace, before), given, entries="any")
+        (after, before), kernel = self._spaces, self._kernel
         apply = _apply_adjoint if self._removes else _apply
-        return after.extract(apply(self._kernel, before.embed(state)))
+
+        def image(state: Array) -> Array:
+            return after.extract(apply(kernel, before.embed(state)))
+
+        return on_columns(image, cast(VectorSpace, before), after.dim, psi)
 
     def __array__(self, *_: object, **__: object) -> NoReturn:
         raise TypeError("a map stores no matrix: use B @ psi, or B.to_scipy()")
@@ -117,6 +113,7 @@ class Map:
         if is_traced(self._kernel.couplings):
             raise TypeError("to_scipy needs concrete couplings: call it outside jit, vmap and grad")
         fewer, more = self._fewer, self._more
+        require_unrounded(self._kernel.characters.dtype, self.dtype)
         d, wide = fewer.layout.fusion_dim, more.layout.fusion_dim
         listed = list_transfers(
             fewer.rows if isinstance(fewer, Sector) else None, more.rows, self._added

@@ -30,7 +30,7 @@ class Vacuum:
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.system.devices, self.dim, 1, 0)
+        return Layout(self.system.devices, self.dtype, self.dim, 1, 0)
 
     def embed(self, state: Array) -> Array:
         return padded(state, self.dim * self.system.devices.parts)

@@ -1,17 +1,22 @@
 """The projector on the total charge of the anyons along a chain of bonds."""
 
 import itertools
+import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ... import _memory
 from ..._arguments import has_length, integer
 from ..._types import Charge, Numbers
 from ...basis.basis import Basis, sector_of
 from ...basis.gathering import gather
+from ...basis.path_rows import PathRows
 from ...basis.rows import Rows
 from ...basis.system import System
+from ...fusion.paths import count_paths
 from ...fusion.words import Words
 from ...kernels.hops import HopLister, Hops
 from ...lattices import Lattice
@@ -22,6 +27,8 @@ from ..term import HopTerm
 
 # (x, y, s), where x and y may lie outside the lattice.
 Site = tuple[int, int, int]
+# For each entry of the dense projector while it is made, and for each that a table then holds.
+_BLOCK_BYTES, _COUPLING_BYTES = 80, 10
 
 
 def cluster_projector(
@@ -51,8 +58,28 @@ def cluster_projector(
     return single_term(sector, term, invariant(sector, "weights", values))
 
 
+def _require_room(rows: Rows, width: int) -> None:
+    """The projector couples all the paths across a cluster, whose number grows exponentially."""
+    system = rows.system
+    if width > system.n_anyons:  # no cluster is ever full
+        return
+    largest = sorted(system.order, key=lambda a: system.model.quantum_dimensions[a])[-width:]
+    paths = int(count_paths(system.model, Counter(largest)).max())
+    # There is a matrix for each place of the cluster. Where rows are paths, its entries are hops.
+    states = system.fusion_dim * (system.n_anyons - width + 1)
+    if isinstance(rows, PathRows):
+        states = rows.count * math.prod(system.lattice.size)
+    _memory.require(
+        paths * (_BLOCK_BYTES * paths + _COUPLING_BYTES * states),
+        f"A cluster of {width} sites, which couples {_memory.count_text(paths)} fusion states,",
+        "Use fewer sites.",
+    )
+
+
 def _checked_cluster(lattice: Lattice, sites: object) -> tuple[Site, ...]:
-    if isinstance(sites, str) or not isinstance(sites, Sequence | np.ndarray) or len(sites) < 2:
+    if getattr(sites, "ndim", 0):
+        sites = np.asarray(sites).tolist()
+    if isinstance(sites, str) or not isinstance(sites, Sequence) or len(sites) < 2:
         raise ValueError(f"sites must be a list of two or more sites, got {sites!r}")
     cluster = tuple(_checked_site(lattice, site) for site in sites)
     for pair in itertools.pairwise(cluster):
@@ -104,6 +131,7 @@ class ClusterProjector(HopTerm):
         return rows.system.n_anyons  # each is the first of at most one cluster
 
     def lister(self, rows: Rows, words: Words) -> HopLister:
+        _require_room(rows, len(self.sites))
         return _Lister(rows, words, self)
 
 

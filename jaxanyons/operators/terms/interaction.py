@@ -12,7 +12,8 @@ from jax import lax
 from ... import _memory
 from ..._gathers import bin_sums, lookup
 from ..._multilinear import Arguments, Target, gradient
-from ..._traced import checked, in_precision, nearly_equal, provided
+from ..._numbers import coupling_array
+from ..._traced import nearly_equal, numpy_for, provided
 from ..._types import Array, Numbers
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
@@ -50,7 +51,7 @@ def interaction(basis: Basis, V: Numbers | Callable[[float], Numbers]) -> Operat
 
 
 def _of_sites(sector: Sector, V: object) -> Array:
-    lattice, values = sector.system.lattice, in_precision(checked("V", V), sector.dtype)
+    lattice, values = sector.system.lattice, coupling_array("V", V, sector.dtype)
     square = (lattice.n_sites,) * 2
     if values.shape != lattice.shape * 2 and (values.shape, lattice.shape[1:]) != (square, (1,)):
         raise ValueError(
@@ -78,11 +79,11 @@ def _of_distance(sector: Sector, V: Callable[[float], object]) -> Array:
         except ZeroDivisionError:
             value = math.inf
         if getattr(value, "dtype", type(value)) == np.dtype(bool):
-            value = np.float32(1) * value  # type: ignore[operator]
-        number = checked(f"V at the distance {distance:g}", value)
+            value = numpy_for(value).asarray(value, float)
+        number = coupling_array(f"V at the distance {distance:g}", value, sector.dtype)
         if number.shape:
             raise ValueError(f"V must give one number for a distance, got shape {number.shape}")
-        return in_precision(number, sector.dtype)
+        return number
 
     energies = [energy(distance) for distance in distances.tolist()]
     return lookup(stacked(sector.dtype, energies), places)

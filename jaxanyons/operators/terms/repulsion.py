@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._arrays import places_in_runs, spans
 from ..._gathers import lookup, padded
-from ..._traced import checked, in_precision
+from ..._numbers import coupling_array
 from ..._types import Array, Numbers
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
@@ -24,10 +24,11 @@ def repulsion(basis: Basis, weights: Numbers = 1.0) -> Operator:
     `weights` is a number, one for each bond of the cell, or (Lx, Ly, bonds per cell); (L,) for a
     chain.
     """
-    sector, values = sector_of(basis), checked("weights", weights)
+    sector = sector_of(basis)
+    values = coupling_array("weights", weights, sector.dtype)
     if values.shape:
         return single_term(sector, WeightedRepulsion(), per_bond(sector, "weights", values))
-    return single_term(sector, Repulsion(), in_precision(values, sector.dtype))
+    return single_term(sector, Repulsion(), values)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ..._progress import progress_bar
 from ..._results import Eigenpairs
 from ..._types import Array
 from ..precision import epsilon, tolerance
-from ..scales import Scales
+from ..scales import Scales, warn_if_states_unresolved
 
 # From this dimension on, the matrix has left the cache and two stages are faster than one.
 _TWO_STAGES_FROM = 1500
@@ -40,12 +40,14 @@ def _real_if_possible(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     return matrix.real if np.abs(hops.imag).max(initial=0) <= noise else matrix
 
 
-def _warn_if_unresolved(H: LinearMap, energies: np.ndarray, stacklevel: int = 3) -> None:
+def _warn_if_unresolved(H: LinearMap, energies: np.ndarray, stacklevel: int = 3) -> bool:
+    """Whether it warned that rounding hides the lowest levels."""
     lowest, highest = float(energies[0]), float(energies[-1])
     scales = Scales.of(H, tolerance(None, H.space.dtype)).with_level(lowest).with_level(highest)
     scales = scales._replace(width=highest - lowest if len(energies) > 1 else np.inf)
-    if not scales.resolves(lowest, 0.0):
+    if unresolved := not scales.resolves(lowest, 0.0):
         warnings.warn(scales.unresolved(lowest, 0.0), RuntimeWarning, stacklevel=stacklevel)
+    return unresolved
 
 
 def eigvalsh(H: OperatorLike) -> np.ndarray:
@@ -86,7 +88,8 @@ def eigh(H: OperatorLike) -> Eigenpairs:
     _require_matrices(dim, dtype.itemsize, _MATRICES_WITH_STATES)
     operator.budget().require(dim, "Keeping every state", "eigvalsh gives the levels alone.")
     result = lowest_levels(operator, operator.to_scipy(), dim, states=True)
-    _warn_if_unresolved(operator, result.energies)
+    if not _warn_if_unresolved(operator, result.energies):
+        warn_if_states_unresolved(operator, tolerance(None, dtype), lambda: result.energies, 3)
     return result
 
 
@@ -121,9 +124,9 @@ def lowest_levels(H: LinearMap, matrix: sparse.csr_matrix, k: int, states: bool)
 
 
 def _placed(H: LinearMap, states: np.ndarray) -> Array:
-    """On the device of H, as Lanczos leaves them; from several devices, on the host."""
+    """On the device of H, as Lanczos leaves them; from several devices or none, on the host."""
     vector = H.space.embed(states[0])
-    if len(vector.sharding.device_set) > 1:
+    if not isinstance(vector, jax.Array) or len(vector.sharding.device_set) > 1:
         return states
     return jax.device_put(states, *(vector.devices() if vector.committed else ()))
 

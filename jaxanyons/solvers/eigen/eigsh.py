@@ -4,21 +4,21 @@ import dataclasses
 import math
 import threading
 
-import jax
 import numpy as np
 
 from ... import _memory
-from ..._arguments import integer
+from ..._arguments import boolean, integer
 from ..._errors import ConvergenceError
 from ..._interface import LinearMap, OperatorLike, linear_map
 from ..._progress import progress_bar
 from ..._results import Eigenpairs
 from ..._states import checked_state, stacked
+from ..._traced import in_traced_code, is_traced
 from ..._types import Numbers, PathLike
 from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from ...storage.signals import Interrupted
 from ..precision import tolerance
-from ..scales import Scales
+from ..scales import Scales, warn_if_states_unresolved
 from ..updates import hidden_copies
 from . import dense, thick_restart, two_pass
 from .eigenproblem import LazyVector, Search, Task, require_representable
@@ -77,16 +77,35 @@ def eigsh(
             f"k={k} levels were asked for, but the dimension is {_memory.count_text(dim)}"
         )
     task = plan(operator, k, tol, states, seed, max_matvecs, max_vectors, checkpoint is not None)
+    if is_traced(start):
+        raise TypeError("eigsh cannot run under jit, vmap or grad, but start is traced")
     if start is not None:
         task = dataclasses.replace(task, guess=checked_state(operator.space, start, "start"))
     with Checkpoint(checkpoint, operator, task.job("eigsh"), checkpoint_every) as saves:
-        return solve(operator, task, saves)
+        result = solve(operator, task, saves)
+    if task.states:
+        check_states(operator, task.k, task.tol, task.seed, max_matvecs, max_vectors)
+    return result
 
 
-def is_traced(H: LinearMap) -> bool:
-    """Whether H's couplings are tracers, or the call is being staged by jit or a loop."""
-    leaves = [*jax.tree.leaves(H), jax.device_put(0)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+def check_states(
+    H: LinearMap,
+    k: int,
+    tol: float,
+    seed: int,
+    max_matvecs: int | None,
+    max_vectors: int | None = None,
+) -> None:
+    """Warn if rounding may have mixed the states of the k lowest levels."""
+
+    def with_the_next_level() -> np.ndarray:
+        try:
+            task = plan(H, k + 1, tol, False, seed, max_matvecs, max_vectors)
+            return solve(H, task, Checkpoint(None, H, {})).energies
+        except (ConvergenceError, MemoryError, ValueError):  # the last is for too few vectors
+            return np.zeros(2)  # no gap is known
+
+    warn_if_states_unresolved(H, tol, with_the_next_level)
 
 
 def plan(
@@ -101,16 +120,15 @@ def plan(
     sharing: int = 1,
 ) -> Task:
     """Check the arguments, and choose how many vectors each of `sharing` solvers may hold."""
-    if is_traced(H):
+    if in_traced_code(H):
         raise TypeError("eigsh and sweep cannot run under jit, vmap or grad; ground_energy can")
-    if not isinstance(states, bool | np.bool_):
-        raise TypeError(f"states must be True or False, got {states!r}")
+    states = boolean("states", states)
     k, tol, seed = integer("k", k, 1), tolerance(tol, H.space.dtype), integer("seed", seed, 0)
     lanczos_is_set = seed or saved or max_matvecs is not None or max_vectors is not None
     small = H.space.dim < _LANCZOS_FROM and not (lanczos_is_set or H.space.spans_processes)
     max_matvecs = MATVECS_PER_LEVEL * k if max_matvecs is None else max_matvecs
     max_matvecs = integer("max_matvecs", max_matvecs, 1)
-    least, most = thick_restart.vector_range(k, bool(states))
+    least, most = thick_restart.vector_range(k, states)
     least = two_pass.LEAST_VECTORS if k == 1 else least
     allowed = None if max_vectors is None else integer("max_vectors", max_vectors, least)
     if k == 1:
@@ -124,7 +142,7 @@ def plan(
         if most > least:
             # A quarter of the memory is left to the runtime and to the user.
             most = max(least, min(most, 3 * (H.budget().fits() - hidden) // (4 * sharing)))
-    return Task(k, tol, bool(states), seed, max_matvecs, most, dense=small, saved=saved)
+    return Task(k, tol, states, seed, max_matvecs, most, dense=small, saved=saved)
 
 
 def solve(

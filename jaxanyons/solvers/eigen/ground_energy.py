@@ -9,6 +9,7 @@ import numpy as np
 from ..._arguments import integer
 from ..._errors import ConvergenceError
 from ..._interface import Kernel, LinearMap, OperatorLike, linear_map
+from ..._traced import in_traced_code
 from ...storage.checkpoint import Checkpoint
 from ..precision import tolerance
 from ..random_vectors import random_on_device
@@ -16,7 +17,15 @@ from ..scales import Scales
 from ..updates import hidden_copies
 from ..vectors import dot
 from . import compiled_search
-from .eigsh import MATVECS_PER_LEVEL, is_traced, iterate, new_search, plan, shortfall, solve_densely
+from .eigsh import (
+    MATVECS_PER_LEVEL,
+    check_states,
+    iterate,
+    new_search,
+    plan,
+    shortfall,
+    solve_densely,
+)
 
 
 class _Settings(NamedTuple):
@@ -59,6 +68,8 @@ def _hellmann_feynman(
     settings: _Settings, primals: tuple[LinearMap], tangents: tuple[LinearMap]
 ) -> tuple[jax.Array, jax.Array]:
     energy, vector = _ground_state(settings, *primals)
+    if not in_traced_code(primals):  # unlike the energy, its derivative depends on the state
+        check_states(primals[0], 1, *settings)
     leaves, structure = jax.tree.flatten(primals[0])
     leaf_tangents = structure.flatten_up_to(tangents[0])  # type: ignore[attr-defined]
     # Most leaves are tables. Carrying zero tangents for them would only cost time.
@@ -87,7 +98,7 @@ def _expectation(kernel: Kernel, vector: jax.Array) -> jax.Array:
 def _ground_state(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Array]:
     """The energy and the working vector."""
     tol, seed, max_matvecs = settings
-    if is_traced(H):
+    if in_traced_code(H):
         job = "ground_energy under jit or vmap"
         vectors = compiled_search.VECTORS + 3 * hidden_copies(H)
         H.budget().require(vectors, job, "A plain call needs 3.")

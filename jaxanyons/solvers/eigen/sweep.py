@@ -16,7 +16,7 @@ from ..._results import Eigenpairs
 from ..._types import Momentum, MomentumLike, PathLike
 from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from ...storage.signals import Interrupted
-from .eigsh import plan, solve
+from .eigsh import check_states, plan, solve
 
 
 def sweep(
@@ -96,6 +96,8 @@ def sweep(
             f"In {failed[0]}, {failures[failed[0]]}",
             results,
         )
+    for block in map(operator.in_sector, sectors if task.states else ()):
+        check_states(block, task.k, task.tol, task.seed, max_matvecs, max_vectors)
     return results
 
 

@@ -3,22 +3,17 @@
 from collections.abc import Sized
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ... import _memory
-from ..._arguments import positive
 from ..._interface import LinearMap, OperatorLike
+from ..._numbers import real_array
 from ..._types import Array
 from ..precision import epsilon
 
 # What the lists of the times, their order and their progress take for each time.
 _BYTES_PER_TIME = 80
 _MOST_STEPS = 1e9
-
-
-def any_traced(*trees: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def is_driven(H: object) -> bool:
@@ -39,14 +34,7 @@ def _real(name: str, value: object) -> Array:
     if isinstance(value, Sized) and getattr(value, "ndim", None) != 0:
         job = f"A list of {len(value):,} {name}"
         _memory.require(_BYTES_PER_TIME * len(value), job, f"Ask for fewer {name}.")
-    array = jnp.asarray(value) if any_traced(value) else np.asarray(value)
-    if array.dtype.kind == "c":
-        raise ValueError(f"{name} must be real. For exp(-Hτ), pass τ with imaginary=True.")
-    if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be real numbers, got {value!r:.60}")
-    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but got NaN or infinity")
-    return array.astype(float)
+    return real_array(name, value, " For exp(-Hτ), pass τ with imaginary=True.")
 
 
 def checked_times(times: object, t0: object, jumps: object) -> tuple[Array, Array, Array]:
@@ -63,9 +51,7 @@ def checked_times(times: object, t0: object, jumps: object) -> tuple[Array, Arra
     return outputs, start, breaks
 
 
-def check_options(driven: bool, imaginary: object, method: object, max_step: object) -> None:
-    if not isinstance(imaginary, bool | np.bool_):
-        raise TypeError(f"imaginary must be True or False, got {imaginary!r}")
+def check_options(driven: bool, imaginary: bool, method: object, max_step: float | None) -> None:
     if method not in (None, "chebyshev", "krylov"):
         raise ValueError(f"method must be 'chebyshev' or 'krylov', got {method!r}")
     if imaginary and method == "chebyshev":
@@ -73,10 +59,8 @@ def check_options(driven: bool, imaginary: object, method: object, max_step: obj
     if driven and (imaginary or method):
         name = "imaginary" if imaginary else "method"
         raise ValueError(f"`{name}` needs a constant H, but H is a function of time")
-    if max_step is not None:
-        positive("max_step", max_step)
-        if not driven:
-            raise ValueError("max_step is for an H that depends on time; a constant one needs none")
+    if max_step is not None and not driven:
+        raise ValueError("max_step is for an H that depends on time; a constant one needs none")
 
 
 def require_attainable(H: LinearMap, span: float, tol: float) -> None:

@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._arguments import boolean, positive
+from ..._forks import require_jax
 from ..._interface import OperatorLike, linear_map
 from ..._results import Evolution
 from ..._states import checked_state
+from ..._traced import in_traced_code, is_traced
 from ..._types import Array, Numbers, PathLike
 from ...storage.checkpoint import DEFAULT_INTERVAL
 from ..precision import tolerance
@@ -78,7 +81,9 @@ def evolve(
     Raises:
         ConvergenceError: the error passed `tol`. Its `result` has the times reached until then.
     """
-    driven = arguments.is_driven(H)
+    require_jax()
+    driven, imaginary = arguments.is_driven(H), boolean("imaginary", imaginary)
+    max_step = None if max_step is None else positive("max_step", max_step)
     times, t0, jumps = arguments.checked_times(times, t0, jumps)
     if observe is not None and not callable(observe):
         raise TypeError(f"observe must be a function of the state, got {observe!r:.60}")
@@ -97,12 +102,11 @@ def evolve(
         t0=t0,
         jumps=jumps,
         tol=tolerance(tol, operator.space.dtype, double=1e-8 if driven else 1e-10, single=1e-3),
-        imaginary=bool(imaginary),
-        krylov=bool(imaginary) or method == "krylov",
+        imaginary=imaginary,
+        krylov=imaginary or method == "krylov",
         max_step=max_step,
     )
-    # Under jit even a new constant is a tracer; under grad or vmap only what depends on the input.
-    if arguments.any_traced(job.drive or operator, job.psi, times, t0, jumps, jnp.zeros(()) + 0):
+    if in_traced_code(job.drive or operator, job.psi, times, t0, jumps):
         unavailable = {"imaginary": imaginary, "method": method, "checkpoint": checkpoint}
         if name := next((name for name, value in unavailable.items() if value), None):
             raise ValueError(f"evolve cannot take `{name}` under jit, vmap or grad")
@@ -129,7 +133,7 @@ def _require_vectors(job: Job, count: int) -> None:
 
 
 def _control(job: Job, duration: Array | float) -> Control:
-    jumps = jax.lax.stop_gradient(job.jumps) if arguments.any_traced(job.jumps) else job.jumps
+    jumps = jax.lax.stop_gradient(job.jumps) if is_traced(job.jumps) else job.jumps
     xp = np if isinstance(jumps, np.ndarray) else jnp
     jumps = xp.sort(xp.append(jumps, np.array([-np.inf, np.inf])))
     return Control(job.tol, duration, job.max_step or _LONGEST_STEP * duration, jumps)

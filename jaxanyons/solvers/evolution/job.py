@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._interface import LinearMap, OperatorLike, linear_map
 from ..._types import Array
-from ..updates import length, scaled
+from ..updates import is_in_range, length, scaled
 from .drive import Drive
 
 
@@ -71,8 +71,6 @@ class Job:
     def initial(self) -> jax.Array:
         """The working vector at `t0`. It is made anew when needed, rather than held."""
         vector = self.operator.space.embed(self.psi)
-        size, precision = length(vector), np.finfo(vector.dtype)
-        # Below this, the squares of entries that matter underflow.
-        if not np.sqrt(precision.tiny / precision.eps) < size < np.inf:
+        if not is_in_range(size := length(vector), vector.dtype):
             raise ValueError(f"the norm of the state psi is beyond the range of {vector.dtype}")
         return scaled(1 / size, vector) if self.imaginary else vector

@@ -8,7 +8,9 @@ from typing import NoReturn, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
+
+from ..._multilinear import register_batching
 
 Tree = TypeVar("Tree")
 
@@ -25,14 +27,14 @@ _tangent = Primitive("evolve_tangent")
 _tangent.def_abstract_eval(lambda value: value)
 _tangent.def_impl(_refuse)
 ad.primitive_transposes[_tangent] = lambda cotangent, _: [cotangent]
-batching.primitive_batchers[_tangent] = _refuse
+register_batching(_tangent, _refuse)
 mlir.register_lowering(_tangent, _refuse)
 
 _identity = Primitive("evolve_input")
 _identity.def_abstract_eval(lambda value: value)
 _identity.def_impl(lambda value: value)
 ad.defjvp(_identity, lambda tangent, _: _tangent.bind(tangent))
-batching.primitive_batchers[_identity] = lambda values, axes: (_identity.bind(*values), axes[0])
+register_batching(_identity, lambda values, axes: (_identity.bind(*values), axes[0]))
 mlir.register_lowering(_identity, lambda _, value: [value])
 
 

@@ -149,3 +149,20 @@ def test_random_near_degenerate_levels():
             atol, answers = 1e-10 * np.abs(levels).max(), answers + 1
             np.testing.assert_allclose(energies, levels[: len(energies)], rtol=0, atol=atol)
     assert answers >= 50
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("depth", [1e12, 1e15])
+def test_states_that_rounding_mixes_in_a_deep_well_come_with_a_warning(depth, either_method):
+    H, level = HOPPING + depth * TERMS["well"], in_the_limit(HOPPING, TERMS["well"])[1][0]
+    assert ja.eigsh(H, states=False).energies[0] == pytest.approx(level - depth, rel=1e-14)
+    slope = jax.grad(lambda t: ja.ground_energy(t * HOPPING + depth * TERMS["well"]))
+    for call in (ja.eigsh, lambda H: ja.eigsh(H, max_vectors=3), eigh, lambda _: slope(1.0)):
+        with pytest.warns(RuntimeWarning, match="states may be mixtures"):
+            call(H)
+
+
+def test_a_sweep_warns_of_mixed_states_too():
+    basis = ja.Basis(ja.models.fermion(), ja.lattices.square(4, 4), 3, momentum=(0, 0))
+    with pytest.warns(RuntimeWarning, match="states may be mixtures"):
+        ja.sweep(ja.hopping(basis) - 1e15 * ja.repulsion(basis), momenta=[(1, 0)], states=True)
