@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
 
 import numpy as np
 
@@ -13,13 +14,14 @@ Bond = tuple[int, int, int, int]
 # Nearer than this, a site counts as lying on a bond, or on another site.
 TOUCHING = 1e-6
 _LONGEST_BOND = 64
+_DIGITS = 9
 
 
 def checked_sites(sites: Sequence[Sequence[float]]) -> tuple[Position, ...]:
     expected = "sites must be a list of positions (x, y) in the cell, with 0 <= x, y < 1"
     try:
-        # Rounding puts 1/3 and 1 - 2/3 in one column.
-        positions = np.round(np.array(sites, dtype=float), 9)
+        given = np.array(sites, dtype=float)
+        positions = np.round(given, _DIGITS)
     except (TypeError, ValueError):
         raise ValueError(f"{expected}, got {sites!r}") from None
     if positions.ndim != 2 or positions.shape[1] != 2 or not len(positions):
@@ -30,7 +32,20 @@ def checked_sites(sites: Sequence[Sequence[float]]) -> tuple[Position, ...]:
         offset = positions[i] - positions[j]
         if np.abs(offset - np.round(offset)).max() < TOUCHING:
             raise ValueError(f"sites {i} and {j} of the cell are at the same place")
-    return tuple((float(x), float(y)) for x, y in positions)
+    return tuple(zip(*map(_aligned, given.T), strict=True))
+
+
+def _aligned(coordinates: np.ndarray) -> list[float]:
+    """One number for all that agree to `_DIGITS`, as 1/3 and 1 - 2/3 do: they are one column.
+
+    It keeps all its digits, since a shortened 1/3 would make equal bonds unequal.
+    """
+    chosen: dict[float, float] = {}
+    rounded = np.round(coordinates, _DIGITS).tolist()
+    for key, given in zip(rounded, coordinates.tolist(), strict=True):
+        fraction = float(Fraction(key).limit_denominator(100))
+        chosen.setdefault(key, fraction if np.round(fraction, _DIGITS) == key else given)
+    return [chosen[key] for key in rounded]
 
 
 def checked_bonds(bonds: Iterable[Sequence[int]], sites: tuple[Position, ...]) -> tuple[Bond, ...]:

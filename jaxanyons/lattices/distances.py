@@ -1,23 +1,57 @@
 """Distances between sites, across the periodic boundaries where that is shorter."""
 
+import math
+from fractions import Fraction
+
 import numpy as np
 
 from . import geometry
 from .lattice import Lattice
 
+# A smaller relative difference between two distances comes from rounding.
+_SAME = 1e-12
+# Enough for the squared distances of sites at halves, thirds, quarters and sixths of a cell.
+_LARGEST_DENOMINATOR = 144
 
-def nearest_distances(lattice: Lattice, sites: np.ndarray) -> np.ndarray:
-    """(len(sites), n_sites): from each of `sites` to the nearest image of every site."""
-    vectors, positions = geometry.vectors(lattice), geometry.positions(lattice)
-    across, up = np.array(lattice.size)[:, None] * vectors
-    offsets = np.round(positions - positions[sites, None], 9) @ vectors
+
+def nearest_distances(lattice: Lattice, sites: np.ndarray) -> tuple[list[float], np.ndarray]:
+    """The distinct distances, ascending, from `sites` to the nearest image of every site.
+
+    Also which of them each pair has, flattened from (len(sites), n_sites). Distances that are
+    equal in exact arithmetic are one number, so that no function of them can break a symmetry.
+    """
+    values, places = np.unique(_computed(lattice, sites).ravel(), return_inverse=True)
+    is_new = np.diff(values, prepend=-1) > _SAME * values
+    return list(map(_simplest, values[is_new].tolist())), (np.cumsum(is_new) - 1)[places]
+
+
+def _computed(lattice: Lattice, sites: np.ndarray) -> np.ndarray:
+    vectors, size = geometry.vectors(lattice), np.array(lattice.size)
+    x, y, s = np.indices((*size, len(lattice.sites))).reshape(3, -1)
+    # Whole cells are kept apart from places in the cell, so that wrapping them costs no digits.
+    cells, within = (
+        own - own[sites, None] for own in (np.stack([x, y], axis=1), np.array(lattice.sites)[s])
+    )
+    across, up = size[:, None] * vectors
     # In a slanted strip the nearest image may be several periods away.
     height = abs(np.linalg.det([across, up])) / np.linalg.norm(up)
     reach = int(1 + np.linalg.norm([across, up], axis=1).sum() / height) * lattice.periodic[0]
-    nearest = np.full(offsets.shape[:2], np.inf)
+    nearest = np.full(cells.shape[:2], np.inf)
     for turns in range(-reach, reach + 1):
-        images = offsets + turns * across
-        images -= np.rint(images @ up / (up @ up))[..., None] * up * lattice.periodic[1]
-        np.minimum(nearest, np.linalg.norm(images, axis=-1), out=nearest)
-    # So that a test such as r == 1 means what it says.
-    return np.where(np.abs(nearest - np.rint(nearest)) < 1e-12, np.rint(nearest), nearest)
+        images = cells + np.array([turns * size[0], 0.0])
+        if lattice.periodic[1]:
+            images[..., 1] -= size[1] * np.rint((images + within) @ (vectors @ up) / (up @ up))
+        np.minimum(nearest, np.linalg.norm((images + within) @ vectors, axis=-1), out=nearest)
+    return nearest
+
+
+def _simplest(distance: float) -> float:
+    """The short decimal, the fraction or the root of one that it stands for, if there is one.
+
+    A test such as r == 0.5 or r <= math.sqrt(3) then means what it says.
+    """
+    fraction, square = (
+        Fraction(x).limit_denominator(_LARGEST_DENOMINATOR) for x in (distance, distance**2)
+    )
+    candidates = float(f"{distance:.6g}"), float(fraction), math.sqrt(square)
+    return next((r for r in candidates if abs(r - distance) <= _SAME * distance), distance)

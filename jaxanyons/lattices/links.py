@@ -31,11 +31,13 @@ def repeat_bonds(
     winding, reached = np.divmod(cells + bonds[:, 2:], size)
     strides = (size[1] * len(sites), len(sites))
     origin = cells + sites[bonds[:, 0]]
+    # Not a difference of positions, which would round differently in each cell.
+    step = bonds[:, 2:] + (sites[bonds[:, 1]] - sites[bonds[:, 0]])
     return Links(
         start=cells @ strides + bonds[:, 0],
         end=reached @ strides + bonds[:, 1],
         exists=((winding == 0) | periodic).all(axis=-1),
         origin=origin,
-        step=cells + bonds[:, 2:] + sites[bonds[:, 1]] - origin,
+        step=np.broadcast_to(step, origin.shape),
         winding=winding,
     )

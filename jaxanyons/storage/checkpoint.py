@@ -7,9 +7,9 @@ each sector. A save replaces its archive in one step, so a kill at any moment le
 import collections
 import contextlib
 import copy
-import numbers
 import re
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arguments import real
 from .._interface import LinearMap
 from .._types import Json, PathLike
 from . import archive
@@ -26,6 +27,7 @@ from .lock import locked
 from .signals import HeldSignals
 
 DEFAULT_INTERVAL = 600.0
+_ROUNDING_BEFORE_0_3 = 1e-6
 _REMEDY = "It was left as it is: give another path, or delete it to start afresh."
 _OWN_FILE = re.compile(r"checkpoint\.npz|sector_\w+\.npz")
 _OWN_DRAFT = re.compile(rf"\.({_OWN_FILE.pattern})\.\w+\.part")
@@ -81,10 +83,7 @@ class Checkpoint:
         version: int | None = None,
         migrate: Callable[[Mapping[str, Json]], Mapping[str, Json]] | None = None,
     ) -> None:
-        every = DEFAULT_INTERVAL if every is None else every
-        if isinstance(every, bool) or not isinstance(every, numbers.Real):
-            raise TypeError(f"checkpoint_every must be a number of seconds, got {every!r}")
-        seconds = float(every)
+        seconds = DEFAULT_INTERVAL if every is None else real("checkpoint_every (seconds)", every)
         if not seconds >= 0:
             raise ValueError(f"checkpoint_every must be at least 0 seconds, got {every!r}")
         self._file: Path | None = None
@@ -93,6 +92,7 @@ class Checkpoint:
         self._operator, self._job, self._every = H, job, seconds
         self._shared = path is not None and H.space.spans_processes
         self._version, self._migrate = version, migrate
+        self.is_before_0_3 = False  # the release that wrote the file that was last opened
         self._signals, self._held = HeldSignals(), contextlib.ExitStack()
         self._saved_at = time.monotonic()
 
@@ -180,9 +180,25 @@ class Checkpoint:
             job = self._migrate(job)
         if found := differences(job, wanted["job"], "job"):
             raise self.refusal("calculation", found)
-        dtype = self._operator.space.dtype
-        if found := term_differences(header.get("terms"), wanted["terms"], dtype):
-            raise self.refusal("Hamiltonian", found)
+        self.is_before_0_3 = header.get("package_version") in ("0.1.0", "0.2.0")
+        terms = header.get("terms"), wanted["terms"], self._operator.space.dtype
+        self.require_same("Hamiltonian", lambda extra_tol: term_differences(*terms, extra_tol))
+
+    def require_same(self, subject: str, difference: Callable[[float], str]) -> None:
+        """Refuse the open file unless `difference(extra_tol)`, which is in words, is empty.
+
+        Releases before 0.3 rounded the sites to nine digits, and did sums with float32 arguments
+        in float32. So the same program now gives slightly other numbers than their files hold.
+        """
+        if not (found := difference(0.0)):
+            return
+        if not self.is_before_0_3 or (found := difference(_ROUNDING_BEFORE_0_3)):
+            raise self.refusal(subject, found)
+        warnings.warn(
+            f"{self._file} is from a release that rounded the sites and float32 numbers, and "
+            f"agrees with this {subject} to about seven digits. Delete it if you need more.",
+            stacklevel=1,
+        )
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[tuple[dict[str, Callable[[], jax.Array]], dict[str, Any]] | None]:

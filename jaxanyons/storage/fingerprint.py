@@ -65,10 +65,12 @@ def differences(stored: Json, wanted: Json, where: str = "", *, of_order_one: bo
     return _listed(list(_walk(stored, json.loads(to_json(wanted)), where, _TOLERANCE, floor)))
 
 
-def term_differences(stored: Json, wanted: Mapping[str, Json], dtype: np.dtype) -> str:
-    """The same for the `describe` of an operator, whose couplings must agree to rounding."""
-    there = stored if isinstance(stored, dict) else {}
-    here, rounding, found = json.loads(to_json(wanted)), _ROUNDING[np.finfo(dtype).bits], []
+def term_differences(
+    stored: Json, wanted: Mapping[str, Json], dtype: np.dtype, extra_tol: float = 0.0
+) -> str:
+    """`differences` for the `describe` of an operator, whose couplings must agree to rounding."""
+    there, here = stored if isinstance(stored, dict) else {}, json.loads(to_json(wanted))
+    rounding, found = _ROUNDING[np.finfo(dtype).bits] + extra_tol, []
     for term in {**there, **here}:
         old, new = there.get(term), here.get(term)
         if old is None or new is None:
@@ -118,7 +120,9 @@ def describe_array(value: object) -> dict[str, Json]:
     return {**described, "values": entries.astype(complex).view(float).tolist()}
 
 
-def array_difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
+def array_difference(
+    stored: Mapping[str, Any], wanted: Mapping[str, Any], extra_tol: float = 0.0
+) -> str:
     """How two described arrays differ, as the end of a sentence; '' if they do not."""
     if stored["shape"] != wanted["shape"]:
         return f"has the shape {tuple(stored['shape'])} there and {tuple(wanted['shape'])} here"
@@ -127,7 +131,8 @@ def array_difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> st
         return "" if stored.get("hash") == wanted.get("hash") else entries
     old, new = (np.array(array["values"], float).view(complex) for array in (stored, wanted))
     rounding = min(stored["rounding"], wanted["rounding"])
-    floor = rounding * np.array(stored.get("sizes", 0))
+    largest = np.nan_to_num(np.abs(stored.get("sizes", old)), posinf=0).max(initial=0)
+    floor = rounding * np.array(stored.get("sizes", 0)) + extra_tol * largest
     with np.errstate(invalid="ignore"):
         same = (old == new) | (np.isnan(old) & np.isnan(new))
         same |= np.isfinite(old) & (np.abs(old - new) <= floor + rounding * np.abs(old))

@@ -115,12 +115,12 @@ def describe(function: object) -> dict[str, Json]:
     return dict(itertools.islice(_parts(function, "the function", 0), _MOST_PARTS))
 
 
-def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
+def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any], extra_tol: float = 0.0) -> str:
     """The first entry of both descriptions that differs, in words; '' if none does."""
     for name in (name for name in stored if name in wanted):
         old, new = stored[name], wanted[name]
         if isinstance(old, dict) and isinstance(new, dict):
-            if found := array_difference(old, new):
+            if found := array_difference(old, new, extra_tol):
                 return f"{name} {found}"
         elif old != new:
             return f"{name} differs"

@@ -68,9 +68,7 @@ def _of_sites(sector: Sector, V: object) -> Array:
 def _of_distance(sector: Sector, V: Callable[[float], object]) -> Array:
     system = sector.system
     sites = one_period(system, np.arange(system.lattice.n_sites).reshape(*system.lattice.size, -1))
-    distances, places = np.unique(
-        nearest_distances(system.lattice, np.ravel(sites)).ravel(), return_inverse=True
-    )
+    distances, places = nearest_distances(system.lattice, np.ravel(sites))
     shared = not system.hard_core and system.can_share_a_site()
 
     def energy(distance: float) -> Array:
@@ -85,7 +83,7 @@ def _of_distance(sector: Sector, V: Callable[[float], object]) -> Array:
             raise ValueError(f"V must give one number for a distance, got shape {number.shape}")
         return number
 
-    energies = [energy(distance) for distance in distances.tolist()]
+    energies = [energy(distance) for distance in distances]
     return lookup(stacked(sector.dtype, energies), places)
 
 

@@ -5,7 +5,7 @@ machine and in any release; and its program, which leaves no pulse or threshold 
 """
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -55,16 +55,18 @@ def describe_drive(job: Job) -> dict[str, Any]:
     }
 
 
-def drive_difference(job: Job, stored: Mapping[str, Any]) -> str:
+def drive_difference(job: Job, stored: Mapping[str, Any], extra_tol: float) -> str:
     """How H(t) differs from a stored description, in words; '' if it does not."""
+    dtype = job.operator.space.dtype
     for time, terms in zip(stored["times"], stored["terms"], strict=True):
-        if found := term_differences(terms, job.at(time).describe(), job.operator.space.dtype):
+        if found := term_differences(terms, job.at(time).describe(), dtype, extra_tol):
             return f"at t = {time:g}, {found}"
     if stored.get("program") and (program := _drive_program(job)):
         found = programs.difference(stored["program"], program)
         if not found or stored["software"] == _software():
             return found
-    if found := sources.difference(stored.get("source", {}), sources.describe(job.function)):
+    source = sources.describe(job.function)
+    if found := sources.difference(stored.get("source", {}), source, extra_tol):
         return found
     warnings.warn(
         "the checkpoint is from another version of jaxanyons or JAX, or H(t) calls back into "
@@ -103,17 +105,22 @@ def describe_observe(job: Job, vector: jax.Array) -> dict[str, Any]:
     return {"source": source, "setting": _setting(job), "program": _observe_program(job, vector)}
 
 
-def observe_difference(job: Job, stored: Mapping[str, Any], vector: jax.Array) -> str:
-    """How the program of `observe` differs from a stored one; failing that, its source."""
+def observe_difference(
+    job: Job, stored: Mapping[str, Any], vector: jax.Array
+) -> Callable[[float], str]:
+    """How the program of `observe` differs from a stored one; failing that, its source.
+
+    The result takes a tolerance. `observe` is read now, since a call may change what it reads.
+    """
     source = sources.describe(job.observe)
     comparable = stored["program"] and stored["setting"] == _setting(job)
     if comparable and (program := _observe_program(job, vector)):
-        return programs.difference(stored["program"], program)
-    return sources.difference(stored["source"], source)
+        return lambda _: programs.difference(stored["program"], program)
+    return lambda extra_tol: sources.difference(stored["source"], source, extra_tol)
 
 
 def value_difference(
-    stored: Sequence[np.ndarray], given: Sequence[np.ndarray], dtype: np.dtype
+    stored: Sequence[np.ndarray], given: Sequence[np.ndarray], dtype: np.dtype, extra_tol: float
 ) -> str:
     """How two observations of one state differ beyond rounding; '' if they do not."""
     old_shapes, new_shapes = ([leaf.shape for leaf in leaves] for leaves in (stored, given))
@@ -122,7 +129,8 @@ def value_difference(
     for old, new in zip(stored, given, strict=True):
         eps = max(epsilon(kind) for kind in (dtype, new.dtype) if np.dtype(kind).kind in "fc")
         size = np.abs(old[np.isfinite(old)].astype(complex)).max(initial=1)
-        same = np.isclose(old, new, rtol=0, atol=min(1e4 * eps, 1e-4) * size, equal_nan=True)
+        allowed = (min(1e4 * eps, 1e-4) + extra_tol) * size
+        same = np.isclose(old, new, rtol=0, atol=allowed, equal_nan=True)
         if not same.all():
             there, here = old[~same].flat[0].item(), new[~same].flat[0].item()
             return f"for one and the same state it gives {there:.12g} there and {here:.12g} here"

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import hashlib
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -125,15 +126,21 @@ class Saves:
 
     def _resume(self, progress: Progress, vectors: _Readers, data: dict[str, Any]) -> None:
         job = self._job
-        if not _same_vector(vectors["initial"](), job.initial()):
-            self._refuse("calculation", "it started from another psi")
+
+        def other_start(extra_tol: float) -> str:
+            same = _same_vector(vectors["initial"](), job.initial(), extra_tol)
+            return "" if same else "it started from another psi"
+
+        self._checkpoint.require_same("calculation", other_start)
         if self._version_1 is not None:
             data = {**data, **self._version_1_data(self._version_1, len(data["filled"]))}
             if job.observe is None and data["sample_0"].shape == job.psi.shape:
                 reorder = job.operator.space.from_first_release
                 data |= {name: reorder(data[name]) for name in ("sample_0", "observed_0")}
         if job.drive is not None:
-            self._refuse("H(t)", recognition.drive_difference(job, data["H(t)"]))
+            self._checkpoint.require_same(
+                "H(t)", partial(recognition.drive_difference, job, data["H(t)"])
+            )
         rows, sources = self._rows_reached(data)
         self._require_same_observe(progress.observations, vectors, data)
         progress.observations.refill(rows, sources, _numbered(data, "observed"))
@@ -189,7 +196,8 @@ class Saves:
 
         def compare(stored: list[np.ndarray], vector: jax.Array) -> list[np.ndarray]:
             given = self._observed(observations, vector)
-            self._refuse("`observe`", recognition.value_difference(stored, given, vector.dtype))
+            difference = partial(recognition.value_difference, stored, given, vector.dtype)
+            self._checkpoint.require_same("`observe`", difference)
             return given
 
         if self._version_1 is not None:  # it has no probe, but some states and their observations
@@ -203,8 +211,8 @@ class Saves:
             probe = vectors["probe"]()
             source = recognition.observe_difference(job, data["observe"], probe)
             sample = compare(_numbered(data, "sample"), probe)
-            self._refuse("`observe`", source)
-            if _same_vector(probe, self._probe()):
+            self._checkpoint.require_same("`observe`", source)
+            if not self._checkpoint.is_before_0_3 and _same_vector(probe, self._probe()):
                 self._sample, self._functions["observe"] = sample, data["observe"]
         elif self._name == "the state":  # kept states are flat, and their order may have changed
             compare(_numbered(data, "sample"), vectors["probe"]())
@@ -216,11 +224,11 @@ def _numbered(data: Mapping[str, Any], prefix: str) -> list[np.ndarray]:
     return [data[f"{prefix}_{i}"] for i in range(sum(k.startswith(f"{prefix}_") for k in data))]
 
 
-def _same_vector(stored: jax.Array, given: jax.Array) -> bool:
+def _same_vector(stored: jax.Array, given: jax.Array, extra_tol: float = 0.0) -> bool:
     """Equal but for rounding. This overwrites `stored`."""
     size = length(given)
     difference = combine(1 / size, stored, -1 / size, given, 0, given)
-    return length(difference) <= 100 * epsilon(given.dtype)
+    return length(difference) <= 100 * epsilon(given.dtype) + extra_tol
 
 
 def _matches(times: np.ndarray, among: np.ndarray) -> np.ndarray:
