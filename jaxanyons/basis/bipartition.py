@@ -14,7 +14,7 @@ from .. import _memory
 from .._arrays import distinct, groups_of, spans
 from ..fusion.generators import Order
 from ..fusion.paths import PathSpace
-from ..fusion.trees import FusionSpace, total_charges
+from ..fusion.recoupling import Recoupling
 from .real_space import RealSpaceState
 
 Counts = tuple[int, ...]  # of the anyons of each charge, in the user's order
@@ -36,7 +36,7 @@ class Bipartition:
         start = columns.start % length
         self._turn = start if start + len(columns) > length else 0
         self._first, self._last = start - self._turn, start - self._turn + len(columns)
-        self._trees = cache(lambda *space: FusionSpace(PathSpace(self._system.model, *space)))
+        self._trees = cache(lambda *space: Recoupling(PathSpace(self._system.model, *space)))
 
     def blocks(self) -> Iterator[tuple[Counts, Charges, np.ndarray]]:
         """Each block's matrix ψ[state of the region, state of the rest]."""
@@ -117,8 +117,8 @@ class Bipartition:
                 continue
             # The region's anyons leave the path for a tree, whose last vertex belongs to the rest.
             trees = self._trees(order[start : start + inside], cuts)
-            on_trees = trees.to_trees(amplitudes.T[numbers.T].reshape(trees.dim, -1))
-            totals = total_charges(trees)
+            on_trees = trees.to_trees(amplitudes.T[numbers.T].reshape(len(trees.totals), -1))
+            totals = trees.totals
             for total in np.unique(totals).tolist():
                 vertices = space.labels.fusion_rules[cuts[0], total, cuts[1]]
                 part = on_trees[totals == total].reshape(-1, vertices * len(numbers), count)

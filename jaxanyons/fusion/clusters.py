@@ -1,19 +1,14 @@
 """The total charge of several anyons that stand next to each other in the fusion order."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
 
-from .. import _memory
 from .._arrays import distinct
 from ..models import AnyonModel
-from ..models.access import f_move
-from .paths import ZERO, Block, PathSpace, two_step_labels
-
-# (x_1, μ_1, .., x_k, μ_k) of a path, or likewise (f_1, μ_1, .., f_k, μ_k) of a tree.
-Steps = tuple[int, ...]
+from .paths import ZERO, Block, PathSpace
+from .recoupling import Recoupling
 
 
 def totals(model: AnyonModel, charges: Sequence[int]) -> list[int]:
@@ -24,40 +19,14 @@ def totals(model: AnyonModel, charges: Sequence[int]) -> list[int]:
     return np.flatnonzero(reached).tolist()
 
 
-def _in_trees(
-    labels: AnyonModel, left: int, charges: Sequence[int]
-) -> dict[tuple[Steps, Steps, int], complex]:
-    """<tree, ν|path> from `left` on, where vertex ν joins the tree's total to `left`."""
-    rules = labels.fusion_rules
-    overlaps: dict[tuple[Steps, Steps, int], complex] = {((left, 0), (0, 0), 0): 1}
-    for charge in charges:
-        longer: dict[tuple[Steps, Steps, int], complex] = defaultdict(complex)
-        for (path, tree, vertex), amplitude in overlaps.items():
-            label, total = path[-2], tree[-2]
-            for new in np.flatnonzero(rules[label, charge]).tolist():
-                matrix = f_move(labels, left, total, charge, new)
-                rows = two_step_labels(rules[left, total], rules[:, charge, new])
-                columns = two_step_labels(rules[total, charge], rules[left, :, new]).tolist()
-                for row in np.flatnonzero((rows[:, :2] == (label, vertex)).all(axis=1)):
-                    step = (*path, new, int(rows[row, 2]))
-                    for (f, mu, nu), entry in zip(columns, matrix[row], strict=True):
-                        longer[step, (*tree, f, mu), nu] += amplitude * entry
-        overlaps = longer
-        _memory.require(500 * len(overlaps), "Fusing the cluster's anyons", "Use fewer sites.")
-    return overlaps
-
-
 def total_projector(
     labels: AnyonModel, left: int, charges: Sequence[int], right: int, total: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The steps of each path from `left` to `right`, and the projector [old, new] on a total."""
-    overlaps = {k: v for k, v in _in_trees(labels, left, charges).items() if k[0][-2] == right}
-    paths = {path: i for i, path in enumerate(sorted({key[0] for key in overlaps}))}
-    trees = {tree: i for i, tree in enumerate(sorted({key[1:] for key in overlaps}))}
-    change = np.zeros((len(paths), len(trees)), complex)
-    for (path, tree, vertex), amplitude in overlaps.items():
-        change[paths[path], trees[tree, vertex]] = amplitude * (tree[-2] == total)
-    return np.array(list(paths))[:, 2:], change @ change.conj().T
+    space = PathSpace(labels, tuple(charges), (left, right))
+    trees = Recoupling(space)
+    overlaps = trees.to_trees(np.eye(space.dim, dtype=complex))[trees.totals == total]
+    return space.paths[:, 1:].astype(int), overlaps.T @ overlaps.conj()
 
 
 def cluster_matrix(

@@ -81,6 +81,10 @@ class PathSpace:
     def dim(self) -> int:
         return int(self._ways[0].trace() if self.ends is None else self._ways[0][self.ends])
 
+    def ways_to_finish(self, i: int, first: int, label: int) -> int:
+        """How many endings a path has that starts at x_0 = `first` and has x_i = `label`."""
+        return int(self._ways[i][label, first if self.ends is None else self.ends[1]])
+
     @cached_property
     def paths(self) -> np.ndarray:
         """(d, 2N + 1), with each column contiguous."""
