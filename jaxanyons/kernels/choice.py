@@ -46,8 +46,6 @@ def _give_notice() -> None:
 def kernel_name(matvec: Matvec) -> str:
     """What applies an operator's hops, in words."""
     passes = [own for table in matvec.tables if isinstance(table, Table) for own in table.passes]
-    if matvec.layout.devices.local.platform != "cpu" or any(
-        isinstance(p.hops, Slots) for p in passes
-    ):
-        return "JAX"
-    return "native" if library.obstacle() is None else "JAX"
+    platform = matvec.layout.devices.local.platform
+    native = (isinstance(p.hops, HopList) and p.hops.runs_natively(platform) for p in passes)
+    return "native" if all(native) else "JAX"

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._arrays import aligned_copy
 from .._gathers import bin_sums, padded, take
 from ..basis.layout import Layout
 from .matrices import FIELDS
@@ -38,7 +39,7 @@ class ListedHops(NamedTuple):
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["starts", "sources", "entries"],
-    meta_fields=["most_hops", "most_layers", "staged"],
+    meta_fields=["most_hops", "most_layers", "source_rows", "staged", "native"],
 )
 @dataclass(frozen=True)
 class HopList:
@@ -49,18 +50,21 @@ class HopList:
     entries: jax.Array
     most_hops: int  # of a row
     most_layers: int  # of a stage
+    source_rows: int  # how many it may read
     staged: bool
+    native: bool = True  # whether a CPU may take the native kernel
 
     @classmethod
     def of(cls, layout: Layout, parts: list[ListedHops], entries: np.ndarray) -> Self:
         """Takes over `parts`, one for each device of this process."""
         devices = layout.devices
-        count, most_hops, most_layers, n_entries, staged = devices.largest(
+        count, most_hops, most_layers, source_rows, n_entries, staged = devices.largest(
             [
                 [
                     len(p.sources),
                     np.diff(p.starts).max(),
                     entries[:, 2].max(initial=1),
+                    int(p.sources.max()) + 1 if len(p.sources) else 0,
                     len(entries),
                     entries[:, 4].any(),
                 ]
@@ -72,19 +76,22 @@ class HopList:
         parts.clear()
         arrays = []
         for kind, length in zip(kinds, (layout.rows + 1, *[count + _OVERRUN] * 2), strict=True):
-            arrays.append(devices.put([_aligned(own, length, kind) for own in fields.pop(0)]))
+            arrays.append(
+                devices.put([aligned_copy(own, kind, (length,)) for own in fields.pop(0)])
+            )
         starts, sources, numbers = arrays
-        return cls(starts, sources, numbers, most_hops, most_layers, bool(staged))
+        return cls(starts, sources, numbers, most_hops, most_layers, source_rows, bool(staged))
 
     def temporaries(self, layout: Layout, platform: str) -> int:
         """The numbers that `add` holds beside its arguments, on one device."""
         copies = 4 + 2 * self.most_layers * self.staged
-        return 0 if platform == "cpu" else copies * layout.rows * layout.fusion_dim
+        native = platform == "cpu" and self.native and library.might_work()
+        return 0 if native else copies * layout.rows * layout.fusion_dim
 
     def add(self, operands: Operands, sums: Sums, length: int) -> tuple[jax.Array, jax.Array]:
         """`sums` plus the hops: a vector of `length`, and the paths of the reduced rows."""
         layout = operands.layout
-        if _is_native(operands):
+        if self.runs_natively(operands.target):
             table = self._native_table(operands)
             return calls.product(
                 layout, table, operands.coefficients, operands.source, sums, length
@@ -109,7 +116,7 @@ class HopList:
             coupling = take(matrices.coupling, coefficient)
             return bin_sums(sums * take(weights, coefficient), coupling, count)
 
-        if _is_native(operands):
+        if self.runs_natively(operands.target):
             sums = calls.overlaps(layout, self._native_table(operands), bra, operands.source)
             return by_coupling(matrices.entries[::FIELDS], sums)
 
@@ -118,9 +125,13 @@ class HopList:
 
         return self._for_each_hop(operands, step, jnp.zeros(count, bra.dtype))
 
-    def _native_table(self, operands: Operands) -> tuple[jax.Array, ...]:
+    def runs_natively(self, target: str) -> bool:
+        return target == "cpu" and self.native and library.obstacle() is None
+
+    def _native_table(self, operands: Operands) -> calls.Table:
         *_, entries, offsets, values = operands.matrices
-        return self.starts, self.sources, self.entries, entries, offsets, values
+        arrays = self.starts, self.sources, self.entries, entries, offsets, values
+        return calls.Table(arrays, self.source_rows)
 
     def _for_each_hop(
         self,
@@ -168,16 +179,3 @@ class HopList:
 
         zeros = jnp.zeros((len(sources), operands.layout.fusion_dim), operands.source.dtype)
         return lax.fori_loop(np.int32(0), np.int32(-(-self.most_layers // width)), add, zeros)
-
-
-def _is_native(operands: Operands) -> bool:
-    return operands.target == "cpu" and library.obstacle() is None
-
-
-def _aligned(array: np.ndarray, length: int, dtype: str) -> np.ndarray:
-    """A copy, padded with zeros, on a cache line: JAX then takes it over without another."""
-    size = length * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    result = memory[-memory.ctypes.data % 64 :][:size].view(dtype)
-    result[: len(array)] = array
-    return result

@@ -5,7 +5,7 @@ reduced rows, and the rows that each other device sends.
 """
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -51,8 +51,7 @@ def build_table(rows: Rows, lister_for: ListerFor, form: type[HopList] | type[Sl
     layout, devices = rows.layout, rows.layout.devices
     lister, parts = _listed(rows, lister_for)
     matrices, entries = matrices_of(lister)
-    if devices.largest([[entries[:, 4].any()]])[0]:
-        form = HopList  # slots have no room for stages
+    staged = devices.largest([[entries[:, 4].any()]])[0]
     # Hops are reversible, so a device sends to another the rows that receive from it.
     receivers = [{o: np.flatnonzero(p.counts) for o, p in part.items() if o > 0} for part in parts]
     passes = []
@@ -65,7 +64,12 @@ def build_table(rows: Rows, lister_for: ListerFor, form: type[HopList] | type[Sl
             wanted = [own[devices.parts - origin].astype(layout.index_dtype) for own in receivers]
             (count,) = devices.largest([[len(own)] for own in wanted])
             sent = devices.put([padded(own, count) for own in wanted])
-        passes.append(Pass(form.of(layout, lists, entries), sent, origin))
+        hops: HopList | Slots
+        if staged and form is Slots:  # slots have no room for stages, so JAX applies a list
+            hops = replace(HopList.of(layout, lists, entries), native=False)
+        else:
+            hops = form.of(layout, lists, entries)
+        passes.append(Pass(hops, sent, origin))
     return Table(matrices, tuple(passes))
 
 

@@ -13,6 +13,7 @@ from jaxanyons import _gathers, _multilinear
 from jaxanyons.basis import path_rows
 from jaxanyons.basis.basis import sector_of
 from jaxanyons.kernels import slots, table, tiles
+from jaxanyons.kernels.choice import kernel_name
 from jaxanyons.kernels.hop_list import HopList
 from jaxanyons.kernels.native import library
 from jaxanyons.lattices import chain, honeycomb, kagome, ladder, square, triangular
@@ -156,6 +157,18 @@ def test_words_in_stages(limit, target, monkeypatch):
     assert_gradients(basis, jit)
 
 
+def test_words_in_stages_run_on_the_kernel_that_was_asked_for(kernel, monkeypatch):
+    gc.collect()
+    monkeypatch.setattr(table, "ALWAYS_IN_STAGES", 8)
+    H = ja.hopping(ja.Basis(fibonacci, square(4, 2), 6))
+    matvec = terms_of(H).kernel()
+    program = jax.jit(lambda H, psi: H @ psi).lower(H, np.ones(H.shape[0])).as_text()
+    assert matvec.tables[0].passes[0].hops.staged
+    assert ("jaxanyons_product" in program) == (kernel == "native")
+    assert kernel_name(matvec) == ("native" if kernel == "native" else "JAX")
+    assert_applies(H)
+
+
 @pytest.mark.parametrize(
     ("name", "lattice", "options"),
     [
@@ -226,7 +239,7 @@ def test_transformations_compose(kernel):
 
 
 def test_long_vectors_of_a_batch_go_one_by_one(kernel, monkeypatch):
-    monkeypatch.setattr(_multilinear, "_FILLS_A_DEVICE", 0)
+    monkeypatch.setattr(_multilinear, "FILLS_A_DEVICE", 0)
     H = ja.hopping(ja.Basis(fibonacci, square(2, 3), 2, momentum=(0, 0)))
     blocks = ja.momentum_blocks(H, [(0, 0), (1, 1)])
     images = blocks @ np.ones(blocks.shape)

@@ -1,4 +1,7 @@
 // The entry points that XLA calls. calls.py gives their arguments.
+#include <string>
+#include <utility>
+
 #include "rows.h"
 #include "threads.h"
 #include "xla/ffi/api/ffi.h"
@@ -13,6 +16,7 @@ namespace {
 namespace ffi = xla::ffi;
 using Buffer = ffi::AnyBuffer;
 using Result = ffi::Result<Buffer>;
+using Type = ffi::DataType;
 
 // A task is about this many multiplications: 50 µs, well above the cost of handing it out.
 constexpr int64_t kWorkPerTask = 1 << 16;
@@ -26,15 +30,60 @@ T* data(const Buffer& buffer) {
 
 int64_t count(const Buffer& buffer) { return buffer.element_count(); }
 
+bool is(const Buffer& buffer, Type type) { return buffer.element_type() == type; }
+
 int64_t item_bytes(const Buffer& buffer) { return buffer.size_bytes() / count(buffer); }
 
 struct Table {
   Buffer starts, sources, numbers, entries, offsets, values;
-  int64_t stride;
+  int64_t d, stride, source_rows;
 
   int64_t rows() const { return count(starts) - 1; }
   int64_t n_entries() const { return count(entries) / kFields; }
+  bool is_double() const { return values.element_type() == Type::F64; }
+  int64_t n_hops() const {
+    return is(starts, Type::S64) ? data<int64_t>(starts)[rows()] : data<int32_t>(starts)[rows()];
+  }
 };
+
+// The name of a buffer that the loops could not safely read, or null. The numbers of each hop are
+// trusted, since checking them would cost as much as the product.
+const char* misfit(const Table& t, const Buffer& x, int64_t n_coefficients) {
+  if (t.d < 1 || t.stride < t.d || t.source_rows < 0) return "row length";
+  if (!(is(t.starts, Type::S32) || is(t.starts, Type::S64)) || t.rows() < 0 || t.n_hops() < 0) {
+    return "starts";
+  }
+  const int64_t padded = t.n_hops() + kAheadOfShortRows;
+  if (!is(t.sources, Type::U32) || count(t.sources) < padded) return "sources";
+  if (!(is(t.numbers, Type::U8) || is(t.numbers, Type::U16) || is(t.numbers, Type::U32)) ||
+      count(t.numbers) < padded) {
+    return "entry numbers";
+  }
+  if (!(t.is_double() || is(t.values, Type::F32))) return "values";
+  // Offsets are in bytes, and the first layer is the identity, so they tell their precision.
+  if (!is(t.offsets, Type::S32) || count(t.offsets) < t.stride ||
+      data<int32_t>(t.offsets)[t.d - 1] != (t.d - 1) * (t.is_double() ? 16 : 8)) {
+    return "offsets";
+  }
+  if (count(t.values) < 2 * t.stride) return "values";
+  if (!is(t.entries, Type::S32) || t.n_entries() < 1) return "entries";
+  const int64_t layers = std::min(count(t.offsets), count(t.values) / 2) / t.stride;
+  for (int64_t n = 0; n < t.n_entries(); ++n) {
+    const int32_t* entry = data<int32_t>(t.entries) + kFields * n;
+    if (*std::min_element(entry, entry + kFields) < 0 || entry[4] >= t.n_entries()) return "entries";
+    if (entry[0] >= n_coefficients) return "coefficients";
+    if (int64_t{entry[1]} + std::max(entry[2], 1) > layers) return "layers";
+  }
+  if (!is(x, t.is_double() ? Type::C128 : Type::C64) || count(x) < t.source_rows * t.d) {
+    return "vector";
+  }
+  return nullptr;
+}
+
+ffi::Error refusal(const char* name) {
+  return ffi::Error(ffi::ErrorCode::kInvalidArgument,
+                    std::string("jaxanyons' native kernel got the wrong type or size of ") + name);
+}
 
 // A table in the form of rows.h, and the memory behind it.
 template <class Real>
@@ -137,9 +186,7 @@ bool overlaps(ffi::ThreadPool& pool, const Table& table, const Buffer& u, const 
 template <class Run>
 ffi::Error guarded(const Table& table, Run run) {
   try {
-    if (table.values.element_type() == ffi::DataType::F64 ? run(double()) : run(float())) {
-      return ffi::Error::Success();
-    }
+    if (table.is_double() ? run(double()) : run(float())) return ffi::Error::Success();
   } catch (const std::bad_alloc&) {
   }
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxanyons ran out of memory in H @ psi");
@@ -148,8 +195,18 @@ ffi::Error guarded(const Table& table, Run run) {
 ffi::Error Product(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer numbers,
                    Buffer entries, Buffer offsets, Buffer values, Buffer coefficients, Buffer x,
                    Buffer full_start, Buffer reduced_start, Result full, Result reduced, int64_t d,
-                   int64_t stride, int64_t full_rows) {
-  const Table table{starts, sources, numbers, entries, offsets, values, stride};
+                   int64_t stride, int64_t source_rows, int64_t full_rows) {
+  const Table table{starts, sources, numbers, entries, offsets, values, d, stride, source_rows};
+  if (const char* name = misfit(table, x, count(coefficients))) return refusal(name);
+  const Type type = x.element_type();
+  if (!is(coefficients, type)) return refusal("coefficients");
+  if (full_rows < 0 || full_rows > table.rows() || !is(*full, type) || !is(*reduced, type) ||
+      count(*full) < d * full_rows || count(*reduced) != d * (table.rows() - full_rows)) {
+    return refusal("result");
+  }
+  for (const auto& [start, result] : {std::pair(full_start, *full), {reduced_start, *reduced}}) {
+    if (!is(start, type) || (count(start) && count(start) != count(result))) return refusal("start");
+  }
   return guarded(table, [&](auto real) {
     return product<decltype(real)>(pool, table, coefficients, x, {full_start, reduced_start},
                                    {*full, *reduced}, d, full_rows);
@@ -158,8 +215,13 @@ ffi::Error Product(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer n
 
 ffi::Error Overlaps(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer numbers,
                     Buffer entries, Buffer offsets, Buffer values, Buffer u, Buffer x,
-                    Result result, int64_t d, int64_t stride) {
-  const Table table{starts, sources, numbers, entries, offsets, values, stride};
+                    Result result, int64_t d, int64_t stride, int64_t source_rows) {
+  const Table table{starts, sources, numbers, entries, offsets, values, d, stride, source_rows};
+  if (const char* name = misfit(table, x, INT64_MAX)) return refusal(name);
+  if (!is(u, x.element_type()) || count(u) < d * table.rows()) return refusal("bra");
+  if (!is(*result, x.element_type()) || !count(*result) || count(*result) % table.n_entries()) {
+    return refusal("result");
+  }
   return guarded(table,
                  [&](auto real) { return overlaps<decltype(real)>(pool, table, u, x, *result, d); });
 }
@@ -187,6 +249,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_product, Product,
                                   .Ret<Buffer>()
                                   .Attr<int64_t>("d")
                                   .Attr<int64_t>("stride")
+                                  .Attr<int64_t>("source_rows")
                                   .Attr<int64_t>("full_rows"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_overlaps, Overlaps,
@@ -195,6 +258,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_overlaps, Overlaps,
                                   .Arg<Buffer>()
                                   .Ret<Buffer>()
                                   .Attr<int64_t>("d")
-                                  .Attr<int64_t>("stride"));
+                                  .Attr<int64_t>("stride")
+                                  .Attr<int64_t>("source_rows"));
 
 }  // namespace jaxanyons
