@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-accelerators test-oldest lint docs paper studies bench
+.PHONY: run test test-slow test-accelerators test-newest test-on-newest test-oldest lint docs paper studies bench
 
 run: $(VENV)/.installed
 	$(BIN)/jaxanyons spectrum --model fibonacci --lattice 7x7 --anyons 2 --levels 4 \
@@ -31,8 +31,28 @@ $(COMPILERS)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(COMPILERS)
 	$(COMPILERS)/bin/pip install --quiet -e . pytest pytest-xdist nvidia-cuda-nvcc-cu12==12.9.86 \
 		$(addsuffix ==$(JAX),jax jaxlib jax-cuda12-plugin jax-cuda12-pjrt)
-	$(COMPILERS)/bin/pip install --quiet --no-deps 'libtpu==$(LIBTPU).*'
+	$(if $(LIBTPU),$(COMPILERS)/bin/pip install --quiet --no-deps 'libtpu==$(LIBTPU).*')
 	touch $@
+
+# The tests and the GPU compilers on the newest Python here, with the JAX that pip gives its users.
+# Another one: make test-newest NEWEST_PYTHON=/path/to/python3.14
+NEWEST_PYTHON ?= $(shell $(PYTHON) .ci/newest_python.py)
+
+test-newest:
+	@newest='$(NEWEST_PYTHON)'; \
+	if [ -z "$$newest" ]; then \
+		echo "test-newest: NOT RUN, since no Python 3.13 or later is on PATH or in pyenv"; \
+	else \
+		$(MAKE) test-on-newest PYTHON="$$newest"; \
+	fi
+
+test-on-newest:
+	$(PYTHON) -m venv .venv-newest
+	.venv-newest/bin/pip install --quiet --upgrade jax jaxlib -e '.[dev]'
+	.venv-newest/bin/python -c 'import sys, jax; print("Python", sys.version, "JAX", jax.__version__)'
+	$(MAKE) test VENV=.venv-newest
+	$(MAKE) test-accelerators LIBTPU= ARGS='-k "not v5e"' \
+		JAX=$$(.venv-newest/bin/python -c 'import jax; print(jax.__version__)')
 
 # The same tests on the lowest JAX that pyproject.toml allows.
 test-oldest:

@@ -75,7 +75,7 @@ class Slots(NamedTuple):
         stored = [
             n for n, own in zip(groups, self.levels, strict=True) if own.shape[2] * d < _FEW_NUMBERS
         ]
-        return (sum(rows[:2]) + layout.rows * (platform == "cpu")) * d + sum(sorted(stored)[-2:])
+        return (sum(rows) + layout.rows * (platform == "cpu")) * d + sum(sorted(stored)[-2:])
 
     def add(self, operands: Operands, sums: Sums, length: int) -> tuple[jax.Array, jax.Array]:
         """`sums` plus the hops: a vector of `length`, and the paths of the reduced rows."""

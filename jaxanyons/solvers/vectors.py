@@ -24,7 +24,19 @@ def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     devices = jax.device_count()
     parts = math.gcd(terms[0].size, math.lcm(devices, *range(1, min(devices, 8) + 1)))
     tiles, runs = functools.partial(_sums_in_tiles, parts), functools.partial(_sums_in_runs, parts)
-    return lax.platform_dependent(*terms, tpu=tiles, default=runs)
+    return lax.platform_dependent(*terms, tpu=tiles, cpu=runs, default=_sums_at_once)
+
+
+def _sums_at_once(*terms: jax.Array) -> tuple[jax.Array, ...]:
+    """A GPU adds in a tree by itself. Given blocks, its compiler may store the terms first."""
+    return _reduced(terms, 0)
+
+
+def _reduced(terms: tuple[jax.Array, ...], axis: int) -> tuple[jax.Array, ...]:
+    def add(left: tuple[jax.Array, ...], right: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        return tuple(a + b for a, b in zip(left, right, strict=True))
+
+    return lax.reduce(terms, tuple(np.zeros((), term.dtype) for term in terms), add, (axis,))
 
 
 def _sums_in_tiles(parts: int, *terms: jax.Array) -> tuple[jax.Array, ...]:
@@ -36,16 +48,11 @@ def _sums_in_tiles(parts: int, *terms: jax.Array) -> tuple[jax.Array, ...]:
 
 
 def _sums_in_runs(parts: int, *terms: jax.Array) -> tuple[jax.Array, ...]:
-    zeros = tuple(np.zeros((), term.dtype) for term in terms)
-
-    def add(left: tuple[jax.Array, ...], right: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        return tuple(a + b for a, b in zip(left, right, strict=True))
-
     terms = tuple(term.reshape(parts, -1) for term in terms)
     while (length := terms[0].shape[1]) != 1:
         blocks = max(-(-length // _LONGEST_RUN[terms[0].dtype.itemsize]), 1)
         padded = (jnp.pad(term, ((0, 0), (0, -length % blocks))) for term in terms)
-        terms = lax.reduce(tuple(p.reshape(parts, blocks, -1) for p in padded), zeros, add, (2,))
+        terms = _reduced(tuple(p.reshape(parts, blocks, -1) for p in padded), 2)
     return tuple(term.sum() for term in terms)
 
 

@@ -28,7 +28,7 @@ import pytest
 from jax import export
 from jax._src.interpreters import pxla
 from jax.extend.core import jaxpr_as_fun
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxanyons as ja
 from jaxanyons._interface import linear_map
@@ -74,10 +74,13 @@ def compiled_for(devices, jaxpr, shardings, donated, folder):
     platform = "tpu" if devices[0].platform == "tpu" else "cuda"
     here = [NamedSharding(meshes[0], spec) if meshes else None for spec in specs]
     program = export.export(jax.jit(jaxpr_as_fun(jaxpr)), platforms=[platform])(*shapes(here))
-    there = [SingleDeviceSharding(devices[0])] * len(specs)
+    single = getattr(jax.sharding, "make_single_device_sharding", None)
+    there = [(single or jax.sharding.SingleDeviceSharding)(devices[0])] * len(specs)
     if program.nr_devices > 1:
         there = [NamedSharding(Mesh(np.array(devices), ("rows",)), spec) for spec in specs]
     options = {"xla_dump_to": folder, "xla_dump_hlo_as_text": True} if platform == "cuda" else {}
+    if options and jax.__version_info__ >= (0, 10):  # newer XLA writes its PTX only on request
+        options["xla_dump_emitter_re"] = "ptx"
     call = jax.jit(program.call, keep_unused=True, donate_argnums=np.flatnonzero(donated).tolist())
     return call.lower(*shapes(there)).compile(options)
 
@@ -133,6 +136,7 @@ def inspect(chip, devices, H, name, jaxpr, shardings, donated):
         Path(keep, re.sub(r"\W", "", name) + ".txt").write_text(text)
     origins = re.findall(r' while\(.*op_name="([^"]*)"', text)
     facts["serial_loops"] = [o for o in origins if re.search("gather|scatter", o.split("/")[-1])]
+    facts["kernels"] = len(re.findall(r" fusion\(", text))
     facts["scatters"] = len(re.findall(r" scatter\(", text))
     facts["trips"], facts["launches"] = trips_and_launches(computations(text))
 

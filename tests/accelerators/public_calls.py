@@ -13,6 +13,7 @@ import numpy as np
 import jaxanyons as ja
 from jaxanyons._interface import linear_map
 from jaxanyons.analysis.coherence import _through_sector
+from jaxanyons.solvers.eigen.lanczos import _step
 
 # {d: (model, anyons, lattice)}. The compilers do not fail below about 50,000 states.
 SYSTEMS = {
@@ -72,6 +73,14 @@ def matvec(H, psi):
 @public_call
 def all_terms(H, psi):
     matvec(every_term(H.basis), psi)
+
+
+@public_call
+def lanczos_step(H, psi):
+    """That of `eigsh`, which is only lowered here, and so can be had at any size."""
+    terms = linear_map(H)
+    vector = terms.space.embed(psi)
+    _step.lower(terms.kernel(), vector, vector, np.ones(3, np.finfo(H.dtype).dtype))
 
 
 @public_call

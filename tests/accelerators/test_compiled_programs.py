@@ -7,6 +7,7 @@ target and every d. A line for each program goes to build/accelerators/.
 import json
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -21,16 +22,18 @@ TARGETS = [
     ("v5e", "complex64", 1),
     ("a100", "complex128", 4),
 ]
+REPORTS = ROOT / "build" / "accelerators" / f"jax-{version('jax')}"
 MATVECS = ("matvec", "all_terms")
 # The user's own state, which is there before the guard looks; and couplings and other small arrays.
 GIVEN, SMALL_ARRAYS = 1, 0.25
+MOST_SPILLED = 256  # bytes, over all the kernels of a program
 
 
 def inspected(target, system, calls):
     command = [sys.executable, Path(__file__).with_name("inspection.py"), *target, system, *calls]
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=3000)
     assert done.returncode == 0, done.stderr[-3000:]
-    report = ROOT / "build" / "accelerators" / "-".join(map(str, [*target, system, calls[0]]))
+    report = REPORTS / "-".join(map(str, [*target, system, calls[0]]))
     report.parent.mkdir(parents=True, exist_ok=True)
     report.with_suffix(".jsonl").write_text(done.stdout)
     programs = [json.loads(line) for line in done.stdout.splitlines()]
@@ -45,15 +48,18 @@ def faults(target, facts):
     if "trips" not in facts:
         return
     yield from (name for name in ("serial_loops", "scatters", "atomics") if facts[name])
+    if chip != "v5e" and facts["kernels"] and not facts["registers"]:
+        yield "no PTX was found, so atomics and spills were not looked for"
+    if facts["spilled"] > MOST_SPILLED:
+        yield "spilled registers"
     if facts["call"] in MATVECS:
         if chip != "v5e" and not facts["trips"] <= 100:
             yield "loop trips"
         # On several devices, each may use as much as one whole vector.
         if facts["temporaries"] > (4 if chip == "v5e" else devices):
             yield "temporaries"
-    budget = {"momentum_blocks": 3 * 2 + 2, **dict.fromkeys(MATVECS, 1)}.get(
-        facts["call"], facts["budgeted"]
-    )
+    budgets = {"momentum_blocks": 3 * 2 + 2, **dict.fromkeys([*MATVECS, "lanczos_step"], 1)}
+    budget = budgets.get(facts["call"], facts["budgeted"])
     if facts["vectors"] > budget + facts["reserved"] + GIVEN + SMALL_ARRAYS:
         yield "more memory than the guard budgets"
 
@@ -78,14 +84,18 @@ def test_the_matvec(target, d):
 @pytest.mark.parametrize("target", TARGETS, ids=name)
 def test_the_public_calls(target, d):
     turn = TARGETS.index(target) + list(SYSTEMS).index(d)
-    calls = [call for call in CALLS if call not in MATVECS][turn % len(SYSTEMS) :: len(SYSTEMS)]
+    calls = [call for call in CALLS if call not in (*MATVECS, "lanczos_step")]
+    calls = calls[turn % len(SYSTEMS) :: len(SYSTEMS)]
     if target[2] > 1:  # blocks are stacked on one device
         calls = [call for call in calls if call != "momentum_blocks"]
     assert_sound(target, inspected(target, d, calls))
 
 
 def test_eight_fibonacci_anyons_on_the_six_by_six_torus():
-    assert_sound(TARGETS[0], inspected(TARGETS[0], "largest", ["matvec"]))
+    """At this size nothing is small beside a vector, so the guard's own figure must hold."""
+    programs = inspected(TARGETS[0], "largest", ["matvec", "lanczos_step"])
+    assert_sound(TARGETS[0], programs)
+    assert all(facts.get("temporaries", 0) <= facts["reserved"] for facts in programs)
 
 
 def test_an_operator_built_for_the_native_kernel():
