@@ -1,4 +1,4 @@
-"""Writing a file so that a crash or a full disk leaves the old one whole; who else can write."""
+"""Keeping files safe: from a crash or a full disk while writing, and from other users."""
 
 import contextlib
 import os

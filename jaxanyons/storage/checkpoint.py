@@ -92,7 +92,7 @@ class Checkpoint:
         self._operator, self._job, self._every = H, job, seconds
         self._shared = path is not None and H.space.spans_processes
         self._version, self._migrate = version, migrate
-        self.is_before_0_3 = False  # the release that wrote the file that was last opened
+        self.is_before_0_3 = False  # whether such a release wrote the file last opened
         self._signals, self._held = HeldSignals(), contextlib.ExitStack()
         self._saved_at = time.monotonic()
 

@@ -16,6 +16,7 @@ from places import PYTHONPATH
 from public_cases import CASES, assert_same, busy_device, contents, enable_x64
 
 import jaxanyons as ja
+from jaxanyons._arrays import aligned_copy
 from jaxanyons._traced import is_traced
 
 every_call = pytest.mark.parametrize("name", CASES)
@@ -59,19 +60,12 @@ def narrowest(array):
     return next(a for a in map(array.astype, kinds[array.dtype.kind]) if (a == array).all())
 
 
-def aligned(array):
-    """On a cache line, where JAX takes the memory over in place of copying it."""
-    memory = np.zeros(array.nbytes + 64, np.uint8)
-    result = memory[-memory.ctypes.data % 64 :][: array.nbytes].view(array.dtype)
-    result[:] = array.ravel()
-    return result.reshape(array.shape)
-
-
 FORMS = {
     "narrow": lambda a: narrowest(a)[()],
     "unsigned": lambda a: a.astype(np.uint64)[()] if a.dtype.kind == "i" and a.min() >= 0 else a,
     "narrow JAX": lambda a: jnp.asarray(narrowest(a)),
-    "wide": aligned,
+    # On a cache line, where JAX takes the memory over in place of copying it.
+    "wide": lambda a: aligned_copy(a, a.dtype, a.shape),
 }
 
 

@@ -19,7 +19,7 @@ from ..._types import Array
 from ...storage.programs import jaxpr_and_constants
 
 Result = TypeVar("Result")
-# Older JAX has it in the other place.
+# It makes new variables for a jaxpr. Older JAX has it in jax.core.
 gensym = getattr(jax.extend.core, "gensym", None) or jax.core.gensym  # type: ignore[attr-defined]
 
 
