@@ -5,7 +5,7 @@ import sys
 
 import lazy_loader
 
-from ._forks import watch_for_forks as _watch_for_forks
+from .runtime.forks import watch_for_forks as _watch_for_forks
 
 _watch_for_forks()
 

@@ -2,8 +2,6 @@
 
 from . import lattices as lattices
 from . import models as models
-from ._cache import enable_cache as enable_cache
-from ._errors import ConvergenceError as ConvergenceError
 from ._version import __version__ as __version__
 from .analysis import plots as plots
 from .analysis.boundaries import boundary_probabilities as boundary_probabilities
@@ -27,6 +25,7 @@ from .analysis.response import spectral_function as spectral_function
 from .analysis.thermal import density_of_states as density_of_states
 from .analysis.thermal import thermodynamics as thermodynamics
 from .basis.basis import Basis as Basis
+from .common.errors import ConvergenceError as ConvergenceError
 from .operators.blocks import momentum_blocks as momentum_blocks
 from .operators.maps.creation import creation as creation
 from .operators.maps.creation import pair_creation as pair_creation
@@ -37,6 +36,7 @@ from .operators.terms.hopping import hopping as hopping
 from .operators.terms.interaction import interaction as interaction
 from .operators.terms.potential import potential as potential
 from .operators.terms.repulsion import repulsion as repulsion
+from .runtime.cache import enable_cache as enable_cache
 from .solvers.eigen.dense import eigh as eigh
 from .solvers.eigen.dense import eigvalsh as eigvalsh
 from .solvers.eigen.eigsh import eigsh as eigsh

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jaxanyons as ja
-from jaxanyons._interface import linear_map
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.kernels.hop_list import HopList
 from jaxanyons.kernels.native import library
 from jaxanyons.kernels.table import Table

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 import jaxanyons as ja
-from jaxanyons._interface import linear_map
 from jaxanyons.basis import sizes
 from jaxanyons.basis.basis import system_of
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.eigen.eigenproblem import random_vector
 from jaxanyons.solvers.eigen.lanczos import Recurrence
 

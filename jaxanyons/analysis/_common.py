@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._forks import require_jax
-from .._interface import LinearMap
-from .._numbers import host_array
-from .._traced import in_traced_code
+from ..arrays.numbers import host_array
+from ..arrays.traced import in_traced_code
+from ..interface.protocols import LinearMap
+from ..runtime.forks import require_jax
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .. import _memory
-from .._arrays import groups_of, spans
-from .._types import Numbers
+from ..arrays.host import groups_of, spans
 from ..basis.basis import Basis, sector_of
 from ..basis.real_space import RealSpaceState
+from ..common.types import Numbers
 from ..fusion.loops import loop_expectation
 from ..fusion.paths import count_paths
 from ..models.access import topological_part
+from ..runtime import memory
 
 _AMPLITUDES_PER_CHUNK = 2**21
 # Measured, for each amplitude: the longer paths before and after a move, and their numbers.
@@ -52,9 +52,9 @@ def _loop(state: RealSpaceState, loop: int) -> complex:
     """<Y>. It commutes with translations, so one configuration of each orbit will do."""
     (labels, label_of), d = topological_part(state.system.model), state.system.fusion_dim
     keys, chunk = state.braiding.lineup(state.sites).keys, max(_AMPLITUDES_PER_CHUNK // d, 1)
-    _memory.require(
+    memory.require(
         _LOOP_BYTES * min(chunk, len(state.paths)) * d * int(labels.fusion_rules[loop].max()) ** 2,
-        f"taking a loop round {_memory.count_text(d)} fusion paths",
+        f"taking a loop round {memory.count_text(d)} fusion paths",
         "Use fewer anyons.",
     )
     total = 0j

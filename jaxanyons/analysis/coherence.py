@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _memory
-from .._forks import require_jax
-from .._states import checked_state
-from .._types import Charge, Numbers
 from ..basis import sizes
 from ..basis.basis import Basis, sector_of
 from ..basis.sector import Sector, are_built
 from ..basis.system import System
+from ..common.types import Charge, Numbers
 from ..fusion.paths import count_paths
+from ..interface.states import checked_state
 from ..kernels.transfer import Transfer
 from ..models.access import topological_part
 from ..operators.maps.creation import antiparticle, cell_wave, require_ordinary
 from ..operators.maps.map import transfer
 from ..operators.maps.vacuum import Vacuum
+from ..runtime import memory
+from ..runtime.forks import require_jax
 from ..solvers.vectors import HIGHEST
 from .observables import between_all_cells
 
@@ -82,7 +82,7 @@ def _correlations(sector: Sector, psi: Numbers, added: tuple[int, ...], per_cell
     """<B_i B†_j>, summed over the sectors in which B† can leave the state."""
     (Lx, Ly), (px, py) = sector.system.lattice.size, sector.system.periods
     count = Lx * Ly * per_cell
-    _memory.require(64 * count**2, f"Correlating {count:,} places", "Use a smaller lattice.")
+    memory.require(64 * count**2, f"Correlating {count:,} places", "Use a smaller lattice.")
     require_jax()
     state = checked_state(sector, psi)
     sizes.budget(sector, lambda platform: 0).require(_VECTORS, "A correlation function")

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg, special
 
-from .._arguments import real
-from .._types import Numbers
 from ..basis.basis import Basis, sector_of
 from ..basis.bipartition import Bipartition
 from ..basis.real_space import RealSpaceState
+from ..common.arguments import real
+from ..common.types import Numbers
 from ..lattices import Lattice
 from ..models.access import topological_part
 from ._common import axes

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _memory
-from .._arguments import integer
-from .._interface import linear_map
-from .._progress import progress_bar
-from .._results import Eigenpairs
-from .._types import Array, Numbers
+from ..common.arguments import integer
+from ..common.types import Array, Numbers
+from ..interface.protocols import linear_map
+from ..interface.results import Eigenpairs
 from ..operators.operator import Operator
 from ..operators.terms.hopping import with_flux
 from ..operators.waves import flux_quantum
+from ..runtime import memory
+from ..runtime.progress import progress_bar
 from ..solvers.eigen.eigsh import eigsh
 from ..solvers.precision import epsilon
 from ..solvers.scales import weakest_term
@@ -118,7 +118,7 @@ def chern_number(
         )
     if k >= basis.dim:
         raise ValueError(f"the multiplet k={k} must be smaller than the dimension {basis.dim}")
-    _memory.require(_FLUX_BYTES * grid**2, f"A mesh of {grid:,}² fluxes", "Use a coarser grid.")
+    memory.require(_FLUX_BYTES * grid**2, f"A mesh of {grid:,}² fluxes", "Use a coarser grid.")
     # Three lines of multiplets, and room for one search or overlap. A TPU pads up to twofold.
     vectors = (3 * (grid + 1) * k + 2 * k + 12) * (2 if hidden_copies(operator) else 1)
     operator.budget().require(vectors, "The Chern number", "Use a coarser grid.")

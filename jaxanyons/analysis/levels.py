@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .. import _memory
-from .._arguments import integer, real, suggestion
-from .._types import Numbers
+from ..common.arguments import integer, real, suggestion
+from ..common.types import Numbers
+from ..runtime import memory
 from ._common import axes, host_reals
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class GapRatios:
     def histogram(self, bins: int = 25) -> tuple[np.ndarray, np.ndarray]:
         """The density P(r) in equal bins on [0, 1], and the `bins + 1` edges."""
         bins = integer("bins", bins, 1)
-        _memory.require(50 * bins, f"A histogram of {bins:,} bins", "Use fewer.")
+        memory.require(50 * bins, f"A histogram of {bins:,} bins", "Use fewer.")
         return np.histogram(self.ratios, bins, range=(0, 1), density=True)
 
     def plot(self, ax: "Axes | None" = None, *, bins: int = 25) -> "Axes":

@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _memory
-from .._arguments import has_length
-from .._gathers import lookup
-from .._interface import Kernel
-from .._states import checked_state
-from .._traced import is_traced
-from .._types import Charge, Numbers
+from ..arrays.gathers import lookup
+from ..arrays.traced import is_traced
 from ..basis.basis import Basis, sector_of
+from ..common.arguments import has_length
+from ..common.types import Charge, Numbers
+from ..interface.protocols import Kernel
+from ..interface.states import checked_state
 from ..kernels.matvec import Matvec
 from ..operators.operator import Operator, terms_of
 from ..operators.sum import TermSum
 from ..operators.terms.fusion_projector import fusion_projector
 from ..operators.terms.hopping import Hopping
 from ..operators.waves import site_phases
+from ..runtime import memory
 from ..solvers.vectors import HIGHEST, dot
 
 
@@ -52,7 +52,7 @@ def _pair_moment(
     if not has_length(charges, 2):
         raise ValueError(f"charges must be a pair, with None for any charge, got {charges!r}")
     sites = basis.lattice.n_sites
-    _memory.require(32 * sites**2, f"Correlating {sites:,} sites", "Use a smaller lattice.")
+    memory.require(32 * sites**2, f"Correlating {sites:,} sites", "Use a smaller lattice.")
     return sector.moment(sector.embed(checked_state(sector, psi)), *charges)
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._types import Numbers
+from ..common.types import Numbers
 from ..lattices import Lattice, geometry
 from . import _common
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .. import _memory
-from .._arguments import integer
-from .._types import Charge, Numbers
 from ..basis.basis import Basis, sector_of
 from ..basis.product import Sites, configuration, fusion_space
 from ..basis.real_space import RealSpaceState
+from ..common.arguments import integer
+from ..common.types import Charge, Numbers
 from ..fusion.trees import Label
+from ..runtime import memory
 
 
 def amplitudes(basis: Basis, psi: Numbers, sites: Sites) -> dict[Label, complex]:
@@ -55,7 +55,7 @@ def snapshots(
     order = sector.system.order
     seen = [i for i, a in enumerate(order) if charge is None or a == sector.system.present(charge)]
     size = count * (4 * lattice.n_sites + 16 * len(order) + 40)
-    _memory.require(size, f"Taking {_memory.count_text(count)} snapshots", "Take fewer at a time.")
+    memory.require(size, f"Taking {memory.count_text(count)} snapshots", "Take fewer at a time.")
     state = RealSpaceState(sector, psi, "snapshots")
     weights = np.square(np.abs(state.paths) / state.norm).sum(axis=1)
     rows = random.choice(len(weights), count, p=weights / weights.sum())

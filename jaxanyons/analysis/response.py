@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Self
 import jax
 import numpy as np
 
-from .. import _memory
-from .._arguments import integer, positive
-from .._errors import ConvergenceError
-from .._interface import LinearMap, VectorSpace, linear_map
-from .._progress import progress_bar
-from .._states import Entries, checked_state
-from .._types import Numbers
+from ..common.arguments import integer, positive
+from ..common.errors import ConvergenceError
+from ..common.types import Numbers
+from ..interface.protocols import LinearMap, VectorSpace, linear_map
+from ..interface.states import Entries, checked_state
 from ..operators.operator import Operator
 from ..operators.waves import density_wave
+from ..runtime import memory
+from ..runtime.progress import progress_bar
 from ..solvers.continued_fraction import Lines, broadened, spectral_lines
 from ..solvers.precision import epsilon, tolerance
 from ..solvers.quadrature import lanczos_coefficients
@@ -108,7 +108,7 @@ class _Resolution:
             raise ValueError(f"frequencies must be a list of numbers, got shape {omegas.shape}")
         job = f"A spectrum at {curves * len(omegas):,} frequencies"
         size = len(omegas) * (_FREQUENCY_BYTES + 16 * curves)
-        _memory.require(size, job, "Ask for fewer: a few for each `broadening` are enough.")
+        memory.require(size, job, "Ask for fewer: a few for each `broadening` are enough.")
         tol = tolerance(tol, H.space.dtype, double=1e-6, single=1e-4)
         return cls(omegas, positive("broadening", width), tol, integer("max_steps", max_steps, 1))
 

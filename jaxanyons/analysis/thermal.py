@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .. import _memory
-from .._arguments import integer, positive
-from .._errors import ConvergenceError
-from .._interface import LinearMap, OperatorLike, linear_map
-from .._progress import progress_bar
-from .._types import Numbers
+from ..common.arguments import integer, positive
+from ..common.errors import ConvergenceError
+from ..common.types import Numbers
+from ..interface.protocols import LinearMap, OperatorLike, linear_map
+from ..runtime import memory
+from ..runtime.progress import progress_bar
 from ..solvers.precision import epsilon
 from ..solvers.quadrature import ResolventBound, gauss_rule, lanczos_coefficients, spectral_range
 from ..solvers.random_vectors import sample_vector
@@ -114,9 +114,9 @@ def _checked_sampling(H: LinearMap, samples: int, steps: int, seed: int, points:
     samples, steps = integer("samples", samples, 2), integer("steps", steps, 2)
     if (seed := integer("seed", seed, 0)) >= 2**32:
         raise ValueError(f"seed must be below 2**32, got {seed}")
-    _memory.require(
+    memory.require(
         samples * (_SAMPLE_BYTES + _POINT_BYTES * points),
-        f"Keeping {_memory.count_text(samples)} samples at {points:,} points",
+        f"Keeping {memory.count_text(samples)} samples at {points:,} points",
         "Ask for fewer of either.",
     )
     H.budget().require(3 + hidden_copies(H), "Sampling random vectors")
@@ -126,7 +126,7 @@ def _checked_sampling(H: LinearMap, samples: int, steps: int, seed: int, points:
 def _require_table(poles: np.ndarray, points: np.ndarray) -> None:
     """Raise MemoryError unless a function of every pole and point fits, with its temporaries."""
     job = f"Summing {len(poles):,} poles at {len(points):,} points"
-    _memory.require(40 * len(poles) * len(points), job, "Ask for fewer points at a time.")
+    memory.require(40 * len(poles) * len(points), job, "Ask for fewer points at a time.")
 
 
 def _unresolved(

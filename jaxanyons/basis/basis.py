@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._devices import DevicesLike
-from .._signals import reclaim_sigterm
-from .._states import checked_state
-from .._types import Charge, Momentum, MomentumLike, Numbers
+from ..common.types import Charge, Momentum, MomentumLike, Numbers
 from ..fusion.trees import FusionSpace
+from ..interface.states import checked_state
 from ..lattices import Lattice
 from ..models import AnyonModel
+from ..runtime.devices import DevicesLike
+from ..runtime.sigterm import reclaim_sigterm
 from . import sizes
 from .product import Fusion, Sites, configuration, fusion_space, product_state
 from .sector import Sector, are_built

@@ -10,11 +10,11 @@ from functools import cache
 
 import numpy as np
 
-from .. import _memory
-from .._arrays import distinct, groups_of, spans
+from ..arrays.host import distinct, groups_of, spans
 from ..fusion.generators import Order
 from ..fusion.paths import PathSpace
 from ..fusion.recoupling import Recoupling
+from ..runtime import memory
 from .real_space import RealSpaceState
 
 Counts = tuple[int, ...]  # of the anyons of each charge, in the user's order
@@ -42,15 +42,15 @@ class Bipartition:
         """Each block's matrix ψ[state of the region, state of the rest]."""
         system, state = self._system, self._state
         count = state.sites.shape[1] * state.n_shifts
-        job = f"listing {_memory.count_text(count)} configurations for their entanglement"
-        _memory.require(count * (12 * system.n_anyons + 50), job, _REMEDY)
+        job = f"listing {memory.count_text(count)} configurations for their entanglement"
+        memory.require(count * (12 * system.n_anyons + 50), job, _REMEDY)
         sites = self._moved(state.configurations(), -self._turn)
         inside = (sites >= self._first * self._height) & (sites < self._last * self._height)
         numbers = [inside[np.equal(system.order, a)].sum(axis=0) for a in system.listed]
         for members in groups_of(numbers):
             size = len(members) * system.fusion_dim
-            job = f"the entanglement of a block of {_memory.count_text(size)} amplitudes"
-            _memory.require(_BLOCK_BYTES * size, job, _REMEDY)
+            job = f"the entanglement of a block of {memory.count_text(size)} amplitudes"
+            memory.require(_BLOCK_BYTES * size, job, _REMEDY)
             own = tuple(int(n[members[0]]) for n in numbers)
             pieces = self._pieces(sites.take(members, axis=1), sum(own))
             self._trees.cache_clear()  # the next region has other anyons

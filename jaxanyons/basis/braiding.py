@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import distinct, sort_columns
+from ..arrays.host import distinct, sort_columns
 from ..fusion.generators import Generators, Move
 from ..fusion.multiplied import MultipliedWords
 from ..fusion.words import SpelledWords, Words

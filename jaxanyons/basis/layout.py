@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._devices import Devices
+from ..runtime.devices import Devices
 
 # Offsets into a longer vector than this are computed in 64 bits.
 NARROW_LIMIT = 2**31 - 1

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._devices import AXIS, SPLIT, WHOLE
-from .._gathers import bin_sums, run_sums
+from ..arrays.gathers import bin_sums, run_sums
+from ..runtime.devices import AXIS, SPLIT, WHOLE
 from .layout import Layout
 from .tail import Tail, expand
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .._arrays import sort_columns, spans, threaded
+from ..arrays.host import sort_columns, spans, threaded
 from .ranking import Ranking
 from .system import System
 

@@ -7,8 +7,8 @@ Stored states and product states still have d amplitudes on the one configuratio
 
 import numpy as np
 
-from .._arrays import threaded
-from .._types import Momentum
+from ..arrays.host import threaded
+from ..common.types import Momentum
 from ..fusion.codes import MOST_BITS, Codes, bits_per_label
 from ..models.access import exchange_signs, topological_part
 from .reductions import Reduction

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from .._x64 import has_64_bits, require_precision
+from ..runtime.x64 import has_64_bits, require_precision
 
 
 def checked_dtype(dtype: object, platform: str) -> np.dtype:

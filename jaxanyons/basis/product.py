@@ -5,8 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from .._numbers import host_array
-from .._types import Charge, Momentum, Numbers
+from ..arrays.numbers import host_array
+from ..common.types import Charge, Momentum, Numbers
 from ..fusion.trees import FusionSpace, label_name
 from ..lattices import geometry
 from .rows import Rows

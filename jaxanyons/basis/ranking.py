@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import places_in_runs
+from ..arrays.host import places_in_runs
 
 
 class Combinations:

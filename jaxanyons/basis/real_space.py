@@ -4,9 +4,9 @@ import jax
 import numpy as np
 from scipy import linalg
 
-from .. import _memory
-from .._arrays import groups_of
-from .._states import checked_state
+from ..arrays.host import groups_of
+from ..interface.states import checked_state
+from ..runtime import memory
 from .sector import Sector
 from .states import stored_layout, to_stored
 
@@ -30,7 +30,7 @@ class RealSpaceState:
         self.system, self._rows, self._momentum = sector.system, sector.rows, sector.momentum
         self.braiding, self.sites = sector.rows.braiding, stored_layout(sector.rows)["sites"].T
         count = self.sites.shape[1] * self.system.fusion_dim
-        _memory.require(48 * count, f"{job} on {count:,} amplitudes", "Use a smaller system.")
+        memory.require(48 * count, f"{job} on {count:,} amplitudes", "Use a smaller system.")
         flat = np.asarray(state, complex)
         self.paths = to_stored(sector.rows, self._momentum, flat).reshape(self.sites.shape[1], -1)
         # BLAS scales as it sums, so that tiny and huge states keep their norm.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import distinct
+from ..arrays.host import distinct
 from .braiding import Braiding
 from .orbits import Orbits
 from .subspaces import Subspace, sharing_penalty, split_by_character

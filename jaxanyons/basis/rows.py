@@ -13,10 +13,10 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from .._arrays import places_in_runs, spans, threaded
-from .._gathers import padded
-from .._types import Momentum
-from .._x64 import require_precision
+from ..arrays.gathers import padded
+from ..arrays.host import places_in_runs, spans, threaded
+from ..common.types import Momentum
+from ..runtime.x64 import require_precision
 from .arrangement import by_columns, centred
 from .braiding import Braiding
 from .layout import Layout

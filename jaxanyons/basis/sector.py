@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _memory
-from .._devices import SPLIT, WHOLE
-from .._forks import require_jax
-from .._gathers import padded
-from .._interface import BasisLike
-from .._traced import is_traced, numpy_for, provided
-from .._types import Array, Charge, Json, Momentum, MomentumLike
-from .._x64 import require_precision
+from ..arrays.gathers import padded
+from ..arrays.traced import is_traced, numpy_for, provided
+from ..common.types import Array, Charge, Json, Momentum, MomentumLike
+from ..interface.protocols import BasisLike
+from ..runtime import memory
+from ..runtime.devices import SPLIT, WHOLE
+from ..runtime.forks import require_jax
+from ..runtime.x64 import require_precision
 from . import states as flat
 from .occupation import occupation_moment
 from .path_rows import PathRows, has_path_rows
@@ -226,7 +226,7 @@ def _arrays(rows: Rows, momentum: Momentum | None) -> SectorArrays:
     per_path = max((np.bincount(s.paths).max(initial=0) for s in subspaces), default=0)
     per_state = max((np.bincount(s.states).max(initial=0) for s in subspaces), default=0)
 
-    _memory.require(
+    memory.require(
         (per_path * layout.reduced_rows * d + per_state * layout.tail) * 40,
         f"resolving the momentum of {len(rows.kinds):,} symmetric configurations",
         REMEDY,

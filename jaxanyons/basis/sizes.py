@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .. import _memory
-from .._types import Momentum
+from ..common.types import Momentum
 from ..fusion.paths import PATH_SCRATCH_BYTES
+from ..runtime import memory
 from .braiding import Braiding
 from .path_rows import has_path_rows
 from .sector import Sector
@@ -144,8 +144,8 @@ def exact_dimensions(system: System, momenta: Sequence[Momentum | None]) -> list
 def dimension_text(system: System, momentum: Momentum | None) -> str:
     exact = exact_dimensions(system, [momentum])
     if exact is None:
-        return f"about {_memory.count_text(estimate(system).states)}"
-    return _memory.count_text(exact[0])
+        return f"about {memory.count_text(estimate(system).states)}"
+    return memory.count_text(exact[0])
 
 
 def remedy(system: System) -> str:
@@ -170,20 +170,20 @@ def require_room(system: System, momentum: Momentum | None) -> None:
         on_host = share._replace(temporaries=0).needed(0)
         needs = [(sizes.share(1, parts).on_device(2), device), (on_host, None)]
     for size, place in needs:
-        if size > 2**24 and size > _memory.available(place):
+        if size > 2**24 and size > memory.available(place):
             job = (
                 f"{system.describe_anyons()} on a {system.lattice} has dimension "
                 f"{dimension_text(system, momentum)}. Applying its Hamiltonian"
             )
-            _memory.require(size, job, remedy(system), place)
+            memory.require(size, job, remedy(system), place)
 
 
-def budget(sector: Sector, temporaries: Callable[[str], float]) -> _memory.Budget:
+def budget(sector: Sector, temporaries: Callable[[str], float]) -> memory.Budget:
     """The room for working vectors, beside a matvec's `temporaries` on each platform."""
     devices, device = sector.layout.devices, sector.layout.devices.local
     # CPU devices all draw on the host's memory.
     sharing = len(devices.own_parts) if device.platform == "cpu" else 1
-    return _memory.Budget(
+    return memory.Budget(
         sector.dim,
         max(sector.layout.length * sector.dtype.itemsize * sharing, 1),
         temporaries(device.platform),

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._arrays import spans
-from .._types import Momentum
+from ..arrays.host import spans
+from ..common.types import Momentum
 from .path_rows import PathRows
 from .rows import Rows
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .. import _memory
 from ..fusion.generators import Generators, Move, Order
 from ..fusion.paths import ZERO
+from ..runtime import memory
 
 # Translations in y braid, and with `ends` so do those in x.
 REMEDY = "Leave out the momentum in y, as in momentum=(nx, None), or on a ring the `ends`."
@@ -95,7 +95,7 @@ def _blocks(matrices: list[sparse.coo_array]) -> Iterator[tuple[np.ndarray, list
     by_block = np.argsort(block_of, kind="stable")
     for size in np.unique(size_of).tolist():
         paths = by_block[size_of[by_block] == size].reshape(-1, size)
-        _memory.require(
+        memory.require(
             80 * paths.size * size,
             f"resolving the momentum of a symmetric configuration ({size:,} coupled fusion states)",
             REMEDY,

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._arguments import boolean, has_length, integer, scalar
-from .._devices import Devices, checked_devices
-from .._types import Json, Momentum
+from ..common.arguments import boolean, has_length, integer, scalar
+from ..common.types import Json, Momentum
 from ..fusion.paths import Ends, count_paths, path_label
 from ..lattices import Lattice, geometry
 from ..models import AnyonModel
 from ..models.access import charge_index, model_identity, r_move, topological_part
+from ..runtime.devices import Devices, checked_devices
 from .precision import checked_dtype
 
 # Beyond this, even counting the states takes long, and no sector could be stored.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from .._arrays import places_in_runs
-from .._gathers import padded, take
-from .._multilinear import Arguments, Target, gradient
+from ..arrays.gathers import padded, take
+from ..arrays.host import places_in_runs
+from ..arrays.multilinear import Arguments, Target, gradient
 from .layout import Layout
 
 

@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .._errors import ConvergenceError
+from ..common.errors import ConvergenceError
 from .parser import parse
 
 # XLA has one exception for all its failures, so only the text tells.

@@ -8,10 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from .. import lattices, models
-from .._cache import enable_cache
-from .._types import Momentum
 from ..basis.basis import Basis
 from ..basis.system import System
+from ..common.types import Momentum
 from ..lattices import geometry
 from ..models.names import by_name
 from ..operators.operator import Operator
@@ -21,6 +20,7 @@ from ..operators.terms.hopping import hopping
 from ..operators.terms.interaction import interaction
 from ..operators.terms.potential import potential
 from ..operators.terms.repulsion import repulsion
+from ..runtime.cache import enable_cache
 from .values import BOUNDARIES
 
 # Each sector is a row of the output, and a longer list than this would itself take gigabytes.

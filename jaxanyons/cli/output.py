@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._files import atomic_write
-from .._interface import linear_map
-from .._types import Momentum
 from .._version import __version__
 from ..basis.basis import system_of
 from ..basis.system import System
+from ..common.files import atomic_write
+from ..common.types import Momentum
+from ..interface.protocols import linear_map
 from ..operators.operator import Operator
 from ..storage import archive
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
-from .._arguments import suggestion
 from .._version import __version__
+from ..common.arguments import suggestion
 from . import values
 
 # name -> (what it does, examples)

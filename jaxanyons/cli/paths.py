@@ -10,7 +10,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from .._files import atomic_write
+from ..common.files import atomic_write
 from ..storage.archive import checked_path
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")

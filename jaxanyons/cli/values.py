@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 from fractions import Fraction
 from typing import TypeVar
 
-from .._arguments import suggestion
+from ..common.arguments import suggestion
 
 Value = TypeVar("Value")
 CELLS = ("square", "triangular", "honeycomb", "kagome", "chain", "ladder")

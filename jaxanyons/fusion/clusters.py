@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
-from .._arrays import distinct
+from ..arrays.host import distinct
 from ..models import AnyonModel
 from .paths import ZERO, Block, PathSpace
 from .recoupling import Recoupling

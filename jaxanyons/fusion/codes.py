@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import distinct
+from ..arrays.host import distinct
 from .generators import Generators, Letter, Move, Order
 from .paths import ZERO
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from .. import _memory
-from .._arrays import spans
+from ..arrays.host import spans
+from ..runtime import memory
 from .generators import Generators, Letter, Order
 from .paths import ZERO
 from .words import Words
@@ -94,7 +94,7 @@ class MultipliedWords(Words):
             raise TooManyWords
         if self._bytes > 1.2 * self._checked_bytes:
             self._checked_bytes = self._bytes
-            _memory.require(
+            memory.require(
                 self._bytes,
                 f"storing the braid matrices of {self.n_anyons} anyons (d = {self.dim:,})",
                 "Use fewer anyons per column, or no momentum in y.",

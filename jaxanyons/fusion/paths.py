@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .. import _memory
-from .._arrays import distinct, places_in_runs
+from ..arrays.host import distinct, places_in_runs
 from ..models import AnyonModel
 from ..models.access import charge_index, topological_part
+from ..runtime import memory
 
 # (x_0, x_N), or None for closed paths. Charges are those of `topological_part(model)`.
 Ends = tuple[int, int] | None
@@ -90,9 +90,9 @@ class PathSpace:
         """(d, 2N + 1), with each column contiguous."""
         rules = self.labels.fusion_rules
         kind = np.min_scalar_type(max(len(rules), rules.max()))
-        _memory.require(
+        memory.require(
             self.dim * ((2 * len(self.charges) + 1) * kind.itemsize + PATH_SCRATCH_BYTES),
-            f"listing {_memory.count_text(self.dim)} fusion paths",
+            f"listing {memory.count_text(self.dim)} fusion paths",
             "Use fewer anyons.",
         )
         paths = np.zeros((self.dim, 2 * len(self.charges) + 1), kind, order="F")

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _memory
-from .._arrays import distinct
+from ..arrays.host import distinct
 from ..models.access import f_move
+from ..runtime import memory
 from .paths import ZERO, PathSpace, two_step_labels
 
 # {f: the labels (f_1, μ_1, .., f_k, μ_k) of each tree with that total charge}
@@ -47,9 +47,9 @@ class Recoupling:
     """
 
     def __init__(self, space: PathSpace) -> None:
-        _memory.require(
+        memory.require(
             space.dim * (8 * len(space.order) + 100),
-            f"listing {_memory.count_text(space.dim)} fusion trees",
+            f"listing {memory.count_text(space.dim)} fusion trees",
             "Use fewer anyons, or a state from eigsh.",
         )
         self._space, self._rules = space, space.labels.fusion_rules

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from .._arrays import distinct
+from ..arrays.host import distinct
 from ..models.access import exchange_signs, f_move
 from .generators import Generators, Order
 from .paths import two_step_labels

@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .. import _memory
-from .._numbers import host_array
-from .._types import Numbers
+from ..arrays.numbers import host_array
+from ..common.types import Numbers
+from ..runtime import memory
 from .paths import PathSpace, path_label
 from .recoupling import Recoupling
 
@@ -71,9 +71,9 @@ class FusionSpace:
         return Recoupling(self._space)
 
     def _named(self, charges: np.ndarray, vertices: np.ndarray) -> tuple[Label, ...]:
-        _memory.require(
+        memory.require(
             30 * (charges.size + vertices.size),
-            f"naming {_memory.count_text(self.dim)} fusion states",
+            f"naming {memory.count_text(self.dim)} fusion states",
             "Use fewer anyons, or give amplitudes in place of names.",
         )
         model = self._space.labels

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from .. import _memory
-from .._arrays import distinct
+from ..arrays.host import distinct
 from ..models.access import exchange_signs
+from ..runtime import memory
 from .generators import Generators, Letter, Move, Order
 from .paths import ZERO
 
@@ -149,7 +149,7 @@ class SpelledWords(Words):
             matrices = map(self.generators.matrix, letters)
             product = next(matrices) if letters else sparse.identity(self.dim, complex, "csr")
             for matrix in matrices:
-                _memory.require(
+                memory.require(
                     50 * product.nnz * int(np.diff(matrix.indptr).max()),
                     f"multiplying out a braid on {self.dim:,} fusion states",
                     "Use fewer anyons per column, no momentum in y, or a ring without `ends`.",

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
-from .. import _memory
-from .._arrays import spans
-from .._types import Momentum
+from ..arrays.host import spans
 from ..basis.rows import Rows
+from ..common.types import Momentum
+from ..runtime import memory
 from .hops import HopLister
 
 # The rows whose entries are counted, to foresee the size of the whole matrix.
@@ -47,7 +47,7 @@ def to_csr(
     sample = sample[:: -(-len(sample) * d // 2**16)]
     entries = on_paths(sample).nnz * n_rows // len(sample)
     index = np.dtype(np.int32 if max(1.5 * entries, dim) < 2**31 else np.int64)
-    _memory.require(
+    memory.require(
         int(entries * (dtype.itemsize + index.itemsize) + 12 * dim),
         f"the CSR matrix of dimension {dim:,} with about {entries:,} entries",
         "The operator itself needs no matrix: use H @ psi, eigsh or evolve, or a smaller sector.",

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arrays import aligned_copy
-from .._gathers import bin_sums, padded, take
+from ..arrays.gathers import bin_sums, padded, take
+from ..arrays.host import aligned_copy
 from ..basis.layout import Layout
 from .matrices import FIELDS
 from .native import calls, library

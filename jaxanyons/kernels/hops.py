@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from .._arrays import distinct
+from ..arrays.host import distinct
 from ..basis.rows import Rows
 from ..fusion.words import Words
 

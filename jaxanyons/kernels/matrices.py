@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from .. import _memory
-from .._arrays import places_in_runs, spans
-from .._gathers import SHORTEST_TABLE, padded, take
-from .._types import Array
+from ..arrays.gathers import SHORTEST_TABLE, padded, take
+from ..arrays.host import places_in_runs, spans
+from ..common.types import Array
 from ..fusion.paths import ZERO
+from ..runtime import memory
 from .hops import Factors, HopLister
 
 FIELDS = 5
@@ -62,7 +62,7 @@ def matrices_of(lister: HopLister) -> tuple[Matrices, np.ndarray]:
     words, which = np.unique(factors, return_inverse=True)
     stride = layer_stride(d, system.dtype)
     # A generator has about two layers, held first here and then on the device.
-    _memory.require(
+    memory.require(
         len(words) * stride * (system.dtype.itemsize + 4) * 4,
         f"storing {len(words):,} matrices on {d:,} fusion states",
         "Use fewer anyons.",

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._devices import AXIS, SPLIT, WHOLE
-from .._gathers import padded, repeated, run_sums
-from .._multilinear import FILLS_A_DEVICE, Arguments, Target, gradient
-from .._types import Array
-from .._x64 import require_unrounded
+from ..arrays.gathers import padded, repeated, run_sums
+from ..arrays.multilinear import FILLS_A_DEVICE, Arguments, Target, gradient
 from ..basis.layout import Layout
 from ..basis.sector import SECTOR_SPECS, SectorArrays
 from ..basis.tail import expand, reduce
+from ..common.types import Array
+from ..runtime.devices import AXIS, SPLIT, WHOLE
+from ..runtime.x64 import require_unrounded
 from .hop_list import Sums
 from .pieces import Operands, gathered
 from .table import OWN_FULL_ROWS, OWN_REDUCED_ROWS, Pass, Table
@@ -47,7 +47,7 @@ class Action(Protocol):
 )
 @dataclass(frozen=True)
 class Matvec:
-    """The `Kernel` of `_interface.py`. Its tuples have an item for each term."""
+    """The `Kernel` of `interface/protocols.py`. Its tuples have an item for each term."""
 
     couplings: tuple[Array, ...]
     tables: tuple[TermTable, ...]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from .._arrays import distinct, threaded
+from ..arrays.host import distinct, threaded
 from ..basis.path_rows import PathRows
 from ..fusion.paths import ZERO
 from ..fusion.words import SpelledWords

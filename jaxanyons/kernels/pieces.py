@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._gathers import take
-from .._multilinear import Target
-from .._types import Array
+from ..arrays.gathers import take
+from ..arrays.multilinear import Target
 from ..basis.layout import Layout
+from ..common.types import Array
 from .matrices import Matrices, layer_stride
 
 

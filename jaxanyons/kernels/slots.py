@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arrays import places_in_runs, spans
-from .._gathers import bin_sums, padded, take
-from .._types import Array
+from ..arrays.gathers import bin_sums, padded, take
+from ..arrays.host import places_in_runs, spans
 from ..basis.layout import Layout
+from ..common.types import Array
 from .hop_list import ListedHops, Sums
 from .pieces import Operands, gathered
 from .tiles import add_by_tiles, tiling

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._arrays import spans
-from .._gathers import padded
-from .._signals import reclaim_sigterm
+from ..arrays.gathers import padded
+from ..arrays.host import spans
 from ..basis.layout import Layout
 from ..basis.path_rows import PathRows
 from ..basis.rows import Rows
 from ..basis.sizes import ALWAYS_IN_STAGES, WORD_BYTES
 from ..fusion.multiplied import MultipliedWords, TooManyWords
 from ..fusion.words import SpelledWords
+from ..runtime.sigterm import reclaim_sigterm
 from .hop_list import HopList, ListedHops
 from .hops import HopLister, Hops, ListerFor
 from .matrices import Matrices, matrices_of

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._multilinear import Target
+from ..arrays.multilinear import Target
 
 # The numbers in a tile. The time to compile grows with this.
 _TILE = 2**11

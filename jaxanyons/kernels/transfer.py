@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._devices import AXIS, SPLIT, WHOLE
-from .._gathers import SHORTEST_TABLE, bin_sums, padded, repeated, take
-from .._multilinear import Arguments, Target, gradient
-from .._types import Array
-from .._x64 import require_unrounded
+from ..arrays.gathers import SHORTEST_TABLE, bin_sums, padded, repeated, take
+from ..arrays.multilinear import Arguments, Target, gradient
 from ..basis.layout import Layout
 from ..basis.tail import Tail, from_path_amplitudes, path_amplitudes
+from ..common.types import Array
+from ..runtime.devices import AXIS, SPLIT, WHOLE
+from ..runtime.x64 import require_unrounded
 from .tiles import add_by_tiles, tiling
 from .transfer_table import Gathers
 

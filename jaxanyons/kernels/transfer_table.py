@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from .. import _memory
-from .._arrays import places_in_runs
-from .._gathers import SHORTEST_TABLE
+from ..arrays.gathers import SHORTEST_TABLE
+from ..arrays.host import places_in_runs
 from ..basis.layout import Layout
+from ..runtime import memory
 
 # A row, a coupling, a shift and a matrix.
 _SLOT_BYTES = 12
@@ -61,7 +61,7 @@ class Gathers:
         counts, lengths = np.bincount(listed.targets, minlength=1), np.diff(stack.indptr)
         slots, depth = max(int(counts.max()), 1), int(lengths.max(initial=1))
         numbers = (stack.shape[0] + d) * depth
-        _memory.require(
+        memory.require(
             _SLOT_BYTES * slots * into.rows * len(devices.own_parts)
             + 2 * numbers * (4 + dtype.itemsize),
             f"The table of a map, with {len(order):,} entries,",

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from .._arguments import has_length, integer
+from ..common.arguments import has_length, integer
 
 Position = tuple[float, float]
 Bond = tuple[int, int, int, int]

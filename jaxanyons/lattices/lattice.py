@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from .._arguments import has_length, integer
-from .._types import Json
+from ..common.arguments import has_length, integer
+from ..common.types import Json
 from .cell import blocked_bond, checked_bonds, checked_sites
 from .drawing import blank_axes, draw_graph, draw_seams
 from .links import Links, repeat_bonds

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Json
+from ..common.types import Json
 from .model import AnyonModel
 
 

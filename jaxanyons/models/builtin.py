@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import integer
+from ..common.arguments import integer
 from .model import AnyonModel
 from .rules import require_rank
 

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Sequence
 from fractions import Fraction
 
-from .._arguments import scalar, suggestion
+from ..common.arguments import scalar, suggestion
 
 _SPELLED = str.maketrans({"τ": "tau", "σ": "sigma", "ψ": "psi", "⁄": "/"})
 _DECIMAL = re.compile(r"\d{0,9}\.\d{1,17}")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._memory import require
+from ..runtime.memory import require
 from .model import AnyonModel
 from .rules import f_blocks, left_trees, right_trees
 

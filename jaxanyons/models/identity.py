@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._types import Json
+from ..common.types import Json
 from .rules import f_blocks
 
 # Up to this rank every F- and R-matrix counts; above it a fixed sample does.

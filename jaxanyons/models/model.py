@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._types import Json
+from ..common.types import Json
 from .charges import find_charge, listing, split_outside_brackets
 from .identity import identity
 

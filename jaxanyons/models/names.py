@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable
 
-from .._arguments import suggestion
+from ..common.arguments import suggestion
 from .builtin import boson, cyclic, fermion, fibonacci, ising, semion, toric_code
 from .charges import plain, split_outside_brackets
 from .model import AnyonModel

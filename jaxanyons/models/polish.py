@@ -9,7 +9,7 @@ import itertools
 
 import numpy as np
 
-from .._memory import available
+from ..runtime.memory import available
 from .equations import Equations, System
 from .rules import pentagon_terms
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._memory import count_text, require
+from ..runtime.memory import count_text, require
 
 # The rules are one dense array, which takes 134 MB at this rank.
 MAX_RANK = 256

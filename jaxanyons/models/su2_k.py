@@ -10,7 +10,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from .._arguments import integer
+from ..common.arguments import integer
 from .builtin import phase
 from .model import AnyonModel
 from .rules import require_rank

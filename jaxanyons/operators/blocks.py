@@ -7,10 +7,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from .._forks import require_jax
-from .._states import own_copy
-from .._types import Momentum, MomentumLike, Numbers
+from ..common.types import Momentum, MomentumLike, Numbers
+from ..interface.states import own_copy
 from ..kernels.matvec import Matvec
+from ..runtime.forks import require_jax
 from .operator import Operator, terms_of
 
 

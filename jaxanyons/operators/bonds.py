@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._numbers import coupling_array
-from .._traced import nearly_equal, numpy_for, provided
-from .._types import Array
+from ..arrays.numbers import coupling_array
+from ..arrays.traced import nearly_equal, numpy_for, provided
 from ..basis.rows import Rows
 from ..basis.sector import Sector
 from ..basis.system import System
+from ..common.types import Array
 
 
 def one_period(system: System, array: Array) -> Array:

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from .._arguments import scalar
-from .._interface import linear_map
-from .._numbers import coupling_array
-from .._states import on_columns, own_copy
-from .._traced import provided
-from .._types import Array, Numbers
+from ..arrays.numbers import coupling_array
+from ..arrays.traced import provided
 from ..basis.basis import Basis, basis_of
 from ..basis.sector import Sector
+from ..common.arguments import scalar
+from ..common.types import Array, Numbers
+from ..interface.protocols import linear_map
+from ..interface.states import on_columns, own_copy
 from ..kernels.matvec import Matvec
 from .sum import Part, TermSum
 from .term import Term

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._numbers import real_array
-from .._traced import in_precision, is_traced, numpy_for, provided
-from .._types import Array
+from ..arrays.numbers import real_array
+from ..arrays.traced import in_precision, is_traced, numpy_for, provided
 from ..basis.sector import Sector
+from ..common.types import Array
 from ..lattices import geometry
 from .bonds import one_period, per_charge
 

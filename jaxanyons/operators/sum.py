@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from .._forks import require_jax
-from .._interface import LinearMap
-from .._memory import Budget
-from .._traced import is_traced, nearly_equal, numpy_for, product, provided
-from .._types import Array, Json, MomentumLike
-from .._x64 import require_precision, require_unrounded
+from ..arrays.traced import is_traced, nearly_equal, numpy_for, product, provided
 from ..basis import sizes
 from ..basis.sector import Sector
+from ..common.types import Array, Json, MomentumLike
+from ..interface.protocols import LinearMap
 from ..kernels.export import to_csr
 from ..kernels.matvec import Matvec, TermTable
+from ..runtime.forks import require_jax
+from ..runtime.memory import Budget
+from ..runtime.x64 import require_precision, require_unrounded
 from .term import Term
 
 

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from .._types import Array, Json, Momentum
 from ..basis.path_rows import PathRows
 from ..basis.rows import Rows
 from ..basis.system import System
+from ..common.types import Array, Json, Momentum
 from ..fusion.words import Words
 from ..kernels.choice import table_form
 from ..kernels.export import diagonal_block, hop_block
@@ -89,7 +89,7 @@ class DiagonalTerm(Term):
     def diagonal(self, couplings: Array, table: Array) -> Array:
         """Its value on each row, (count,), from `row_data`, in NumPy and in JAX alike.
 
-        Index the couplings with `_gathers.lookup`, whose derivative needs no scatter.
+        Index the couplings with `gathers.lookup`, whose derivative needs no scatter.
         """
 
     def table(self, rows: Rows) -> jax.Array:

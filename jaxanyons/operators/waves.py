@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._devices import SPLIT, WHOLE
-from .._gathers import lookup, repeated
-from .._types import Momentum
+from ..arrays.gathers import lookup, repeated
 from ..basis.basis import Basis, sector_of
 from ..basis.layout import Layout
 from ..basis.tail import Tail, from_path_amplitudes, path_amplitudes
+from ..common.types import Momentum
 from ..lattices import Lattice, geometry
+from ..runtime.devices import SPLIT, WHOLE
 
 
 def site_phases(lattice: Lattice, q: np.ndarray) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .. import _memory
-from .._interface import LinearMap
+from ..interface.protocols import LinearMap
+from ..runtime import memory
 from .precision import epsilon
 from .quadrature import ResolventBound, gauss_rule, lanczos_coefficients
 
@@ -69,5 +69,5 @@ def spectral_lines(
         if len(run) == max_steps:
             converged = False
             break
-    _memory.require(16 * len(run) ** 2, f"Finding {len(run):,} poles", "Raise broadening.")
+    memory.require(16 * len(run) ** 2, f"Finding {len(run):,} poles", "Raise broadening.")
     return Lines(*gauss_rule(run), converged)

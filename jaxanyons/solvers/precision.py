@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._arguments import positive
-from .._interface import LinearMap
-from .._types import Array
-from .._x64 import has_64_bits
+from ..common.arguments import positive
+from ..common.types import Array
+from ..interface.protocols import LinearMap
+from ..runtime.x64 import has_64_bits
 
 # Rounding in one product with H is a few units in the last place, so nothing less can be verified.
 ROUNDING_UNITS = 8

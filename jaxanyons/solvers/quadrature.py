@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._interface import Kernel, LinearMap
-from .._types import Array
+from ..common.types import Array
+from ..interface.protocols import Kernel, LinearMap
 from .precision import epsilon
 from .random_vectors import sample_vector
 from .updates import add_product, length, rescale, scaled

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._interface import Kernel, LinearMap
+from ..interface.protocols import Kernel, LinearMap
 
 # Up to this dimension NumPy draws a start vector, since compiling JAX's generator would be much of
 # the search. Above it, the extra copy on the host matters more.

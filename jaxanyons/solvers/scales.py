@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._interface import LinearMap
-from .._traced import numpy_for
-from .._types import Array
+from ..arrays.traced import numpy_for
+from ..common.types import Array
+from ..interface.protocols import LinearMap
 from .precision import ROUNDING_UNITS, epsilon, least_scale
 
 # On the host, or traced in a compiled search.

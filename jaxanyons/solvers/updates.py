@@ -9,8 +9,8 @@ import functools
 import jax
 import numpy as np
 
-from .._interface import Kernel, LinearMap
-from .._types import Array
+from ..common.types import Array
+from ..interface.protocols import Kernel, LinearMap
 from .vectors import norm
 
 _norm = jax.jit(norm)

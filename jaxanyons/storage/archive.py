@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _memory
-from .._files import atomic_write
-from .._types import PathLike
 from .._version import __version__
+from ..common.files import atomic_write
+from ..common.types import PathLike
+from ..runtime import memory
 
 # A file carries the oldest version that describes it, so that earlier releases read what they can.
 # Version 2 changed only the checkpoint of an evolution.
@@ -143,7 +143,7 @@ class _Entries(Mapping[str, np.ndarray]):
                 # This also makes the read reach the end, where the checksum is tested.
                 if entry.tell() + math.prod(shape) * dtype.itemsize != info.file_size:
                     raise ValueError(f"{name} has the wrong length")
-                _memory.require(info.file_size, f"Reading {self._path}", "Use a larger machine.")
+                memory.require(info.file_size, f"Reading {self._path}", "Use a larger machine.")
                 entry.seek(0)
                 return npy.read_array(entry, allow_pickle=False)
         except _DAMAGE as error:

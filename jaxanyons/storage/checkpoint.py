@@ -18,9 +18,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import real
-from .._interface import LinearMap
-from .._types import Json, PathLike
+from ..common.arguments import real
+from ..common.types import Json, PathLike
+from ..interface.protocols import LinearMap
 from . import archive
 from .fingerprint import differences, term_differences
 from .lock import locked

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._types import Json
+from ..common.types import Json
 from .archive import on_host, to_json
 
 # Model data are computed, so their last digits differ between machines.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .._types import Array, Json
+from ..common.types import Array, Json
 from .fingerprint import array_difference, describe_array
 
 # Parameters that say where or under what name an operation runs, and not what it computes.

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._forks import require_jax
-from .._interface import BasisLike, OperatorLike, VectorSpace, linear_map, vector_space
-from .._results import Eigenpairs, Evolution
-from .._states import checked_state, stacked
-from .._traced import is_traced
-from .._types import Json, Momentum, Numbers, PathLike
+from ..arrays.traced import is_traced
+from ..common.types import Json, Momentum, Numbers, PathLike
+from ..interface.protocols import BasisLike, OperatorLike, VectorSpace, linear_map, vector_space
+from ..interface.results import Eigenpairs, Evolution
+from ..interface.states import checked_state, stacked
+from ..runtime.forks import require_jax
 from . import archive
 from .checkpoint import write_once
 from .fingerprint import differences

@@ -18,8 +18,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._interface import BasisLike, OperatorLike, linear_map
-from .._types import Json
+from ..common.types import Json
+from ..interface.protocols import BasisLike, OperatorLike, linear_map
 from .archive import to_json
 from .fingerprint import array_difference, describe_array
 

@@ -31,9 +31,9 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxanyons as ja
-from jaxanyons._interface import linear_map
-from jaxanyons._memory import Budget
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.operators.sum import TermSum
+from jaxanyons.runtime.memory import Budget
 
 # A program whose arrays are all smaller is only looked at, which saves most of the time.
 SMALL = 10_000

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxanyons as ja
-from jaxanyons._interface import linear_map
 from jaxanyons.analysis.coherence import _through_sector
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.eigen.lanczos import _step
 
 # {d: (model, anyons, lattice)}. The compilers do not fail below about 50,000 states.

@@ -12,10 +12,10 @@ from scipy.sparse.linalg import expm_multiply
 from systems import REP_A4, dense, one_particle_matrix, random_state
 
 import jaxanyons as ja
-from jaxanyons import _memory
 from jaxanyons.basis import path_rows
 from jaxanyons.lattices import chain, geometry, honeycomb, ladder, square, triangular
 from jaxanyons.models.names import by_name
+from jaxanyons.runtime import memory
 
 fibonacci, ising = ja.models.fibonacci(), ja.models.ising()
 LN_PHI = np.log((1 + 5**0.5) / 2)
@@ -209,6 +209,6 @@ def test_refusals_name_the_cause(monkeypatch):
         ja.entanglement(ring, psi, range(2)).renyi(np.nan)
 
     large = ja.Basis(fibonacci, square(6, 5), 5, momentum=(0, 0))
-    monkeypatch.setattr(_memory, "available", lambda device=None: 2**24)
+    monkeypatch.setattr(memory, "available", lambda device=None: 2**24)
     with pytest.raises(MemoryError, match="entanglement"):
         ja.entanglement(large, random_state(large.dim), range(3))

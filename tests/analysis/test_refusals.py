@@ -6,7 +6,7 @@ import pytest
 from systems import dense, random_state
 
 import jaxanyons as ja
-from jaxanyons import _memory
+from jaxanyons.runtime import memory
 
 BASIS = ja.Basis(ja.models.fibonacci(), ja.lattices.square(3, 3), 2)
 H, PSI = ja.hopping(BASIS), random_state(BASIS.dim)
@@ -32,7 +32,7 @@ MANY = np.broadcast_to(1.0, 10**6)
     ],
 )
 def test_oversize_jobs(call, words, monkeypatch):
-    monkeypatch.setattr(_memory, "available", lambda device=None: 10**8)
+    monkeypatch.setattr(memory, "available", lambda device=None: 10**8)
     with pytest.raises(MemoryError, match=words):
         call()
 
@@ -40,7 +40,7 @@ def test_oversize_jobs(call, words, monkeypatch):
 @pytest.mark.parametrize("momentum", [None, 0])
 def test_a_cluster_of_nearly_all_of_a_long_ring(momentum, monkeypatch):
     ring = ja.Basis(ja.models.fibonacci(), ja.lattices.chain(24), 24, momentum=momentum)
-    monkeypatch.setattr(_memory, "available", lambda device=None: 24 * 10**9)
+    monkeypatch.setattr(memory, "available", lambda device=None: 24 * 10**9)
     with pytest.raises(MemoryError, match="cluster of 23 sites, which couples 46,368"):
         ja.cluster_projector(ring, range(23), "1")
 

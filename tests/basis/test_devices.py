@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from systems import VALUES, case_hamiltonian, dense, random_state
 
 import jaxanyons as ja
-from jaxanyons._interface import linear_map
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.lattices import square
 from jaxanyons.solvers.eigen import lanczos
 

@@ -269,7 +269,7 @@ def test_an_output_must_be_a_plain_file_with_room_for_its_draft(run, monkeypatch
     ],
 )
 def test_a_huge_output_is_refused_before_memory_grows(run, monkeypatch, line, message):
-    monkeypatch.setattr("jaxanyons._memory.available", lambda device=None: 32 * 10**9)
+    monkeypatch.setattr("jaxanyons.runtime.memory.available", lambda device=None: 32 * 10**9)
     tracemalloc.start()
     errors = run(line, status=1)
     peak = tracemalloc.get_traced_memory()[1]
@@ -286,7 +286,7 @@ def test_help_shows_examples_without_importing_jax():
 
 def test_progress_shows_on_a_terminal_only():
     program = (
-        "import time; from jaxanyons._progress import progress_bar\n"
+        "import time; from jaxanyons.runtime.progress import progress_bar\n"
         "with progress_bar('working', 2, ncols=40, nrows=9) as bar: time.sleep(1.1); bar.update()"
     )
     reader, writer = pty.openpty()

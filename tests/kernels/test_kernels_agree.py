@@ -9,7 +9,7 @@ import pytest
 from systems import REP_A4, dense, random_state
 
 import jaxanyons as ja
-from jaxanyons import _gathers, _multilinear
+from jaxanyons.arrays import gathers, multilinear
 from jaxanyons.basis import path_rows
 from jaxanyons.basis.basis import sector_of
 from jaxanyons.kernels import slots, table, tiles
@@ -35,8 +35,8 @@ def kernel(request, monkeypatch):
 
 def pretend(monkeypatch, target):
     """Run here the program that another kind of device would get."""
-    evaluate = _multilinear._evaluate
-    monkeypatch.setattr(_multilinear, "_evaluate", lambda _, *a, **k: evaluate(target, *a, **k))
+    evaluate = multilinear._evaluate
+    monkeypatch.setattr(multilinear, "_evaluate", lambda _, *a, **k: evaluate(target, *a, **k))
     return lambda function: jax.jit(lambda *arguments: function(*arguments))
 
 
@@ -138,7 +138,7 @@ def test_the_programs_of_accelerators_give_the_same(target, kernel, monkeypatch)
 def test_sums_into_bins_without_a_scatter():
     rng = np.random.default_rng(0)
     items, indices = rng.normal(size=40_000), rng.integers(7, size=40_000).astype(np.int32)
-    for sums in (_gathers.by_comparison, _gathers.bin_sums):
+    for sums in (gathers.by_comparison, gathers.bin_sums):
         np.testing.assert_allclose(
             sums(jnp.asarray(items), indices, 9), np.bincount(indices, items, 9)
         )
@@ -239,7 +239,7 @@ def test_transformations_compose(kernel):
 
 
 def test_long_vectors_of_a_batch_go_one_by_one(kernel, monkeypatch):
-    monkeypatch.setattr(_multilinear, "FILLS_A_DEVICE", 0)
+    monkeypatch.setattr(multilinear, "FILLS_A_DEVICE", 0)
     H = ja.hopping(ja.Basis(fibonacci, square(2, 3), 2, momentum=(0, 0)))
     blocks = ja.momentum_blocks(H, [(0, 0), (1, 1)])
     images = blocks @ np.ones(blocks.shape)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxanyons import Basis, lattices, models
-from jaxanyons._arrays import distinct, sort_columns
+from jaxanyons.arrays.host import distinct, sort_columns
 from jaxanyons.basis.ranking import Ranking
 from jaxanyons.lattices import Lattice, geometry
 

@@ -9,7 +9,7 @@ from gauges import random_gauge
 from systems import REP_A4, dense, momenta, one_particle_matrix, random_state
 
 import jaxanyons as ja
-from jaxanyons import _multilinear
+from jaxanyons.arrays import multilinear
 from jaxanyons.basis import braiding, path_rows
 from jaxanyons.kernels import tiles
 from jaxanyons.lattices import Lattice, chain, geometry, honeycomb, ladder, square, triangular
@@ -214,8 +214,8 @@ def sector_map(weights=(1, 0.4j), counts=(2, 4), **options):
     ],
 )
 def test_a_map_its_adjoint_and_its_gradients_equal_the_matrix(options, chip, monkeypatch):
-    evaluate = _multilinear._evaluate
-    monkeypatch.setattr(_multilinear, "_evaluate", lambda _, *a, **k: evaluate(chip, *a, **k))
+    evaluate = multilinear._evaluate
+    monkeypatch.setattr(multilinear, "_evaluate", lambda _, *a, **k: evaluate(chip, *a, **k))
     monkeypatch.setattr(tiles, "_TILE", 20)
     B, tolerance = sector_map(**options), 1e-5 if "dtype" in options else 1e-12
     matrix, bra, ket = dense(B), random_state(B.shape[0]), random_state(B.shape[1], 1)
@@ -231,8 +231,8 @@ def test_a_map_its_adjoint_and_its_gradients_equal_the_matrix(options, chip, mon
 
 def test_rows_in_two_tiles_count_once_in_a_gradient(monkeypatch):
     """Ten rows in tiles of four. <bra|Σ u c†|ket> is linear in u."""
-    evaluate = _multilinear._evaluate
-    monkeypatch.setattr(_multilinear, "_evaluate", lambda _, *a, **k: evaluate("tpu", *a, **k))
+    evaluate = multilinear._evaluate
+    monkeypatch.setattr(multilinear, "_evaluate", lambda _, *a, **k: evaluate("tpu", *a, **k))
     monkeypatch.setattr(tiles, "_TILE", 4)
     one, two = bases(fermion, chain(5), 1, 2)
     bra, ket = random_state(two.dim), random_state(one.dim, 1)

@@ -11,10 +11,10 @@ from jax import export
 from systems import compilations, dense, momenta, random_state
 
 import jaxanyons as ja
-from jaxanyons._interface import linear_map
 from jaxanyons.basis import layout, rows, states
 from jaxanyons.basis.basis import sector_of
 from jaxanyons.basis.rows import Rows
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.kernels import slots
 from jaxanyons.lattices import chain, square, triangular
 from jaxanyons.operators import term

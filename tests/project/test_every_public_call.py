@@ -16,8 +16,8 @@ from places import PYTHONPATH
 from public_cases import CASES, assert_same, busy_device, contents, enable_x64
 
 import jaxanyons as ja
-from jaxanyons._arrays import aligned_copy
-from jaxanyons._traced import is_traced
+from jaxanyons.arrays.host import aligned_copy
+from jaxanyons.arrays.traced import is_traced
 
 every_call = pytest.mark.parametrize("name", CASES)
 # These take a name, a path, a function or axes, and never a number.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from toy_dynamics import Toy, random_hermitian, random_state
 
-from jaxanyons._interface import linear_map
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.quadrature import (
     ResolventBound,
     gauss_rule,

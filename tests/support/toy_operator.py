@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxanyons import _memory
+from jaxanyons.runtime import memory
 
 
 def random_hermitian(dim, seed=0, levels=None):
@@ -144,7 +144,7 @@ class ToyOperator:
         return self.embed(stored[np.argsort(layout["index"])])
 
     def vectors_that_fit(self):
-        return _memory.available() // (self._length * self.dtype.itemsize)
+        return memory.available() // (self._length * self.dtype.itemsize)
 
 
 class ToySpace:

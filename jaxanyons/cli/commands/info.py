@@ -2,8 +2,8 @@
 
 import argparse
 
-from ... import _memory
 from ...basis import sizes
+from ...runtime import memory
 from .. import building, output
 
 
@@ -11,31 +11,31 @@ def run(arguments: argparse.Namespace) -> None:
     system, momenta = building.system(arguments)
     size = sizes.estimate(system)
     if size.vector > 10**300:
-        raise ValueError(f"the dimension, {_memory.count_text(size.states)}, is beyond any machine")
+        raise ValueError(f"the dimension, {memory.count_text(size.states)}, is beyond any machine")
     exact = sizes.exact_dimensions(system, momenta)
     dims, parts = exact or [size.states] * len(momenta), arguments.devices
     if parts is not None and parts < 1:
         raise ValueError(f"--devices must be at least 1, got {parts}")
     share = size.share(1, parts or 1)
-    memory = {
+    amounts = {
         "vector": share.vector,
         "tables": share.tables,
         "ground_state": share.peak(3),
-        "free": _memory.available(system.devices.local),
+        "free": memory.available(system.devices.local),
     }
     labels = ("one vector", "hop tables", "a ground state, at least", "free on this device")
     about = "" if exact else "about "
-    rows = [["fusion states", _memory.count_text(system.fusion_dim)]]
+    rows = [["fusion states", memory.count_text(system.fusion_dim)]]
     rows += [
-        [f"dimension, {output.sector_name(k)}", about + _memory.count_text(dim)]
+        [f"dimension, {output.sector_name(k)}", about + memory.count_text(dim)]
         for k, dim in zip(momenta, dims, strict=True)
     ]
     each = " per device" * bool(parts)
-    rows += [[a, _memory.size_text(b) + each] for a, b in zip(labels, memory.values(), strict=True)]
+    rows += [[a, memory.size_text(b) + each] for a, b in zip(labels, amounts.values(), strict=True)]
     data = {
         "sectors": [{"momentum": k, "dim": dim} for k, dim in zip(momenta, dims, strict=True)],
         "exact": exact is not None,
         "fusion_states": system.fusion_dim,
-        "bytes": memory,
+        "bytes": amounts,
     }
     output.report(arguments, system, data, output.table(rows[0], rows[1:], "<"))

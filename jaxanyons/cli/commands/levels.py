@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._interface import linear_map
-from ..._progress import progress_bar
-from ..._types import Momentum, PathLike
 from ...analysis.levels import GapRatios, gap_ratios
 from ...basis.basis import system_of
 from ...basis.system import System
+from ...common.types import Momentum, PathLike
 from ...fusion.paths import count_paths
+from ...interface.protocols import linear_map
 from ...models.access import topological_part
 from ...operators.operator import Operator
+from ...runtime.progress import progress_bar
 from ...solvers.eigen.dense import all_levels
 from ...storage.checkpoint import Checkpoint
 from .. import building, output, paths

@@ -4,10 +4,10 @@ import argparse
 
 import numpy as np
 
-from ... import _memory
-from ..._digits import decimals_within, distinct_texts
 from ...analysis import plots
 from ...basis.basis import Basis, system_of
+from ...common.digits import decimals_within, distinct_texts
+from ...runtime import memory
 from ...solvers.evolution.evolve import evolve
 from .. import building, output, paths
 
@@ -83,4 +83,4 @@ def _require_room(arguments: argparse.Namespace, times: int) -> None:
     each = _TIME_BYTES + _SITE_BYTES * sites + _CELL_BYTES * (columns + 1)
     each += _JSON_BYTES * (sites + columns) * arguments.json
     job = f"The density of {sites:,} sites at {times:,} times"
-    _memory.require(times * each, job, "Use fewer --steps: they do not change the accuracy.")
+    memory.require(times * each, job, "Use fewer --steps: they do not change the accuracy.")

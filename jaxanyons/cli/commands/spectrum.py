@@ -4,9 +4,9 @@ import argparse
 
 import numpy as np
 
-from ..._digits import energy_texts
-from ..._interface import linear_map
 from ...basis.basis import system_of
+from ...common.digits import energy_texts
+from ...interface.protocols import linear_map
 from ...solvers.eigen.eigsh import eigsh
 from ...solvers.eigen.sweep import sweep
 from ...solvers.precision import epsilon

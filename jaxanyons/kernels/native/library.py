@@ -23,7 +23,7 @@ from pathlib import Path
 import jax
 import jaxlib
 
-from ..._files import atomic_write, others_can_write
+from ...common.files import atomic_write, others_can_write
 
 SOURCES = Path(__file__).parent
 HANDLERS = ("jaxanyons_product", "jaxanyons_overlaps")

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-from ..._memory import require, size_text
+from ...runtime.memory import require, size_text
 
 # Far more than the data of any model whose pentagon equations can be checked.
 LARGEST_FILE = 32 * 10**6

@@ -6,7 +6,7 @@ import re
 import tomllib
 from typing import NamedTuple
 
-from ..._arguments import suggestion
+from ...common.arguments import suggestion
 
 _TABLES = ("constants", "fusion", "F", "R")
 _KEYS = ("name", "charges", *_TABLES)

@@ -4,10 +4,10 @@ from collections import Counter
 
 import numpy as np
 
-from ..._traced import numpy_for, product
-from ..._types import Array, Numbers
+from ...arrays.traced import numpy_for, product
 from ...basis.basis import Basis, sector_of
 from ...basis.sector import Sector
+from ...common.types import Array, Numbers
 from ...models import AnyonModel
 from ...models.access import topological_part
 from ..bonds import invariant, on_grid, per_bond

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from ... import _memory
-from ..._interface import VectorSpace
-from ..._states import on_columns
-from ..._traced import is_traced
-from ..._types import Array, Numbers
-from ..._x64 import require_unrounded
+from ...arrays.traced import is_traced
 from ...basis.path_rows import PathRows
 from ...basis.sector import Sector
+from ...common.types import Array, Numbers
+from ...interface.protocols import VectorSpace
+from ...interface.states import on_columns
 from ...kernels.transfer import Side, Tables, Transfer
 from ...kernels.transfer_table import Gathers
+from ...runtime import memory
+from ...runtime.x64 import require_unrounded
 from .removals import list_transfers
 from .vacuum import Vacuum
 
@@ -119,7 +119,7 @@ class Map:
             fewer.rows if isinstance(fewer, Sector) else None, more.rows, self._added
         )
         count = int(np.diff(listed.stack.indptr[::d])[listed.matrices].sum())
-        _memory.require(100 * count, f"A matrix with {count:,} entries", "Use B @ psi.")
+        memory.require(100 * count, f"A matrix with {count:,} entries", "Use B @ psi.")
         factors = np.ravel(self._kernel.couplings)[listed.couplings]
         factors = factors * np.asarray(self._kernel.characters)[listed.shifts]
         entries = listed.stack[(listed.matrices[:, None] * d + np.arange(d)).ravel()].tocoo()

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ... import _memory
-from ..._arrays import distinct, spans
+from ...arrays.host import distinct, spans
 from ...basis.gathering import gather
 from ...basis.rows import Rows
 from ...fusion.generators import Move
@@ -17,6 +16,7 @@ from ...fusion.removal import remove_pair, remove_particle
 from ...fusion.words import Words
 from ...kernels.transfer_table import Transfers
 from ...lattices import geometry
+from ...runtime import memory
 
 _NUMBERS_PER_CHUNK = 2**20
 _BATCH_ROWS = 2**18
@@ -86,7 +86,7 @@ def list_transfers(source: Rows | None, target: Rows, added: Sequence[int]) -> T
         if not start:  # the first rows foretell the rest
             count = len(numbers) * target.count // stop
             advice = "Use fewer anyons, or a momentum sector."
-            _memory.require(_LISTING_BYTES * count, f"Listing about {count:,} removals", advice)
+            memory.require(_LISTING_BYTES * count, f"Listing about {count:,} removals", advice)
         couplings = found.couplings.astype(np.int32)
         chunks.append((found.rows + start, sources, couplings, shifts.astype(np.int32), numbers))
 

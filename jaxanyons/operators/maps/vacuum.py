@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ..._gathers import padded
-from ..._traced import is_traced
-from ..._types import Array
+from ...arrays.gathers import padded
+from ...arrays.traced import is_traced
 from ...basis.layout import Layout
 from ...basis.system import System
+from ...common.types import Array
 from ...fusion.paths import PathSpace
 
 

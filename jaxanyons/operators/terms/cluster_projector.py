@@ -8,19 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ... import _memory
-from ..._arguments import has_length, integer
-from ..._types import Charge, Numbers
 from ...basis.basis import Basis, sector_of
 from ...basis.gathering import gather
 from ...basis.path_rows import PathRows
 from ...basis.rows import Rows
 from ...basis.system import System
+from ...common.arguments import has_length, integer
+from ...common.types import Charge, Numbers
 from ...fusion.paths import count_paths
 from ...fusion.words import Words
 from ...kernels.hops import HopLister, Hops
 from ...lattices import Lattice
 from ...models.access import charge_index
+from ...runtime import memory
 from ..bonds import invariant, on_grid, walk_classes
 from ..operator import Operator, single_term
 from ..term import HopTerm
@@ -69,9 +69,9 @@ def _require_room(rows: Rows, width: int) -> None:
     states = system.fusion_dim * (system.n_anyons - width + 1)
     if isinstance(rows, PathRows):
         states = rows.count * math.prod(system.lattice.size)
-    _memory.require(
+    memory.require(
         paths * (_BLOCK_BYTES * paths + _COUPLING_BYTES * states),
-        f"A cluster of {width} sites, which couples {_memory.count_text(paths)} fusion states,",
+        f"A cluster of {width} sites, which couples {memory.count_text(paths)} fusion states,",
         "Use fewer sites.",
     )
 

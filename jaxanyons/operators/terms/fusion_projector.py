@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._types import Charge, Numbers
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
 from ...basis.system import System
+from ...common.types import Charge, Numbers
 from ...fusion.words import Words
 from ...kernels.hops import HopLister, Hops
 from ...models.access import charge_index

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import threaded
-from ..._traced import numpy_for, product
-from ..._types import Array, Charge, Numbers
+from ...arrays.host import threaded
+from ...arrays.traced import numpy_for, product
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
 from ...basis.system import System
+from ...common.types import Array, Charge, Numbers
 from ...fusion.words import Words
 from ...kernels.hops import HopLister, Hops
 from ..bonds import most_neighbours, per_bond, per_charge, stacked, walk_classes

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ... import _memory
-from ..._gathers import bin_sums, lookup
-from ..._multilinear import Arguments, Target, gradient
-from ..._numbers import coupling_array
-from ..._traced import nearly_equal, numpy_for, provided
-from ..._types import Array, Numbers
+from ...arrays.gathers import bin_sums, lookup
+from ...arrays.multilinear import Arguments, Target, gradient
+from ...arrays.numbers import coupling_array
+from ...arrays.traced import nearly_equal, numpy_for, provided
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
 from ...basis.sector import Sector
 from ...basis.system import System
+from ...common.types import Array, Numbers
 from ...lattices.distances import nearest_distances
+from ...runtime import memory
 from ..bonds import invariant, one_period, seen_from_cells, stacked
 from ..operator import Operator, single_term
 from ..term import DiagonalTerm
@@ -44,7 +44,7 @@ def interaction(basis: Basis, V: Numbers | Callable[[float], Numbers]) -> Operat
     sector = sector_of(basis)
     lattice, periods = sector.system.lattice, sector.system.periods
     pairs = lattice.n_sites**2 // math.prod(periods)
-    _memory.require(80 * pairs, f"An interaction of {pairs:,} pairs of sites", "Use a sector.")
+    memory.require(80 * pairs, f"An interaction of {pairs:,} pairs of sites", "Use a sector.")
     couplings = _of_distance(sector, V) if callable(V) else _of_sites(sector, V)
     term = Interaction((*lattice.size, len(lattice.sites)), periods)
     return single_term(sector, term, couplings.ravel())
@@ -91,8 +91,8 @@ def _of_distance(sector: Sector, V: Callable[[float], object]) -> Array:
 class Interaction(DiagonalTerm):
     """A coupling for each site of a period and each site of the lattice, flattened.
 
-    It is also the form F(couplings, weights) = Σ_rows weight Σ_pairs coupling of `_multilinear.py`,
-    so that it and its derivatives can loop over the pairs, of which there may be hundreds.
+    It is also the form F(couplings, weights) = Σ_rows weight Σ_pairs coupling, a multilinear
+    `Form`, so that it and its derivatives can loop over the pairs, of which there may be hundreds.
     """
 
     shape: tuple[int, int, int]

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ..._gathers import lookup
-from ..._traced import numpy_for
-from ..._types import Array, Charge, Numbers
+from ...arrays.gathers import lookup
+from ...arrays.traced import numpy_for
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
 from ...basis.sector import Sector
 from ...basis.system import System
+from ...common.types import Array, Charge, Numbers
 from ..bonds import invariant, on_grid, per_charge
 from ..operator import Operator, single_term
 from ..term import DiagonalTerm

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import places_in_runs, spans
-from ..._gathers import lookup, padded
-from ..._numbers import coupling_array
-from ..._types import Array, Numbers
+from ...arrays.gathers import lookup, padded
+from ...arrays.host import places_in_runs, spans
+from ...arrays.numbers import coupling_array
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
 from ...basis.system import System
+from ...common.types import Array, Numbers
 from ..bonds import most_bonded_pairs, per_bond, walk_classes
 from ..operator import Operator, single_term
 from ..term import DiagonalTerm

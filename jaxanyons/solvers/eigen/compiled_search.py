@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._interface import Kernel
-from ..._types import Array
+from ...common.types import Array
+from ...interface.protocols import Kernel
 from ..scales import Scales
 from ..vectors import dot, norm
 from . import krylov_basis as stack

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from ... import _memory
-from ..._interface import LinearMap, OperatorLike, linear_map
-from ..._progress import progress_bar
-from ..._results import Eigenpairs
-from ..._types import Array
+from ...common.types import Array
+from ...interface.protocols import LinearMap, OperatorLike, linear_map
+from ...interface.results import Eigenpairs
+from ...runtime import memory
+from ...runtime.progress import progress_bar
 from ..precision import epsilon, tolerance
 from ..scales import Scales, warn_if_states_unresolved
 
@@ -25,9 +25,9 @@ _FEW = 1 / 8
 
 
 def _require_matrices(dim: int, itemsize: int, count: int = 1) -> None:
-    _memory.require(
+    memory.require(
         dim * (count * dim + _WORKSPACE) * itemsize,
-        f"The whole spectrum in dimension {_memory.count_text(dim)}",
+        f"The whole spectrum in dimension {memory.count_text(dim)}",
         "Use a momentum sector or dtype=complex64, or eigsh for the lowest levels.",
     )
 
@@ -65,7 +65,7 @@ def all_levels(H: LinearMap) -> np.ndarray:
     dim, dtype = H.space.dim, np.dtype(H.space.dtype)
     if dim == 0:
         return np.zeros(0, np.finfo(dtype).dtype)
-    if dim * dim * dtype.itemsize // 2 > _memory.available():  # too large even if it is real
+    if dim * dim * dtype.itemsize // 2 > memory.available():  # too large even if it is real
         _require_matrices(dim, dtype.itemsize)
     energies = sparse_eigvalsh(H.to_scipy())
     _warn_if_unresolved(H, energies, stacklevel=4)

@@ -8,8 +8,8 @@ from typing import Any, Protocol, TypeAlias
 import jax
 import numpy as np
 
-from ..._interface import LinearMap
-from ..._types import Array, Json
+from ...common.types import Array, Json
+from ...interface.protocols import LinearMap
 from ..random_vectors import random_vector
 from ..scales import Scales
 from ..updates import combine, length

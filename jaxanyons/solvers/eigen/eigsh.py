@@ -6,15 +6,15 @@ import threading
 
 import numpy as np
 
-from ... import _memory
-from ..._arguments import boolean, integer
-from ..._errors import ConvergenceError
-from ..._interface import LinearMap, OperatorLike, linear_map
-from ..._progress import progress_bar
-from ..._results import Eigenpairs
-from ..._states import checked_state, stacked
-from ..._traced import in_traced_code, is_traced
-from ..._types import Numbers, PathLike
+from ...arrays.traced import in_traced_code, is_traced
+from ...common.arguments import boolean, integer
+from ...common.errors import ConvergenceError
+from ...common.types import Numbers, PathLike
+from ...interface.protocols import LinearMap, OperatorLike, linear_map
+from ...interface.results import Eigenpairs
+from ...interface.states import checked_state, stacked
+from ...runtime import memory
+from ...runtime.progress import progress_bar
 from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from ...storage.signals import Interrupted
 from ..precision import tolerance
@@ -74,7 +74,7 @@ def eigsh(
     operator.require_hermitian()
     if integer("k", k, 1) > (dim := operator.space.dim):
         raise ValueError(
-            f"k={k} levels were asked for, but the dimension is {_memory.count_text(dim)}"
+            f"k={k} levels were asked for, but the dimension is {memory.count_text(dim)}"
         )
     task = plan(operator, k, tol, states, seed, max_matvecs, max_vectors, checkpoint is not None)
     if is_traced(start):

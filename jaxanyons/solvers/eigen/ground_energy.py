@@ -6,10 +6,10 @@ from typing import NamedTuple, NoReturn
 import jax
 import numpy as np
 
-from ..._arguments import integer
-from ..._errors import ConvergenceError
-from ..._interface import Kernel, LinearMap, OperatorLike, linear_map
-from ..._traced import in_traced_code
+from ...arrays.traced import in_traced_code
+from ...common.arguments import integer
+from ...common.errors import ConvergenceError
+from ...interface.protocols import Kernel, LinearMap, OperatorLike, linear_map
 from ...storage.checkpoint import Checkpoint
 from ..precision import tolerance
 from ..random_vectors import random_on_device

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ..._types import Array
+from ...common.types import Array
 from ..vectors import HIGHEST, dot, norm, sums
 
 # Rows that share one pass over the vector. The number of rows is a multiple of this.

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from ..._interface import Kernel
+from ...interface.protocols import Kernel
 from ..updates import rescale, scaled
 from ..vectors import sums
 

@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable, Sequence
 import jax
 from jax.sharding import Mesh
 
-from ..._devices import checked_devices
-from ..._errors import ConvergenceError
-from ..._interface import LinearMap, OperatorLike, linear_map
-from ..._progress import progress_bar
-from ..._results import Eigenpairs
-from ..._types import Momentum, MomentumLike, PathLike
+from ...common.errors import ConvergenceError
+from ...common.types import Momentum, MomentumLike, PathLike
+from ...interface.protocols import LinearMap, OperatorLike, linear_map
+from ...interface.results import Eigenpairs
+from ...runtime.devices import checked_devices
+from ...runtime.progress import progress_bar
 from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from ...storage.signals import Interrupted
 from .eigsh import check_states, plan, solve

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Mapping
 import jax
 import numpy as np
 
-from ..._interface import LinearMap
+from ...interface.protocols import LinearMap
 from ..quadrature import lanczos_step
 from ..random_vectors import random_vector
 from ..scales import Scales

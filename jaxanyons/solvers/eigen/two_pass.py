@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from ..._interface import LinearMap
+from ...interface.protocols import LinearMap
 from ..scales import Scales
 from ..updates import combine, rescale, scaled
 from .eigenproblem import (

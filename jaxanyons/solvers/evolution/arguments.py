@@ -5,10 +5,10 @@ from collections.abc import Sized
 import jax
 import numpy as np
 
-from ... import _memory
-from ..._interface import LinearMap, OperatorLike
-from ..._numbers import real_array
-from ..._types import Array
+from ...arrays.numbers import real_array
+from ...common.types import Array
+from ...interface.protocols import LinearMap, OperatorLike
+from ...runtime import memory
 from ..precision import epsilon
 
 # What the lists of the times, their order and their progress take for each time.
@@ -33,7 +33,7 @@ def _real(name: str, value: object) -> Array:
     """Finite real numbers, on the host unless they are traced."""
     if isinstance(value, Sized) and getattr(value, "ndim", None) != 0:
         job = f"A list of {len(value):,} {name}"
-        _memory.require(_BYTES_PER_TIME * len(value), job, f"Ask for fewer {name}.")
+        memory.require(_BYTES_PER_TIME * len(value), job, f"Ask for fewer {name}.")
     return real_array(name, value, " For exp(-Hτ), pass τ with imaginary=True.")
 
 

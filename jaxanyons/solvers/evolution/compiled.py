@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..._interface import LinearMap
+from ...interface.protocols import LinearMap
 from ..vectors import norm
 from .adjoint import Adjoint, PerLeaf, Retreat, Tree, Varied, time_derivative
 from .drive import Drive, inside, operator_at

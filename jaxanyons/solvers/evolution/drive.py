@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._interface import LinearMap, OperatorLike, linear_map
-from ..._types import Array
+from ...common.types import Array
+from ...interface.protocols import LinearMap, OperatorLike, linear_map
 from .switches import switches
 from .traced_function import TracedFunction, trace
 

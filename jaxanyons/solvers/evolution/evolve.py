@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arguments import boolean, positive
-from ..._forks import require_jax
-from ..._interface import OperatorLike, linear_map
-from ..._results import Evolution
-from ..._states import checked_state
-from ..._traced import in_traced_code, is_traced
-from ..._types import Array, Numbers, PathLike
+from ...arrays.traced import in_traced_code, is_traced
+from ...common.arguments import boolean, positive
+from ...common.types import Array, Numbers, PathLike
+from ...interface.protocols import OperatorLike, linear_map
+from ...interface.results import Evolution
+from ...interface.states import checked_state
+from ...runtime.forks import require_jax
 from ...storage.checkpoint import DEFAULT_INTERVAL
 from ..precision import tolerance
 from . import arguments

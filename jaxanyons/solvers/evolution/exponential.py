@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._interface import LinearMap
-from ..._types import Array
+from ...common.types import Array
+from ...interface.protocols import LinearMap
 from ..precision import epsilon
 from ..vectors import HIGHEST
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._interface import LinearMap, OperatorLike, linear_map
-from ..._types import Array
+from ...common.types import Array
+from ...interface.protocols import LinearMap, OperatorLike, linear_map
 from ..updates import is_in_range, length, scaled
 from .drive import Drive
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from ..._interface import LinearMap
+from ...interface.protocols import LinearMap
 from ..precision import epsilon
 from ..quadrature import lanczos_step, ritz_pairs
 from ..updates import assign, combine, length, scaled, vectors_to_use

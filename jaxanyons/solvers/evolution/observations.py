@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from ... import _memory
-from ..._types import Array
+from ...common.types import Array
+from ...runtime import memory
 from ...storage.archive import on_host
 
 
@@ -43,7 +43,7 @@ def _require_room(leaves: list[Array], count: int) -> None:
         size += sum(shard.data.nbytes for shard in shards) if shards else leaf.nbytes
     remedy = "Pass an `observe` that returns only what you need, or ask for fewer times."
     size *= count if device is None else rows_held(count)
-    _memory.require(size, f"Keeping the results at {count:,} times", remedy, device)
+    memory.require(size, f"Keeping the results at {count:,} times", remedy, device)
 
 
 class Observations:

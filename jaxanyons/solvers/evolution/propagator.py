@@ -7,7 +7,7 @@ from typing import Protocol
 import jax
 import numpy as np
 
-from ..._interface import LinearMap
+from ...interface.protocols import LinearMap
 
 
 @dataclasses.dataclass

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._interface import BasisLike
-from ..._types import Json
 from ..._version import __version__
+from ...common.types import Json
+from ...interface.protocols import BasisLike
 from ...storage import programs, sources
 from ...storage.fingerprint import term_differences
 from ..precision import epsilon

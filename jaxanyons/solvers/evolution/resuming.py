@@ -10,7 +10,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from ..._types import Json, PathLike
+from ...common.types import Json, PathLike
 from ...storage.archive import on_host
 from ...storage.checkpoint import Checkpoint
 from ..precision import epsilon

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
-from ..._multilinear import register_batching
+from ...arrays.multilinear import register_batching
 
 Tree = TypeVar("Tree")
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from ..._errors import ConvergenceError
-from ..._progress import progress_bar
-from ..._results import Evolution
+from ...common.errors import ConvergenceError
+from ...interface.results import Evolution
+from ...runtime.progress import progress_bar
 from .job import Job
 from .output_times import OutputTimes
 from .propagator import Propagator, Tally

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 from jax.tree_util import PyTreeDef
 
-from ..._types import Array
+from ...common.types import Array
 from ...storage.programs import jaxpr_and_constants
 
 Result = TypeVar("Result")

@@ -7,7 +7,7 @@ import scipy.sparse
 from toy_operator import ToyOperator, random_hermitian
 
 import jaxanyons as ja
-from jaxanyons import _memory
+from jaxanyons.runtime import memory
 from jaxanyons.solvers.eigen.band import to_band
 
 
@@ -80,7 +80,7 @@ def test_a_matrix_that_cannot_fit_is_refused_before_it_is_built():
 
 
 def test_a_complex_matrix_is_refused_where_only_a_real_one_fits(monkeypatch):
-    monkeypatch.setattr(_memory, "available", lambda device=None: 12 * 3000**2)
+    monkeypatch.setattr(memory, "available", lambda device=None: 12 * 3000**2)
     with pytest.raises(MemoryError, match="3,000"):
         ja.eigvalsh(Ring(3000, 0.3))
 

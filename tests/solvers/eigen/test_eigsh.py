@@ -8,7 +8,7 @@ import pytest
 from toy_operator import ToyOperator, random_hermitian
 
 import jaxanyons as ja
-from jaxanyons._states import checked_state
+from jaxanyons.interface.states import checked_state
 from jaxanyons.solvers.eigen.krylov_basis import _weighted_sums
 from jaxanyons.solvers.precision import tolerance
 from jaxanyons.solvers.vectors import _sums_in_tiles, dot, norm

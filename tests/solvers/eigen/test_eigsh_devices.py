@@ -19,7 +19,7 @@ import sys
 import jaxanyons as ja
 import jax
 import numpy as np
-from jaxanyons._interface import linear_map
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.eigen import eigsh, krylov_basis
 
 eigsh._LANCZOS_FROM = 0

@@ -6,7 +6,7 @@ import pytest
 from systems import spectrum
 
 import jaxanyons as ja
-from jaxanyons._interface import linear_map
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.eigen import krylov_basis
 from jaxanyons.solvers.eigen.lanczos import _step
 from jaxanyons.solvers.updates import add_product

@@ -9,7 +9,7 @@ from scipy.sparse import linalg
 from toy_operator import ToyOperator, random_hermitian
 
 import jaxanyons as ja
-from jaxanyons._interface import linear_map
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.eigen import eigsh, krylov_basis, two_pass
 from jaxanyons.solvers.eigen import lanczos as recurrence
 from jaxanyons.storage.checkpoint import Checkpoint

@@ -7,7 +7,7 @@ from systems import dense, spectrum
 from toy_operator import ToyOperator, random_hermitian
 
 import jaxanyons as ja
-from jaxanyons._interface import linear_map
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.eigen.dense import eigh
 from jaxanyons.solvers.scales import weakest_term
 from jaxanyons.storage.checkpoint import Checkpoint

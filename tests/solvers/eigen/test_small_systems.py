@@ -9,7 +9,7 @@ from systems import VALUES, dense
 from toy_operator import ToyOperator, random_hermitian
 
 import jaxanyons as ja
-from jaxanyons import _memory
+from jaxanyons.runtime import memory
 from jaxanyons.solvers.eigen.dense import eigh
 
 
@@ -46,7 +46,7 @@ def test_eigh_refuses_what_it_cannot_do(monkeypatch):
     with pytest.raises(ValueError, match="Hermitian"):
         eigh(1j * hopping())
     H = ja.hopping(ja.Basis(ja.models.fibonacci(), ja.lattices.square(7, 7), 2))
-    monkeypatch.setattr(_memory, "available", lambda device=None: 2 * 16 * H.shape[0] ** 2)
+    monkeypatch.setattr(memory, "available", lambda device=None: 2 * 16 * H.shape[0] ** 2)
     with pytest.raises(MemoryError, match="whole spectrum"):
         eigh(H)
 

@@ -6,7 +6,7 @@ import pytest
 from systems import VALUES, spectrum
 
 import jaxanyons as ja
-from jaxanyons._interface import linear_map
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.eigen import eigsh
 
 pytestmark = pytest.mark.usefixtures("lanczos")

@@ -5,7 +5,7 @@ import pytest
 from toy_dynamics import Toy, dense_evolution, integrated, random_hermitian, random_state
 
 import jaxanyons as ja
-from jaxanyons._interface import linear_map
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.evolution import magnus
 from jaxanyons.solvers.evolution.drive import traced_drive
 from jaxanyons.solvers.evolution.magnus_propagator import compiled_advance

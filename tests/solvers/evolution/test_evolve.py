@@ -5,7 +5,7 @@ import pytest
 from toy_dynamics import Toy, dense_evolution, random_hermitian, random_state
 
 import jaxanyons as ja
-from jaxanyons import _memory
+from jaxanyons.runtime import memory
 from jaxanyons.solvers.evolution import chebyshev
 
 DIM = 60
@@ -143,7 +143,7 @@ def test_little_memory_costs_only_time(monkeypatch, options):
 
 
 def test_large_observations_are_refused(monkeypatch):
-    monkeypatch.setattr(_memory, "available", lambda device=None: 10**8)
+    monkeypatch.setattr(memory, "available", lambda device=None: 10**8)
     with pytest.raises(MemoryError, match="800 MB"):
         ja.evolve(Toy(MATRIX), PSI, np.arange(100), observe=lambda psi: np.zeros(10**6))
 

@@ -15,7 +15,7 @@ from places import DATA, PYTHONPATH
 from toy_dynamics import dense_evolution, integrated, random_state
 
 import jaxanyons as ja
-from jaxanyons._interface import linear_map
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers import updates
 from jaxanyons.solvers.evolution import magnus
 from jaxanyons.solvers.evolution.drive import traced_drive

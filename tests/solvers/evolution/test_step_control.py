@@ -18,7 +18,7 @@ from toy_dynamics import (
 )
 
 import jaxanyons as ja
-from jaxanyons import _memory
+from jaxanyons.runtime import memory
 from jaxanyons.solvers.evolution.output_times import OutputTimes
 
 BASIS, HOPS, REPULSION, PAIR = two_fermions()
@@ -190,7 +190,7 @@ def test_bad_input_is_named(options, error, words):
 
 
 def test_too_many_traced_observations_are_refused(monkeypatch):
-    monkeypatch.setattr(_memory, "available", lambda device=None: 10**8)
+    monkeypatch.setattr(memory, "available", lambda device=None: 10**8)
     with pytest.raises(MemoryError, match="results at 100 times"):
         jax.jit(lambda: ja.evolve(STATIC, PSI, range(100), observe=lambda _: jnp.zeros(10**6)))()
 

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from ._memory import Budget
-from ._types import Array, Json, Momentum, MomentumLike
+from ..common.types import Array, Json, Momentum, MomentumLike
+from ..runtime.memory import Budget
 
 Observed = TypeVar("Observed")
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from ._types import PathLike
+from .types import PathLike
 
 
 def others_can_write(path: Path) -> bool:

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import _memory
-from ._arrays import aligned_copy
-from ._forks import require_jax
-from ._interface import VectorSpace
-from ._numbers import holds_numbers
-from ._traced import is_traced
-from ._types import Array
-from ._x64 import require_precision
+from ..arrays.host import aligned_copy
+from ..arrays.numbers import holds_numbers
+from ..arrays.traced import is_traced
+from ..common.types import Array
+from ..runtime import memory
+from ..runtime.forks import require_jax
+from ..runtime.x64 import require_precision
+from .protocols import VectorSpace
 
 Entries = Literal["any", "finite", "not all zero"]
 
@@ -69,7 +69,7 @@ def own_copy(name: str, amplitudes: object, dtype: np.dtype) -> Array:
         raise TypeError(f"{name} must be an array of numbers, got {amplitudes!r:.60}") from None
     if isinstance(given, jax.Array):
         return given if given.dtype == dtype else given.astype(dtype)
-    _memory.require(given.size * dtype.itemsize, f"A copy of {name}", "Give it as a JAX array.")
+    memory.require(given.size * dtype.itemsize, f"A copy of {name}", "Give it as a JAX array.")
     with np.errstate(over="ignore"):
         return aligned_copy(given, dtype, given.shape)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from ._files import others_can_write
+from ..common.files import others_can_write
 
 
 def enable_cache(path: str | os.PathLike[str] = "~/.cache/jaxanyons") -> None:

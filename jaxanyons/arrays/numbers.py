@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import _memory
-from ._traced import is_traced
-from ._types import Array
-from ._x64 import require_precision
+from ..common.types import Array
+from ..runtime import memory
+from ..runtime.x64 import require_precision
+from .traced import is_traced
 
 
 def holds_numbers(dtype: np.dtype) -> bool:
@@ -28,7 +28,7 @@ def host_array(name: str, value: object, expected: str = "numeric") -> np.ndarra
     try:
         if isinstance(value, Sized) and getattr(value, "ndim", None) != 0:
             count = value.size if isinstance(value, np.ndarray | jax.Array) else len(value)
-            _memory.require(24 * count, f"Reading the {count:,} numbers of {name}", "Give fewer.")
+            memory.require(24 * count, f"Reading the {count:,} numbers of {name}", "Give fewer.")
         array = _as_numbers(np, name, value, expected)
     except OverflowError:
         raise ValueError(f"{name} is too large: {value!r:.60}") from None

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._types import Array
-from ._x64 import require_precision
+from ..common.types import Array
+from ..runtime.x64 import require_precision
 
 
 def is_traced(*values: object) -> bool:

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._digits import energy_texts
-from ._types import Array
+from ..common.digits import energy_texts
+from ..common.types import Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

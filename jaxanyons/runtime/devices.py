@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ._arguments import integer
-from ._forks import jax_can_run, require_jax
-from ._types import Array
-from ._x64 import require_precision
+from ..common.arguments import integer
+from ..common.types import Array
+from .forks import jax_can_run, require_jax
+from .x64 import require_precision
 
 Result = TypeVar("Result")
 DevicesLike: TypeAlias = "int | jax.Device | Iterable[jax.Device] | Mesh | None"

@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ._x64 import require_precision
+from ..runtime.x64 import require_precision
 
 # What a program is being compiled for. An "exported cpu" program cannot call our native code.
 Target = Literal["cpu", "exported cpu", "gpu", "tpu"]

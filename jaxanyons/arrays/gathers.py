@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._multilinear import Arguments, Target, gradient
-from ._types import Array
+from ..common.types import Array
+from .multilinear import Arguments, Target, gradient
 
 SameArray = TypeVar("SameArray", bound=Array)
 # A TPU spells out a look-up in a shorter table, with a buffer for every number of it.

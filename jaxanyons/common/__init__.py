@@ -1,0 +1,1 @@
+"""Types, errors, checks of plain arguments, digits and safe files. Nothing here imports JAX."""
