@@ -14,7 +14,7 @@ def split(count: int, length: int, devices: int) -> Figures:
     import jaxanyons as ja
     from jaxanyons.kernels.table import Table
     from jaxanyons.operators.operator import terms_of
-    from jaxanyons.solvers.eigen import lanczos
+    from jaxanyons.solvers import lanczos
 
     lattice = ja.lattices.square(length, length)
     H = ja.hopping(
@@ -22,7 +22,9 @@ def split(count: int, length: int, devices: int) -> Figures:
     )
     terms = terms_of(H)
     kernel, vector = terms.kernel(), terms.space.embed(np.zeros(H.shape[0], dtype=complex))
-    memory = compiled_memory(lanczos._step.lower(kernel, vector, vector, np.zeros(3)))
+    memory = compiled_memory(
+        lanczos._step.lower(kernel, vector, vector, lanczos.Scalars.initial(terms))
+    )
     passes = [own for table in kernel.tables if isinstance(table, Table) for own in table.passes]
     rows = sum(len(own.sent) for own in passes if own.sent is not None) // devices
     return {

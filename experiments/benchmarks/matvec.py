@@ -17,7 +17,7 @@ from jaxanyons.kernels.hop_list import HopList
 from jaxanyons.kernels.native import library
 from jaxanyons.kernels.table import Table
 from jaxanyons.operators.operator import terms_of
-from jaxanyons.solvers.eigen import lanczos
+from jaxanyons.solvers import lanczos
 
 from .timing import compiled_memory, heading, row, side_by_side
 
@@ -75,9 +75,14 @@ def measure(name: str, count: int, length: int) -> float:
     psi = jax.device_put(on_host)
     np.testing.assert_allclose(H @ psi, matrix @ on_host, atol=1e-12, rtol=0)
     vector, kernel = linear_map(H).space.embed(on_host), linear_map(H).kernel()
-    step = lanczos._step.lower(kernel, vector, vector, np.zeros(3))
+    step = lanczos._step.lower(kernel, vector, vector, lanczos.Scalars.initial(linear_map(H)))
     temporaries = compiled_memory(step).temp_size_in_bytes / psi.nbytes
-    recurrence = lanczos.Recurrence(kernel, vector, 0 * vector, 0.0)
+    recurrence = lanczos.Recurrence(linear_map(H), vector + 0)
+
+    def advance() -> jax.Array:
+        recurrence.advance()
+        return recurrence.current
+
     with mock.patch.dict(os.environ, JAXANYONS_KERNEL="xla"):
         in_jax = ja.hopping(H.basis)
     np.testing.assert_allclose(in_jax @ psi, matrix @ on_host, atol=1e-12, rtol=0)
@@ -86,7 +91,7 @@ def measure(name: str, count: int, length: int) -> float:
         lambda: H @ psi,
         lambda: matrix @ on_host,
         lambda: in_jax @ psi,
-        recurrence.advance,
+        advance,
         *([limit] if limit else []),
     )
     stored = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes

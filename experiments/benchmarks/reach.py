@@ -10,7 +10,7 @@ from jaxanyons.basis import sizes
 from jaxanyons.basis.basis import system_of
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.eigen.eigenproblem import random_vector
-from jaxanyons.solvers.eigen.lanczos import Recurrence
+from jaxanyons.solvers.lanczos import Recurrence
 
 from .timing import Figures, heading, in_fresh_process, row
 
@@ -28,10 +28,11 @@ def job(kind: str, count: int, length: int, dtype: str) -> Figures:
         outcome += f"{result.matvecs} matvecs"
     else:
         vector = random_vector(linear_map(H), 0)
-        recurrence = Recurrence(linear_map(H).kernel(), vector, 0 * vector, 0.0)
+        recurrence = Recurrence(linear_map(H), vector)
         for _ in range(3):
             start = time.perf_counter()
-            beta = recurrence.advance()[1]
+            recurrence.advance()
+            ((_, beta),) = recurrence.read()
         outcome = f"β = {beta:.4f}, {time.perf_counter() - start:.0f} s a step"
     estimate = sizes.estimate(system_of(basis)).peak(3 if kind == "ground state" else 2)
     return {"dim": basis.dim, "outcome": outcome, "estimate": estimate}

@@ -19,7 +19,6 @@ from ..runtime import memory
 from ..runtime.progress import progress_bar
 from ..solvers.eigen.eigsh import eigsh
 from ..solvers.precision import epsilon
-from ..solvers.scales import weakest_term
 from ..solvers.updates import hidden_copies
 from ..solvers.vectors import HIGHEST
 from ._common import axes, host_reals, require_eager
@@ -153,7 +152,7 @@ def chern_number(
     # A state is mixed with the one above by residual / gap.
     rounding = epsilon(operator.space.dtype)
     noise = max(*residuals, rounding * float(operator.norm_bound()))
-    if gaps.min() <= max(10 * noise, rounding**0.5 * float(weakest_term(operator))):
+    if gaps.min() <= max(10 * noise, rounding**0.5 * float(operator.weakest_term())):
         place = tuple((np.array(np.unravel_index(gaps.argmin(), gaps.shape)) / grid).tolist())
         problem = f"the gap above the {k} lowest states closes at flux {place}"
     elif np.abs(curvature).max() > np.pi / 2 or np.abs(loops).min() < _LEAST_LOOP:

@@ -18,8 +18,7 @@ from ..runtime.progress import progress_bar
 from ..solvers.continued_fraction import Lines, broadened, spectral_lines
 from ..solvers.precision import epsilon, tolerance
 from ..solvers.quadrature import lanczos_coefficients
-from ..solvers.scales import weakest_term
-from ..solvers.updates import hidden_copies, is_in_range, length
+from ..solvers.updates import hidden_copies, is_in_range, length, scaled
 from ._common import axes, host_reals, require_eager
 
 if TYPE_CHECKING:
@@ -231,9 +230,9 @@ def _scaled_into_range(
 
 def _energy_of_eigenstate(H: LinearMap, vector: jax.Array, broadening: float) -> float:
     """Refuse a state whose spread in energy shows on the scale of the lines or of the couplings."""
-    energy, spread = next(lanczos_coefficients(H, vector))
+    energy, spread = next(lanczos_coefficients(H, scaled(1, vector), [1]))
     rounding, bound = epsilon(H.space.dtype), float(H.norm_bound())
-    scale = min(bound, 10 * max(float(weakest_term(H)), broadening))
+    scale = min(bound, 10 * max(float(H.weakest_term()), broadening))
     allowed = max(min(10 * rounding**0.5 * scale, broadening / 10), 100 * rounding * bound)
     if spread > allowed:
         raise ValueError(

@@ -18,9 +18,12 @@ from ..interface.protocols import LinearMap, OperatorLike, linear_map
 from ..runtime import memory
 from ..runtime.progress import progress_bar
 from ..solvers.precision import epsilon
-from ..solvers.quadrature import ResolventBound, gauss_rule, lanczos_coefficients, spectral_range
+from ..solvers.quadrature import lanczos_coefficients
 from ..solvers.random_vectors import sample_vector
 from ..solvers.scales import Scales
+from ..solvers.spectral_range import spectral_range
+from ..solvers.throttle import Throttle
+from ..solvers.tridiagonal import Resolvent, gauss_rule
 from ..solvers.updates import hidden_copies
 from ._common import axes, host_reals, require_eager
 
@@ -34,6 +37,8 @@ _SETTLED = 1e-6
 _TEMPERATURES_RESOLVED, _WIDTHS_RESOLVED = 10, 3
 # What is kept of one random vector: a short rule, and its sums at each temperature or energy.
 _SAMPLE_BYTES, _POINT_BYTES = 2000, 120
+# The host reads the Lanczos coefficients at only those checks that lie so far apart.
+_LEAST_STEPS_PER_READ = 10
 _FEWEST_ENERGIES, _MOST_ENERGIES = 400, 20_000  # of the default grid
 
 
@@ -138,7 +143,7 @@ def _unresolved(
     large penalty a whole band is one pole for many steps, in which no average moves.
     """
     pole, which = np.nonzero(shares > _SETTLED / len(run) / 10)
-    bound = ResolventBound(rule[0][pole] + 1j * resolution[which])
+    bound = Resolvent(rule[0][pole] + 1j * resolution[which])
     for alpha, beta in run:
         bound.add(alpha, beta)
     doubt = np.minimum(bound.error / rule[1][pole], 1)
@@ -172,11 +177,15 @@ def _sample_rules(
     checks = [steps, steps * 3 // 4]
     while checks[-1] > 12:
         checks.append(checks[-1] * 3 // 4)
+    stops, throttle = [steps], Throttle()
+    for check in checks:
+        if _LEAST_STEPS_PER_READ <= check <= stops[0] - _LEAST_STEPS_PER_READ:
+            stops.insert(0, check)
 
     def settle(sample: int) -> tuple[Rule, bool]:
         run: list[tuple[float, float]] = []
         before: np.ndarray | float = np.inf
-        for pair in lanczos_coefficients(H, sample_vector(H, seed, sample)):
+        for pair in lanczos_coefficients(H, sample_vector(H, seed, sample), stops, throttle):
             run.append(pair)
             if len(run) in checks:
                 now = summary(*(rule := gauss_rule(run)))
@@ -298,7 +307,7 @@ def density_of_states(
     points = _FEWEST_ENERGIES if energies is None else len(energies)
     sampling = _checked_sampling(operator, samples, steps, seed, points)
     if energies is None or width is None:
-        low, high = spectral_range(operator, 30)
+        low, high = map(float, spectral_range(operator, 30))
         one_level = high - low <= 1e3 * epsilon(operator.space.dtype) * abs(high)
         width = width or (1e-3 * abs(high) if one_level else high - low) / 50 or 1.0
         if energies is None:

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 # On the host or on a device; possibly traced.
 Array: TypeAlias = Union[np.ndarray, "jax.Array"]
+# One real number, likewise.
+Real: TypeAlias = Union[float, np.ndarray, "jax.Array"]
 # What a user may give for numbers: one number, an array, or nested lists.
 Numbers: TypeAlias = Union[complex, np.generic, np.ndarray, "jax.Array", Sequence["Numbers"]]
 # (nx, ny), with None for a direction that is not resolved.

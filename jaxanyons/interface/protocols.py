@@ -35,6 +35,9 @@ class Kernel(Protocol):
     def accumulate(self, vector: jax.Array, start: jax.Array) -> jax.Array:
         """start + H @ vector. Where `start` is donated, this needs no further vector."""
 
+    def scaled(self, factor: Array) -> "Kernel":
+        """factor × H, for a real number. This costs no pass over a vector."""
+
     def random(self, key: jax.Array) -> jax.Array:
         """A working vector of independent complex Gaussians with E|z|² = 1. Traceable."""
 
@@ -111,8 +114,11 @@ class LinearMap(Protocol):
     def norm_bound(self) -> Array:
         """A rigorous, possibly loose, upper bound on the spectral radius. Traceable."""
 
-    def term_bounds(self) -> Array:
-        """The same for each term alone."""
+    def weakest_term(self) -> Array:
+        """The least such bound among the terms that are not zero, or 0 if all are."""
+
+    def distance(self, other: "LinearMap") -> Array:
+        """A bound on ‖H - other‖, for the same terms with other couplings. It is 0 for the same."""
 
     def budget(self) -> Budget:
         """The memory for working vectors, beside the tables and the matvec's own buffers."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -75,6 +75,9 @@ class Matvec:
         return (
             lax.with_sharding_constraint(result, devices.sharding) if devices.parts > 1 else result
         )
+
+    def scaled(self, factor: Array) -> "Matvec":
+        return replace(self, couplings=tuple(factor * own for own in self.couplings))
 
     def random(self, key: jax.Array) -> jax.Array:
         layout = self.layout

@@ -128,6 +128,13 @@ class TermSum:
     def norm_bound(self) -> Array:
         return numpy_for(bounds := self.term_bounds()).asarray(bounds.sum())
 
+    def weakest_term(self) -> Array:
+        bounds = self.term_bounds()
+        return numpy_for(bounds).where(bounds > 0, bounds, bounds.max()).min()
+
+    def distance(self, other: LinearMap) -> Array:
+        return (self + -1.0 * other).norm_bound()
+
     def budget(self) -> Budget:
         return sizes.budget(self.space, self._matvec().temporaries)
 

@@ -1,5 +1,10 @@
-"""The spectral function of a vector, by Lanczos with a rigorous bound on its error."""
+"""The spectral function of a vector, as the continued fraction of its Lanczos coefficients.
 
+See Gagliano and Balseiro, Phys. Rev. Lett. 59, 2999 (1987). Here the fraction grows until a
+rigorous bound on its error is small enough.
+"""
+
+import itertools
 import math
 from typing import NamedTuple
 
@@ -9,10 +14,14 @@ import numpy as np
 from ..interface.protocols import LinearMap
 from ..runtime import memory
 from .precision import epsilon
-from .quadrature import ResolventBound, gauss_rule, lanczos_coefficients
+from .quadrature import lanczos_coefficients
+from .tridiagonal import Resolvent, gauss_rule
+from .updates import scaled
 
 # Frequencies × poles that are broadened at a time.
 _CHUNK = 2**20
+# The steps that the device takes before the host reads them.
+_STEPS_PER_TEST = 12
 
 
 class Lines(NamedTuple):
@@ -44,14 +53,12 @@ def spectral_lines(
 
     Lanczos runs until the error of A at each of `frequencies` is bounded by `tol` × the largest A
     among them. Steps that change nothing are no sign of that: a line can appear in a quiet window
-    at any time. It holds three vectors beside `vector`.
+    at any time. It holds two vectors beside `vector`.
     """
-    points = frequencies + 1j * broadening
-    bound, run, norm = ResolventBound(points), [], 0.0
-    # The continued fraction G = Σ_j terms_j, summed forwards by the LDLᵀ factors of z - T.
-    green, numerators, couplings = np.zeros_like(points), np.ones_like(points), 0 * points
+    green, run, norm = Resolvent(frequencies + 1j * broadening), [], 0.0
     converged = True  # if the Krylov space closes
-    for alpha, beta in lanczos_coefficients(H, vector):
+    stops = itertools.chain(range(_STEPS_PER_TEST, max_steps, _STEPS_PER_TEST), [max_steps])
+    for alpha, beta in lanczos_coefficients(H, scaled(1, vector), stops):
         run.append((alpha, beta))
         norm = max(norm, math.hypot(alpha, beta))
         if (blur := epsilon(H.space.dtype) * norm) > math.sqrt(tol) * broadening:
@@ -60,11 +67,8 @@ def spectral_lines(
                 f"too much for broadening={broadening:g}. Raise broadening or tol, or lower the "
                 "largest penalty or offset."
             )
-        pivots = points - alpha - couplings
-        green += numerators / pivots
-        numerators, couplings = numerators * (beta / pivots) ** 2, beta * (beta / pivots)
-        bound.add(alpha, beta)
-        if bound.error.max() <= tol * broadening * -green.imag.min():
+        green.add(alpha, beta)
+        if green.error.max() <= tol * broadening * -green.value.imag.min():
             break
         if len(run) == max_steps:
             converged = False

@@ -7,27 +7,19 @@ they were, so that any state of the lowest band would pass.
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays.traced import numpy_for
-from ..common.types import Array
+from ..common.types import Array, Real
 from ..interface.protocols import LinearMap
 from .precision import ROUNDING_UNITS, epsilon, least_scale
 
-# On the host, or traced in a compiled search.
-Real: TypeAlias = float | Array
 # Scales that are within this factor of ‖H‖ count as ‖H‖.
 _SAME_ORDER = 10
 # What rounding leaves in the residual of a sum of many Lanczos vectors, in units of ε ‖H‖.
 _ACCUMULATED_ROUNDING = 200
-
-
-def weakest_term(H: LinearMap) -> Real:
-    """The least norm bound among the terms of H that are not zero; 0 if all are. Traceable."""
-    bounds = H.term_bounds()
-    return numpy_for(bounds).where(bounds > 0, bounds, bounds.max()).min()
 
 
 def warn_if_states_unresolved(
@@ -40,7 +32,7 @@ def warn_if_states_unresolved(
     """
     # Rounding mixes two states by its size over their gap.
     least_gap = epsilon(H.space.dtype) * float(H.norm_bound()) / math.sqrt(tol)
-    if (weakest := float(weakest_term(H))) >= least_gap:
+    if (weakest := float(H.weakest_term())) >= least_gap:
         return
     if not np.diff(levels()).min(initial=np.inf) > least_gap:
         warnings.warn(
@@ -73,7 +65,7 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, H: LinearMap, tol: float) -> "Scales":
         """Before the first step."""
-        sizes = weakest_term(H), least_scale(H, tol)
+        sizes = H.weakest_term(), least_scale(H, tol)
         weakest, norm = map(float, sizes) if numpy_for(*sizes) is np else sizes
         return cls(tol, epsilon(H.space.dtype), weakest, norm)
 

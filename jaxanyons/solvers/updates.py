@@ -1,16 +1,16 @@
 """Updates of working vectors in place, for recurrences that are driven from Python.
 
-A new vector costs more in page faults than its arithmetic, so these reuse a donated buffer. Every
-recurrence shares them, and so the product with H is compiled once.
+A new vector costs more in page faults than its arithmetic, so these reuse a donated buffer.
 """
 
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..common.types import Array
-from ..interface.protocols import Kernel, LinearMap
+from ..common.types import Array, Real
+from ..interface.protocols import LinearMap
 from .vectors import norm
 
 _norm = jax.jit(norm)
@@ -27,12 +27,6 @@ def is_in_range(size: float, dtype: np.dtype) -> bool:
     return bool(np.sqrt(precision.tiny / precision.eps) < size < np.inf)
 
 
-@functools.partial(jax.jit, donate_argnums=2)
-def add_product(kernel: Kernel, vector: jax.Array, start: jax.Array) -> jax.Array:
-    """start + H @ vector, in the buffer of `start`."""
-    return kernel.accumulate(vector, start)
-
-
 @functools.partial(jax.jit, donate_argnums=1)
 def _combine(weights: Array, target: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
     return weights[0] * target + weights[1] * first + weights[2] * second
@@ -43,6 +37,24 @@ def combine(
 ) -> jax.Array:
     """keep * target + a * first + b * second, in the buffer of `target`."""
     return _combine(np.array([keep, a, b], target.dtype), target, first, second)
+
+
+@functools.partial(jax.jit, donate_argnums=1)
+def _add_scaled(
+    keep: Array, target: jax.Array, weight: Array, vector: jax.Array, divisor: Array
+) -> jax.Array:
+    return keep * target + jnp.where(divisor == 0, 0, weight / divisor) * vector
+
+
+def add_scaled(
+    keep: Real, target: jax.Array, weight: Real, vector: jax.Array, divisor: Real
+) -> jax.Array:
+    """keep * target + weight * vector / divisor, with real numbers that may be on the device."""
+    real = np.finfo(target.dtype).dtype
+    a, b, c = (
+        x if isinstance(x, jax.Array) else np.array(x, real) for x in (keep, weight, divisor)
+    )
+    return _add_scaled(a, target, b, vector, c)
 
 
 def _multiply(factor: Array, vector: jax.Array) -> jax.Array:
@@ -78,6 +90,6 @@ def hidden_copies(H: LinearMap) -> int:
     return 4 if device is not None and device.platform == "tpu" else 0
 
 
-def vectors_to_use(H: LinearMap, least: int, most: int, beside: int) -> int:
+def vectors_to_use(H: LinearMap, least: int, most: int, beside: float) -> int:
     """Up to `most` vectors, as many as fit with `beside` others."""
     return int(np.clip(H.budget().fits() - beside, least, most))

@@ -24,8 +24,8 @@ from ..common.types import PathLike
 from ..runtime import memory
 
 # A file carries the oldest version that describes it, so that earlier releases read what they can.
-# Version 2 changed only the checkpoint of an evolution.
-FORMAT_VERSION, NEWEST_VERSION = 1, 2
+# Version 2 changed only the checkpoint of an evolution, and 3 that of a search for levels.
+FORMAT_VERSION, NEWEST_VERSION = 1, 3
 # What zipfile and NumPy raise on damaged bytes.
 _DAMAGE = (
     zipfile.BadZipFile,

@@ -13,7 +13,7 @@ import numpy as np
 import jaxanyons as ja
 from jaxanyons.analysis.coherence import _through_sector
 from jaxanyons.interface.protocols import linear_map
-from jaxanyons.solvers.eigen.lanczos import _step
+from jaxanyons.solvers.lanczos import Scalars, _step
 
 # {d: (model, anyons, lattice)}. The compilers do not fail below about 50,000 states.
 SYSTEMS = {
@@ -80,7 +80,7 @@ def lanczos_step(H, psi):
     """That of `eigsh`, which is only lowered here, and so can be had at any size."""
     terms = linear_map(H)
     vector = terms.space.embed(psi)
-    _step.lower(terms.kernel(), vector, vector, np.ones(3, np.finfo(H.dtype).dtype))
+    _step.lower(terms.kernel(), vector, vector, Scalars.initial(terms))
 
 
 @public_call

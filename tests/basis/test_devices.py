@@ -12,7 +12,7 @@ from systems import VALUES, case_hamiltonian, dense, random_state
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.lattices import square
-from jaxanyons.solvers.eigen import lanczos
+from jaxanyons.solvers import lanczos
 
 fibonacci = ja.models.fibonacci()
 # Fibonacci 4×4, N=4, sector (1, 2): 109 full and 13 reduced rows, which divide evenly by no count.
@@ -61,7 +61,9 @@ def test_memory_per_device_falls():
     def per_device(devices):
         H = ja.hopping(ja.Basis(fibonacci, square(6, 6), 5, momentum=(1, 2), devices=devices))
         vector = linear_map(H).space.embed(np.ones(H.shape[0]))
-        program = lanczos._step.lower(linear_map(H).kernel(), vector, vector, np.zeros(3)).compile()
+        program = lanczos._step.lower(
+            linear_map(H).kernel(), vector, vector, lanczos.Scalars.initial(linear_map(H))
+        ).compile()
         assert "all-gather" not in program.as_text()
         psi = random_state(H.shape[0])
         same(H @ psi, H.to_scipy() @ psi)

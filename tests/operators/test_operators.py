@@ -18,8 +18,7 @@ from jaxanyons.interface.protocols import linear_map
 from jaxanyons.kernels import slots
 from jaxanyons.lattices import chain, square, triangular
 from jaxanyons.operators import term
-from jaxanyons.solvers import updates
-from jaxanyons.solvers.eigen import lanczos
+from jaxanyons.solvers import lanczos
 
 fibonacci = ja.models.fibonacci()
 
@@ -65,7 +64,9 @@ def test_temporaries_stay_below_two_vectors():
     working = jax.ShapeDtypeStruct((sector_of(H.basis).layout.length,), H.dtype)
     for lowered in (
         jax.jit(lambda H, psi: H @ psi).lower(H, flat),
-        lanczos._step.lower(linear_map(H).kernel(), working, working, np.zeros(3)),
+        lanczos._step.lower(
+            linear_map(H).kernel(), working, working, lanczos.Scalars.initial(linear_map(H))
+        ),
     ):
         assert lowered.compile().memory_analysis().temp_size_in_bytes <= 2 * 16 * H.shape[0]
 
@@ -157,9 +158,8 @@ def test_lowering_for_accelerators(platform, dtype):
         (lambda H, psi: H @ psi, (H, flat)),
         (
             lanczos._step,
-            (linear_map(H).kernel(), working, working, np.zeros(3, np.finfo(dtype).dtype)),
+            (linear_map(H).kernel(), working, working, lanczos.Scalars.initial(linear_map(H))),
         ),
-        (updates.add_product, (linear_map(H).kernel(), working, working)),
     ):
         leaves, tree = jax.tree.flatten(arguments)
         on_leaves = jax.jit(lambda *leaves, f=function, tree=tree: f(*tree.unflatten(leaves)))

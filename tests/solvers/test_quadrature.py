@@ -1,16 +1,12 @@
-import itertools
-
+import jax
 import numpy as np
 import pytest
 from toy_dynamics import Toy, random_hermitian, random_state
 
 from jaxanyons.interface.protocols import linear_map
-from jaxanyons.solvers.quadrature import (
-    ResolventBound,
-    gauss_rule,
-    lanczos_coefficients,
-    spectral_range,
-)
+from jaxanyons.solvers.quadrature import lanczos_coefficients
+from jaxanyons.solvers.spectral_range import spectral_range, traced_spectral_range
+from jaxanyons.solvers.tridiagonal import Resolvent, gauss_rule
 
 MATRIX, PSI = random_hermitian(40), 3 * random_state(40)
 H = Toy(MATRIX)
@@ -19,7 +15,7 @@ WEIGHTS = np.abs(VECTORS.conj().T @ PSI) ** 2
 
 
 def spectral_measure(H, vector, steps):
-    poles, weights = gauss_rule(list(itertools.islice(lanczos_coefficients(H, vector), steps)))
+    poles, weights = gauss_rule(list(lanczos_coefficients(H, vector + 0, [steps])))
     return poles, weights * np.linalg.norm(vector) ** 2
 
 
@@ -49,11 +45,12 @@ def test_a_krylov_space_that_closes(amplitudes):
 
 def test_the_bound_on_the_resolvent_holds_and_is_nearly_reached():
     z = np.linspace(-2.5, 2.5, 200) + 0.05j
-    exact, bound, run = 1 / (z[:, None] - LEVELS) @ WEIGHTS / 9, ResolventBound(z), []
-    for pair in itertools.islice(lanczos_coefficients(H, H.embed(PSI)), 35):
+    exact, bound, run = 1 / (z[:, None] - LEVELS) @ WEIGHTS / 9, Resolvent(z), []
+    for pair in lanczos_coefficients(H, H.embed(PSI), [10, 35]):
         run.append(pair)
         bound.add(*pair)
         poles, weights = gauss_rule(run)
+        np.testing.assert_allclose(bound.value, 1 / (z[:, None] - poles) @ weights, rtol=1e-11)
         error = 0.05 * np.abs(1 / (z[:, None] - poles) @ weights - exact)
         assert (error <= bound.error + 1e-14).all()
         assert (error / (bound.error + 1e-14)).max() > 0.5
@@ -66,7 +63,9 @@ def test_the_coefficients_scale_with_the_unit_of_energy(unit):
     assert weights @ (poles / unit) ** 4 == pytest.approx(WEIGHTS @ LEVELS**4, rel=1e-5)
 
 
-def test_the_range_holds_the_spectrum_closely():
-    low, high = spectral_range(H, 20)
+@pytest.mark.parametrize("find", [spectral_range, jax.jit(traced_spectral_range, static_argnums=1)])
+def test_the_range_holds_the_spectrum_closely(find):
+    np.testing.assert_allclose(find(Toy(np.diag([2.0, 2, 3])), 20), [1.99, 3], atol=1e-9)
+    low, high = find(H, 20)
     assert LEVELS[0] - 0.2 < low < LEVELS[0]
     assert LEVELS[-1] < high < LEVELS[-1] + 0.2

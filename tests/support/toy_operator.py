@@ -34,6 +34,9 @@ class ToyKernel(NamedTuple):
     def accumulate(self, vector, start):
         return start + self.apply(vector)
 
+    def scaled(self, factor):
+        return self._replace(matrix=factor * self.matrix)
+
     def random(self, key):
         return self.used * jax.random.normal(key, self.used.shape, self.matrix.dtype)
 
@@ -106,8 +109,11 @@ class ToyOperator:
         if not np.allclose(matrix, matrix.conj().T, atol=1e-6):
             raise ValueError("H is not Hermitian")
 
-    def term_bounds(self):
-        return self.norm_bound()[None]
+    def weakest_term(self):
+        return self.norm_bound()
+
+    def distance(self, other):
+        return ToyOperator(self.matrix - other.matrix).norm_bound()
 
     def norm_bound(self):
         return jnp.abs(self.matrix).sum(axis=1).max(initial=0)

@@ -10,7 +10,6 @@ from ...interface.protocols import linear_map
 from ...solvers.eigen.eigsh import eigsh
 from ...solvers.eigen.sweep import sweep
 from ...solvers.precision import epsilon
-from ...solvers.scales import weakest_term
 from .. import building, output, paths
 
 
@@ -31,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
         energy_texts(
             np.concatenate(energies),
             max(found.max(initial=0) for found in residuals),
-            unit=float(weakest_term(operator)),
+            unit=float(operator.weakest_term()),
             rounding=epsilon(operator.space.dtype) * float(operator.norm_bound()),
         )
     )

@@ -1,4 +1,7 @@
-"""The ground state by thick-restart Lanczos in one loop on the device, for `jit` and `vmap`."""
+"""The ground state by thick-restart Lanczos in one loop on the device, for `jit` and `vmap`.
+
+The steps and restarts are those of `thick_restart.py`. One level needs no locking and no rounds.
+"""
 
 from typing import NamedTuple
 
@@ -7,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...common.types import Array
 from ...interface.protocols import Kernel
+from .. import lanczos
 from ..scales import Scales
-from ..vectors import dot, norm
-from . import krylov_basis as stack
+from ..vectors import norm
+from . import krylov_basis
 
 # The basis, and the Ritz vectors that it keeps at a restart.
 _ROWS, _RETAINED = 16, 6
@@ -20,80 +23,83 @@ VECTORS = _ROWS + 6
 
 
 class _State(NamedTuple):
-    """`matrix` is the lower triangle of H among the rows and `vector`, which is the next row."""
+    """Energies are in the unit of `scalars`.
+
+    Attributes:
+        matrix: the lower triangle of H among the rows and `current`.
+        used: the rows in use. It stops growing once the Krylov space has closed.
+    """
 
     basis: jax.Array
-    vector: jax.Array
+    previous: jax.Array
+    current: jax.Array
+    scalars: lanczos.Scalars
     matrix: jax.Array
+    used: jax.Array
     scales: Scales
 
 
-def search(
-    kernel: Kernel, start: jax.Array, scales: Scales, bound: Array, max_matvecs: int
-) -> tuple[jax.Array, jax.Array]:
-    """The energy and the working vector, both NaN if the search fails. `bound` is at least ‖H‖."""
-    real = np.finfo(start.dtype).dtype
-    scales = Scales(*(jnp.asarray(value, real) for value in scales))
-    return _search(kernel, start, scales, jnp.asarray(bound, real), jnp.int32(max_matvecs))
+def _extend(kernel: Kernel, j: jax.Array, state: _State) -> _State:
+    following, scalars = lanczos.step(kernel, state.previous, state.current, state.scalars)
+    basis, projected, scalars = krylov_basis.extended(
+        state.basis, j, state.current, following, scalars
+    )
+    (alpha, beta), is_open = scalars.history[-1], state.scalars.length > 0
+    scales = jax.tree.map(
+        lambda new, old: jnp.where(is_open, new, old),
+        state.scales.with_step(alpha, beta),
+        state.scales,
+    )
+    scalars = scalars.with_last_step(alpha, beta := jnp.where(beta > scales.goal(0) / 4, beta, 0))
+    row, column = np.indices(state.matrix.shape, np.int32, sparse=True)
+    entries = jnp.where(row == j, alpha, beta) * ((column == j) & (row >= j) & (row <= j + 1))
+    vectors, used = (state.current, projected.vector), jnp.where(is_open, j + 1, state.used)
+    return _State(basis, *vectors, scalars, state.matrix + entries, used, scales)
+
+
+def _restart(state: _State, shards: int) -> tuple[_State, jax.Array]:
+    """With the lowest Ritz vectors as the first rows; and whether the lowest has converged."""
+    above_all = jnp.where(state.scales.norm > 0, 3 * state.scales.norm, 1)
+    unused = jnp.diag(jnp.where(np.arange(_ROWS, dtype=np.int32) < state.used, 0, above_all))
+    lower = state.matrix[:-1, :-1]
+    values, vectors = jnp.linalg.eigh(lower + jnp.tril(lower, -1).T + unused)
+    values, vectors = values[:_RETAINED], vectors[:, :_RETAINED]
+    couplings, scales = state.matrix[-1, -2] * vectors[-1], state.scales.with_level(values[0])
+    state = state._replace(
+        basis=krylov_basis.rotate(state.basis, vectors.T, shards),
+        previous=0 * state.previous,
+        scalars=state.scalars._replace(coupling=0 * state.scalars.coupling),
+        matrix=jnp.asarray(krylov_basis.arrowhead(values, couplings, _ROWS + 1)),
+        scales=scales,
+    )
+    return state, ~(abs(couplings[0]) > scales.goal(values[0]) / 2)
 
 
 @jax.jit
-def _search(
-    kernel: Kernel, start: jax.Array, scales: Scales, bound: jax.Array, max_matvecs: jax.Array
+def search(
+    kernel: Kernel, start: jax.Array, first: lanczos.Scalars, scales: Scales, max_matvecs: np.int32
 ) -> tuple[jax.Array, jax.Array]:
-    real = start.real.dtype
-    rows = np.arange(_ROWS + 1, dtype=np.int32)
-    # In units of the bound, no square overflows or underflows.
-    unit = jnp.where(bound > 0, bound, 1)
-    scales = scales._replace(weakest=scales.weakest / unit, norm=scales.norm / unit)
+    """The energy and the working vector, both NaN if the search fails. `scales` are real arrays."""
+    Loop = tuple[_State, jax.Array, jax.Array]
 
-    def product(vector: jax.Array) -> jax.Array:
-        return kernel.apply(vector) * (1 / unit)
+    def cycle(loop: Loop) -> Loop:
+        state, matvecs, _ = loop
+        kept = jnp.where(matvecs == 0, 0, _RETAINED).astype(jnp.int32)
+        state = lax.fori_loop(kept, jnp.int32(_ROWS), lambda j, s: _extend(kernel, j, s), state)
+        state, converged = _restart(state, kernel.shards)
+        return state, matvecs + _ROWS - kept, converged
 
-    def step(j: jax.Array, carry: tuple[_State, jax.Array, jax.Array]) -> tuple:
-        (basis, vector, matrix, scales), alive, length = carry
-        basis, image = stack.with_row(basis, j, vector), product(vector)
-        # With its two large parts gone, one sweep is enough for the rest of the image.
-        before = jnp.maximum(j - 1, 0)
-        alpha, coupling = dot(vector, image).real, matrix[j, before]
-        image -= alpha * vector + coupling * stack.row(basis, before)
-        vector, (rest, beta, _) = stack.orthonormalise(basis, j + 1, image)
-        alpha += rest
-        # After an invariant subspace is found, the remaining rows are decoupled and ignored.
-        stepped = scales.with_step(alpha, beta)
-        scales = jax.tree.map(lambda new, old: jnp.where(alive, new, old), stepped, scales)
-        length = jnp.where(alive, j + 1, length)
-        alive &= beta > scales.goal(0) / 4
-        column = jnp.where(rows == j, alpha, jnp.where(alive & (rows == j + 1), beta, 0))
-        matrix += jnp.where(rows[:-1] == j, column[:, None], 0)
-        return _State(basis, vector, matrix, scales), alive, length
-
-    def cycle(carry: tuple[_State, jax.Array, jax.Array]) -> tuple:
-        state, matvecs, _ = carry
-        first = jnp.where(matvecs == 0, 0, _RETAINED).astype(jnp.int32)
-        (basis, vector, matrix, scales), _, length = lax.fori_loop(
-            first, jnp.int32(_ROWS), step, (state, jnp.bool_(True), first)
-        )
-        above_all = jnp.where(scales.norm > 0, 3 * scales.norm, 1)
-        ignored = jnp.diag(jnp.where(rows[:-1] < length, 0, above_all))
-        inner = matrix[:-1] + jnp.tril(matrix[:-1], -1).T + ignored
-        values, vectors = (part[..., :_RETAINED] for part in jnp.linalg.eigh(inner))
-        couplings, scales = matrix[-1, -1] * vectors[-1], scales.with_level(values[0])
-        arrow = jnp.vstack([jnp.diag(values), couplings])
-        matrix = jnp.pad(arrow, (0, _ROWS - _RETAINED))
-        going = abs(couplings[0]) > scales.goal(values[0]) / 2
-        state = _State(stack.rotate(basis, vectors.T, kernel.shards), vector, matrix, scales)
-        return state, matvecs + _ROWS - first, going
-
+    scales = scales._replace(weakest=scales.weakest / first.unit, norm=scales.norm / first.unit)
     # Made from `start`, the basis is split over devices as that is.
     basis = jnp.broadcast_to(0 * start.real, (_ROWS, 2, start.size))
-    state = _State(basis, start / norm(start), jnp.zeros((_ROWS + 1, _ROWS), real), scales)
-    state, _, going = lax.while_loop(
-        lambda carry: carry[2] & (carry[1] < max_matvecs),
-        cycle,
-        (state, jnp.int32(0), jnp.bool_(True)),
+    matrix, none = jnp.zeros((_ROWS + 1, _ROWS + 1), basis.dtype), jnp.int32(0)
+    state = _State(basis, 0 * start, start / norm(start), first, matrix, none, scales)
+    state, _, converged = lax.while_loop(
+        lambda loop: ~loop[2] & (loop[1] < max_matvecs), cycle, (state, none, jnp.bool_(False))
     )
-    vector = stack.row(state.basis, np.int32(0))
-    energy, residual = stack.rayleigh(vector, product(vector))
-    verdict = jnp.where(~going & state.scales.accepts(energy, residual), real.type(1), np.nan)
-    return verdict * energy * unit, verdict * vector
+    vector = krylov_basis.row(state.basis, np.int32(0))
+    vector /= norm(vector)
+    energy, residual = lanczos.step(kernel, 0 * vector, vector, first)[1].history[-1]
+    accepted = converged & state.scales.accepts(energy, residual)
+    verdict = jnp.where(accepted, basis.dtype.type(1), np.nan)
+    return verdict * energy * first.unit, verdict * vector

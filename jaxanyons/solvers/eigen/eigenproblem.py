@@ -67,7 +67,7 @@ class Search(Protocol):
         """The latest estimate of the residual, over ‖H‖."""
 
     def advance(self) -> None:
-        """Do one product with H."""
+        """Queue one product with H. The host waits for the device only now and then."""
 
     def levels(self) -> tuple[np.ndarray, np.ndarray, list[LazyVector]]:
         """The energies, true residuals and working vectors, once `finished`."""

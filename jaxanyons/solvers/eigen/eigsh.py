@@ -24,6 +24,8 @@ from . import dense, thick_restart, two_pass
 from .eigenproblem import LazyVector, Search, Task, require_representable
 
 MATVECS_PER_LEVEL = 50_000
+# That of the checkpoint of a search.
+FORMAT_VERSION = 3
 # Below this dimension LAPACK has finished before Lanczos would have compiled.
 _LANCZOS_FROM = 1000
 
@@ -81,7 +83,9 @@ def eigsh(
         raise TypeError("eigsh cannot run under jit, vmap or grad, but start is traced")
     if start is not None:
         task = dataclasses.replace(task, guess=checked_state(operator.space, start, "start"))
-    with Checkpoint(checkpoint, operator, task.job("eigsh"), checkpoint_every) as saves:
+    with Checkpoint(
+        checkpoint, operator, task.job("eigsh"), checkpoint_every, version=FORMAT_VERSION
+    ) as saves:
         result = solve(operator, task, saves)
     if task.states:
         check_states(operator, task.k, task.tol, task.seed, max_matvecs, max_vectors)
@@ -137,7 +141,7 @@ def plan(
     if not small:
         job = "The ground state" if k == 1 else f"Finding {k} levels"
         remedy = "" if k == 1 else "Fewer levels need less."
-        hidden = hidden_copies(H) * (1 if k == 1 else 2)  # a sweep reads several rows at a time
+        hidden = hidden_copies(H) * (1 if k == 1 else 2)  # Gram-Schmidt reads several rows
         H.budget().require(least * sharing + hidden, job, remedy)
         if most > least:
             # A quarter of the memory is left to the runtime and to the user.

@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ...arrays.traced import in_traced_code
@@ -11,6 +12,7 @@ from ...common.arguments import integer
 from ...common.errors import ConvergenceError
 from ...interface.protocols import Kernel, LinearMap, OperatorLike, linear_map
 from ...storage.checkpoint import Checkpoint
+from ..lanczos import Scalars
 from ..precision import tolerance
 from ..random_vectors import random_on_device
 from ..scales import Scales
@@ -97,16 +99,17 @@ def _expectation(kernel: Kernel, vector: jax.Array) -> jax.Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _ground_state(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Array]:
     """The energy and the working vector."""
-    tol, seed, max_matvecs = settings
+    (tol, seed, max_matvecs), real = settings, np.finfo(H.space.dtype).dtype
     if in_traced_code(H):
         job = "ground_energy under jit or vmap"
         vectors = compiled_search.VECTORS + 3 * hidden_copies(H)
         H.budget().require(vectors, job, "A plain call needs 3.")
         kernel, limit = H.kernel(), min(max_matvecs or MATVECS_PER_LEVEL, 2**30)
         start = random_on_device(kernel, seed)
-        return compiled_search.search(kernel, start, Scales.of(H, tol), H.norm_bound(), limit)
+        scales = Scales._make(jnp.asarray(scale, real) for scale in Scales.of(H, tol))
+        return compiled_search.search(kernel, start, Scalars.initial(H), scales, np.int32(limit))
     H.require_hermitian()  # under `grad`, the couplings have values only now
-    task, real = plan(H, tol=tol, seed=seed, max_matvecs=max_matvecs), np.finfo(H.space.dtype).dtype
+    task = plan(H, tol=tol, seed=seed, max_matvecs=max_matvecs)
     try:
         result = solve_densely(H, task) if task.dense else None
     except ConvergenceError as error:

@@ -5,6 +5,7 @@ would split a whole complex basis into a copy at the start of every program.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +13,18 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from ...arrays.gathers import SameArray
+from ...arrays.traced import numpy_for
 from ...common.types import Array
-from ..vectors import HIGHEST, dot, norm, sums
+from ..lanczos import Scalars, inverse
+from ..vectors import HIGHEST, norm, sums
 
 # Rows that share one pass over the vector. The number of rows is a multiple of this.
 BLOCK = 4
 # Columns rotated at a time, so that a restart needs no second basis. A CPU wants them in its cache.
 _COLUMNS, _MOST_TURNS = 2048, 256
-# A sweep that removes more than this share of what it leaves is repeated, at most _SWEEPS times.
-_NEGLIGIBLE_SHARE, _SWEEPS = 1e-4, 5
+# Gram-Schmidt is repeated while it removes more than this share of what it leaves.
+_NEGLIGIBLE_SHARE, _MOST_PASSES = 1e-4, 5
 
 
 def empty_basis(rows: int, like: jax.Array) -> jax.Array:
@@ -75,39 +79,89 @@ def _remove_block(
     return vector, overlaps
 
 
-def orthonormalise(
-    basis: jax.Array, count: Array | np.int32, vector: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Make `vector` orthonormal to the first `count` rows. Returns it and [α, β, removed].
+class Projected(NamedTuple):
+    """A vector from which the rows of a basis were projected out.
 
-    α is its overlap with the last of them, `removed` the length of its part in all of them, and β
-    the length that was left: 0 if only rounding errors were.
+    Attributes:
+        length: what is left of it; 0 if only rounding errors are.
+        along_last: its overlap with the last of the rows.
+        removed: the length of its part in all of them.
+    """
+
+    vector: jax.Array
+    length: jax.Array
+    along_last: jax.Array
+    removed: jax.Array
+
+
+def project_out(
+    basis: jax.Array,
+    count: Array | np.int32,
+    vector: jax.Array,
+    length: Array | None = None,
+    wanted: jax.Array | bool = True,
+) -> Projected:
+    """Gram-Schmidt against the first `count` rows, repeated until it removes next to nothing.
+
+    If it is not `wanted`, nothing is read, and the vector keeps its `length`.
     """
     rows, zero = jnp.asarray(count, jnp.int32), jnp.zeros((), basis.dtype)
+    Sums = tuple[jax.Array, jax.Array, jax.Array]
+    State = tuple[jax.Array, jax.Array, Projected]
 
-    def block(index: jax.Array, carry: tuple) -> tuple:
-        vector, alpha, square = carry
+    def block(index: jax.Array, sums: Sums) -> Sums:
+        vector, along_last, square = sums
         vector, overlaps = _remove_block(basis, index * BLOCK, rows, vector)
         last = index * BLOCK + np.arange(BLOCK, dtype=np.int32) == rows - 1
-        alpha += jnp.where(last, overlaps.real, 0).sum()
-        return vector, alpha, square + (abs(overlaps) ** 2).sum()
+        along_last += jnp.where(last, overlaps.real, 0).sum()
+        return vector, along_last, square + (abs(overlaps) ** 2).sum()
 
-    def sweep(state: tuple) -> tuple:
-        number, _, vector, alpha, _, removed = state
-        blocks = (rows + BLOCK - 1) // BLOCK
-        vector, alpha, square = lax.fori_loop(jnp.int32(0), blocks, block, (vector, alpha, zero))
-        length, taken = norm(vector), jnp.sqrt(square)
-        settled = taken <= _NEGLIGIBLE_SHARE * length
-        return number + 1, settled, vector, alpha, length, jnp.maximum(removed, taken)
+    def one_pass(state: State) -> State:
+        number, _, old = state
+        vector, along_last, square = lax.fori_loop(
+            jnp.int32(0), (rows + BLOCK - 1) // BLOCK, block, (old.vector, old.along_last, zero)
+        )
+        length, removed = norm(vector), jnp.sqrt(square)
+        new = Projected(vector, length, along_last, jnp.maximum(old.removed, removed))
+        return number + 1, removed <= _NEGLIGIBLE_SHARE * length, new
 
-    state = (jnp.int32(0), jnp.bool_(False), vector, zero, zero, zero)
-    state = lax.while_loop(lambda s: (s[0] < _SWEEPS) & ~s[1], sweep, state)
-    _, settled, vector, alpha, beta, removed = state
-    beta = jnp.where(settled | jnp.isnan(beta), beta, 0)
-    return vector * jnp.where(beta > 0, 1 / beta, 0), jnp.stack([alpha, beta, removed])
+    given = Projected(vector, zero if length is None else jnp.asarray(length), zero, zero)
+    _, done, result = lax.while_loop(
+        lambda state: (state[0] < _MOST_PASSES) & ~state[1],
+        one_pass,
+        (jnp.int32(0), jnp.logical_not(wanted), given),
+    )
+    return result._replace(length=jnp.where(done | jnp.isnan(result.length), result.length, 0))
 
 
-orthonormalise_in_place = jax.jit(orthonormalise, donate_argnums=2)
+@functools.partial(jax.jit, donate_argnums=2)
+def orthonormalised(basis: jax.Array, count: Array | np.int32, vector: jax.Array) -> jax.Array:
+    """`vector`, in its buffer, with length 1 and orthogonal to the first `count` rows."""
+    projected = project_out(basis, count, vector)
+    return projected.vector * inverse(projected.length)
+
+
+def extended(
+    basis: jax.Array,
+    index: Array | np.int32,
+    previous: jax.Array,
+    current: jax.Array,
+    scalars: Scalars,
+    reorthogonalise: jax.Array | bool = True,
+) -> tuple[jax.Array, Projected, Scalars]:
+    """After a Lanczos step: its vector as row `index`, the next one, and α and β corrected."""
+    basis = with_row(basis, index, previous * inverse(scalars.previous_length))
+    following = project_out(basis, index + 1, current, scalars.length, reorthogonalise)
+    alpha = scalars.history[-1, 0] + following.along_last
+    return basis, following, scalars.with_last_step(alpha, following.length)
+
+
+def arrowhead(values: SameArray, couplings: SameArray, size: int) -> SameArray:
+    """The lower triangle of H among some Ritz vectors and the next Lanczos vector, padded."""
+    xp, count = numpy_for(values), len(values)
+    return xp.pad(
+        xp.vstack([xp.diag(values), couplings]), ((0, size - count - 1), (0, size - count))
+    )
 
 
 def _product(rotation: jax.Array, part: jax.Array) -> jax.Array:
@@ -140,11 +194,3 @@ def rotate(basis: jax.Array, rotation: Array, shards: int = 1) -> jax.Array:
     if tail := length % width:
         basis = turn(length - tail, tail, basis)
     return basis.reshape(rows, 2, shards * length)
-
-
-@jax.jit
-def rayleigh(vector: jax.Array, image: jax.Array) -> jax.Array:
-    """[E, ‖Hv - Ev‖ / ‖v‖] from v and its image Hv, with E = <v|H|v> / <v|v>."""
-    length = norm(vector)
-    energy = dot(vector, image).real / length**2
-    return jnp.stack([energy, norm(image - energy * vector) / length])

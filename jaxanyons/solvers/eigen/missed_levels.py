@@ -9,52 +9,45 @@ basis and no orthogonality, and ends long before any Ritz vector has converged.
 import dataclasses
 import math
 
+from ..tridiagonal import next_pivot
+
 # A level is missed only if the start held less than this share of its usual amplitude: a chance of
 # the square of this number.
-_CLEARANCE = 1e-5
-# The states already found grow back in the Lanczos vectors, and are removed at this amplitude.
-_LARGEST_LEAK = 1e-3
+_LEAST_AMPLITUDE = 1e-5
 
 
 @dataclasses.dataclass
 class Exclusion:
-    """The scalars of that argument.
+    """The numbers of that argument, for a recurrence that is kept orthogonal to the found states.
 
     Attributes:
         ceiling: the highest energy at which a further level would matter.
-        lowest: the lowest level found, which grows back fastest.
         steps_left: until the attempt is given up.
-        pivots: the last of the LDLᵀ factors of T - ceiling and T - lowest; T is the Lanczos matrix.
+        pivot, beta: the last of the LDLᵀ factors of T - ceiling, and of the Lanczos matrix T.
         growth: log |p_j(ceiling)|.
-        leak: a bound on the amplitude of the found states in the latest vector.
     """
 
     ceiling: float
-    lowest: float
     steps_left: int
-    pivots: list[float] = dataclasses.field(default_factory=lambda: [1.0, 1.0])
+    pivot: float = 1.0
     beta: float = 0.0
     growth: float = 0.0
-    leak: float = 0.0
 
-    def advance(self, alpha: float, beta: float, residual: float) -> None:
-        """Take a Lanczos step. `residual` is that of the found states."""
-        pairs = zip((self.ceiling, self.lowest), self.pivots, strict=True)
-        self.pivots = [alpha - energy - self.beta**2 / pivot for energy, pivot in pairs]
+    def add(self, alpha: float, beta: float) -> None:
+        """Take the next Lanczos coefficients."""
+        self.pivot = next_pivot(self.pivot, alpha - self.ceiling, self.beta)
         self.beta, self.steps_left = beta, self.steps_left - 1
-        if min(self.pivots) > 0 and beta > 0:
-            self.growth += math.log(self.pivots[0] / beta)
-            self.leak = (self.leak * self.pivots[1] + residual) / beta
+        if self.pivot > 0 and beta > 0:
+            self.growth += math.log(self.pivot / beta)
+
+    def share_missed(self, dim: int) -> float:
+        """The most that a missed state can have of its usual amplitude, over what is accepted."""
+        return math.sqrt(dim) / _LEAST_AMPLITUDE * math.exp(-self.growth) if self.beta else 0.0
 
     def proven(self, dim: int) -> bool:
-        enough = math.log(math.sqrt(dim) / _CLEARANCE)
-        return min(self.pivots) > 0 and (self.beta == 0 or self.growth >= enough)
+        return self.pivot > 0 and self.share_missed(dim) <= 1
 
     @property
     def failed(self) -> bool:
         """Whether a Ritz value has fallen below the ceiling, or the steps have run out."""
-        return min(self.pivots) <= 0 or self.steps_left <= 0
-
-    @property
-    def leaking(self) -> bool:
-        return self.leak > _LARGEST_LEAK
+        return self.pivot <= 0 or self.steps_left <= 0

@@ -16,7 +16,7 @@ from ...runtime.devices import checked_devices
 from ...runtime.progress import progress_bar
 from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from ...storage.signals import Interrupted
-from .eigsh import check_states, plan, solve
+from .eigsh import FORMAT_VERSION, check_states, plan, solve
 
 
 def sweep(
@@ -70,7 +70,9 @@ def sweep(
     # One sector stands for the system, so that a run resumes whichever sector H was built in.
     system = operator.in_sector(operator.space.momenta()[0])
     with (
-        Checkpoint(checkpoint, system, task.job("sweep"), checkpoint_every) as saves,
+        Checkpoint(
+            checkpoint, system, task.job("sweep"), checkpoint_every, version=FORMAT_VERSION
+        ) as saves,
         progress_bar("sectors", len(sectors)) as bar,
     ):
         saves.save({}, {})

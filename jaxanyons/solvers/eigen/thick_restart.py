@@ -1,8 +1,13 @@
-"""Several levels by thick-restart Lanczos (Wu and Simon), with their multiplicities.
+"""Several levels, with their multiplicities, by thick-restart Lanczos.
 
-The Krylov space of one vector holds one state of each level. So the search runs in rounds: each
-starts from a new random vector, orthogonal to the states locked so far, and locks what it finds
-among the lowest k. It ends when an `Exclusion`, or else a whole round, finds no further state.
+See Wu and Simon, SIAM J. Matrix Anal. Appl. 22, 602 (2000). The Krylov space of one vector holds
+one state of each level, so the search runs in rounds:
+
+1. Start from a new random vector, orthogonal to the states that are locked so far.
+2. Add Lanczos vectors to the basis. When it is full, keep only its lowest Ritz vectors, and go on.
+3. Once those among the lowest k have converged, lock them.
+
+The search ends when an `Exclusion`, or else a whole round, finds no further state.
 """
 
 import dataclasses
@@ -13,12 +18,12 @@ from collections.abc import Iterable, Mapping
 import jax
 import numpy as np
 
+from ...common.types import Array
 from ...interface.protocols import LinearMap
-from ..quadrature import lanczos_step
+from ..lanczos import Recurrence, steps_to_convergence
 from ..random_vectors import random_vector
 from ..scales import Scales
-from ..updates import add_product, rescale
-from . import krylov_basis as stack
+from . import krylov_basis
 from .eigenproblem import (
     LazyVector,
     SavedData,
@@ -30,13 +35,17 @@ from .eigenproblem import (
     start_vector,
 )
 from .missed_levels import Exclusion
-from .orthogonality import Overlaps
+from .reorthogonalisation import ALWAYS, Overlaps, extended_basis
 
 # A Ritz pair with a residual below this part of its height over the k-th level rules out a missed
 # level, unless the start vector held this much less of it: a chance of the square of this number.
-_CLEARANCE = 1e-6
+_LEAST_AMPLITUDE = 1e-6
 # Rounding can set two copies of a level apart by this many ε ‖H‖.
 _TIE = 64
+# The overlap allowed among the rows, and between the locked states and the vectors of an exclusion.
+_LARGEST_OVERLAP, _LARGEST_LOCKED_OVERLAP = 1e-9, 1e-3
+# The steps of a round before its first test of convergence.
+_FIRST_TEST = 16
 _SAVED = ("matvecs", "round", "count", "error")
 
 
@@ -46,7 +55,7 @@ def _beside(k: int, states: bool) -> int:
 
 
 def _whole_blocks(rows: int) -> int:
-    return -(-rows // stack.BLOCK) * stack.BLOCK
+    return -(-rows // krylov_basis.BLOCK) * krylov_basis.BLOCK
 
 
 def vector_range(k: int, states: bool) -> tuple[int, int]:
@@ -56,30 +65,33 @@ def vector_range(k: int, states: bool) -> tuple[int, int]:
 
 
 class ThickRestart:
-    """The rows of `basis` are the locked states, then the round's Krylov vectors up to `count`.
+    """A `Search` for the lowest k levels.
 
-    `matrix` is the lower triangle of H among those vectors and `vector`, which is to be the next
-    row. Its entries for the locked rows are unused. `previous` is the Lanczos vector before
-    `vector`, or else a spare buffer.
+    Attributes:
+        basis: the locked states, then the round's vectors up to row `count`, and then those of the
+            steps that the host has yet to read.
+        matrix: the lower triangle of H among the first `count` rows and the vector after them.
+        locked: the energies of the locked states.
+        goal: the residual at which a state is locked.
+        in_round: whether the recurrence has the next vector of a round or an exclusion.
     """
 
     basis: jax.Array
+    lanczos: Recurrence
+    overlaps: Overlaps
 
     def __init__(self, H: LinearMap, task: Task) -> None:
-        self.H, self.task, self.kernel = H, task, H.kernel()
-        self.k = min(task.k, H.space.dim)
+        self.H, self.task, self.k = H, task, min(task.k, H.space.dim)
         # These shapes depend on the task alone, so all the sectors of a sweep share their code.
-        self.rows = (task.vectors - _beside(task.k, task.states)) // stack.BLOCK * stack.BLOCK
-        self.matvecs = self.round = self.count = self.restarted_at = 0
-        self.scales, self.error = Scales.of(H, task.tol), math.inf
-        self.locked, self.residuals = np.zeros(0), np.zeros(0)
-        self.matrix = np.zeros((self.rows + 1, self.rows + 1))
-        self.converged = self.exhausted = self.finished = False
-        self.overlaps = Overlaps(np.zeros(0), np.zeros(0))
+        self.rows = task.vectors - _beside(task.k, task.states)
+        self.rows -= self.rows % krylov_basis.BLOCK
+        self.matvecs = self.round = self.count = self.unread = self.next_test = 0
+        self.scales, self.error, self.goal = Scales.of(H, task.tol), math.inf, 0.0
+        self.locked: np.ndarray = np.zeros(0)
+        self.matrix: np.ndarray = np.zeros((self.rows + 1, self.rows + 1))
+        self.converged = self.exhausted = self.finished = self.in_round = False
         self.exclusion: Exclusion | None = None
-        self.vector: jax.Array | None = None
-        self.previous: jax.Array | None = None
-        self.goal = 0.0
+        self.noise: Array | float = 1.0
 
     @property
     def _retained(self) -> int:
@@ -92,217 +104,276 @@ class ThickRestart:
         return self.matvecs + self.k >= self.task.max_matvecs
 
     def advance(self) -> None:
-        vector = self._start_round() if self.vector is None else self.vector
-        if self.exclusion is None:
-            self._extend(vector)
-        else:
-            self._exclude(vector, self.exclusion)
+        if not self.in_round:
+            self._start_round()
+        # An exclusion keeps no vector, and overwrites the row after the locked ones.
+        row = self.count + self.unread * (self.exclusion is None)
+        self._step(row)
+        is_full = self.exclusion is None and row + 1 >= min(self.rows, self.H.space.dim)
+        if self.unread >= self.next_test or is_full or self._out_of_matvecs:
+            pairs, self.unread = self.lanczos.read(), 0
+            if self.exclusion is None:
+                self._take_steps(pairs)
+            else:
+                self._exclude(pairs, self.exclusion)
 
-    def _start_round(self) -> jax.Array:
+    def _start_round(self) -> None:
         if self.round:
+            self.lanczos.release()
             start = random_vector(self.H, self.task.seed, self.round)
         else:
             start = start_vector(self.H, self.task)
-        if not hasattr(self, "basis"):
-            self.basis = stack.empty_basis(self.rows, start)
-        self.count = self.restarted_at = len(self.locked)
-        self.round += 1
-        self.matrix[:] = 0
-        self.overlaps.restart()
-        return self._sweep(start, self.count)[0]
+            self.basis = krylov_basis.empty_basis(self.rows, start)
+        self.count, self.error = len(self.locked), math.inf
+        self.matrix = krylov_basis.arrowhead(self.locked, 0 * self.locked, self.rows + 1)
+        self._start_from(krylov_basis.orthonormalised(self.basis, np.int32(self.count), start))
+        # The very first step shows the scale of H.
+        self.round, self.next_test = self.round + 1, _FIRST_TEST if self.round else 1
 
-    def _sweep(self, vector: jax.Array, count: int) -> tuple[jax.Array, list[float]]:
-        vector, sizes = stack.orthonormalise_in_place(self.basis, np.int32(count), vector)
-        return vector, np.asarray(sizes).tolist()
+    def _start_from(self, vector: jax.Array) -> None:
+        if hasattr(self, "lanczos"):
+            self.lanczos.start_from(vector)
+        else:
+            self.lanczos = Recurrence(self.H, vector)
+        self._reset_overlaps()
 
-    def _spare(self, factor: float) -> jax.Array:
-        """factor × `previous`, in its buffer."""
-        spare, self.previous = self.previous, None
-        return rescale(factor, stack.row(self.basis, np.int32(0)) if spare is None else spare)
+    def _reset_overlaps(self) -> None:
+        lower = self.matrix / self.lanczos.unit
+        self.overlaps = Overlaps.after_restart(lower, self.noise, self.basis.dtype)
+        self.in_round = True
 
-    def _step(self, vector: jax.Array, coupling: float) -> tuple[jax.Array, float, float]:
-        unit = float(self.scales.norm)
-        new, alpha, beta = lanczos_step(self.kernel, vector, self._spare(-coupling), unit)
-        self.previous, self.matvecs = vector, self.matvecs + 1
-        return new, alpha, beta
+    def _step(self, row: int) -> None:
+        lanczos, norm = self.lanczos, float(self.scales.norm)
+        error, allowed = float(self.scales.epsilon) * norm, 0.0
+        if self.exclusion is not None:  # each locked state comes back in by its residual
+            error, allowed = error + self.goal, _LARGEST_LOCKED_OVERLAP
+        elif norm and not len(self.locked):
+            # Orthogonalising discards overlap × β, and the residuals must not show that.
+            allowed = min(self.goal / (4 * norm), _LARGEST_OVERLAP)
+        limits = np.array([norm / lanczos.unit, error / lanczos.unit, allowed], self.basis.dtype)
+        lanczos.advance()
+        state = lanczos.previous, lanczos.current, lanczos.scalars, self.overlaps
+        self.basis, lanczos.current, lanczos.scalars, self.overlaps = extended_basis(
+            self.basis, np.int32(row), *state, limits
+        )
+        self.matvecs, self.unread, self.noise = (
+            self.matvecs + 1,
+            self.unread + 1,
+            self.overlaps.noise,
+        )
 
-    def _extend(self, vector: jax.Array) -> None:
-        """Add a row, and do any restart or locking that follows."""
-        j, chained = self.count, self.count > self.restarted_at
-        self.basis, self.count = stack.with_row(self.basis, np.int32(j), vector), j + 1
-        new, alpha, beta = self._step(vector, self.matrix[j, j - 1] if chained else 0)
+    def _take_steps(self, pairs: list[tuple[float, float]]) -> None:
+        """Enter new α and β in the matrix. Then lock states, restart, or set the next test."""
         if self.matvecs == 1:
-            require_representable(self.H, math.hypot(alpha, beta))
-        self.matrix[j, j], norm = alpha, max(float(self.scales.norm), math.hypot(alpha, beta))
-        # A sweep discards overlap × β from the recurrence, and the residuals must not feel it.
-        allowed = min(self.goal / (4 * norm), 1e-9) if norm and not len(self.locked) else 0.0
-        rounding = float(self.scales.epsilon) * norm
-        due = self.overlaps.advance(self.matrix[: j + 1, : j + 1], beta, rounding, allowed)
-        if due or self.count == self.rows:
-            new, (along, left, removed) = self._sweep(new, self.count)
-            alpha, beta = alpha + beta * along, beta * left
-            if chained:
-                self.overlaps.measured(removed * beta / (norm or 1), allowed)
-        self.vector, beta = new, beta if self.count < self.H.space.dim else 0.0
-        self.scales = self.scales.with_step(alpha, beta)
-        self.matrix[j, j], self.matrix[j + 1, j] = alpha, beta
-        closed = beta <= self.task.tol * norm
-        if self._out_of_matvecs or closed or self.count % stack.BLOCK == 0:
-            self._examine()
+            require_representable(self.H, math.hypot(*pairs[0]))
+        earlier, end = self.error, self.count + len(pairs)
+        for alpha, beta in pairs:
+            j, self.count = self.count, self.count + 1
+            beta = beta if self.count < self.H.space.dim else 0.0
+            self.matrix[j : j + 2, j], self.scales = (
+                (alpha, beta),
+                self.scales.with_step(alpha, beta),
+            )
+            # After a Krylov space has closed, further steps may be meaningless.
+            if self.count == end or beta <= self.task.tol * self.scales.norm:
+                first = len(self.locked)
+                values, vectors = np.linalg.eigh(self.matrix[first : j + 1, first : j + 1], "L")
+                couplings = self.matrix[j + 1, first : j + 1] @ vectors
+                if self._lock_if_converged(values, vectors, couplings):
+                    return
+        goal = self.goal / float(self.scales.norm)
+        self.next_test = steps_to_convergence(earlier, self.error, goal, len(pairs))
+        if self.count == self.rows or self._out_of_matvecs:
+            self._restart(values, vectors, couplings)
+        elif self.next_test + _FIRST_TEST // 2 > self.rows - self.count:
+            self.next_test = self.rows  # a restart is so near that it may as well be the test
+        if self._out_of_matvecs:
+            self._finish(complete=False)
 
-    def _examine(self) -> None:
-        first, count = len(self.locked), self.count
-        values, vectors = np.linalg.eigh(self.matrix[first:count, first:count], UPLO="L")
-        couplings = self.matrix[count, first:count] @ vectors
-        self.scales = self.scales.with_level(np.abs(values).max())
+    def _lock_if_converged(
+        self, values: np.ndarray, vectors: np.ndarray, couplings: np.ndarray
+    ) -> bool:
+        """Whether the round has ended. `couplings` are the residuals of its Ritz pairs."""
+        first, self.scales = len(self.locked), self.scales.with_level(np.abs(values).max())
         lowest = np.sort(np.concatenate([self.locked, values]))[: self.k]
         norm, goal = float(self.scales.norm), float(self.scales.goal(np.abs(lowest).max()))
         margin = min(max(goal, _TIE * float(self.scales.epsilon) * norm), self.task.tol * norm)
-        # Each locked state leaks its residual into the later ones.
+        # The residual of each locked state adds to those of the later ones.
         self.goal = goal = goal / (2 * math.sqrt(self.k))
         # The Ritz values that belong among the lowest k. In a tie the locked level stays.
         ranks = np.searchsorted(self.locked, values + margin, "right") + np.arange(len(values))
         belong = int((ranks < self.k).sum())
         wanted = min(belong, max(self._retained - first - 2, 1))
         if not wanted:
-            goal = max(goal, _CLEARANCE * (values[0] - self.locked[-1]))
+            goal = max(goal, _LEAST_AMPLITUDE * (values[0] - self.locked[-1]))
         worst = float(np.abs(couplings[: max(wanted, 1)]).max())
         self.error = worst / norm if norm else 0.0
-        if worst <= goal:
-            self._lock(values[:wanted], vectors[:, :wanted])
-            # What this round could not see are further copies of the levels that it found.
-            full, below = len(self.locked) == self.k, self.locked[-1] - margin
-            if full and (not wanted or first + wanted == self.H.space.dim or values[0] >= below):
-                self._finish(complete=True)
-            elif self._out_of_matvecs:
-                self._finish(complete=False)
-            elif full and wanted == belong:
-                self.exclusion = self._exclusion(values[values < below][-1])
-        elif self._out_of_matvecs:
-            self._restart(values, vectors, couplings)
-            self._finish(complete=False)
-        elif count == self.rows:
-            self._restart(values, vectors, couplings)
-
-    def _exclusion(self, ceiling: float) -> Exclusion:
-        return Exclusion(float(ceiling), float(self.locked[0]), steps_left=self.matvecs)
-
-    def _exclude(self, vector: jax.Array, exclusion: Exclusion) -> None:
-        """Take a plain Lanczos step in the search for a missed state."""
-        self.vector, alpha, beta = self._step(vector, exclusion.beta)
-        exclusion.advance(alpha, beta, self.goal + float(self.scales.epsilon * self.scales.norm))
-        if exclusion.proven(self.H.space.dim):
+        if worst > goal:
+            return False
+        self._lock(values[:wanted], vectors[:, :wanted])
+        # What this round could not see are further copies of the levels that it found.
+        full, below = len(self.locked) == self.k, self.locked[-1] - margin
+        if full and (not wanted or first + wanted == self.H.space.dim or values[0] >= below):
             self._finish(complete=True)
-            return
-        if exclusion.failed:
-            self.exclusion = self.vector = None
-        elif exclusion.leaking:
-            self.previous, exclusion.leak = self._sweep(vector, self.count)[0], 0.0
-            self.vector, (_, left, _) = self._sweep(self.vector, self.count)
-            exclusion.beta *= left
+        elif self._out_of_matvecs:
+            self._finish(complete=False)
+        elif full and wanted == belong:
+            self.exclusion = Exclusion(float(values[values < below][-1]), self.matvecs)
+        return True
+
+    def _exclude(self, pairs: list[tuple[float, float]], exclusion: Exclusion) -> None:
+        """Take new α and β of the search for a missed state."""
+        dim = self.H.space.dim
+        earlier = exclusion.share_missed(dim)
+        for alpha, beta in pairs:
+            exclusion.add(alpha, beta)
+            if exclusion.proven(dim):
+                self._finish(complete=True)
+                return
+            if exclusion.failed:
+                self.exclusion, self.in_round = None, False
+                break
+        self.next_test = steps_to_convergence(earlier, exclusion.share_missed(dim), 1, len(pairs))
         if self._out_of_matvecs:
             self._finish(complete=False)
 
-    def _rotate(self, rotation: np.ndarray) -> None:
-        padded = np.zeros((self._retained, self.rows), self.basis.dtype)
-        padded[: len(rotation), : rotation.shape[1]] = rotation
-        self.basis = stack.rotate(self.basis, padded, self.kernel.shards)
-
-    def _with_locked(self, vectors: np.ndarray) -> np.ndarray:
-        """The rotation to the locked states followed by some Ritz vectors."""
+    def _rotate(self, ritz_vectors: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> None:
+        """Make the first rows the `chosen` among the locked states and these Ritz vectors."""
         first = len(self.locked)
-        rotation = np.eye(first + vectors.shape[1], self.count)
-        rotation[first:, first:] = vectors.T
-        return rotation
+        rotation = np.eye(first + ritz_vectors.shape[1], self.rows)
+        rotation[first:, first : self.count] = ritz_vectors.T
+        padded = np.zeros((self._retained, self.rows), self.basis.dtype)
+        padded[: len(rotation[chosen])] = rotation[chosen]
+        self.basis = krylov_basis.rotate(self.basis, padded, self.lanczos.kernel.shards)
 
     def _restart(self, values: np.ndarray, vectors: np.ndarray, couplings: np.ndarray) -> None:
-        first = len(self.locked)
-        keep = min(self._retained - first, len(values))
-        self._rotate(self._with_locked(vectors[:, :keep]))
-        self.count = self.restarted_at = first + keep
-        kept = np.arange(first, self.count)
-        self.matrix[:] = 0
-        self.matrix[kept, kept], self.matrix[self.count, kept] = values[:keep], couplings[:keep]
-        self.overlaps.restart()
+        keep = min(self._retained - len(self.locked), len(values))
+        self._rotate(vectors[:, :keep])
+        self.count = len(self.locked) + keep
+        diagonal = np.append(self.locked, values[:keep])
+        last_row = np.append(0 * self.locked, couplings[:keep])
+        self.matrix = krylov_basis.arrowhead(diagonal, last_row, self.rows + 1)
+        self._start_from(self.lanczos.release())
 
     def _lock(self, values: np.ndarray, vectors: np.ndarray) -> None:
         levels, first_round = np.concatenate([self.locked, values]), not len(self.locked)
         lowest = np.argsort(levels, kind="stable")[: self.k]
         if len(values):
-            self._rotate(self._with_locked(vectors)[lowest])
-        self.locked, self.count = levels[lowest], len(lowest)
-        self.vector = self.previous = None
-        if first_round and self.overlaps.skipped:  # the states are only as orthogonal as the rows
+            self._rotate(vectors, lowest)
+        self.locked, self.count, self.in_round = levels[lowest], len(lowest), False
+        if first_round:  # its states are only as orthogonal as its rows were
             for index in map(np.int32, range(self.count)):
-                state = self._sweep(stack.row(self.basis, index), int(index))[0]
-                self.basis = stack.with_row(self.basis, index, state)
+                state = krylov_basis.row(self.basis, index)
+                state = krylov_basis.orthonormalised(self.basis, index, state)
+                self.basis = krylov_basis.with_row(self.basis, index, state)
+                del state
 
     def _finish(self, complete: bool) -> None:
-        """Measure the true energies and residuals of the best rows."""
+        """Measure the energies and residuals of the best rows: α and β of one step from each."""
         values = np.diag(self.matrix)[len(self.locked) : self.count]
         self.best = np.argsort(np.concatenate([self.locked, values]), kind="stable")[: self.k]
-        if complete or self.exclusion is not None:  # a resumed exclusion starts afresh
-            self.vector = None
-        if self.exclusion is not None:
-            self.exclusion = None if complete else self._exclusion(self.exclusion.ceiling)
-        found, image = [], self._spare(0)
-        for index in self.best:
-            state = stack.row(self.basis, np.int32(index))
-            image = add_product(self.kernel, state, rescale(0, image))
-            found.append(np.asarray(stack.rayleigh(state, image)))
-            del state
-        self.energies, self.residuals = np.array(found, float).T
-        self.matvecs += len(found)
+        lanczos, free_row = self.lanczos, np.int32(self.count)
+        if self.exclusion is not None:  # if it is resumed, it starts afresh
+            self.exclusion = None if complete else Exclusion(self.exclusion.ceiling, self.matvecs)
+            self.in_round = False
+        if self.in_round:  # it has just restarted, and may be resumed
+            self.basis = krylov_basis.with_row(self.basis, free_row, lanczos.current)
+        for state in self._rows(self.best):
+            lanczos.release()
+            lanczos.start_from(state())
+            lanczos.advance()
+        self.energies, self.residuals = np.array(lanczos.read()).T
+        if self.in_round:
+            self._start_from(krylov_basis.row(self.basis, free_row))
+        self.matvecs += len(self.best)
         energy, residual = np.abs(self.energies).max(), self.residuals.max()
         self.converged = complete and bool(self.scales.accepts(energy, residual))
         self.exhausted, self.finished = not complete, True
-        if complete and not self.converged and self.overlaps.skipped and not self._out_of_matvecs:
-            # The sweeps that were left out may be the cause, so start again with none left out.
-            self.overlaps = Overlaps(np.zeros(0), np.zeros(0), noise=1e16)
-            self.locked, self.count, self.finished = np.zeros(0), 0, False
+        if complete and not (self.converged or self._out_of_matvecs) and self.noise < ALWAYS / 2:
+            # The lost orthogonality may be the cause, so start again and allow none.
+            self.locked, self.count, self.noise, self.finished = np.zeros(0), 0, ALWAYS, False
 
     def _rows(self, indices: Iterable[int]) -> list[LazyVector]:
-        return [functools.partial(stack.row, self.basis, np.int32(i)) for i in indices]
+        return [functools.partial(krylov_basis.row, self.basis, np.int32(i)) for i in indices]
 
     def levels(self) -> tuple[np.ndarray, np.ndarray, list[LazyVector]]:
         order = np.argsort(self.energies, kind="stable")
         return self.energies[order], self.residuals[order], self._rows(self.best[order])
 
     def snapshot(self) -> Snapshot:
-        rows = self._rows(range(self.count))
+        rows = self._rows(range(self.count + self.unread * (self.exclusion is None)))
         vectors: dict[str, jax.Array | LazyVector] = {f"row{i}": row for i, row in enumerate(rows)}
-        data = {name: getattr(self, name) for name in (*_SAVED, "locked", "matrix")}
-        data |= {"restarted_at": self.restarted_at, "goal": self.goal, **saved_scales(self.scales)}
-        data |= {"overlaps": dataclasses.asdict(self.overlaps)}
+        names = (*_SAVED, "locked", "matrix", "goal", "next_test")
+        data = {name: getattr(self, name) for name in names} | saved_scales(self.scales)
+        data["noise"] = float(np.asarray(self.noise))
         if self.exclusion is not None:
             data["exclusion"] = dataclasses.asdict(self.exclusion)
-        if self.vector is not None:
-            vectors["vector"] = self.vector
-            if self.exclusion is not None and self.previous is not None:
-                vectors["previous"] = self.previous
+        if self.in_round:
+            pair, data["lanczos"] = self.lanczos.snapshot()
+            data["overlaps"] = [np.asarray(array).tolist() for array in self.overlaps]
+            vectors |= pair
         return vectors, data
 
     def resume(self, vectors: Mapping[str, LazyVector], data: SavedData) -> None:
         """Continue from a `snapshot`, with a basis at least as large as it had."""
         for name in _SAVED:
             setattr(self, name, data[name])
-        self.scales = resumed_scales(self.scales, data)
-        # A checkpoint without these has orthogonal rows, and goes on as after a restart.
-        self.restarted_at, self.goal = data.get("restarted_at", self.count), data.get("goal", 0.0)
-        self.overlaps = Overlaps(**data["overlaps"]) if "overlaps" in data else self.overlaps
-        self.exclusion = Exclusion(**data["exclusion"]) if "exclusion" in data else None
-        saved_rows = len(data["matrix"]) - 1
-        if saved_rows > self.rows:
+        self.scales, self.locked = resumed_scales(self.scales, data), data["locked"]
+        self.goal, self.noise = data.get("goal", 0.0), data.get("noise", 1.0)
+        self.next_test = data.get("next_test", 0)
+        if (saved_rows := len(data["matrix"]) - 1) > self.rows:
             self.rows = saved_rows
             count = saved_rows + _beside(self.task.k, self.task.states)
             self.H.budget().require(count, "Resuming this checkpoint")
-        self.locked = data["locked"]
         self.matrix = np.pad(data["matrix"], (0, self.rows - saved_rows))
-        for index in range(self.count):
-            self.previous = vectors[f"row{index}"]()
+        for index in range(sum(name.startswith("row") for name in vectors)):
+            row = vectors[f"row{index}"]()
             if index == 0:
-                self.basis = stack.empty_basis(self.rows, self.previous)
-            self.basis = stack.with_row(self.basis, np.int32(index), self.previous)
-        self.vector = vectors["vector"]() if "vector" in vectors else None
-        if "previous" in vectors:
-            self.previous = vectors["previous"]()
+                self.basis = krylov_basis.empty_basis(self.rows, row)
+            self.basis = krylov_basis.with_row(self.basis, np.int32(index), row)
+        if not hasattr(self, "basis"):  # saved between two attempts, with nothing to keep
+            self.round = 0
+        elif "next_test" not in data:
+            self._resume_version_1(row, vectors, data)
+        else:
+            self.exclusion = Exclusion(**data["exclusion"]) if "exclusion" in data else None
+            self._resume_recurrence(row, vectors, data)
+
+    def _resume_recurrence(
+        self, spare: jax.Array, vectors: Mapping[str, LazyVector], data: SavedData
+    ) -> None:
+        if "lanczos" not in data:
+            self.lanczos = Recurrence(self.H, spare)
+            return
+        pair = vectors["previous"](), vectors["current"]()
+        self.lanczos = Recurrence.resumed(self.H, *pair, data["lanczos"])
+        self.unread, self.in_round = len(data["lanczos"]["unread"]), True
+        *arrays, noise, due = (np.array(own, self.basis.dtype) for own in data["overlaps"])
+        matrix, latest, before = (np.pad(own, (0, self.rows + 1 - len(own))) for own in arrays)
+        self.overlaps = Overlaps(matrix, latest, before, noise, due.astype(np.int32))
+
+    def _resume_version_1(
+        self, spare: jax.Array, vectors: Mapping[str, LazyVector], data: SavedData
+    ) -> None:
+        """It held the next `vector`, normalised, and in an exclusion the `previous` one too."""
+        if old := data.get("exclusion"):
+            numbers = (
+                old["ceiling"],
+                old["steps_left"],
+                old["pivots"][0],
+                old["beta"],
+                old["growth"],
+            )
+            self.exclusion = Exclusion(*numbers)
+            self.matrix = krylov_basis.arrowhead(self.locked, 0 * self.locked, self.rows + 1)
+        if "vector" not in vectors:
+            self.lanczos = Recurrence(self.H, spare)
+            return
+        previous, beta = (
+            vectors["previous"]() if "previous" in vectors else spare,
+            old and old["beta"],
+        )
+        self.lanczos = Recurrence.from_normalised(self.H, previous, vectors["vector"](), beta or 0)
+        self._reset_overlaps()
+        # Its overlaps are not known, so this vector and the next are orthogonalised.
+        self.overlaps = self.overlaps._replace(due=np.array(2, np.int32))

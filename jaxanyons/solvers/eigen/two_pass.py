@@ -1,4 +1,15 @@
-"""The ground state in a few vectors: one Lanczos pass finds it, and a second builds it."""
+"""The ground state by two passes of Lanczos, in three or more vectors.
+
+See Cullum and Willoughby, "Lanczos Algorithms for Large Symmetric Eigenvalue Computations" (1985).
+
+1. The first pass runs until the lowest eigenvector y of the Lanczos matrix has a small |β y_last|,
+   which estimates the residual.
+2. The second pass makes the same vectors v_j again, and sums the state Σ y_j v_j.
+3. One step from that state measures its energy and residual. If rounding has left the residual too
+   large, that step was the first of another cycle.
+
+Further vectors shorten the second pass: the first v_j are kept, and a `RunningSum` has the last.
+"""
 
 import math
 from collections.abc import Mapping
@@ -7,8 +18,10 @@ import jax
 import numpy as np
 
 from ...interface.protocols import LinearMap
+from ..lanczos import Recurrence, Scalars, steps_to_convergence
 from ..scales import Scales
-from ..updates import combine, rescale, scaled
+from ..tridiagonal import ritz_pairs
+from ..updates import add_scaled, assign, combine, rescale, scaled
 from .eigenproblem import (
     LazyVector,
     SavedData,
@@ -19,73 +32,58 @@ from .eigenproblem import (
     saved_scales,
     start_vector,
 )
-from .lanczos import Recurrence
-from .tail import Tail, shifts_for
+from .running_sum import RunningSum, energy_guess
 
 LEAST_VECTORS = 3
-# Keeping the first Lanczos vectors saves the second pass. It is done where at least
-# _WORTH_KEEPING of them fit in _KEPT_BYTES.
-_KEPT_BYTES, _WORTH_KEEPING = 2**30, 64
-# A tail's second shift saves only a tenth of the products, so by default it must fit in this.
-_TWO_SHIFTS_BYTES = 2**31
+# By default Lanczos vectors are kept where at least _WORTH_KEEPING of them fit in _KEPT_BYTES.
+_KEPT_BYTES, _WORTH_KEEPING, _MOST_VECTORS = 2**30, 64, 1000
 # The host's work per step grows with the length of a pass, so a pass ends here and restarts.
 _LONGEST_PASS = 20_000
-# Passes in a row that may converge on paper without halving the true residual.
-_PATIENCE = 2
-# The shares of the goal for the residual of the Ritz vector, and for what the tail adds to it.
-_RITZ_SHARE, _TAIL_SHARE = 0.5, 0.75
-_SAVED = ("matvecs", "shift", "ritz_value", "residual", "estimate", "stalls", "building")
+# Restarts allowed when the estimated residual converges but the measured one does not halve.
+_MOST_STALLS = 2
+# The shares of the goal for the residual of the Ritz vector, and for what a running sum adds to it.
+_RITZ_SHARE, _SUM_SHARE = 0.5, 0.75
+# The step of the first test of convergence, and the steps between tests until a running sum starts.
+_FIRST_TEST, _STEPS_BEFORE_SUM = 16, 8
+_SAVED = ("matvecs", "residual", "estimate", "stalls", "building")
 
 
 def useful_vectors(vector_bytes: int, saved: bool, allowed: int | None) -> int:
     """How many vectors to hold, if they fit. `allowed` is the user's limit."""
     kept = _KEPT_BYTES // max(vector_bytes, 1)
-    if kept >= _WORTH_KEEPING:
-        most = min(kept, 1000)
-    elif allowed is not None or 6 * vector_bytes <= _TWO_SHIFTS_BYTES:
-        most = 6 + saved
-    else:
-        return 4
-    return min(most, allowed or most)
-
-
-def _lowest(alphas: list[float], betas: list[float]) -> tuple[float, float, np.ndarray]:
-    """The lowest level of the Lanczos matrix, the gap above it, and its eigenvector."""
-    from scipy.linalg import eigh_tridiagonal
-
-    if len(alphas) == 1:
-        return alphas[0], 0.0, np.ones(1)
-    values, vectors = eigh_tridiagonal(alphas, betas[:-1], select="i", select_range=(0, 1))
-    return float(values[0]), float(values[1] - values[0]), vectors[:, 0]
+    # A running sum needs four. With a checkpoint it needs five, which only smaller vectors get.
+    default = kept if kept >= _WORTH_KEEPING else 4 + (saved and kept > 2)
+    return min(allowed or default, _MOST_VECTORS)
 
 
 class TwoPass:
-    """Each cycle runs the recurrence twice from `vector`, and replaces it by the Ritz vector.
+    """A `Search` for the lowest level.
 
-    The first step of the next cycle measures that vector's true residual. Vectors beyond three
-    shorten the second pass: a `Tail` spares it the later steps, and kept vectors the earlier ones.
+    Attributes:
+        vector: in a first pass its start, or None if that can be drawn again; in a second pass
+            the sum so far.
+        weights: y, from the step with the least `estimate` of the residual so far.
+        building: whether this is a second pass.
+        kept: the first Lanczos vectors, each with the scalars from which its step is taken.
     """
 
+    lanczos: Recurrence
+
     def __init__(self, H: LinearMap, task: Task) -> None:
-        self.H, self.task, self.kernel = H, task, H.kernel()
+        self.H, self.task = H, task
         self.matvecs = self.stalls = 0
         self.scales, self.energy, self.residual = Scales.of(H, task.tol), 0.0, math.inf
-        # Both passes must start from one guess of α_0, or their rounding errors would differ.
-        self.shift = self.ritz_value = 0.0
         self.converged = self.exhausted = self.finished = False
-        # None while it is the task's start vector, which can be made again.
         self.vector: jax.Array | None = None
-        self.lanczos: Recurrence | None = None
         self._clear()
 
     def _clear(self) -> None:
-        self.alphas: list[float] = []
-        self.betas: list[float] = []
+        self.coefficients: list[tuple[float, float]] = []
         self.ritz_values: list[float] = []
         self.weights, self.estimate, self.building = np.ones(1), math.inf, False
-        self.kept: list[tuple[float, jax.Array]] = []
-        self.after_kept: Recurrence | None = None
-        self.tail, self.mixture = Tail(), np.zeros(0)
+        self.next_test = min(_FIRST_TEST, self.H.space.dim)
+        self.kept: list[tuple[jax.Array, Scalars]] = []
+        self.running_sum: RunningSum | None = None
 
     @property
     def error(self) -> float:
@@ -97,42 +95,45 @@ class TwoPass:
         """Those beside the recurrence and the start."""
         return self.task.vectors - 2 - (self.vector is not None)
 
-    def _recurrence(self, start: jax.Array) -> Recurrence:
-        return Recurrence(self.kernel, start, scaled(0, start), self.shift)
+    def _out_of_matvecs(self, steps: int) -> bool:
+        """Whether one more step, a second pass of `steps` and the check would be too many."""
+        return self.matvecs + steps + 2 > self.task.max_matvecs
 
     def advance(self) -> None:
-        lanczos = self.lanczos = self.lanczos or self._start_cycle()
-        alpha, beta = lanczos.advance()
-        self.matvecs += 1
+        if not self.matvecs:
+            start = start_vector(self.H, self.task)
+            # A checkpoint needs the start itself, since other devices would draw another one.
+            self.vector = scaled(1, start) if self.task.saved else None
+            self.lanczos = Recurrence(self.H, start)
+            del start
         if self.building:
-            self._add(lanczos.steps - 1, lanczos.factor, lanczos.current)
-            if lanczos.steps == len(self.weights) or beta == 0:
-                self._end_cycle()
-            return
-        if self.matvecs == 1:
-            require_representable(self.H, math.hypot(alpha, beta))
-        if lanczos.steps > 1 or self.matvecs == 1:  # otherwise β is a residual, and no scale of H
-            self.scales = self.scales.with_step(alpha, beta)
+            self._second_pass()
+        if not self.building:
+            self._first_pass()
+
+    def _first_pass(self) -> None:
+        lanczos = self.lanczos
+        if len(self.kept) == lanczos.steps < self._spare_vectors - 2:
+            self.kept.append((scaled(1, lanczos.current), lanczos.scalars))
+        lanczos.advance()
+        self.matvecs += 1
+        if self.running_sum is not None:
+            self.running_sum.add(lanczos)
         if lanczos.steps == 1:
-            self._judge(lanczos, alpha, beta)
-        if not self.finished:
-            self._store(lanczos, alpha, beta)
-            self._search(lanczos, beta)
+            self.coefficients = lanczos.read()[-1:]  # any others are those of a second pass
+            self._check_start(*self.coefficients[0])
+        last = lanczos.steps >= _LONGEST_PASS or self._out_of_matvecs(lanczos.steps + 1)
+        if not self.finished and (last or lanczos.steps >= self.next_test):
+            self._test_convergence(last)
 
-    def _start_cycle(self) -> Recurrence:
-        # With 4 or 6 vectors, making the start twice leaves room for one more shift of the tail.
-        # A checkpoint needs the start itself, since other devices would draw another one.
-        if self.vector is None and (self.task.saved or self.task.vectors not in (4, 6)):
-            self.vector = start_vector(self.H, self.task)
-        start = start_vector(self.H, self.task) if self.vector is None else scaled(1, self.vector)
-        return self._recurrence(start)
-
-    def _judge(self, lanczos: Recurrence, energy: float, residual: float) -> None:
-        """Take the true energy and residual of `vector`, and decide whether to go on."""
+    def _check_start(self, energy: float, residual: float) -> None:
+        """Take the measured energy and residual of a cycle's start, and decide whether to go on."""
         self.stalls = 0 if residual < self.residual / 2 else self.stalls
         self.energy, self.residual = energy, residual
-        self.exhausted, stalled = self._out_of_matvecs(2), self.stalls > _PATIENCE
-        if self.matvecs == 1:  # no rounding has accumulated yet, so none is excused
+        self.exhausted, stalled = self._out_of_matvecs(2), self.stalls > _MOST_STALLS
+        if self.matvecs == 1:  # β is a scale of H, and no rounding has accumulated yet
+            require_representable(self.H, math.hypot(energy, residual))
+            self.scales = self.scales.with_step(energy, residual)
             self.converged = bool(residual <= self.scales.goal(energy))
             stalled = stalled or self.converged
         else:
@@ -140,115 +141,134 @@ class TwoPass:
         if stalled:
             self.converged = bool(self.scales.accepts(energy, residual))
         self.finished = self.converged or self.exhausted or stalled
-        if self.finished:
-            self.vector, self.lanczos = rescale(lanczos.factor, lanczos.current), None
+        if residual <= self.task.tol * self.scales.norm:  # the Krylov space may have closed
+            self.next_test = 1
 
-    def _out_of_matvecs(self, steps: int) -> bool:
-        """Whether one more step, a second pass of `steps` and the check would be too many."""
-        return self.matvecs + steps + 2 > self.task.max_matvecs
-
-    def _store(self, lanczos: Recurrence, alpha: float, beta: float) -> None:
-        """Keep the new Lanczos vector, or add it to the tail, as far as there is room."""
-        if self.tail.running:
-            self.tail.add(alpha, self.betas[-1], lanczos.factor, lanczos.current)
-        self.alphas.append(alpha)
-        self.betas.append(beta)
-        room = self._spare_vectors - 6  # a tail takes four, and the fork two
-        if len(self.kept) == lanczos.steps - 1 < room and self.after_kept is None:
-            self.kept.append((lanczos.factor, scaled(1, lanczos.current)))
-            self.after_kept = lanczos.fork() if lanczos.steps == room else None
-
-    def _search(self, lanczos: Recurrence, beta: float) -> None:
-        steps = len(self.alphas)
-        last = steps >= _LONGEST_PASS or self._out_of_matvecs(steps + 1)
-        if not last and beta > self.task.tol * self.scales.norm and steps % (1 + steps // 200):
-            return
-        energy, gap, weights = _lowest(self.alphas, self.betas)
-        self.scales = self.scales.with_level(energy)
-        goal, estimate = float(self.scales.goal(energy)), abs(beta * float(weights[-1]))
-        # Near rounding the estimate turns and rises, as a ghost of the level starts to form.
-        turned = 10 * self.estimate < min(estimate, 160 * self.scales.epsilon * self.scales.norm)
-        if estimate < self.estimate or (last and not turned):
-            self.estimate, self.weights, self.ritz_value = estimate, weights, energy
-        self._tend_tail(lanczos, energy, gap, weights, _TAIL_SHARE * goal)
-        if estimate <= _RITZ_SHARE * goal or turned:
-            self.stalls += 1
-        elif not last:
-            return
-        self._start_building(lanczos)
-
-    def _tend_tail(
-        self, lanczos: Recurrence, energy: float, gap: float, weights: np.ndarray, allowed: float
-    ) -> None:
-        """Start a tail once the energy is known well enough, and again if it proves not to be."""
-        self.ritz_values = [*self.ritz_values[-4:], energy]
-        shifts, all_kept = min(self._spare_vectors // 2, 2), len(self.kept) == lanczos.steps
-        if not self.tail.running and shifts and not all_kept and len(self.ritz_values) == 5:
-            guesses = shifts_for(shifts, self.ritz_values, gap, allowed)
-            step = lanczos.steps - 1
-            self.tail.start(step, guesses, self.alphas[-1], lanczos.factor, lanczos.current)
-        if self.tail.running:
-            matrix = np.array(self.alphas) - energy, np.array(self.betas)
+    def _test_convergence(self, last: bool) -> None:
+        """Read the latest steps, and then start the second pass or set the next test."""
+        earlier, pairs = self.estimate, self.lanczos.read()
+        if not pairs:  # the only step was read by `_check_start`
+            pairs = [self.coefficients.pop()]
+        for alpha, beta in pairs:
+            self.coefficients.append((alpha, beta))
+            steps = len(self.coefficients)
+            if steps > 1:
+                self.scales = self.scales.with_step(alpha, beta)
+            closed = beta <= self.task.tol * self.scales.norm
+            if steps % (4 + steps // 50) and steps < self.lanczos.steps and not closed:
+                continue
+            values, vectors = ritz_pairs(self.coefficients, 2)
+            self.ritz_values.append(energy := float(values[0]))
+            self.scales = self.scales.with_level(energy)
+            goal, estimate = float(self.scales.goal(energy)), abs(beta * float(vectors[-1, 0]))
+            converged = estimate <= _RITZ_SHARE * goal
+            # Near rounding the estimate rises again, as a spurious copy of the level forms.
             rounding = float(self.scales.epsilon * self.scales.norm)
-            self.mixture, misfit = self.tail.fit(*matrix, weights, rounding)
-            if misfit > allowed:
-                self.tail.abandon()
+            rising = 10 * self.estimate < min(estimate, 160 * rounding)
+            if converged or estimate < self.estimate or (last and not rising):
+                self.estimate, self.weights = estimate, vectors[:, 0]
+            if rising or (closed and converged):
+                break
 
-    def _start_building(self, lanczos: Recurrence) -> None:
-        """Make `vector` the sum so far, and `weights` those of the vectors still to be added."""
-        self.building, start = True, self.vector
-        if self.tail.running and len(self.weights) == len(self.alphas):
-            self.vector, self.weights = (
-                self.tail.total(self.mixture),
-                self.weights[: self.tail.first],
+        multiple = 0.0
+        if self.running_sum is not None:
+            multiple, misfit = self.running_sum.fit(
+                self.coefficients, energy, vectors[:, 0], rounding
             )
-        else:
-            self.vector = rescale(0, lanczos.current)
-        self.vector.block_until_ready()  # so that the old vectors are freed before new ones come
-        self.tail = Tail()
-        lanczos.release()
-        if not self.kept:
-            self.lanczos = self._recurrence(
-                start_vector(self.H, self.task) if start is None else start
-            )
+            if not misfit <= _SUM_SHARE * goal:  # the guess of the energy was too early
+                self.running_sum = None
+        if (stalled := rising or self.estimate <= _RITZ_SHARE * goal) or last:
+            self.stalls += stalled
+            self._start_second_pass(multiple)
             return
-        kept, self.kept, self.lanczos = self.kept[: len(self.weights)], [], self.after_kept
-        for step, (factor, vector) in enumerate(kept):
-            self._add(step, factor, vector)
-        if len(kept) == len(self.weights):
-            self._end_cycle()
+        ahead = steps_to_convergence(earlier, self.estimate, _RITZ_SHARE * goal, len(pairs))
+        if self.running_sum is None and self._spare_vectors >= 2:
+            room = self._spare_vectors - 2 - steps if len(self.kept) == steps else 0
+            shift = energy_guess(self.ritz_values, float(values[-1]) - energy, _SUM_SHARE * goal)
+            if not room and shift is not None and alpha > shift:
+                self.running_sum = RunningSum(self.lanczos, alpha, shift)
+            else:
+                ahead = min(ahead, max(room, _STEPS_BEFORE_SUM))
+        self.next_test = steps + ahead
 
-    def _add(self, step: int, factor: float, vector: jax.Array) -> None:
+    def _start_second_pass(self, multiple: float) -> None:
+        """Make `vector` the sum so far, and leave the recurrence at the first vector it lacks."""
+        lanczos, start, total = self.lanczos, self.vector, None
+        if self.running_sum is not None and len(self.weights) == lanczos.steps:
+            total = self.running_sum.times(multiple)
+            self.weights = self.weights[: self.running_sum.first]
+        self.running_sum, self.building = None, True
+        kept, self.kept = self.kept[: len(self.weights)], []
+        if len(kept) > 1:
+            total = rescale(0, lanczos.release()) if total is None else total
+            for weight, (vector, scalars) in zip(self.weights, kept[:-1], strict=False):
+                total = add_scaled(1, total, weight, vector, scalars.length)
+            lanczos.previous, (lanczos.current, lanczos.scalars) = kept[-2][0], kept[-1]
+            lanczos.steps = len(kept) - 1
+        elif start is None:
+            lanczos.release()
+            lanczos.start_from(start_vector(self.H, self.task))
+        else:
+            lanczos.start_from(assign(lanczos.release(), 1, start))
+        self.vector = assign(start, 0, lanczos.current) if total is None else total
+
+    def _second_pass(self) -> None:
+        """Add the current vector to the sum, and make the next one or start another cycle."""
         assert self.vector is not None
-        self.vector = combine(1, self.vector, self.weights[step] * factor, vector, 0, vector)
-
-    def _end_cycle(self) -> None:
-        jax.block_until_ready(self.vector)
-        self.lanczos, self.shift = None, self.ritz_value
-        self._clear()
+        lanczos, weight = self.lanczos, self.weights[self.lanczos.steps]
+        self.vector = add_scaled(1, self.vector, weight, lanczos.current, lanczos.scalars.length)
+        if lanczos.steps + 1 < len(self.weights):
+            lanczos.advance()
+            self.matvecs += 1
+        else:
+            lanczos.start_from(assign(lanczos.release(), 1, self.vector))
+            self._clear()
 
     def levels(self) -> tuple[np.ndarray, np.ndarray, list[LazyVector]]:
-        vector = self.vector
-        assert vector is not None
-        return np.array([self.energy]), np.array([self.residual]), [lambda: vector]
+        state = self.lanczos.previous  # the start of the last cycle, normalised
+        return np.array([self.energy]), np.array([self.residual]), [lambda: state]
 
     def snapshot(self) -> Snapshot:
-        """Kept vectors and the tail are left out: without them the second pass is just longer."""
+        """Kept vectors and a running sum are left out: the second pass is then just longer."""
         assert self.vector is not None
-        vectors = {"vector": self.vector}
-        data = {name: getattr(self, name) for name in _SAVED} | saved_scales(self.scales)
-        data |= {name: np.array(getattr(self, name)) for name in ("alphas", "betas", "weights")}
-        if self.lanczos is not None:
-            vectors |= {"ahead": self.lanczos.ahead, "current": self.lanczos.current}
-            data["recurrence"] = self.lanczos.scalars()
-        return vectors, data
+        vectors, lanczos = self.lanczos.snapshot()
+        data = {name: getattr(self, name) for name in (*_SAVED, "weights", "next_test")}
+        data |= dict(
+            zip(("alphas", "betas"), np.reshape(self.coefficients, (-1, 2)).T, strict=True)
+        )
+        data |= {"lanczos": lanczos, **saved_scales(self.scales)}
+        return {"vector": self.vector, **vectors}, data
 
     def resume(self, vectors: Mapping[str, LazyVector], data: SavedData) -> None:
         for name in _SAVED:
             setattr(self, name, data[name])
-        self.scales = resumed_scales(self.scales, data)
-        self.alphas, self.betas = data["alphas"].tolist(), data["betas"].tolist()
+        self.scales, self.next_test = resumed_scales(self.scales, data), data.get("next_test", 0)
+        self.coefficients = list(zip(data["alphas"].tolist(), data["betas"].tolist(), strict=True))
         self.weights, self.vector = data["weights"], vectors["vector"]()
-        if "recurrence" in data:
-            self.lanczos = Recurrence(self.kernel, vectors["ahead"](), vectors["current"](), 0.0)
-            self.lanczos.resume(data["recurrence"])
+        if "lanczos" in data:
+            pair = vectors["previous"](), vectors["current"]()
+            self.lanczos = Recurrence.resumed(self.H, *pair, data["lanczos"])
+        elif "recurrence" in data:
+            self.lanczos = _from_version_1(self.H, vectors, *data["recurrence"])
+        else:  # version 1, between two cycles
+            self.lanczos = Recurrence(self.H, scaled(1, self.vector))
+            self._clear()
+
+
+def _from_version_1(
+    H: LinearMap,
+    vectors: Mapping[str, LazyVector],
+    alpha: float,
+    beta: float,
+    length: float,
+    steps: int,
+) -> Recurrence:
+    """It held x = ±length v_j, with + after an odd number of steps, and x_(j-1) + H x."""
+    x, ahead = vectors["current"](), vectors["ahead"]()
+    if not steps:  # then `ahead` is the start
+        del x
+        return Recurrence(H, ahead)
+    factor = (1 if steps % 2 else -1) / length
+    per_beta = factor / beta if beta else 0.0
+    following = combine(per_beta, ahead, -alpha * per_beta, x, 0, x)
+    return Recurrence.from_normalised(H, rescale(factor, x), following, beta, steps)

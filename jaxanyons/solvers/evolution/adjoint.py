@@ -3,10 +3,11 @@
 For a loss L, let λ(t) be the conjugate cotangent of the state. It obeys the Schrödinger equation,
 and  dL/dθ = ∫ dt Re <λ| -i ∂H/∂θ |ψ>.  The backward pass takes ψ and λ back to the start together,
 so it stores no states. The integral has its own error control: steps that suit ψ say nothing about
-a term whose coupling is zero.
+a term whose coupling is zero. For the method, see Khaneja et al., J. Magn. Reson. 172, 296 (2005).
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
@@ -19,7 +20,8 @@ from ...interface.protocols import LinearMap
 from ..precision import epsilon
 from ..vectors import dot, norm
 from .drive import Drive, inside, margin, operator_at, towards, up_to_jump, up_to_switch
-from .magnus import Control, Point, Watchdog, advance, first_point
+from .magnus import Integration, Spectrum, advance, start_integration
+from .step_control import Control, StallCounter, next_step
 from .switches import trigger
 from .traced_function import TracedFunction
 
@@ -40,12 +42,12 @@ def _clenshaw_curtis(intervals: int) -> np.ndarray:
 _NODES = np.append((1 - np.cos(np.pi * np.arange(33) / 32)) / 2, 1)
 _FINE = np.append(_clenshaw_curtis(32), 0)
 _COARSE = np.kron(_clenshaw_curtis(16), [1, 0])
-# For constant H the integrand's frequencies are below 2‖H‖: 33 nodes reach rounding for this ‖H‖·t.
+# For constant H with a spectrum of width 2R, 33 nodes reach rounding for this R·t.
 _PANEL = 11.0
 # Where in a run the size of ∂H/∂θ is measured beforehand.
 _SURVEY = np.arange(1, 33) * np.sqrt(2) % 1
 # The pass has stalled when so many attempts at a panel cover less than this share of the run.
-_PATIENCE, _LEAST_PROGRESS = 300, 1e-4
+_MOST_ATTEMPTS, _LEAST_PROGRESS = 300, 1e-4
 
 
 class Varied(Generic[Tree]):
@@ -65,22 +67,22 @@ class Varied(Generic[Tree]):
         return jax.tree.unflatten(self._structure, leaves)
 
 
-class Retreat(NamedTuple):
-    """Where the backward pass stands.
+class AdjointState(NamedTuple):
+    """State, costate and accumulated gradient.
 
     Attributes:
-        pair: the points of ψ and λ, stacked.
+        pair: the integrations of ψ and λ, stacked.
         gradient, by_jumps: the derivatives so far, by the leaves of H and by the times of jumps.
         scale: the largest size of each leaf's integrand so far.
         width: of the next panel of the integral.
     """
 
-    pair: Point
+    pair: Integration
     gradient: PerLeaf
     by_jumps: jax.Array | None
     scale: PerLeaf
     width: jax.Array
-    watchdog: Watchdog
+    stalls: StallCounter
 
 
 def time_derivative(H: LinearMap, costate: jax.Array, psi: jax.Array) -> jax.Array:
@@ -100,12 +102,14 @@ class Adjoint:
     ) -> None:
         self._H, self._jumps, self._control = H, jumps, control
 
-    def start(self, final: jax.Array, times: jax.Array, costate_size: jax.Array) -> Retreat:
+    def start(
+        self, final: jax.Array, times: jax.Array, costate_size: jax.Array, spectrum: Spectrum
+    ) -> AdjointState:
         """The pass at the last of `times`, with λ = 0. `costate_size` is the norm it will have."""
         H, parameters = self._H.tree, self._H.parameters
-        point = first_point(final, times[-1], self._control)
-        costate = point._replace(vector=jnp.zeros_like(final))
-        pair = jax.tree.map(lambda *both: jnp.stack(both), point, costate)
+        psi = start_integration(final, times[-1], self._control)._replace(spectrum=spectrum)
+        costate = psi._replace(vector=jnp.zeros_like(final))
+        pair = jax.tree.map(lambda *both: jnp.stack(both), psi, costate)
         scale = jax.tree.map(lambda _: jnp.zeros(()), parameters)
         if isinstance(H, TracedFunction):
             # Judged by its own size, the rounding noise in the tail of a pulse would never pass.
@@ -116,17 +120,18 @@ class Adjoint:
             sizes = lax.map(size, inside(times.min(), times.max(), _SURVEY))
             scale, width = jax.tree.map(jnp.nanmax, sizes), self._control.max_step
         else:
-            width = _PANEL / H.norm_bound()
+            low, high = spectrum.interval.within(H.norm_bound())
+            width = 2 * _PANEL / (high - low)
         gradient, by_jumps = jax.tree.map(jnp.zeros_like, (parameters, self._jumps))
-        return Retreat(pair, gradient, by_jumps, scale, jnp.asarray(width, float), point.watchdog)
+        return AdjointState(pair, gradient, by_jumps, scale, jnp.asarray(width, float), psi.stalls)
 
-    def retreat(self, state: Retreat, end: jax.Array) -> Retreat:
+    def go_back(self, state: AdjointState, end: jax.Array) -> AdjointState:
         """Go back to the time `end`, or until failure."""
 
-        def unfinished(state: Retreat) -> jax.Array:
+        def unfinished(state: AdjointState) -> jax.Array:
             return (state.pair.time[0] != end) & (state.pair.error <= self._control.tol).all()
 
-        state = state._replace(watchdog=Watchdog(state.pair.time[0], jnp.zeros((), int)))
+        state = state._replace(stalls=StallCounter.at(state.pair.time[0]))
         return lax.while_loop(unfinished, lambda state: self._attempt(state, end), state)
 
     def _noise(self, time: jax.Array, size: jax.Array) -> jax.Array:
@@ -138,15 +143,18 @@ class Adjoint:
 
         return jax.vjp(product, self._H.parameters)[1](cotangent)[0]
 
-    def _panel(self, pair: Point, end: jax.Array) -> tuple[Point, PerLeaf, PerLeaf, PerLeaf]:
+    def _panel(
+        self, pair: Integration, end: jax.Array
+    ) -> tuple[Integration, PerLeaf, PerLeaf, PerLeaf]:
         """Take ψ and λ to `end`. Also the gradient's integral, its error and its scale."""
         start, parameters = pair.time[0], self._H.parameters
-        Sums: TypeAlias = tuple[Point, PerLeaf, PerLeaf, PerLeaf]
+        Sums: TypeAlias = tuple[Integration, PerLeaf, PerLeaf, PerLeaf]
 
         def node(sums: Sums, row: tuple[Array, Array, Array]) -> tuple[Sums, None]:
             (pair, fine, coarse, scale), (place, weight, coarse_weight) = sums, row
             time = jnp.where(place == 1, end, start + place * (end - start))
-            pair = lax.map(lambda point: advance(self._H.tree, point, time, self._control), pair)
+            go = partial(advance, self._H.tree, end=time, control=self._control, may_measure=False)
+            pair = lax.map(go, pair)
             psi, costate = pair.vector
             time = inside(start, end, place)
             cotangent = lax.cond(
@@ -168,7 +176,7 @@ class Adjoint:
         pair, fine, coarse, scale = lax.scan(node, sums, (_NODES, _FINE, _COARSE))[0]
         return pair, fine, jax.tree.map(lambda a, b: _largest(a - b), fine, coarse), scale
 
-    def _attempt(self, state: Retreat, end: jax.Array) -> Retreat:
+    def _attempt(self, state: AdjointState, end: jax.Array) -> AdjointState:
         H, control, start = self._H.tree, self._control, state.pair.time[0]
         time = towards(start, end, state.width)
         if isinstance(H, TracedFunction):
@@ -197,21 +205,19 @@ class Adjoint:
         excesses = jax.tree.leaves(jax.tree.map(excess, errors, scale, self._H.parameters))
         worst = jnp.max(jnp.array([0.0, *excesses]))
         accepted = ~(worst > 1) | ~(pair.error <= control.tol).all()  # a failure must be kept
-        width = span * jnp.clip(0.85 * worst**-0.1, 0.2, 2)
-        cut_short = accepted & (span < 0.99 * state.width)
-        width = jnp.where(cut_short, jnp.maximum(width, state.width), width)
+        width = next_step(state.width, span, accepted, 0.85 * worst**-0.1, 2)
         state = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, state)
         pair = state.pair
-        watchdog = state.watchdog.after_attempt(pair.time[0], _LEAST_PROGRESS * control.duration)
-        sound = (watchdog.attempts < _PATIENCE) & ~jnp.isnan(worst)
+        stalls = state.stalls.after_attempt(pair.time[0], _LEAST_PROGRESS * control.duration)
+        succeeded = (stalls.attempts < _MOST_ATTEMPTS) & ~jnp.isnan(worst)
         return state._replace(
-            pair=pair._replace(error=jnp.where(sound, pair.error, jnp.inf)),
+            pair=pair._replace(error=jnp.where(succeeded, pair.error, jnp.inf)),
             scale=scale,
             width=jnp.minimum(width, 4 * control.max_step),
-            watchdog=watchdog,
+            stalls=stalls,
         )
 
-    def _past_jump(self, H: Drive, state: Retreat, came_from: jax.Array) -> Retreat:
+    def _past_jump(self, H: Drive, state: AdjointState, came_from: jax.Array) -> AdjointState:
         """Add the derivative by the time of a jump, if the pass stands at one.
 
         A later jump leaves ψ longer under the H before it, in place of the H after it. Its time

@@ -1,131 +1,181 @@
-"""Real-time evolution by a Chebyshev series, which needs no inner products and few vectors.
+"""exp(-iHt) ψ as a Chebyshev series (Tal-Ezer and Kosloff, J. Chem. Phys. 81, 3967, 1984).
 
-With the spectrum inside c ± R,  exp(-iHt) = exp(-ict) Σ_k (2 - δ_k0) (-i)^k J_k(Rt) T_k((H - c)/R).
-One recurrence for T_k serves several output times, each with its own sum.
+With the spectrum inside c ± R and x = (H - c) / R,
+
+    exp(-iHt) = exp(-ict) Σ_k (2 - δ_k0) (-i)^k J_k(Rt) T_k(x).
+
+It needs no inner products, and one recurrence for T_k serves several times, each with its own sum.
+The vectors that are held are S_k = ±T_k ψ, with the signs + + - - + + ... They obey
+S_k = S_(k-2) ± 2x S_(k-1), which scales no vector, and (-i)^k T_k ψ is S_k or -i S_k.
+
+Everything here runs both from Python, with NumPy's numbers, and inside a compiled program.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ...interface.protocols import LinearMap
+from ...arrays.traced import numpy_for
+from ...common.types import Array, Real
+from ...interface.protocols import Kernel
 from ..precision import epsilon
-from ..quadrature import spectral_range
-from ..updates import add_product, assign, combine, length, rescale, scaled, vectors_to_use
-from .propagator import Tally, energy_unit
+from ..spectral_range import Interval
+from ..vectors import HIGHEST, norm
 
-# The largest R·t of a step. Longer series would save under a fifth, and delay checkpoints.
-_REACH = 250.0
-# Output times that share a series. More would cost as much in sums as they save in products.
-_SUMS = 4
 # Lanczos steps that locate the spectrum, and the least ‖H‖·t that repays them.
-_PROBE_STEPS, PROBE_FROM = 20, 100.0
+RANGE_STEPS, MEASURE_FROM = 20, 100.0
+# Times that share a series. More would cost as much in sums as they save in products.
+MOST_SUMS = 4
+# The largest R·t of a series, and the pairs of terms that then reach rounding. Longer series would
+# save under a fifth, and delay checkpoints.
+_LARGEST_ANGLE, _PAIRS = 245.0, 160
 # ‖T_k ψ‖ ≤ ‖ψ‖ while the interval holds the spectrum, and grows exponentially otherwise.
-_GROWTH = 1.5
+_LARGEST_GROWTH = 1.5
+
+# J_k(a) is the mean over these angles θ of cos(a sin θ) cos kθ, or for odd k of the two sines.
+_NODES = 2 * np.arange(_PAIRS) + 1
+_ORDERS = np.arange(2 * _PAIRS)
+_SINES = np.sin(np.pi * _NODES / (4 * _PAIRS))
+# Reduced modulo a full turn in integers, since rounding in a large angle would show in the result.
+_PHASES = np.pi * (np.outer(_ORDERS, _NODES) % (8 * _PAIRS)) / (4 * _PAIRS)
+_EVEN, _ODD = np.cos(_PHASES[::2]) / _PAIRS, np.sin(_PHASES[1::2]) / _PAIRS
+
+# The latest S_k of even and of odd k, and the sums.
+Terms: TypeAlias = tuple[jax.Array, jax.Array, list[jax.Array]]
+# (count, body, terms) -> terms, after body(i, terms) for each i below count.
+Loop: TypeAlias = Callable[[Array, Callable[[Array, Terms], Terms], Terms], Terms]
 
 
-def series(angle: float, tail: float) -> tuple[np.ndarray, float]:
-    """The coefficients of T_k(x) in exp(-i angle x), and the size of those dropped (≤ `tail`)."""
-    from scipy.special import jv
+class Window(NamedTuple):
+    """The energies `centre` ± `radius`, over which a series is accurate."""
 
-    orders = np.arange(int(abs(angle) + 14 * abs(angle) ** (1 / 3)) + 20)
-    bessel = np.where(orders > 0, 2, 1) * jv(orders, angle)
-    dropped = np.append(np.cumsum(np.abs(bessel[::-1]))[::-1], 0)
-    count = max(int(np.argmax(dropped <= tail)), 2)
-    powers = np.array([1, -1j, -1, 1j])[orders % 4]
-    return (powers * bessel)[:count], float(dropped[count])
+    centre: Real
+    radius: Real
 
-
-class Chebyshev:
-    """A `Propagator` for constant H in real time. `rate` is the error allowed per unit of time."""
-
-    VECTORS = 4
-
-    def __init__(self, H: LinearMap, tally: Tally, rate: float, duration: float) -> None:
-        self.tally, self._H, self._rate = tally, H, rate
-        self._bound = float(H.norm_bound())
-        self._sums = vectors_to_use(H, 1, _SUMS, beside=self.VECTORS + 2)
-        if tally.lowest is None or tally.highest is None:
-            low, high = -self._bound, self._bound
-            if self._bound * duration > PROBE_FROM:
-                unit = energy_unit(H)
-                low, high = (unit * end for end in spectral_range(1 / unit * H, _PROBE_STEPS))
-                tally.matvecs += _PROBE_STEPS
-        else:
-            low, high = tally.lowest, tally.highest
-        self._enclose(low, high)
-
-    def _enclose(self, low: float, high: float) -> None:
-        self.tally.lowest, self.tally.highest = low, high
-        self._centre, self._radius = (high + low) / 2, (high - low) / 2
-        if abs(self._centre) < 0.1 * self._radius:  # the shift would cost a pass over the vectors
-            self._centre, self._radius = 0.0, max(-low, high)
-        # H - c is mostly rounding where the spectrum is very narrow.
-        self._radius = max(self._radius * (1 + 1e-4), 1e-3 * self._bound) or 1.0
-        self._kernels = [(sign * 2 / self._radius * self._H).kernel() for sign in (1, -1)]
-        self._spare: list[jax.Array | None] = [None, None]
-
-    def step(
-        self, vector: jax.Array, time: float, targets: np.ndarray
-    ) -> Iterator[tuple[float, jax.Array]]:
-        reach = _REACH / self._radius
-        ends = [float(end) for end in targets[: self._sums] if abs(end - time) <= reach]
-        if not ends:
-            distance = float(targets[0]) - time
-            ends = [time + distance / float(np.ceil(abs(distance) / reach))]
-        span, eps = abs(ends[-1] - time), epsilon(vector.dtype)
-        tail = max(self._rate * span / _GROWTH, eps / 8)
-        expansions = [series(self._radius * (end - time), tail) for end in ends]
-        sums, growth = self._sum_series(
-            vector,
-            [
-                np.exp(-1j * self._centre * (end - time)) * coefficients
-                for end, (coefficients, _) in zip(ends, expansions, strict=True)
-            ],
+    @classmethod
+    def around(cls, spectrum: Interval, bound: Real) -> Self:
+        """`bound` is at least ‖H‖. Beside it, H - c is mostly rounding in a narrower window."""
+        xp, (low, high) = numpy_for(spectrum, bound), spectrum
+        radius = xp.maximum((high - low) / 2 * (1 + 1e-4), 1e-3 * bound)
+        return cls(
+            (high + low) / 2, xp.where(radius == 0, np.finfo(np.float32).tiny ** 0.5, radius)
         )
-        if not growth <= _GROWTH:
-            if (self.tally.lowest, self.tally.highest) == (-self._bound, self._bound):
-                raise ValueError("H is not Hermitian, or its products overflow")
-            del sums
-            self._enclose(-self._bound, self._bound)
-            yield from self.step(vector, time, targets)
-            return
-        rounding = eps * (1 + (abs(self._centre) + self._radius) * span / 2)
-        self.tally.error += _GROWTH * max(dropped for _, dropped in expansions) + rounding
-        for end in ends:
-            yield end, sums.pop(0)
 
-    def _sum_series(
-        self, vector: jax.Array, expansions: list[np.ndarray]
-    ) -> tuple[list[jax.Array], float]:
-        """Σ_k c_k T_k vector for each list of c_k, and ‖T_k vector‖ / ‖vector‖ at the last k.
+    def next_times(self, time: Real, targets: Array) -> tuple[Array, Array]:
+        """The times of one series from `time`, and how many of the first `targets` they are.
 
-        The vectors held are S_k = ±T_k with the signs + + - - + + ..; for them the recurrence is
-        S_k = S_(k-2) ± 2 (H - c) S_(k-1) / R, a single `accumulate` that scales no vector.
+        If that is none, the first is an equal share of the way. Those left over equal `time`.
         """
-        shift = 2 * self._centre / self._radius
-        pairs = [np.pad(c, (0, len(c) % 2)).reshape(-1, 2) for c in expansions]
-        sums = [scaled(pair[0, 0], vector) for pair in pairs]
-        even, odd = assign(self._spare[0], 1, vector), assign(self._spare[1], -shift, vector)
-        odd = rescale(0.5, add_product(self._kernels[0], even, odd))
-        sums = [combine(1, s, p[0, 1], odd, 0, odd) for s, p in zip(sums, pairs, strict=True)]
+        xp, spans = numpy_for(self, time, targets), targets - time
+        pieces = xp.ceil(xp.abs(spans) * self.radius / _LARGEST_ANGLE)
+        reached = (xp.cumsum(pieces > 1) == 0).sum()
+        first = xp.where(reached > 0, targets[0], time + spans[0] / xp.maximum(pieces[0], 1))
+        ends = xp.where(np.arange(len(targets)) < reached, targets, time)
+        return xp.append(first, ends[1:]), reached
 
-        def recur(parity: int, older: jax.Array, newer: jax.Array) -> jax.Array:
-            if shift:
-                older = combine(1, older, -shift if parity else shift, newer, 0, newer)
-            return add_product(self._kernels[1 - parity], newer, older)
+    def angle(self, span: Real) -> Real:
+        """The largest phase that a level gains, to which rounding errors are proportional."""
+        xp = numpy_for(self, span)
+        return (xp.abs(self.centre) + self.radius) * xp.abs(span)
 
-        count = max(map(len, pairs))
-        for index in range(1, count):
-            even = recur(0, even, odd)
-            # A long queue of collectives can deadlock XLA's CPU devices; one product is in flight.
-            odd.block_until_ready()
-            odd = recur(1, odd, even)
-            for which, pair in enumerate(pairs):
-                if index < len(pair):  # two terms in one pass
-                    a, b = (-1) ** index * pair[index]
-                    sums[which] = combine(1, sums[which], a, even, b, odd)
-        self.tally.matvecs += 2 * count - 1
-        self._spare = [even, odd]
-        return sums, length(odd) / length(vector)
+
+def _bessel(angles: Array) -> tuple[Array, Array]:
+    """J_k of even and of odd k, each (_PAIRS, angles). J_0 lacks its 1, which would cost digits."""
+    xp, real = numpy_for(angles), angles.dtype
+    product = functools.partial(jnp.matmul, precision=HIGHEST) if xp is jnp else np.matmul
+    phases = _SINES.astype(real)[:, None] * angles
+    even = product(_EVEN.astype(real), -2 * xp.sin(phases / 2) ** 2)
+    return even, product(_ODD.astype(real), xp.sin(phases))
+
+
+def _pairs_needed(angle: Array, tail: Real) -> tuple[Array, Array]:
+    """The fewest pairs of terms after J_0 for which the rest is below `tail`, and that rest.
+
+    By Watson's inequality, |J_k(kz)| ≤ (z e^s / (1 + s))^k / √(2πks), with s = √(1 - z²).
+    """
+    xp, orders = numpy_for(angle, tail), _ORDERS[1:].astype(angle.dtype)
+    z = xp.minimum(angle / orders, 0.999)
+    s = xp.sqrt(1 - z**2)
+    bounds = (z * xp.exp(s) / (1 + s)) ** orders / xp.sqrt(2 * np.pi * orders * s)
+    # From there on they fall faster than a geometric series of this ratio.
+    rests = xp.where(angle < 0.999 * orders, 2 * bounds / (1 - z / (1 + s)), np.inf)[::2]
+    count = xp.minimum((rests > tail).sum(), _PAIRS - 1)
+    return count, xp.where(np.arange(_PAIRS) == count, rests, 0).sum()
+
+
+class Series(NamedTuple):
+    """The coefficients for several spans of time, in pairs of an odd and an even order.
+
+    Attributes:
+        first: (spans,), that of S_0, less 1.
+        pairs: (_PAIRS - 1, spans, 2).
+        error: relative to the state, from the terms that are left out and from rounding.
+    """
+
+    window: Window
+    first: Array
+    pairs: Array
+    pair_count: Array
+    error: Array
+
+    @classmethod
+    def of(cls, window: Window, spans: Array, rate: Real, dtype: np.dtype) -> Self:
+        """The terms left out add up to `rate` × the longest span, or to rounding in `dtype`."""
+        xp, eps = numpy_for(window, spans, rate), epsilon(dtype)
+        real = np.finfo(dtype).dtype if xp is jnp else float  # a TPU has no more than `dtype`
+        longest, angles = xp.abs(spans).max(), (window.radius * spans).astype(real)
+        tail = xp.maximum(rate * longest / _LARGEST_GROWTH, eps / 8)
+        count, rest = _pairs_needed(xp.abs(angles).max(), tail)
+        (even, odd), phases = _bessel(angles), (window.centre * spans).astype(real)
+        turn = -2 * xp.sin(phases / 2) ** 2 - 1j * xp.sin(phases)  # exp(-ict) - 1
+        pairs = 2 * (1 + turn)[:, None] * xp.stack([-1j * odd[:-1], even[1:]], axis=-1)
+        first = turn + (1 + turn) * even[0]
+        error = _LARGEST_GROWTH * rest + eps * (1 + window.angle(longest) / 2)
+        return cls(window, first.astype(dtype), pairs.astype(dtype), count, error)
+
+
+@functools.partial(jax.jit, donate_argnums=1)
+def _next_term(
+    kernel: Kernel, older: jax.Array, newer: jax.Array, factor: Array, centre: Array | None
+) -> jax.Array:
+    """older + factor (H - centre) newer, in the buffer of `older`."""
+    start = older if centre is None else older - (factor * centre) * newer
+    return kernel.scaled(factor).accumulate(newer, start)
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _add_pair(total: jax.Array, weights: Array, odd: jax.Array, even: jax.Array) -> jax.Array:
+    return total + (weights[0] * odd + weights[1] * even)
+
+
+@jax.jit
+def _first_term(vector: jax.Array, weight: Array) -> jax.Array:
+    return vector + weight * vector
+
+
+def summed(kernel: Kernel, series: Series, even: jax.Array, odd: jax.Array, loop: Loop) -> Terms:
+    """The series on the vector `even`. Its buffer is used up, and that of `odd`, a zero vector."""
+    xp, real = numpy_for(series), np.finfo(even.dtype).dtype
+    centre, radius = series.window
+    shift = None if xp is np and not centre else xp.asarray(centre, real)
+
+    def add_two_terms(i: Array, terms: Terms) -> Terms:
+        even, odd, sums = terms
+        factor = xp.where(i == 0, 1, 2) / radius  # T_1 is x, and not 2x
+        odd = _next_term(kernel, odd, even, xp.asarray(factor, real), shift)
+        even = _next_term(kernel, even, odd, xp.asarray(-2 / radius, real), shift)
+        weights = zip(sums, series.pairs[i], strict=True)
+        return even, odd, [_add_pair(total, pair, odd, even) for total, pair in weights]
+
+    sums = [_first_term(even, weight) for weight in series.first]
+    return loop(series.pair_count, add_two_terms, (even, odd, sums))
+
+
+@jax.jit
+def has_grown(last_term: jax.Array, start: jax.Array) -> jax.Array:
+    """Whether the state has a level outside the window, or the products are not finite."""
+    return ~(norm(last_term) <= _LARGEST_GROWTH * norm(start))

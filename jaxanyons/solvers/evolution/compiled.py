@@ -1,5 +1,6 @@
 """A whole evolution as one differentiable program, for `jit`, `vmap` and `grad`."""
 
+import functools
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -9,10 +10,19 @@ from jax.custom_derivatives import SymbolicZero
 
 from ...interface.protocols import LinearMap
 from ..vectors import norm
-from .adjoint import Adjoint, PerLeaf, Retreat, Tree, Varied, time_derivative
+from .adjoint import Adjoint, AdjointState, PerLeaf, Tree, Varied, time_derivative
+from .chebyshev import MEASURE_FROM
 from .drive import Drive, inside, operator_at
-from .magnus import Control, Point, advance, first_point
+from .magnus import (
+    Integration,
+    Spectrum,
+    advance,
+    advance_constant,
+    start_integration,
+    with_measured_spectrum,
+)
 from .reverse_only import reverse_only
+from .step_control import Control
 from .traced_function import TracedFunction
 
 # The vectors that the program holds, by whether H depends on time.
@@ -35,48 +45,69 @@ Solution: TypeAlias = tuple[Any, jax.Array, jax.Array, jax.Array]
 # For each leaf of each field of a problem: () if it is differentiated, or else None. Being
 # structure and not data, this reaches the backward pass as it is.
 _Masks: TypeAlias = list[list[tuple[()] | None]]
+# What the forward pass leaves for the backward one. The problem has the final vector.
+_Kept: TypeAlias = tuple[Problem, Control, Spectrum, _Masks]
 
 
-def _poisoned(tree: Tree, sound: jax.Array) -> Tree:
-    """`tree` with NaN for its floating-point numbers unless `sound`: traced code cannot raise."""
+def _nan_unless(valid: jax.Array, tree: Tree) -> Tree:
+    """`tree` with NaN for its floating-point numbers unless `valid`: traced code cannot raise."""
 
-    def poison(leaf: jax.Array) -> jax.Array:
+    def replace(leaf: jax.Array) -> jax.Array:
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return jnp.where(sound, leaf, jnp.full((), jnp.nan, leaf.dtype)) if inexact else leaf
+        return jnp.where(valid, leaf, jnp.full((), jnp.nan, leaf.dtype)) if inexact else leaf
 
-    return jax.tree.map(poison, tree)
+    return jax.tree.map(replace, tree)
 
 
-def _forward(problem: Problem, control: Control) -> Solution:
+def _forward(slots: int, problem: Problem, control: Control) -> tuple[Solution, Spectrum]:
+    """For constant H, one series serves up to `slots` times."""
     H, observe, vector, times, jumps = problem
     size = norm(vector)
     valid = jnp.isfinite(size) & (size > 0) & jnp.isfinite(jnp.append(times, jumps)).all()
-    start = first_point(vector, times[0], control)
-    start = start._replace(error=_poisoned(start.error, valid))
+    start = start_integration(vector, times[0], control)
+    start = start._replace(error=_nan_unless(valid, start.error))
+    if not isinstance(H, TracedFunction):
+        worthwhile = H.norm_bound() * control.duration > MEASURE_FROM
+        start = with_measured_spectrum(H, start, times[0], jnp.asarray(worthwhile))
+    # The integration; the later states of its last series; how many states that series gave, and
+    # the place of the next one among them.
+    Carry = tuple[Integration, list[jax.Array], jax.Array, jax.Array]
 
-    def visit(point: Point, time: jax.Array) -> tuple[Point, Any]:
-        point = advance(H, point, time, control)
-        drift = jnp.abs(norm(point.vector) / size - 1)
-        point = point._replace(error=jnp.maximum(point.error, drift))
-        sound = point.error <= control.tol
-        point = point._replace(vector=_poisoned(point.vector, sound))
-        return point, _poisoned(observe(point.vector), sound)
+    def visit(carry: Carry, ends: jax.Array) -> tuple[Carry, Any]:
+        state, later, reached, place = carry
+        if isinstance(H, TracedFunction):
+            state = advance(H, state, ends[0], control)
+        else:
+            anew = place >= reached
+            state, later, count = advance_constant(H, state, ends, control, later, anew)
+            reached, place = jnp.where(anew, count, reached), jnp.where(anew, 0, place)
+            state = state._replace(vector=lax.select_n(place, state.vector, *later))
+        error = jnp.maximum(state.error, jnp.abs(norm(state.vector) / size - 1))
+        accurate = error <= control.tol
+        state = state._replace(vector=_nan_unless(accurate, state.vector), error=error)
+        return (state, later, reached, place + 1), _nan_unless(accurate, observe(state.vector))
 
-    point, observed = lax.scan(visit, start, times[1:])
-    return observed, point.vector, point.error, point.matvecs
+    padded = jnp.pad(times[1:], (0, slots - 1), "edge")
+    upcoming = jnp.stack([padded[i : i + len(times) - 1] for i in range(slots)], axis=1)
+    carry = start, [vector] * (slots - 1), start.matvecs * 0, start.matvecs * 0
+    (end, *_), observed = lax.scan(visit, carry, upcoming)
+    return (observed, end.vector, end.error, end.matvecs), end.spectrum
 
 
-def _forward_and_keep(
-    problem: Problem, control: Control
-) -> tuple[Solution, tuple[Problem, Control, _Masks]]:
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _solve(slots: int, problem: Problem, control: Control) -> Solution:
+    return _forward(slots, problem, control)[0]
+
+
+def _forward_and_keep(slots: int, problem: Problem, control: Control) -> tuple[Solution, _Kept]:
     masks: _Masks = [[() if x.perturbed else None for x in jax.tree.leaves(f)] for f in problem]
     problem, control = jax.tree.map(lambda x: x.value, (problem, control))
-    solution = _forward(problem, control)
-    return solution, (problem._replace(vector=solution[1]), control, masks)
+    solution, spectrum = _forward(slots, problem, control)
+    return solution, (problem._replace(vector=solution[1]), control, spectrum, masks)
 
 
-def _backward(kept: tuple[Problem, Control, _Masks], cotangents: Solution) -> tuple[Problem, None]:
-    (H, observe, final, times, jumps), control, masks = kept
+def _backward(slots: int, kept: _Kept, cotangents: Solution) -> tuple[Problem, None]:
+    (H, observe, final, times, jumps), control, spectrum, masks = kept
     H_mask, observe_mask, _, (times_mask,), (jumps_mask,) = masks
     given, by_final = jax.tree.leaves(cotangents[0]), cotangents[1]
     used = [
@@ -91,31 +122,34 @@ def _backward(kept: tuple[Problem, Control, _Masks], cotangents: Solution) -> tu
         leaves = jax.tree.leaves(varied_observe.given(parameters)(vector))
         return [leaves[index] for index in used]
 
-    def kick_from(psi: jax.Array, row: list[jax.Array], last: jax.Array) -> tuple[Any, jax.Array]:
+    def observation_term(
+        psi: jax.Array, row: list[jax.Array], last: jax.Array
+    ) -> tuple[Any, jax.Array]:
         """What one observation adds to the gradient by the parameters of `observe`, and to λ."""
-        part, kick = jax.vjp(used_leaves, varied_observe.parameters, psi)[1](row)
+        part, source = jax.vjp(used_leaves, varied_observe.parameters, psi)[1](row)
         if not isinstance(by_final, SymbolicZero):
-            kick += by_final * last.astype(final.real.dtype)
-        return part, kick.conj()
+            source += by_final * last.astype(final.real.dtype)
+        return part, source.conj()
 
     def by_time(time: jax.Array, other: jax.Array, costate: jax.Array, psi: jax.Array) -> jax.Array:
         return time_derivative(operator_at(H, inside(time, other, jnp.zeros(()))), costate, psi)
 
     def revisit(
-        carry: tuple[Retreat, PerLeaf], row: tuple[jax.Array, jax.Array, jax.Array, list[jax.Array]]
-    ) -> tuple[tuple[Retreat, PerLeaf], jax.Array | None]:
+        carry: tuple[AdjointState, PerLeaf],
+        row: tuple[jax.Array, jax.Array, jax.Array, list[jax.Array]],
+    ) -> tuple[tuple[AdjointState, PerLeaf], jax.Array | None]:
         (state, by_observe), (last, time, earlier, weights) = carry, row
         psi, costate = state.pair.vector
-        part, kick = kick_from(psi, weights, last)
-        slope = None if times_mask is None else by_time(time, earlier, kick, psi)
-        pair = state.pair._replace(vector=jnp.stack([psi, costate + kick]))
-        state = adjoint.retreat(state._replace(pair=pair), earlier)
+        part, source = observation_term(psi, weights, last)
+        slope = None if times_mask is None else by_time(time, earlier, source, psi)
+        pair = state.pair._replace(vector=jnp.stack([psi, costate + source]))
+        state = adjoint.go_back(state._replace(pair=pair), earlier)
         return (state, jax.tree.map(jnp.add, by_observe, part)), slope
 
     rows = [given[index] for index in used]
     last = jnp.arange(1, len(times)) == len(times) - 1
-    costate_size = norm(kick_from(final, [row[-1] for row in rows], last[-1])[1])
-    start = adjoint.start(final, times, costate_size)
+    costate_size = norm(observation_term(final, [row[-1] for row in rows], last[-1])[1])
+    start = adjoint.start(final, times, costate_size, spectrum)
     zeros = jax.tree.map(jnp.zeros_like, varied_observe.parameters)
     (state, by_observe), by_times = lax.scan(
         revisit, (start, zeros), (last, times[1:], times[:-1], rows), reverse=True
@@ -130,16 +164,15 @@ def _backward(kept: tuple[Problem, Control, _Masks], cotangents: Solution) -> tu
         by_times,  # type: ignore[arg-type]
         state.by_jumps,  # type: ignore[arg-type]
     )
-    sound = (state.pair.error <= control.tol).all() & jnp.isfinite(norm(final))
-    return _poisoned(gradient, sound), None
+    accurate = (state.pair.error <= control.tol).all() & jnp.isfinite(norm(final))
+    return _nan_unless(accurate, gradient), None
 
 
-_solve = jax.custom_vjp(_forward)
 _solve.defvjp(_forward_and_keep, _backward, symbolic_zeros=True)
 
 
-@jax.jit
-def compiled_evolution(problem: Problem, control: Control) -> Solution:
+@functools.partial(jax.jit, static_argnums=2)
+def compiled_evolution(problem: Problem, control: Control, slots: int) -> Solution:
     """From the first time at which the error exceeds the tolerance, everything is NaN."""
-    observed, vector, error, matvecs = _solve(reverse_only(problem), control)
+    observed, vector, error, matvecs = _solve(slots, reverse_only(problem), control)
     return observed, vector, lax.stop_gradient(error), matvecs

@@ -113,12 +113,14 @@ class Stretch(NamedTuple):
     Attributes:
         constant: whether H is the same all along it.
         bound: on ‖H‖ along it.
-        unseen: how far H strays between the integrator's nodes, if that is far more than at them.
+        variation: on ‖H - H(start)‖, as far as it was sampled.
+        unseen: that variation, if it is far larger between the integrator's nodes than at them.
     """
 
     end: jax.Array
     constant: jax.Array
     bound: jax.Array
+    variation: jax.Array
     unseen: jax.Array
 
 
@@ -133,16 +135,17 @@ def look_ahead(
         end = up_to_switch(H, so_far.end, towards(so_far.end, stop, length))
         first = H(inside(start, end, np.zeros(())))
         times = inside(so_far.end, end, np.append(_NODES, _BETWEEN))
-        strays = _each(H, lambda time: (H(time) + -1.0 * first).norm_bound(), times).astype(float)
-        furthest, at_nodes = strays.max(), strays[: len(_NODES)].max()
-        bound, constant = furthest + first.norm_bound(), (strays == 0).all()
-        longer = Stretch(end, constant, bound, jnp.where(furthest > 2 * at_nodes, furthest, 0))
+        distances = _each(H, lambda time: H(time).distance(first), times).astype(float)
+        furthest, at_nodes = distances.max(), distances[: len(_NODES)].max()
+        bound, constant = furthest + first.norm_bound(), (distances == 0).all()
+        unseen = jnp.where(furthest > 2 * at_nodes, furthest, 0)
+        longer = Stretch(end, constant, bound, furthest, unseen)
         so_far = jax.tree.map(lambda a, b: jnp.where(constant | (count == 0), a, b), longer, so_far)
         room = LARGEST_ANGLE / bound - jnp.abs(end - start)
         going = constant & (end != stop) & (room > 0) & (count < _MOST_STRIDES)
         length = jnp.minimum(jnp.minimum(3 * length, max_step), room + length / 2)
         return so_far, length, count + 1, going
 
-    nothing = Stretch(start, jnp.array(False), jnp.zeros(()), jnp.zeros(()))
+    nothing = Stretch(start, jnp.array(False), *[jnp.zeros(())] * 3)
     walk = (nothing, step, jnp.zeros((), int), jnp.array(True))
     return lax.while_loop(lambda walk: walk[3], stride, walk)[0]

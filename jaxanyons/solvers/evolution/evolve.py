@@ -17,18 +17,20 @@ from ...interface.states import checked_state
 from ...runtime.forks import require_jax
 from ...storage.checkpoint import DEFAULT_INTERVAL
 from ..precision import tolerance
+from ..updates import vectors_to_use
 from . import arguments
 from .adjoint import Tree
-from .chebyshev import Chebyshev
+from .chebyshev import MOST_SUMS
+from .chebyshev_propagator import ChebyshevPropagator
 from .compiled import FORWARD_VECTORS, GRADIENT_VECTORS, Problem, compiled_evolution
 from .drive import traced_drive
 from .job import Job
 from .krylov import Krylov
-from .magnus import Control
 from .magnus_propagator import MagnusPropagator
 from .observations import rows_held
 from .propagator import Propagator, Tally
 from .resuming import Saves
+from .step_control import Control
 from .stepwise import step_through
 from .traced_function import trace
 
@@ -112,7 +114,7 @@ def evolve(
             raise ValueError(f"evolve cannot take `{name}` under jit, vmap or grad")
         return _evolve_compiled(job)
 
-    stepper = MagnusPropagator if driven else Krylov if job.krylov else Chebyshev
+    stepper = MagnusPropagator if driven else Krylov if job.krylov else ChebyshevPropagator
     # Beside the propagator's own: the final state, and for a checkpoint the end of the first leg.
     count = stepper.VECTORS + 1 + (checkpoint is not None and job.turns)
     _require_vectors(job, count)
@@ -150,7 +152,7 @@ def _propagator(job: Job, tally: Tally) -> Propagator:
     rate = job.tol / (4 * duration)
     if job.krylov:
         return Krylov(job.operator, tally, rate, job.imaginary)
-    return Chebyshev(job.operator, tally, rate, job.span)
+    return ChebyshevPropagator(job.operator, tally, rate, job.span)
 
 
 def _evolve_compiled(job: Job) -> Evolution:
@@ -173,7 +175,10 @@ def _evolve_compiled(job: Job) -> Evolution:
     def require_gradient() -> None:  # each result has a cotangent
         budget.require(GRADIENT_VECTORS[driven] + 2 * results, "The gradient of evolve")
 
-    observed, vector, error, matvecs = compiled_evolution(problem, control)
+    # Each further time of a series takes its sum, and a copy on the way through the loops.
+    spare = vectors_to_use(job.operator, 0, 2 * MOST_SUMS, GRADIENT_VECTORS[driven] + 2 * results)
+    slots = 1 if driven else min(1 + spare // 2, MOST_SUMS, count)
+    observed, vector, error, matvecs = compiled_evolution(problem, control, slots)
     observed, vector = _on_derivative(require_gradient, (observed, vector))
     return Evolution(path[1:], observed, space.extract(vector), error, matvecs)
 

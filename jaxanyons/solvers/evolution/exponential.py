@@ -1,67 +1,83 @@
-"""exp(-iHt) ψ inside a compiled program: a Chebyshev series over the rigorous bound on ‖H‖."""
+"""exp(-iHt) ψ inside a compiled program: the series of `chebyshev.py`, in loops on the device."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from ...common.types import Array
+from ...common.types import Real
 from ...interface.protocols import LinearMap
 from ..precision import epsilon
-from ..vectors import HIGHEST
-
-# A series of _TERMS terms reaches rounding for ‖H‖·t up to _REACH.
-_TERMS, _REACH = 128, 75.0
-_ANGLES = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
-# Reduced modulo a full turn in integers, since rounding in a large angle would show in the result.
-_TURNS = np.outer(np.arange(_TERMS), 2 * np.arange(_TERMS) + 1) % (4 * _TERMS) / (4 * _TERMS)
-_COSINE_TRANSFORM = np.cos(2 * np.pi * _TURNS) * 2 / _TERMS
-_COSINE_TRANSFORM[0] /= 2
+from ..spectral_range import Interval
+from . import chebyshev
+from .chebyshev import Series, Window
 
 
-def _coefficients(angle: jax.Array) -> jax.Array:
-    """Of T_k(x) in exp(-i angle x) - 1. Without the 1 they stay accurate in a short step."""
-    phases = angle * np.cos(_ANGLES).astype(angle.dtype)
-    samples = jnp.stack([-2 * jnp.sin(phases / 2) ** 2, -jnp.sin(phases)], axis=1)
-    parts = jnp.matmul(_COSINE_TRANSFORM.astype(angle.dtype), samples, precision=HIGHEST)
-    return lax.complex(parts[:, 0], parts[:, 1])
+class Evolved(NamedTuple):
+    """The states after some spans of time, of which the first `reached` are there.
 
+    Attributes:
+        missed: whether the given interval proved not to hold the spectrum.
+        elapsed: the time of the first state.
+    """
 
-def _terms_needed(angle: jax.Array, tail: jax.Array) -> jax.Array:
-    """By Kapteyn's inequality, |J_k(kz)| ≤ (z e^s / (1 + s))^k with s = √(1 - z²)."""
-    orders = np.arange(1, _TERMS, dtype=angle.dtype)
-    z = jnp.minimum(jnp.abs(angle) / orders, 1)
-    s = jnp.sqrt(1 - z**2)
-    return jnp.maximum(jnp.sum(orders * (jnp.log(z / (1 + s)) + s) > jnp.log(tail)), 1).astype(int)
+    states: list[jax.Array]
+    reached: jax.Array
+    error: jax.Array
+    matvecs: jax.Array
+    missed: jax.Array
+    elapsed: jax.Array
 
 
 def exponential(
-    H: LinearMap, vector: jax.Array, span: jax.Array, tol: Array | float, tail: Array | float
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """exp(-iH span) vector, its relative error, and the number of products with H.
+    H: LinearMap,
+    spectrum: Interval,
+    states: Sequence[jax.Array],
+    spans: jax.Array,
+    rate: Real,
+    tol: Real,
+    wanted: jax.Array | bool = True,
+) -> Evolved:
+    """Take states[0] on by spans[0], and by as many more of `spans` as the last series reaches.
 
-    The terms that are dropped add up to `tail`, or to rounding. Where rounding alone would pass
-    `tol`, nothing is computed and the error says so.
+    The other `states` are replaced by those. `spectrum` may be infinite or wrong, and the bound on
+    ‖H‖ then serves. `rate` is the error allowed per unit of time. The states stay as they are if
+    nothing is `wanted`, or if rounding alone would pass `tol`, which the error then shows.
     """
-    eps, real = epsilon(vector.dtype), np.finfo(vector.dtype).dtype
-    bound = H.norm_bound()
-    # Scaling H, not its products, keeps them within range in any units.
-    factor = jnp.where(bound == 0, 1, 2 / (bound * (1 + 1e-4))).astype(real)
-    kernel = (factor * H).kernel()
-    angle = jnp.where(bound == 0, 0, 2 * span / factor)
-    rounding = eps * (1 + jnp.abs(angle))
-    pieces = jnp.where(rounding <= tol, jnp.ceil(jnp.abs(angle) / _REACH), 0).astype(int)
-    angle = (angle / jnp.maximum(pieces, 1)).astype(real)
-    coefficients = _coefficients(angle)
-    terms = _terms_needed(angle, jnp.maximum(tail / jnp.maximum(pieces, 1), eps / 8).astype(real))
+    kernel, bound, dtype = H.kernel(), H.norm_bound().astype(float), states[0].dtype
+    spectrum = spectrum.within(bound)
+    is_rigorous = ~jnp.asarray((spectrum.low > -bound) | (spectrum.high < bound))
+    # Unlike those on the host, the coefficients here have no more digits than the states.
+    rounding = epsilon(dtype) * Window.around(spectrum, bound).angle(spans[0])
+    possible = rounding <= tol
 
-    def add_term(k: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        older, newer, total = carry
-        following = kernel.apply(newer) * jnp.where(k == 1, 0.5, 1).astype(real) - older
-        return newer, following, total + coefficients[k] * following
+    def one_series(so_far: Evolved) -> Evolved:
+        interval = Interval(
+            *jnp.where(so_far.missed, jnp.stack([-bound, bound]), jnp.stack(spectrum))
+        )
+        window, start = Window.around(interval, bound), so_far.states[0]
+        ends, reached = window.next_times(so_far.elapsed, spans)
+        series = Series.of(window, ends - so_far.elapsed, rate, dtype)
+        loop = functools.partial(lax.fori_loop, jnp.zeros_like(series.pair_count))
+        last, _, sums = chebyshev.summed(kernel, series, start, jnp.zeros_like(start), loop)
+        repeat = chebyshev.has_grown(last, start) & ~(is_rigorous | so_far.missed)
+        error = (
+            series.error + epsilon(dtype) * window.angle(jnp.abs(ends - so_far.elapsed).max()) / 2
+        )
+        return Evolved(
+            [jnp.where(repeat, start, sums[0]), *sums[1:]],
+            jnp.where(repeat, 0, reached),
+            so_far.error + jnp.where(repeat, 0, error),
+            so_far.matvecs + 2 * series.pair_count,
+            so_far.missed | repeat,
+            jnp.where(repeat, so_far.elapsed, ends[0]),
+        )
 
-    def piece(_: jax.Array, start: jax.Array) -> jax.Array:
-        carry = (jnp.zeros_like(start), start, coefficients[0] * start)
-        return start + lax.fori_loop(1, terms + 1, add_term, carry)[2]
-
-    return lax.fori_loop(0, pieces, piece, vector), rounding + tail, pieces * terms
+    none, error = jnp.zeros((), int), jnp.where(wanted & ~possible, rounding, 0)
+    first = Evolved(list(states), none, error, none, jnp.array(False), jnp.zeros(()))
+    return lax.while_loop(
+        lambda so_far: wanted & possible & (so_far.reached == 0), one_series, first
+    )

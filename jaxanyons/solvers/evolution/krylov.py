@@ -2,6 +2,7 @@
 
 This solves the Schrödinger equation but for a defect of norm β |y_m(t)|, the last component of y.
 The error is at most the defect's integral, so a step lasts as long as the defect stays small.
+See Park and Light, J. Chem. Phys. 85, 5870 (1986).
 """
 
 from collections.abc import Iterator
@@ -10,12 +11,14 @@ import jax
 import numpy as np
 
 from ...interface.protocols import LinearMap
+from ..lanczos import Recurrence
 from ..precision import epsilon
-from ..quadrature import lanczos_step, ritz_pairs
+from ..tridiagonal import ritz_pairs
 from ..updates import assign, combine, length, scaled, vectors_to_use
-from .propagator import Tally, energy_unit
+from .propagator import Tally
 
 _SMALLEST_BASIS, _LARGEST_BASIS = 8, 30
+_STEPS_PER_TEST = 3
 
 
 class _Projection:
@@ -55,45 +58,48 @@ class _Projection:
 class Krylov:
     """A `Propagator` for constant H. `rate` is the error allowed per unit of time."""
 
-    VECTORS = _SMALLEST_BASIS + 3
+    VECTORS = _SMALLEST_BASIS + 4
 
     def __init__(self, H: LinearMap, tally: Tally, rate: float, imaginary: bool) -> None:
-        self.tally, self._imaginary, self._unit = tally, imaginary, energy_unit(H)
-        self._kernel = (1 / self._unit * H).kernel()
+        self.tally, self._H, self._imaginary = tally, H, imaginary
         # Imaginary time can magnify early errors, so there each step is as good as rounding allows.
         self._rate = 0.0 if imaginary else rate
-        self._size = vectors_to_use(H, _SMALLEST_BASIS, _LARGEST_BASIS, beside=5)
+        self._size = vectors_to_use(H, _SMALLEST_BASIS, _LARGEST_BASIS, beside=6)
+        self._lanczos: Recurrence | None = None
         self._spare: list[jax.Array] = []
 
-    def _assign(self, factor: float, vector: jax.Array) -> jax.Array:
-        return assign(self._spare.pop() if self._spare else None, factor, vector)
+    def _start_from(self, vector: jax.Array) -> Recurrence:
+        if self._lanczos is None:
+            self._lanczos = Recurrence(self._H, scaled(1, vector))
+        else:
+            self._lanczos.start_from(assign(self._lanczos.release(), 1, vector))
+        return self._lanczos
 
     def step(
         self, vector: jax.Array, time: float, targets: np.ndarray
     ) -> Iterator[tuple[float, jax.Array]]:
-        size, eps = length(vector), epsilon(vector.dtype)
+        size, eps, lanczos = length(vector), epsilon(vector.dtype), self._start_from(vector)
         distances, sign = np.abs(targets - time), float(np.sign(targets[0] - time))
-        basis = [self._assign(1 / size, vector)]
+        basis: list[jax.Array] = []
         coefficients: list[tuple[float, float]] = []
-        beta = scale = 0.0
+        span = scale = 0.0
         # In imaginary time a low level matters however slight its weight, so look for it at first.
-        searching = self._imaginary and self.tally.lowest is None
-        for count in range(1, self._size + 1):
-            start = self._assign(-beta / self._unit, basis[max(count - 2, 0)])
-            following, alpha, beta = lanczos_step(self._kernel, basis[-1], start)
-            alpha, beta = alpha * self._unit, beta * self._unit
-            basis.append(following)
-            coefficients.append((alpha, beta))
-            scale = max(scale, abs(alpha) + beta)
-            rate = max(self._rate, 4 * eps * scale)
-            if searching and beta > 0 and count < self._size:
-                continue
-            if beta <= rate or count % 3 == 0 or count == self._size:
-                projection = _Projection(coefficients, sign, self._imaginary)
-                span, error = projection.longest_step(distances[-1], rate)
-                if span == distances[-1]:
+        searching, closed = self._imaginary and self.tally.lowest is None, False
+        while len(basis) < self._size and span < distances[-1] and not closed:
+            for _ in range(
+                min(self._size if searching else _STEPS_PER_TEST, self._size - len(basis))
+            ):
+                lanczos.advance()
+                basis.append(lanczos.last_vector(self._spare.pop() if self._spare else None))
+            for alpha, beta in lanczos.read():
+                coefficients.append((alpha, beta))
+                scale = max(scale, abs(alpha) + beta)
+                rate = max(self._rate, 4 * eps * scale)
+                if closed := beta <= (0 if searching else rate):
                     break
-        self.tally.matvecs += len(coefficients)
+            projection = _Projection(coefficients, sign, self._imaginary)
+            span, error = projection.longest_step(distances[-1], rate)
+        self.tally.matvecs += len(basis)
 
         ends = [float(end) for end in targets[distances <= span]]
         if len(ends) < len(targets) and time + sign * span not in ends:
@@ -136,9 +142,8 @@ class Krylov:
 
 
 def _superpose(weights: np.ndarray, basis: list[jax.Array]) -> jax.Array:
-    """Σ weights[j] basis[j], where the basis has one vector to spare."""
-    total = scaled(weights[0], basis[0])
-    weights = np.append(weights, 0)
-    for j in range(1, len(weights) - 1, 2):
-        total = combine(1, total, weights[j], basis[j], weights[j + 1], basis[j + 1])
+    """Σ weights[j] basis[j], with two terms in each pass."""
+    total, terms = scaled(weights[0], basis[0]), [*zip(weights, basis, strict=False), (0, basis[0])]
+    for first, second in zip(terms[1::2], terms[2::2], strict=False):
+        total = combine(1, total, *first, *second)
     return total

@@ -1,6 +1,7 @@
 """Adaptive steps under a Hamiltonian that depends on time, as one compiled loop.
 
-A step of length h is the commutator-free Magnus product of fourth order on Simpson's nodes,
+A step of length h is the commutator-free Magnus product of fourth order on Simpson's nodes
+(Blanes and Moan, Appl. Numer. Math. 56, 1519, 2006),
 
     exp(-ih (-H_0 + 4 H_½ + 3 H_1) / 12) exp(-ih (3 H_0 + 4 H_½ - H_1) / 12).
 
@@ -8,6 +9,7 @@ Its difference from two half steps estimates the error, and Richardson's extrapo
 gives sixth order. Steps end where H jumps, and where H is constant a step is one exponential.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,13 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...common.types import Array
+from ...common.types import Array, Real
 from ...interface.protocols import LinearMap
 from ..precision import epsilon
+from ..spectral_range import Interval, traced_spectral_range
 from ..vectors import norm
-from .chebyshev import PROBE_FROM
-from .drive import LARGEST_ANGLE, Drive, inside, look_ahead, up_to_jump
+from .chebyshev import MEASURE_FROM, RANGE_STEPS
+from .drive import LARGEST_ANGLE, Drive, Stretch, inside, look_ahead, up_to_jump
 from .exponential import exponential
+from .step_control import Control, StallCounter, next_step
 from .traced_function import TracedFunction
 
 # Nodes and weights, in units of h, of the exponentials: two for the whole step, four for its
@@ -30,43 +34,35 @@ _NODES = np.repeat([[0, 1 / 2, 1], [0, 1 / 4, 1 / 2], [1 / 2, 3 / 4, 1], [1 / 2]
 _WEIGHTS = np.kron([[1], [1 / 2], [1 / 2]], [[3, 4, -1], [-1, 4, 3]]) / 12
 _WEIGHTS = np.append(_WEIGHTS, [[0, 1, 0]], axis=0)
 # A run has stalled when so many attempts at a step cover less than this share of it.
-_PATIENCE, _LEAST_PROGRESS = 2000, 1e-7
-# The share of a step's allowed error that the cut of each series may take.
-_TAIL = 0.01
+_MOST_ATTEMPTS, _LEAST_PROGRESS = 2000, 1e-7
+# The share of a step's allowed error that the cut of each series may take, or of the only one.
+_TAIL, _CONSTANT_TAIL = 0.01, 0.25
+_ANYWHERE = Interval(-np.inf, np.inf)
 
 
-class Control(NamedTuple):
-    """The error allowed over a whole run, the time that it covers, and the limits of a step.
+class Spectrum(NamedTuple):
+    """An `interval` that holds the spectrum of H at `time`. It is infinite until it is measured.
 
-    `jumps` are the times at which a step must end, sorted, from -inf to inf.
+    Attributes:
+        excess: the sum over the steps since then of their length × what H's change added to the
+            interval, which is about the products that a new measurement would have saved. It is
+            -inf once a measurement has proved wrong.
     """
 
-    tol: Array | float
-    duration: Array | float
-    max_step: Array | float
-    jumps: Array = np.array([-np.inf, np.inf])
-
-    def share(self, span: jax.Array) -> jax.Array:
-        """The error allowed in a step. Half of `tol` is kept for rounding."""
-        return jnp.where(span == 0, 0, jnp.abs(span) / (2 * self.duration)) * self.tol
-
-
-class Watchdog(NamedTuple):
-    """Counts the attempts at a step since an adaptive loop last made real progress, at `time`."""
-
+    interval: Interval
     time: jax.Array
-    attempts: jax.Array
+    excess: jax.Array
 
-    def after_attempt(self, time: jax.Array, progress: Array | float) -> "Watchdog":
-        moved = jnp.abs(time - self.time) > progress
-        return Watchdog(jnp.where(moved, time, self.time), jnp.where(moved, 0, self.attempts + 1))
+    def unless(self, missed: jax.Array) -> "Spectrum":
+        """Itself, or if it `missed` a level, one that is never measured again."""
+        unknown = Spectrum(_ANYWHERE, self.time, jnp.array(-np.inf))
+        return jax.tree.map(lambda a, b: jnp.where(missed, a, b), unknown, self)
 
 
-class Point(NamedTuple):
-    """Where an integration stands. `step` is the length of the next one.
+class Integration(NamedTuple):
+    """The state of an integration. `step` is the length of the next one.
 
     `error` is NaN if H was not finite, and infinite if the steps have stalled.
-    `constant_until` is NaN, or the end of a long stretch of constant H that is left to the caller.
     """
 
     vector: jax.Array
@@ -74,19 +70,45 @@ class Point(NamedTuple):
     step: jax.Array
     error: jax.Array
     matvecs: jax.Array
-    watchdog: Watchdog
-    constant_until: jax.Array
+    stalls: StallCounter
+    spectrum: Spectrum
 
 
-def first_point(
-    vector: jax.Array, time: Array | float, control: Control, step: float | None = None
-) -> Point:
-    """The start of an integration, with nothing counted yet."""
+def start_integration(
+    vector: jax.Array, time: Real, control: Control, step: float | None = None
+) -> Integration:
+    """With nothing counted or measured yet."""
     # Steps grow from a short one, so that they cannot settle on whole periods of a drive.
-    length = jnp.asarray(control.max_step / 97 if step is None else step, float)
-    start, none = jnp.asarray(time, float), jnp.zeros((), int)
-    watchdog, nan = Watchdog(start, none), jnp.full((), np.nan, float)
-    return Point(vector, start, length, jnp.zeros(()), none, watchdog, nan)
+    length = control.max_step / 97 if step is None else step
+    start, length, zero, low, high = (
+        jnp.asarray(number, float) for number in (time, length, 0.0, -np.inf, np.inf)
+    )
+    stalls, spectrum = StallCounter.at(start), Spectrum(Interval(low, high), start, zero)
+    return Integration(vector, start, length, zero, stalls.attempts, stalls, spectrum)
+
+
+def with_measured_spectrum(
+    H: LinearMap, state: Integration, time: jax.Array, wanted: jax.Array
+) -> Integration:
+    """`state`, with the spectrum of H, which is that of `time`, if that is `wanted`."""
+
+    def measure(_: tuple[Spectrum, jax.Array]) -> tuple[Spectrum, jax.Array]:
+        return Spectrum(traced_spectral_range(H, RANGE_STEPS), time, jnp.zeros(())), jnp.array(
+            False
+        )
+
+    # A loop of one turn or none, since under vmap `cond` would always run its branch.
+    spectrum, _ = lax.while_loop(lambda pair: pair[1], measure, (state.spectrum, wanted))
+    return state._replace(spectrum=spectrum, matvecs=state.matvecs + RANGE_STEPS * wanted)
+
+
+class MagnusStep(NamedTuple):
+    """The new vector, its relative distance from a cruder one, and as in `Evolved`."""
+
+    vector: jax.Array
+    distance: jax.Array
+    matvecs: jax.Array
+    missed: jax.Array
 
 
 def magnus_step(
@@ -94,102 +116,145 @@ def magnus_step(
     vector: jax.Array,
     start: jax.Array,
     end: jax.Array,
-    tail: Array | float = 0.0,
+    spectrum: Interval = _ANYWHERE,
+    rate: Real = 0.0,
     constant: Array | bool = False,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The vector at `end`, its relative distance from a cruder one, and the products with H."""
+) -> MagnusStep:
+    """`spectrum` holds that of every weighted mean of H that the step takes."""
     weights = jnp.asarray(_WEIGHTS, np.finfo(vector.dtype).dtype)
+    Carry = tuple[MagnusStep, jax.Array]
 
-    # One loop over all the exponentials, so that the product with H is compiled once.
-    def factor(index: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        current, whole, spoilt, matvecs = carry
-        restart = index == 2
-        current, whole = jnp.where(restart, vector, current), jnp.where(restart, current, whole)
+    # One loop over all the exponentials, so that the series is compiled once.
+    def factor(index: jax.Array, carry: Carry) -> Carry:
+        (so_far, whole), restart = carry, index == 2
+        current = jnp.where(restart, vector, so_far.vector)
+        whole = jnp.where(restart, so_far.vector, whole)
         times = inside(start, end, jnp.asarray(_NODES)[index])
         a, b, c = (weights[index][j] * H(times[j]) for j in range(3))
-        current, error, count = exponential(a + b + c, current, end - start, 1.0, tail)
-        return current, whole, spoilt + 0 * error, matvecs + count
+        interval = Interval(*(weights[index].sum() * edge for edge in spectrum))
+        new = exponential(a + b + c, interval, [current], (end - start)[None], rate, 1.0)
+        nan_if_failed, matvecs = so_far.distance + 0 * new.error, so_far.matvecs + new.matvecs
+        return MagnusStep(new.states[0], nan_if_failed, matvecs, so_far.missed | new.missed), whole
 
     first, last = jnp.where(constant, 6, 0), jnp.where(constant, 7, 6)
-    carry = (vector, vector, jnp.zeros(()), jnp.zeros((), int))
-    halves, whole, spoilt, matvecs = lax.fori_loop(first, last, factor, carry)
+    nothing = MagnusStep(vector, jnp.zeros(()), jnp.zeros((), int), jnp.array(False))
+    halves, whole = lax.fori_loop(first, last, factor, (nothing, vector))
     size = norm(vector)
-    difference = jnp.where(constant, 0, halves - whole)
+    difference = jnp.where(constant, 0, halves.vector - whole)
     # Scaled first, since the squares of a small difference of small vectors would underflow.
-    distance = norm(difference * (1 / jnp.where(size > 0, size, 1)))
-    return halves + difference / 15, distance + spoilt, matvecs
+    distance = norm(difference * (1 / jnp.where(size > 0, size, 1))) + halves.distance
+    return halves._replace(vector=halves.vector + difference / 15, distance=distance)
 
 
-def _attempt(H: Drive, here: Point, end: jax.Array, control: Control, may_pause: bool) -> Point:
-    """Try one step towards `end`. If it fails, only the counters and the next length change."""
+def _spectrum_ahead(
+    H: Drive, here: Integration, ahead: Stretch, control: Control, may_measure: bool
+) -> tuple[Integration, Interval]:
+    """An interval for the step ahead, from a measurement that is renewed when that pays.
+
+    By Weyl's inequality, no level has moved since then by more than the norm of the change in H.
+    """
+    time = inside(here.time, ahead.end, np.zeros(()))
+    now, (interval, measured_at, excess) = H(time), here.spectrum
+    change, radius = now.distance(H(measured_at)), (interval.high - interval.low) / 2
+    if may_measure:
+        excess += jnp.clip(ahead.bound - radius, 0, change) * jnp.abs(ahead.end - here.time)
+        at_stake = excess + jnp.where(jnp.isinf(radius), ahead.bound * control.duration, 0)
+        here = here._replace(spectrum=here.spectrum._replace(excess=excess))
+        here = with_measured_spectrum(now, here, time, wanted := at_stake > MEASURE_FROM)
+        change, interval = jnp.where(wanted, 0, change), here.spectrum.interval
+    # The moduli of an exponential's weights add up to 4/3 of their sum.
+    margin = change + 4 / 3 * ahead.variation
+    return here, Interval(interval.low - margin, interval.high + margin)
+
+
+def _attempt(
+    H: Drive, here: Integration, end: jax.Array, control: Control, may_measure: bool
+) -> Integration:
+    """Try one step towards `end`. If it fails, the vector and the time stay as they are."""
     eps = epsilon(here.vector.dtype)
     stop = up_to_jump(control.jumps, here.time, end)
     ahead = look_ahead(H, here.time, stop, here.step, control.max_step)
+    here, spectrum = _spectrum_ahead(H, here, ahead, control, may_measure)
     span = jnp.abs(ahead.end - here.time)
-    angle, share = ahead.bound * span, control.share(span)
+    angle, share = ahead.bound * span, control.rate * span
     affordable = angle <= 2 * LARGEST_ANGLE
-    paused = affordable & ahead.constant & (angle > PROBE_FROM) & may_pause
-    time = jnp.where(affordable & ~paused, ahead.end, here.time)
-    vector, distance, matvecs = magnus_step(
-        H, here.vector, here.time, time, _TAIL * share, ahead.constant
+    time = jnp.where(affordable, ahead.end, here.time)
+    # Where H is constant, the cut of the series is the only error.
+    tail = jnp.where(ahead.constant, _CONSTANT_TAIL, _TAIL)
+    new = magnus_step(
+        H, here.vector, here.time, time, spectrum, tail * control.rate, ahead.constant
     )
     # Once ‖H‖·h is small the halves are off by 1/15 of the distance; before, by up to all of it.
-    error = jnp.maximum(distance * jnp.clip(angle / 14, 1 / 7, 1), ahead.unseen * span)
+    error = jnp.maximum(new.distance * jnp.clip(angle / 14, 1 / 7, 1), ahead.unseen * span)
     allowed = share + eps * (1 + angle)
     # Across a jump that no switch marks, the error is of first order and never fits its share.
     allowed += jnp.where(span < 1e-6 * control.duration, 1e-3 * control.tol, 0)
-    accepted = affordable & ~paused & (error <= allowed)
+    accepted = affordable & (error <= allowed)
 
-    step = span * jnp.clip(0.9 * (allowed / error) ** 0.25, 0.2, 3)
-    cut_short = accepted & (span < 0.99 * here.step)
-    step = jnp.where(cut_short, jnp.maximum(step, here.step), step)
+    step = next_step(here.step, span, accepted, 0.9 * (allowed / error) ** 0.25, 3)
     step = jnp.where(affordable, jnp.where(ahead.constant, here.step, step), span / 5)
 
     # The method is unitary, so a drift of the norm shows that H is not Hermitian.
     size = norm(here.vector)
-    drift = jnp.abs(norm(vector) - size) / jnp.where(size > 0, size, 1)
-    series = eps * angle / 2 + jnp.where(ahead.constant, 1, 4) * _TAIL * share
+    drift = jnp.abs(norm(new.vector) - size) / jnp.where(size > 0, size, 1)
+    series = eps * angle / 2 + jnp.where(ahead.constant, 1, 4) * tail * share
     total = here.error + jnp.where(accepted, jnp.maximum(error, drift) + series, 0)
     time = jnp.where(accepted, time, here.time)
-    watchdog = here.watchdog.after_attempt(time, _LEAST_PROGRESS * control.duration)
-    total = jnp.where((span > 0) & (watchdog.attempts < _PATIENCE), total, jnp.inf)
-    return Point(
-        jnp.where(accepted, vector, here.vector),
+    stalls = here.stalls.after_attempt(time, _LEAST_PROGRESS * control.duration)
+    total = jnp.where((span > 0) & (stalls.attempts < _MOST_ATTEMPTS), total, jnp.inf)
+    return Integration(
+        jnp.where(accepted, new.vector, here.vector),
         time,
         jnp.minimum(step, control.max_step),
         jnp.where(jnp.isfinite(error + angle), total, jnp.nan),
-        here.matvecs + matvecs,
-        watchdog,
-        jnp.where(paused, ahead.end, jnp.nan),
+        here.matvecs + new.matvecs,
+        stalls,
+        here.spectrum.unless(new.missed),
     )
+
+
+def advance_constant(
+    H: LinearMap,
+    state: Integration,
+    ends: jax.Array,
+    control: Control,
+    later: Sequence[jax.Array] = (),
+    wanted: jax.Array | bool = True,
+) -> tuple[Integration, list[jax.Array], jax.Array]:
+    """Go to ends[0]. Also the `later` states, at the other `ends`, and how many are reached."""
+    spans, rate, left = ends - state.time, control.rate / 2, control.tol - state.error
+    new = exponential(H, state.spectrum.interval, [state.vector, *later], spans, rate, left, wanted)
+    state = state._replace(
+        vector=new.states[0],
+        time=ends[0],
+        error=state.error + new.error,
+        matvecs=state.matvecs + new.matvecs,
+        spectrum=state.spectrum.unless(new.missed),
+    )
+    return state, new.states[1:], new.reached
 
 
 def advance(
     H: LinearMap | Drive,
-    point: Point,
+    state: Integration,
     end: jax.Array,
     control: Control,
     attempts: int | None = None,
-) -> Point:
-    """Integrate to the time `end`, or until failure, or for so many `attempts` at a step.
-
-    With `attempts` it also pauses where H stays constant for long.
-    """
+    may_measure: bool = True,
+) -> Integration:
+    """Integrate to the time `end`, or until failure, or for so many `attempts` at a step."""
     if not isinstance(H, TracedFunction):
-        span = end - point.time
-        vector, error, matvecs = exponential(H, point.vector, span, control.tol - point.error, 0.0)
-        error, matvecs = point.error + error, point.matvecs + matvecs
-        return point._replace(vector=vector, time=end, error=error, matvecs=matvecs)
+        return advance_constant(H, state, end[None], control)[0]
 
-    def unfinished(carry: tuple[Point, jax.Array]) -> jax.Array:
+    def unfinished(carry: tuple[Integration, jax.Array]) -> jax.Array:
         here, count = carry
-        going = (here.time != end) & (here.error <= control.tol) & jnp.isnan(here.constant_until)
+        going = (here.time != end) & (here.error <= control.tol)
         return going if attempts is None else going & (count < attempts)
 
-    def attempt(carry: tuple[Point, jax.Array]) -> tuple[Point, jax.Array]:
-        return _attempt(H, carry[0], end, control, attempts is not None), carry[1] + 1
+    def attempt(carry: tuple[Integration, jax.Array]) -> tuple[Integration, jax.Array]:
+        return _attempt(H, carry[0], end, control, may_measure), carry[1] + 1
 
-    point = lax.while_loop(unfinished, attempt, (point, jnp.zeros((), int)))[0]
+    state = lax.while_loop(unfinished, attempt, (state, jnp.zeros((), int)))[0]
     # Reaching an output time is progress, however close it lies to the last.
-    idle = jnp.where(point.time == end, 0, point.watchdog.attempts)
-    return point._replace(watchdog=point.watchdog._replace(attempts=idle))
+    idle = jnp.where(state.time == end, 0, state.stalls.attempts)
+    return state._replace(stalls=state.stalls._replace(attempts=idle))

@@ -7,8 +7,6 @@ from typing import Protocol
 import jax
 import numpy as np
 
-from ...interface.protocols import LinearMap
-
 
 @dataclasses.dataclass
 class Tally:
@@ -39,9 +37,3 @@ class Propagator(Protocol):
         keep the vectors, and `vector` is left as it is. A propagator that cannot advance makes
         the error in `tally` infinite or NaN.
         """
-
-
-def energy_unit(H: LinearMap) -> float:
-    """1, or a power of two near ‖H‖ where Lanczos steps would square H out of range."""
-    bound = float(H.norm_bound())
-    return 1.0 if bound == 0 or 1e-6 < bound < 1e6 else float(2 ** np.round(np.log2(bound)))

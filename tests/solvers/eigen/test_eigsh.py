@@ -105,7 +105,7 @@ def test_a_seed_fixes_the_states():
 def test_keeping_vectors_saves_the_second_pass():
     H = with_levels(SPECTRA["even"])
     kept, replayed = ja.eigsh(H), ja.eigsh(H, max_vectors=3)
-    assert replayed.matvecs == 2 * kept.matvecs - 1
+    assert replayed.matvecs == 2 * kept.matvecs - 2  # the last vector needs no step
     np.testing.assert_allclose(kept.states, replayed.states, rtol=0, atol=1e-14)
 
 

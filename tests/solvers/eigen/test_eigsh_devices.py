@@ -39,7 +39,7 @@ for k in (1, 3):
 vector = linear_map(H).space.embed(np.ones(H.shape[0]))
 rows = krylov_basis.empty_basis(8, vector)
 for function, arguments in [
-    (krylov_basis.orthonormalise_in_place, (rows, np.int32(3), vector)),
+    (krylov_basis.orthonormalised, (rows, np.int32(3), vector)),
     (krylov_basis.rotate, (rows, np.eye(4, 8), 3)),
     (krylov_basis.with_row, (rows, np.int32(3), vector)),
 ]:

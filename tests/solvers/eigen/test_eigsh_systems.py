@@ -8,8 +8,7 @@ from systems import spectrum
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.eigen import krylov_basis
-from jaxanyons.solvers.eigen.lanczos import _step
-from jaxanyons.solvers.updates import add_product
+from jaxanyons.solvers.lanczos import Scalars, _step
 
 pytestmark = pytest.mark.usefixtures("lanczos")
 
@@ -86,7 +85,7 @@ def test_the_ground_state_holds_three_vectors(monkeypatch):
         return result
 
     before = live()
-    monkeypatch.setattr("jaxanyons.solvers.eigen.lanczos._step", counted)
+    monkeypatch.setattr("jaxanyons.solvers.lanczos._step", counted)
     ja.eigsh(H, max_vectors=3)
     assert max(counts) - before == 3
 
@@ -100,9 +99,10 @@ def test_the_steps_need_no_vector_beyond_the_matvecs_temporaries():
         memory = function.lower(*arguments).compile().memory_analysis()
         return memory.temp_size_in_bytes / vector.nbytes
 
+    add_product = jax.jit(lambda kernel, v, start: kernel.accumulate(v, start), donate_argnums=2)
     matvec = temporaries(add_product, kernel, vector, vector)
-    assert temporaries(_step, kernel, vector, vector, np.zeros(3)) < matvec + 0.1
-    assert temporaries(krylov_basis.orthonormalise_in_place, rows, np.int32(3), vector) < 0.1
+    assert temporaries(_step, kernel, vector, vector, Scalars.initial(linear_map(H))) < matvec + 0.1
+    assert temporaries(krylov_basis.orthonormalised, rows, np.int32(3), vector) < 0.1
 
 
 @pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.complex128), ("tpu", np.complex64)])
@@ -117,8 +117,8 @@ def test_the_solvers_lower_for_accelerators(platform, dtype):
     )
     rows = np.zeros((8, 2, vector.size), real)
     for function, arguments in [
-        (_step, (kernel, vector, vector, np.zeros(3, real))),
-        (krylov_basis.orthonormalise_in_place, (rows, np.int32(3), vector)),
+        (_step, (kernel, vector, vector, Scalars.initial(linear_map(H)))),
+        (krylov_basis.orthonormalised, (rows, np.int32(3), vector)),
         (krylov_basis.rotate, (rows, np.zeros((4, 8), real))),
     ]:
         text = export.export(function, platforms=[platform])(*arguments).mlir_module()

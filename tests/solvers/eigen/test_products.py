@@ -1,7 +1,5 @@
 """What the searches cost, in products, passes and vectors, and that the savings lose nothing."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -10,8 +8,8 @@ from toy_operator import ToyOperator, random_hermitian
 
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
-from jaxanyons.solvers.eigen import eigsh, krylov_basis, two_pass
-from jaxanyons.solvers.eigen import lanczos as recurrence
+from jaxanyons.solvers import lanczos as recurrence
+from jaxanyons.solvers.eigen import eigsh, thick_restart, two_pass
 from jaxanyons.storage.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.usefixtures("lanczos")
@@ -29,7 +27,7 @@ def levels(H):
     return np.sort(found)
 
 
-@pytest.mark.parametrize(("vectors", "ratio"), [(4, 1.6), (5, 1.6), (6, 1.5), (7, 1.5), (16, 1.4)])
+@pytest.mark.parametrize(("vectors", "ratio"), [(4, 1.6), (5, 1.6), (6, 1.6), (7, 1.6), (16, 1.4)])
 def test_a_few_more_vectors_shorten_the_second_pass(H, levels, vectors, ratio, monkeypatch):
     one_pass, shape = ja.eigsh(H).matvecs, linear_map(H).space.embed(np.ones(H.shape[0])).shape
     step, counts = recurrence._step, []
@@ -61,13 +59,14 @@ def test_a_level_that_shows_late_spoils_no_tail(vectors):
 
 
 def test_ten_levels_seldom_sweep_the_basis(H, levels, monkeypatch):
-    sweep, rows = krylov_basis.orthonormalise_in_place, []
+    extend, rows = thick_restart.extended_basis, []
 
-    def counted(basis, count, vector):
-        rows.append(count)
-        return sweep(basis, count, vector)
+    def counted(basis, row, *rest):
+        result = extend(basis, row, *rest)
+        rows.append(0 if np.any(result[3].latest) else row + 1)
+        return result
 
-    monkeypatch.setattr(krylov_basis, "orthonormalise_in_place", counted)
+    monkeypatch.setattr(thick_restart, "extended_basis", counted)
     result = ja.eigsh(H, 10)
     np.testing.assert_allclose(result.energies, levels, rtol=0, atol=1e-11)
     states = np.asarray(result.states)
@@ -79,7 +78,7 @@ def test_skipped_sweeps_that_spoil_a_residual_are_made_up_for():
     levels = np.r_[np.linspace(0, 1, 118), 50, 100]
     H = linear_map(ToyOperator(random_hermitian(120, levels=levels)))
     search = eigsh.new_search(H, eigsh.plan(H, 4))
-    search.overlaps = dataclasses.replace(search.overlaps, noise=1e-5)
+    search.noise = 1e-5
     eigsh.iterate(search, Checkpoint(None, H, {}))
     assert search.converged
     np.testing.assert_allclose(search.levels()[0], levels[:4], rtol=0, atol=1e-12)

@@ -9,7 +9,6 @@ from toy_operator import ToyOperator, random_hermitian
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.eigen.dense import eigh
-from jaxanyons.solvers.scales import weakest_term
 from jaxanyons.storage.checkpoint import Checkpoint
 
 BASIS = ja.Basis(ja.models.fermion(), ja.lattices.square(5, 4), 2)
@@ -31,6 +30,9 @@ def in_the_limit(hopping, term):
 
 
 def test_the_weakest_term_is_found_with_and_without_tracing():
+    def weakest_term(H):
+        return H.weakest_term()
+
     bounds = [float(linear_map(term).norm_bound()) for term in (HOPPING, PAIRS)]
     for V, weakest in [(1e20, bounds[0]), (1e-20, 1e-20 * bounds[1]), (0.0, bounds[0])]:
         for function in (weakest_term, jax.jit(weakest_term)):

@@ -42,11 +42,12 @@ def test_small_and_empty_sectors_give_all_that_they_have(anyons, dims):
 
 @pytest.mark.parametrize("k", [1, 2])
 def test_further_sectors_compile_nothing(k, caplog):
+    jax.clear_caches()  # both searches take the same step
     H = hopping((4, 2), 4)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         results = ja.sweep(H, k)
     compiled = [r.getMessage() for r in caplog.records if r.getMessage().startswith("Compiling")]
-    with_kernel = [line for line in compiled if ("_step" if k == 1 else "product") in line]
+    with_kernel = [line for line in compiled if "_step" in line and "gradient_step" not in line]
     assert len({linear_map(H).in_sector(momentum).space.dim for momentum in results}) > 1
     assert len(with_kernel) == 1
     assert len(compiled) <= 9  # the rest are small updates of vectors, once each

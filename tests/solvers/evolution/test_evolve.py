@@ -6,7 +6,7 @@ from toy_dynamics import Toy, dense_evolution, random_hermitian, random_state
 
 import jaxanyons as ja
 from jaxanyons.runtime import memory
-from jaxanyons.solvers.evolution import chebyshev
+from jaxanyons.solvers.evolution import chebyshev_propagator
 
 DIM = 60
 MATRIX, PSI = random_hermitian(DIM), random_state(DIM)
@@ -102,7 +102,7 @@ def test_a_wrong_spectral_range_is_repaired(monkeypatch, shrink, weight):
     energies, vectors = np.linalg.eigh(MATRIX)
     low, high = shrink * energies[[0, -1]]
     psi = vectors @ (np.where((energies < low) | (energies > high), weight, 1) * PSI)
-    monkeypatch.setattr(chebyshev, "spectral_range", lambda H, steps: (low, high))
+    monkeypatch.setattr(chebyshev_propagator, "spectral_range", lambda H, steps: (low, high))
     assert miss(ja.evolve(Toy(MATRIX), psi, [1, 2, 3, 4, 200]), MATRIX, psi) < 1e-10
 
 

@@ -16,8 +16,7 @@ from toy_dynamics import dense_evolution, integrated, random_state
 
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
-from jaxanyons.solvers import updates
-from jaxanyons.solvers.evolution import magnus
+from jaxanyons.solvers.evolution import chebyshev, magnus
 from jaxanyons.solvers.evolution.drive import traced_drive
 from jaxanyons.solvers.evolution.magnus_propagator import compiled_advance
 
@@ -120,8 +119,8 @@ def test_steps_lower_for_accelerators_and_stay_there(platform, dtype):
     )
     schedule = traced_drive(lambda t: jnp.cos(t) * H)
     for step, arguments in (
-        (updates.add_product, (linear_map(H).kernel(), vector, vector)),
-        (compiled_advance, (schedule, magnus.first_point(vector, 0, control), 1.0, control)),
+        (chebyshev._next_term, (linear_map(H).kernel(), vector, vector, np.float32(1), None)),
+        (compiled_advance, (schedule, magnus.start_integration(vector, 0, control), 1.0, control)),
     ):
         leaves, structure = jax.tree.flatten(arguments)
         flat = jax.jit(lambda x, f=step, s=structure: jax.tree.leaves(f(*s.unflatten(x))))

@@ -1,0 +1,206 @@
+"""The Lanczos recurrence, which every solver shares (Lanczos, J. Res. NBS 45, 255, 1950).
+
+    β_j v_(j+1) = H v_j - α_j v_j - β_(j-1) v_(j-1),        α_j = <v_j|H|v_j>.
+
+The v_j are orthonormal up to rounding, and H is tridiagonal among them. The vectors that are held
+are not normalised: their lengths go into the couplings of H, which costs no pass over memory.
+
+`step` is one step, with all its numbers on the device. `Recurrence` queues such steps from Python,
+and reads α and β only when a solver asks for them.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..arrays.traced import numpy_for
+from ..common.types import Array, Json
+from ..interface.protocols import Kernel, LinearMap
+from .throttle import Throttle
+from .updates import add_scaled, rescale, scaled
+from .vectors import dot, norm
+
+# The steps whose α and β the device remembers.
+HISTORY = 32
+# The fewest and the most steps between two tests of convergence.
+_FEWEST_STEPS, _MOST_STEPS = 4, 24
+
+
+class Scalars(NamedTuple):
+    """The numbers that go with two Lanczos vectors. Energies are in units of `unit`.
+
+    Attributes:
+        unit: a power of two near ‖H‖, so that no square overflows or underflows.
+        previous_length, length: what divides each vector to give v_(j-1) and v_j.
+        coupling: β_(j-1); or 0, where the previous vector is zero.
+        history: (HISTORY, 2), the latest α and β, with the newest last.
+    """
+
+    unit: Array
+    previous_length: Array
+    length: Array
+    coupling: Array
+    history: Array
+
+    @classmethod
+    def initial(cls, H: LinearMap) -> Self:
+        """For a previous vector of zero, and a current one of length 1. Traceable."""
+        real, xp = np.finfo(H.space.dtype), numpy_for(bound := H.norm_bound())
+        exponent = xp.clip(xp.frexp(bound)[1], real.minexp + 1, real.maxexp - 3)
+        numbers = xp.ldexp(1.0, exponent), 1, 1, 0, np.zeros((HISTORY, 2))
+        return cls(*(xp.asarray(number, real.dtype) for number in numbers))
+
+    def with_step(self, alpha: jax.Array, beta: jax.Array) -> Self:
+        """After a step that left β v_(j+1) as the current vector."""
+        moved_on = self._replace(previous_length=self.length, history=jnp.roll(self.history, -1, 0))
+        return moved_on.with_last_step(alpha, beta)
+
+    def with_last_step(self, alpha: jax.Array, beta: jax.Array) -> Self:
+        """With other values for the last step."""
+        # Below this, β is far less than rounding, and dividing by it could overflow.
+        beta = jnp.where(beta < jnp.finfo(beta.dtype).eps ** 2, 0, beta)
+        history = jnp.vstack([self.history[:-1], jnp.stack([alpha, beta])])
+        return self._replace(length=beta, coupling=beta, history=history)
+
+
+def inverse(number: Array) -> jax.Array:
+    """1 / number, or 0 for 0: once the Krylov space has closed, all further vectors are zero."""
+    return jnp.where(number == 0, 0, 1 / number)
+
+
+def step(
+    kernel: Kernel,
+    previous: jax.Array,
+    current: jax.Array,
+    scalars: Scalars,
+    in_place: bool = False,
+) -> tuple[jax.Array, Scalars]:
+    """β_j v_(j+1), from the two vectors before it; and the scalars of the last two."""
+    per_length = inverse(scalars.length)
+    c = jnp.where(scalars.coupling > 0, -scalars.previous_length / scalars.coupling, 1)
+    # c (H v_j - β_(j-1) v_(j-1)), with c chosen so that `previous` is added as it is.
+    image = kernel.scaled(1 / scalars.unit).scaled(c * per_length).accumulate(current, previous)
+    alpha = dot(current, image).real * per_length * inverse(c)
+    a, b = inverse(c) * (scalars.length != 0), -alpha * per_length
+    following = a * image + b * current
+    if in_place:  # or XLA would take the norm from `image`, and so need a third vector
+        following = lax.optimization_barrier(following)
+    return following, scalars.with_step(alpha, norm(following))
+
+
+@functools.partial(jax.jit, donate_argnums=1)
+def _step(
+    kernel: Kernel, previous: jax.Array, current: jax.Array, scalars: Scalars
+) -> tuple[jax.Array, Scalars]:
+    return step(kernel, previous, current, scalars, in_place=True)
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _begin(start: jax.Array, scalars: Scalars) -> tuple[jax.Array, Scalars]:
+    one = jnp.ones_like(scalars.length)
+    return start * inverse(norm(start)), scalars._replace(length=one, coupling=0 * one)
+
+
+class Recurrence:
+    """Lanczos steps from `start`, whose buffer it takes over. It holds two vectors.
+
+    `steps` counts from the start. After a step, `previous` is the vector that it acted on.
+    """
+
+    def __init__(self, H: LinearMap, start: jax.Array, throttle: Throttle | None = None) -> None:
+        self.kernel, self.scalars = H.kernel(), Scalars.initial(H)
+        self.unit, self._throttle = float(self.scalars.unit), throttle or Throttle()
+        self._on_device = 0  # steps whose α and β have not reached the host
+        self._on_host: list[tuple[float, float]] = []  # those that have, but were not yet `read`
+        self.previous = scaled(0, start)
+        self.start_from(start)
+
+    def start_from(self, start: jax.Array) -> None:
+        """Begin again, in the buffer of `start`. Earlier steps can still be `read`."""
+        self.previous, self.steps = rescale(0, self.previous), 0
+        self.current, self.scalars = _begin(start, self.scalars)
+
+    def release(self) -> jax.Array:
+        """Give up the current vector, to free or reuse its buffer before a new start."""
+        current = self.current
+        del self.current
+        return current
+
+    def advance(self) -> None:
+        """Queue one step."""
+        if self._on_device == HISTORY:
+            self._fetch()
+        self._throttle.before_step(self.current)
+        following, self.scalars = _step(self.kernel, self.previous, self.current, self.scalars)
+        self.previous, self.current = self.current, following
+        self.steps, self._on_device = self.steps + 1, self._on_device + 1
+
+    def _fetch(self) -> None:
+        if not self._on_device:
+            return
+        pairs = np.asarray(self.scalars.history)[-self._on_device :].astype(float) * self.unit
+        self._throttle.after_wait()
+        if not np.isfinite(pairs).all():
+            raise ValueError(
+                f"H @ psi overflows {self.previous.dtype}: use smaller units of energy"
+            )
+        self._on_host += [(alpha, beta) for alpha, beta in pairs.tolist()]
+        self._on_device = 0
+
+    def read(self) -> list[tuple[float, float]]:
+        """(α, β) of each step since the last call. This waits for the device."""
+        self._fetch()
+        pairs, self._on_host = self._on_host, []
+        return pairs
+
+    def last_vector(self, buffer: jax.Array | None = None) -> jax.Array:
+        """The normalised vector on which the last step acted, in a spare `buffer` or a new one."""
+        buffer = scaled(0, self.previous) if buffer is None else buffer
+        return add_scaled(0, buffer, 1, self.previous, self.scalars.previous_length)
+
+    def snapshot(self) -> tuple[dict[str, jax.Array], dict[str, Json]]:
+        """The vectors and the JSON from which `resumed` goes on with the same rounding."""
+        self._fetch()
+        numbers = [float(np.asarray(number)) for number in self.scalars[:4]]
+        data: dict[str, Json] = {"steps": self.steps, "unread": self._on_host, "scalars": numbers}
+        return {"previous": self.previous, "current": self.current}, data
+
+    @classmethod
+    def resumed(
+        cls, H: LinearMap, previous: jax.Array, current: jax.Array, data: Mapping[str, Json]
+    ) -> Self:
+        """From a `snapshot`, whose vectors it takes over."""
+        self = cls.__new__(cls)
+        self.kernel, self._throttle, self._on_device = H.kernel(), Throttle(), 0
+        self.previous, self.current, self.steps = previous, current, int(np.array(data["steps"]))
+        self._on_host = [(alpha, beta) for alpha, beta in np.array(data["unread"]).tolist()]
+        numbers, history = np.array(data["scalars"]), Scalars.initial(H).history
+        self.unit = float(numbers[0])
+        self.scalars = Scalars._make([*numbers.astype(history.dtype), history])
+        return self
+
+    @classmethod
+    def from_normalised(
+        cls, H: LinearMap, previous: jax.Array, current: jax.Array, beta: float, steps: int = 1
+    ) -> Self:
+        """From v_(j-1), v_j and β_(j-1), as checkpoints of format version 1 have them."""
+        unit = float(Scalars.initial(H).unit)
+        data: dict[str, Json] = {"steps": steps, "unread": [], "scalars": [unit, 1, 1, beta / unit]}
+        return cls.resumed(H, previous if beta else rescale(0, previous), current, data)
+
+
+def steps_to_convergence(earlier: float, residual: float, goal: float, steps: int) -> int:
+    """How many steps to take before the next test, if `steps` took the residual from `earlier`.
+
+    Lanczos speeds up as it converges, so this stops a little short of the extrapolation.
+    """
+    if not 0 < goal < residual < earlier < math.inf:
+        return _MOST_STEPS // 2
+    remaining = steps * math.log(residual / goal) / math.log(earlier / residual)
+    return int(np.clip(math.ceil(0.85 * remaining), _FEWEST_STEPS, _MOST_STEPS))
