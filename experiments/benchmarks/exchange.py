@@ -12,7 +12,7 @@ def split(count: int, length: int, devices: int) -> Figures:
     os.environ["JAX_PLATFORMS"] = "cpu"
     os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={devices}"
     import jaxanyons as ja
-    from jaxanyons.kernels.table import Table
+    from jaxanyons.kernels.table import tables_in
     from jaxanyons.operators.operator import terms_of
     from jaxanyons.solvers import lanczos
 
@@ -25,7 +25,7 @@ def split(count: int, length: int, devices: int) -> Figures:
     memory = compiled_memory(
         lanczos._step.lower(kernel, vector, vector, lanczos.Scalars.initial(terms))
     )
-    passes = [own for table in kernel.tables if isinstance(table, Table) for own in table.passes]
+    passes = [own for table in tables_in(kernel) for own in table.passes]
     rows = sum(len(own.sent) for own in passes if own.sent is not None) // devices
     return {
         "vector": 16 * H.shape[0],

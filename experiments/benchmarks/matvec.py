@@ -15,7 +15,7 @@ import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.kernels.hop_list import HopList
 from jaxanyons.kernels.native import library
-from jaxanyons.kernels.table import Table
+from jaxanyons.kernels.table import tables_in
 from jaxanyons.operators.operator import terms_of
 from jaxanyons.solvers import lanczos
 
@@ -50,8 +50,8 @@ def hops_per_row(H: ja.Operator) -> float:
 def gather_and_add(H: ja.Operator, psi: jax.Array) -> Callable[[], jax.Array] | None:
     """The native kernel's hops among the full rows, with no arithmetic; None for the JAX kernel."""
     kernel = terms_of(H).kernel()
-    (table,), d = kernel.tables, kernel.layout.fusion_dim
-    if not isinstance(table, Table) or not isinstance(hops := table.passes[0].hops, HopList):
+    (table,), d = tables_in(kernel), kernel.layout.fusion_dim
+    if not isinstance(hops := table.passes[0].hops, HopList):
         return None
     with tempfile.TemporaryDirectory() as folder:
         source, built = Path(folder, "limit.cc"), Path(folder, "limit.so")

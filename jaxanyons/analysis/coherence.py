@@ -11,16 +11,15 @@ import numpy as np
 
 from ..basis import sizes
 from ..basis.basis import Basis, sector_of
-from ..basis.sector import Sector, are_built
+from ..basis.sector import Sector, are_built, empty_sector
 from ..basis.system import System
 from ..common.types import Charge, Numbers
 from ..fusion.paths import count_paths
 from ..interface.states import checked_state
-from ..kernels.transfer import Transfer
+from ..kernels.matvec import Matvec
 from ..models.access import topological_part
-from ..operators.maps.creation import antiparticle, cell_wave, require_ordinary
-from ..operators.maps.map import transfer
-from ..operators.maps.vacuum import Vacuum
+from ..operators.maps.creation import Creation, antiparticle, cell_wave, require_ordinary
+from ..operators.operator import single_term, terms_of
 from ..runtime import memory
 from ..runtime.forks import require_jax
 from ..solvers.vectors import HIGHEST
@@ -90,11 +89,12 @@ def _correlations(sector: Sector, psi: Numbers, added: tuple[int, ...], per_cell
     total = jnp.zeros((Lx // px, Ly // py, per_cell, Lx, Ly, per_cell), sector.dtype)
     for fewer in _sectors_without(sector, added):
         wave = np.repeat(cell_wave(fewer, sector), per_cell, axis=2).astype(sector.dtype)
-        total += _through_sector(transfer(fewer, sector, added, wave), vector, (px, py))
+        B = single_term(sector, Creation(added, fewer.system), wave, fewer)
+        total += _through_sector(terms_of(B).kernel(), vector, (px, py))
     return between_all_cells(total)
 
 
-def _sectors_without(sector: Sector, removed: tuple[int, ...]) -> list[Sector | Vacuum]:
+def _sectors_without(sector: Sector, removed: tuple[int, ...]) -> list[Sector]:
     system = sector.system
     counts = dict(Counter(system.order) - Counter(removed))
     if system.ends is None:
@@ -103,7 +103,7 @@ def _sectors_without(sector: Sector, removed: tuple[int, ...]) -> list[Sector | 
         ends = [topological_part(system.model)[0].charges[end] for end in system.ends]
         paths = count_paths(system.model, counts)[system.ends]
     if not paths or not counts:
-        return [Vacuum(system)] if paths else []
+        return [empty_sector(system)] if paths else []
     anyons = {system.model.charges[a]: n for a, n in counts.items()}
     options = ends, system.hard_core, system.dtype, system.devices.members or None
     fewer = System(system.model, system.lattice, anyons, sector.momentum, *options)
@@ -113,9 +113,9 @@ def _sectors_without(sector: Sector, removed: tuple[int, ...]) -> list[Sector | 
 
 
 @partial(jax.jit, static_argnums=2)
-def _through_sector(kernel: Transfer, vector: jax.Array, periods: tuple[int, int]) -> jax.Array:
+def _through_sector(kernel: Matvec, vector: jax.Array, periods: tuple[int, int]) -> jax.Array:
     """One sector's share of <B_i B†_j>, with i in the first period. The couplings are its wave."""
-    wave = jnp.asarray(kernel.couplings)
+    wave = jnp.asarray(kernel.couplings[0])
     shape = (wave.shape[0] // periods[0], wave.shape[1] // periods[1], wave.shape[2])
     axes = tuple(axis for axis, period in enumerate(periods) if period > 1)
     places = np.arange(math.prod(shape), dtype=np.int32)
@@ -123,8 +123,8 @@ def _through_sector(kernel: Transfer, vector: jax.Array, periods: tuple[int, int
     # A gradient works the vectors out again, rather than keep them for every place.
     @partial(jax.checkpoint, prevent_cse=False)
     def column(place: jax.Array) -> jax.Array:
-        one = dataclasses.replace(kernel, couplings=wave * (places.reshape(shape) == place))
-        overlaps = kernel.by_coupling(vector, one.apply_adjoint(vector))
+        one = dataclasses.replace(kernel, couplings=(wave * (places.reshape(shape) == place),))
+        overlaps = kernel.by_coupling(vector, one.adjoint().apply(vector))
         return (wave * overlaps).sum(axis=axes, keepdims=True)
 
     block = jnp.moveaxis(jax.lax.map(column, places), 0, -1).reshape(shape * 2)

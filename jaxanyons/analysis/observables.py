@@ -1,7 +1,5 @@
 """Expectation values in one state, in real space or a sector. States are taken as normalised."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,20 +13,20 @@ from ..interface.protocols import Kernel
 from ..interface.states import checked_state
 from ..kernels.matvec import Matvec
 from ..operators.operator import Operator, terms_of
-from ..operators.sum import TermSum
+from ..operators.polynomial import Expression
 from ..operators.terms.fusion_projector import fusion_projector
-from ..operators.terms.hopping import Hopping
+from ..operators.terms.hopping import hopping_part
 from ..operators.waves import site_phases
 from ..runtime import memory
 from ..solvers.vectors import HIGHEST, dot
 
 
 @jax.jit
-def _sandwich(kernel: Kernel, vector: jax.Array) -> jax.Array:
+def _matrix_element(kernel: Kernel, vector: jax.Array) -> jax.Array:
     return dot(vector, kernel.apply(vector))
 
 
-def _embedded(terms: TermSum, psi: Numbers) -> jax.Array:
+def _embedded(terms: Expression, psi: Numbers) -> jax.Array:
     """The working vector, if there is room for it, its conjugate and their images."""
     state = checked_state(terms.space, psi)
     # Under jit a flat state is not split, so each device has all of it, and a copy to cut up.
@@ -40,8 +38,8 @@ def _embedded(terms: TermSum, psi: Numbers) -> jax.Array:
 def expectation(operator: Operator, psi: Numbers) -> jax.Array:
     """<ψ|O|ψ> of a Hermitian operator, as a real scalar."""
     terms = terms_of(operator, "operator")
-    verdict, vector = terms.require_hermitian(), _embedded(terms, psi)
-    return verdict * _sandwich(terms.kernel(), vector).real
+    valid, vector = terms.require_hermitian(), _embedded(terms, psi)
+    return valid * _matrix_element(terms.kernel(), vector).real
 
 
 def _pair_moment(
@@ -85,17 +83,10 @@ def structure_factor(basis: Basis, psi: Numbers) -> jax.Array:
     return (folded * phases).sum(axis=-1).real / lattice.n_sites
 
 
-@jax.jit
-def _by_coupling(kernel: Matvec, vector: jax.Array) -> jax.Array:
-    """<ψ|O|ψ> for what each coupling of a single term multiplies. One transpose gives them all."""
-
-    def image(couplings: jax.Array) -> jax.Array:
-        return dataclasses.replace(kernel, couplings=(couplings,)).apply(vector)
-
-    return jax.linear_transpose(image, *kernel.couplings)(vector.conj())[0]
+_by_coupling = jax.jit(Matvec.by_coupling)
 
 
-def _per_bond(terms: TermSum, values: jax.Array) -> jax.Array:
+def _per_bond(terms: Expression, values: jax.Array) -> jax.Array:
     """Share out sums over the bonds that a sector's translations relate."""
     periods = terms.space.system.periods
     return jnp.tile(values, (*periods, 1)) / (periods[0] * periods[1])
@@ -107,13 +98,10 @@ def bond_currents(H: Operator, psi: Numbers) -> jax.Array:
     J = 2 Im <a hop>, where H holds a hop + h.c. along the bond's own direction. A bond that an
     open edge cuts has 0.
     """
-    terms = terms_of(H)
-    verdict, couplings = terms.require_hermitian(), terms.couplings.get(Hopping())
-    if couplings is None:
-        raise ValueError("H has no hopping, so nothing flows")
-    vector = _embedded(terms, psi)
-    hops = _by_coupling(terms.with_couplings({Hopping(): couplings}).kernel(), vector)
-    return _per_bond(terms, 2 * verdict * (hops * couplings)[..., 0].imag.sum(axis=0))
+    valid, terms = terms_of(H).require_hermitian(), hopping_part(H)
+    vector, (couplings,) = _embedded(terms, psi), terms.couplings.values()
+    hops = _by_coupling(terms.kernel(), vector, vector)
+    return _per_bond(terms, 2 * valid * (hops * couplings)[..., 0].imag.sum(axis=0))
 
 
 def fusion_probabilities(basis: Basis, psi: Numbers) -> dict[str, jax.Array]:
@@ -130,6 +118,7 @@ def fusion_probabilities(basis: Basis, psi: Numbers) -> dict[str, jax.Array]:
     for channel in sorted(possible):
         name = basis.model.charges[channel]
         projector = terms_of(fusion_projector(basis, name))
-        values = _by_coupling(projector.kernel(), _embedded(projector, state)).real
+        vector = _embedded(projector, state)
+        values = _by_coupling(projector.kernel(), vector, vector).real
         probabilities[name] = _per_bond(projector, values)
     return probabilities

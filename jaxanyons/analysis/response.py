@@ -197,7 +197,9 @@ def dynamical_structure_factor(
         momentum, excited = density_wave(basis, wave, vector)
         size = length(excited) / length(vector)
         weight = size**2 / basis.lattice.n_sites if size >= 100 * epsilon(space.dtype) else 0
-        return wanted.lines(operator.in_sector(momentum), excited, weight, energy)
+        block = operator.in_sector(momentum)
+        block.require_hermitian()  # a product may be so in some sectors only
+        return wanted.lines(block, excited, weight, energy)
 
     waves, found = waves.astype(int), []
     with progress_bar("S(q, ω)", waves.size // 2) as bar:

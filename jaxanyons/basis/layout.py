@@ -51,6 +51,17 @@ class Layout:
     def index_dtype(self) -> type[np.signedinteger]:
         return np.int64 if (self.rows + 1) * self.fusion_dim > NARROW_LIMIT else np.int32
 
+    def by_amplitude(self) -> "Layout":
+        """The same path amplitudes, each as a row of its own. The devices' padding counts too."""
+        parts, d = self.devices.parts, self.fusion_dim
+        return Layout(self.devices, self.dtype, 1, parts * self.head, parts * self.reduced_rows * d)
+
+    def amplitude_rows(self, rows: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """The rows of `by_amplitude` that hold some paths of some rows."""
+        padding = self.devices.parts * self.full_rows - self.all_full_rows
+        shifted = rows.astype(np.int64) + padding * (rows >= self.all_full_rows)
+        return shifted * self.fusion_dim + paths
+
     def rows_of(self, part: int) -> tuple[range, range]:
         """The full rows and the reduced rows of a device."""
         full = range(self.all_full_rows)

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays.gathers import bin_sums, run_sums
 from ..runtime.devices import AXIS, SPLIT, WHOLE
+from .embedding import Embedding, expand
 from .layout import Layout
-from .tail import Tail, expand
 
 
 @partial(jax.jit, static_argnames=("layout", "shape", "periods", "anyons"))
@@ -19,7 +19,7 @@ def occupation_moment(
     shape: tuple[int, int, int],
     periods: tuple[int, int],
     anyons: tuple[tuple[int, ...], ...],
-    tail: Tail,
+    embedding: Embedding,
     sites: jax.Array,
     vector: jax.Array,
 ) -> jax.Array:
@@ -42,10 +42,10 @@ def occupation_moment(
             index = index * math.prod(shape) + across
         return index
 
-    def on_device(tail: Tail, sites: jax.Array, vector: jax.Array) -> jax.Array:
+    def on_device(embedding: Embedding, sites: jax.Array, vector: jax.Array) -> jax.Array:
         paths = [vector[: layout.head]]
         if layout.reduced_rows:
-            paths.append(expand(layout, tail, vector))
+            paths.append(expand(layout, embedding, vector))
         weights = jnp.concatenate(
             [run_sums(p.real**2 + p.imag**2, layout.fusion_dim) for p in paths]
         )
@@ -59,5 +59,5 @@ def occupation_moment(
         total = jax.lax.scan(add, jnp.zeros(size, weights.dtype), choices)[0]
         return total if layout.devices.parts == 1 else jax.lax.psum(total, AXIS)
 
-    total = layout.devices.on_each_part(on_device, (SPLIT,) * 3, WHOLE)(tail, sites, vector)
+    total = layout.devices.on_each_part(on_device, (SPLIT,) * 3, WHOLE)(embedding, sites, vector)
     return total.reshape(result_shape) / (periods[0] * periods[1])

@@ -22,12 +22,12 @@ _MOST_LABELS = 16
 
 
 def has_path_rows(system: System) -> bool:
+    if not system.hard_core or list(system.counts.values()) != [system.lattice.n_sites]:
+        return False
     labels, charge = topological_part(system.model)[0], system.order[0]
-    filled = system.hard_core and system.counts == {charge: system.lattice.n_sites}
     bits = (system.n_anyons + 1) * bits_per_label(len(labels.charges))
     return (
-        filled
-        and system.fusion_dim >= LEAST_FUSION_DIM
+        system.fusion_dim >= LEAST_FUSION_DIM
         and not system.translations[1]
         and not system.encircles_an_end
         and bits <= MOST_BITS
@@ -60,6 +60,13 @@ class PathRows(Rows):
         self.sites = np.broadcast_to(configuration, (system.n_anyons, len(order)))
         return 1
 
+    @property
+    def configurations(self) -> np.ndarray:
+        return self.sites[:, :1]
+
+    def path_numbers(self) -> np.ndarray:
+        return np.concatenate(list(self.codes.all())).searchsorted(self.paths)
+
     def _shifted(self, codes: np.ndarray, cells: int) -> np.ndarray:
         return self.codes.rotated(codes, cells * self._per_cell)
 
@@ -70,8 +77,7 @@ class PathRows(Rows):
 
     def _reduction(self, stabiliser: int) -> Reduction:
         """A short orbit has a state in the sectors whose character is 1 on its stabiliser."""
-        none, one = np.zeros(0, int), np.zeros(1, int)
-        subspaces = [Subspace(0, none, none, none + 0j), Subspace(1, one, one, one + 1 + 0j)]
+        subspaces = [Subspace.of_first_paths(0), Subspace.of_first_paths(1)]
         allowed = np.arange(self._period) % stabiliser == 0
         return Reduction(stabiliser, subspaces, allowed.astype(int))
 
@@ -93,8 +99,7 @@ class PathRows(Rows):
         characters = self.system.characters(momentum, np.arange(self._period))
         return (amplitudes * self._scales()).take(rows) * characters.take(shifts)
 
-    def on_all_paths(self, momentum: Momentum | None, amplitudes: np.ndarray) -> np.ndarray:
-        """From an amplitude for each row to those of the d paths."""
+    def on_configurations(self, momentum: Momentum | None, amplitudes: np.ndarray) -> np.ndarray:
         characters = self.system.characters(momentum, np.arange(self._period))
         scaled, start = amplitudes * self._scales(), 0
         result = np.empty(self.system.fusion_dim, amplitudes.dtype)
@@ -103,11 +108,14 @@ class PathRows(Rows):
             start += len(rows)
         return result
 
-    def on_rows(self, momentum: Momentum | None, amplitudes: np.ndarray) -> np.ndarray:
-        """The adjoint of `on_all_paths`."""
+    def on_rows(
+        self, momentum: Momentum | None, sites: np.ndarray, amplitudes: np.ndarray
+    ) -> np.ndarray:
         characters = self.system.characters(momentum, np.arange(self._period)).conj()
         result, start = np.zeros(self.count, complex), 0
         for rows, shifts in threaded(self.locate, self.codes.all()):
-            np.add.at(result, rows, amplitudes[start : start + len(rows)] * characters.take(shifts))
+            np.add.at(
+                result, rows, amplitudes[0, start : start + len(rows)] * characters.take(shifts)
+            )
             start += len(rows)
         return (result * self._scales()).astype(self.system.dtype)

@@ -4,9 +4,10 @@ A *full* row carries all d fusion states. A *reduced* row carries fewer, because
 its configuration or because anyons share a site there. Full rows come first.
 """
 
+import abc
 import dataclasses
 from collections.abc import Callable, Hashable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TypeVar, cast
 
 import jax
@@ -14,20 +15,19 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays.gathers import padded
-from ..arrays.host import places_in_runs, spans, threaded
+from ..arrays.host import places_in_runs
 from ..common.types import Momentum
 from ..runtime.x64 import require_precision
-from .arrangement import by_columns, centred
 from .braiding import Braiding
 from .layout import Layout
 from .orbits import Orbits
-from .reductions import classify, shared_sites
+from .reductions import Reduction
 from .system import System
 
 Cached = TypeVar("Cached")
 
 
-class Rows:
+class Rows(abc.ABC):
     """All that is built once for a system. `sector.rows_of` gives them.
 
     Attributes:
@@ -36,55 +36,60 @@ class Rows:
         layout: how many rows there are of each sort, and which device has them.
     """
 
+    sites: np.ndarray
+    reductions: list[Reduction]
+    kinds: np.ndarray
+
     def __init__(self, system: System) -> None:
         self.system = system
-        self.orbits, self.braiding = Orbits(system), Braiding(system)
         self._cache: dict[Hashable, object] = {}
         d = self._find()
         n_reduced = len(self.kinds)
         layout = Layout(system.devices, system.dtype, d, self.count - n_reduced, n_reduced)
-        census = np.zeros((system.devices.parts, len(self.reductions)), dtype=np.int64)
-        np.add.at(census, (np.arange(n_reduced) // max(layout.reduced_rows, 1), self.kinds), 1)
-        states = np.zeros((len(self.reductions), self.orbits.n_shifts), dtype=np.int64)
+        rows_by_kind = np.zeros((system.devices.parts, len(self.reductions)), dtype=np.int64)
+        np.add.at(
+            rows_by_kind, (np.arange(n_reduced) // max(layout.reduced_rows, 1), self.kinds), 1
+        )
+        states = np.zeros((len(self.reductions), system.n_shifts), dtype=np.int64)
         for i, kind in enumerate(self.reductions):
             states[i] = np.take([s.dim for s in kind.subspaces], kind.character)
-        self._tails = census @ states  # [device, momentum]
+        self._tails = rows_by_kind @ states  # [device, momentum]
         self.layout = dataclasses.replace(layout, tail=int(self._tails.max()))
         require_precision(layout.index_dtype)
 
+    @abc.abstractmethod
     def _find(self) -> int:
         """Sets `sites`, `reductions` and `kinds`, and returns the length of a full row."""
-        system = self.system
-        sites, symmetric = self.orbits.representatives()
-        if self.orbits.n_shifts > 1:
-            sites = np.hstack(
-                list(threaded(partial(centred, system, self.orbits), _columns(sites)))
-            )
 
-        suspect = symmetric
-        if not system.hard_core and not self.braiding.trivial:
-            suspect = symmetric | shared_sites(self.braiding, self.braiding.lineup(sites).keys).any(
-                axis=0
-            )
-        suspects = np.flatnonzero(suspect)
-        self.reductions, kinds = classify(self.orbits, self.braiding, sites[:, suspects])
-        states = np.array([sum(s.dim for s in kind.subspaces) for kind in self.reductions], int)
-        plain = np.array([kind.stabiliser == 1 for kind in self.reductions], bool)
-        whole = (plain & (states == system.fusion_dim))[kinds]
-        reduced = ~whole & (states[kinds] > 0)
-        suspect[suspects[whole]] = False
+    @abc.abstractmethod
+    def on_rows(
+        self, momentum: Momentum | None, sites: np.ndarray, amplitudes: np.ndarray
+    ) -> np.ndarray:
+        """The amplitudes of every row, from those (count, d) of some configurations (N, count).
 
-        full = np.flatnonzero(~suspect)
-        full = full[by_columns(system, sites.take(full, axis=1))]
-        self.sites = sites.take(np.concatenate([full, suspects[reduced]]), axis=1)
-        self.kinds = kinds[reduced]
-        if not self.sites.size:
-            raise ValueError(
-                f"{system.describe_anyons()} do not fit on {system.lattice.n_sites} sites: "
-                "only mutual bosons can share a site"
-            )
-        self.orbits.index(self.sites)
-        return system.fusion_dim
+        These may be any members of their orbits, at most one of each.
+        """
+
+    def on_configurations(self, momentum: Momentum | None, amplitudes: np.ndarray) -> np.ndarray:
+        """From the amplitudes of every row to the d path amplitudes of each of `configurations`."""
+        return amplitudes
+
+    @property
+    def configurations(self) -> np.ndarray:
+        """(N, count): one of each orbit."""
+        return self.sites
+
+    def path_numbers(self) -> np.ndarray | None:
+        """Which fusion path each row is, or None where a row has all of them."""
+        return None
+
+    @cached_property
+    def orbits(self) -> Orbits:
+        return Orbits(self.system)
+
+    @cached_property
+    def braiding(self) -> Braiding:
+        return Braiding(self.system)
 
     @property
     def count(self) -> int:
@@ -153,7 +158,3 @@ class Rows:
         paths += np.repeat(np.arange(len(kinds)) * d, sizes[kinds])
         states += np.repeat(np.cumsum(row_dims) - row_dims, sizes[kinds])
         return sparse.csr_array((amplitudes, (paths, states)), (len(kinds) * d, row_dims.sum()))
-
-
-def _columns(sites: np.ndarray) -> list[np.ndarray]:
-    return [sites[:, start:stop] for start, stop in spans(0, sites.shape[1], 2**14)]

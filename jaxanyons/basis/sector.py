@@ -17,12 +17,14 @@ from ..runtime.devices import SPLIT, WHOLE
 from ..runtime.forks import require_jax
 from ..runtime.x64 import require_precision
 from . import states as flat
+from .configuration_rows import ConfigurationRows
+from .embedding import Embedding, PaddedMatrix, padded_matrix
+from .empty_rows import EmptyRows
 from .occupation import occupation_moment
 from .path_rows import PathRows, has_path_rows
 from .rows import Rows
 from .subspaces import REMEDY
 from .system import System
-from .tail import PaddedMatrix, Tail, padded_matrix
 
 Observed = TypeVar("Observed")
 _Static = tuple[System, tuple[int, ...], tuple[int, ...]]
@@ -35,7 +37,7 @@ class SectorArrays(NamedTuple):
     characters: Array  # (shifts,)
     counts: jax.Array  # (2,): the entries in use in a device's head and in its tail
     weights: jax.Array  # (reduced rows,): √(order of the stabiliser)
-    tail: Tail
+    embedding: Embedding
 
 
 SECTOR_SPECS = SectorArrays(WHOLE, WHOLE, SPLIT, SPLIT, SPLIT)  # type: ignore[arg-type]
@@ -93,6 +95,15 @@ class Sector:
 
     def in_sector(self, momentum: MomentumLike) -> "Sector":
         return Sector.of(self.system, self.system.sector(momentum))
+
+    @property
+    def wave_numbers(self) -> np.ndarray:
+        """The momentum, with 0 for a direction that is not resolved."""
+        return np.array([n or 0 for n in self.momentum or (0, 0)])
+
+    def at_wave_numbers(self, numbers: np.ndarray) -> "Sector":
+        pairs = zip(numbers.tolist(), self.system.translations, strict=True)
+        return self.in_sector([n if resolved else None for n, resolved in pairs])
 
     def is_same(self, other: "Sector") -> bool | Array:
         """Traced if a momentum is."""
@@ -167,7 +178,7 @@ class Sector:
         anyons = tuple(tuple(i for i, a in enumerate(system.order) if a in own) for own in wanted)
         shape, sites = (*lattice.size, len(lattice.sites)), self.rows.sites_on_devices
         return occupation_moment(
-            self.layout, shape, system.periods, anyons, self.arrays.tail, sites, vector
+            self.layout, shape, system.periods, anyons, self.arrays.embedding, sites, vector
         )
 
     def describe(self) -> dict[str, Json]:
@@ -185,9 +196,9 @@ class Sector:
         return self.embed(flat.from_stored(self.rows, self.momentum, stored, layout))
 
     def from_first_release(self, states: np.ndarray) -> np.ndarray:
-        if not isinstance(self.rows, PathRows) or self.momentum is None:
+        if not has_path_rows(self.system) or self.momentum is None:
             return states
-        old = self.rows.cached("by configuration", lambda: Rows(self.system))
+        old = self.rows.cached("by configuration", lambda: ConfigurationRows(self.system))
 
         def reordered(state: np.ndarray) -> np.ndarray:
             stored = flat.to_stored(old, self.momentum, state)
@@ -204,19 +215,26 @@ class Sector:
         return ", ".join(words)
 
 
-_LIVING: "weakref.WeakValueDictionary[System, Rows]" = weakref.WeakValueDictionary()
+_IN_USE: "weakref.WeakValueDictionary[System, Rows]" = weakref.WeakValueDictionary()
 
 
 def rows_of(system: System) -> Rows:
     """The rows, which all bases and operators of a system share while one of them lives."""
-    rows = _LIVING.get(system)
+    rows = _IN_USE.get(system)
     if rows is None:
-        rows = _LIVING[system] = (PathRows if has_path_rows(system) else Rows)(system)
+        kind = PathRows if has_path_rows(system) else ConfigurationRows
+        rows = _IN_USE[system] = kind(system) if system.n_anyons else EmptyRows(system)
     return rows
 
 
+def empty_sector(system: System) -> Sector:
+    """The lattice of `system` with no anyons, at momentum 0."""
+    empty = system.without_anyons()
+    return Sector.of(empty, empty.sector(empty.momenta()[0]))
+
+
 def are_built(system: System) -> bool:
-    return system in _LIVING
+    return system in _IN_USE
 
 
 def _arrays(rows: Rows, momentum: Momentum | None) -> SectorArrays:
@@ -247,8 +265,8 @@ def _arrays(rows: Rows, momentum: Momentum | None) -> SectorArrays:
     counts, weights, *matrices = map(system.devices.put, parts)
     return SectorArrays(
         np.array([-1 if n is None else n for n in momentum or (None, None)], np.int32),
-        system.characters(momentum, np.arange(rows.orbits.n_shifts)).astype(system.dtype),
+        system.characters(momentum, np.arange(system.n_shifts)).astype(system.dtype),
         counts,
         weights,
-        Tail(PaddedMatrix(*matrices[:2]), PaddedMatrix(*matrices[2:])),
+        Embedding(PaddedMatrix(*matrices[:2]), PaddedMatrix(*matrices[2:])),
     )

@@ -26,6 +26,10 @@ class Subspace(NamedTuple):
     states: np.ndarray
     amplitudes: np.ndarray
 
+    @classmethod
+    def of_first_paths(cls, count: int) -> "Subspace":
+        return cls(count, np.arange(count), np.arange(count), np.ones(count, complex))
+
 
 def sharing_penalty(
     generators: Generators, order: Order, shares: Sequence[bool]

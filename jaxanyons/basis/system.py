@@ -1,5 +1,6 @@
 """What is simulated: a user's description, checked for physical sense. Nothing is built here."""
 
+import copy
 import itertools
 import math
 from collections.abc import Mapping
@@ -64,8 +65,16 @@ class System:
         # The translation group is Z_periods[0] × Z_periods[1].
         px, py = np.where(self.translations, lattice.size, 1).tolist()
         self.periods: tuple[int, int] = px, py
+        self.n_shifts = px * py
         self.devices = Devices(checked_devices(devices))
         self.dtype = checked_dtype(dtype, self.devices.local.platform)
+
+    def without_anyons(self) -> "System":
+        """The same lattice, empty. A user cannot ask for that, but a map may start from it."""
+        empty, paths = copy.copy(self), count_paths(self.model, {})
+        empty.counts, empty.n_anyons, empty.listed, empty.order, empty.stacking = {}, 0, (), (), ()
+        empty.fusion_dim = int(paths.trace() if self.ends is None else paths[self.ends])
+        return empty
 
     def _key(self) -> tuple[object, ...]:
         physics = self.model, self.lattice, self.order, self.ends, self.hard_core
@@ -188,7 +197,7 @@ class System:
 
     def describe_anyons(self) -> str:
         parts = [f"{n} × {self.model.charges[a]}" for a, n in sorted(self.counts.items())]
-        return f"{' + '.join(parts)} ({self.model.name})"
+        return f"{' + '.join(parts) or 'no anyons'} ({self.model.name})"
 
     def __str__(self) -> str:
         words = [f"{self.describe_anyons()} on a {self.lattice}"]

@@ -6,10 +6,10 @@ import warnings
 
 from ..basis.layout import Layout
 from .hop_list import HopList
-from .matvec import Matvec
 from .native import library
+from .polynomial import AnyMatvec
 from .slots import Slots
-from .table import Table
+from .table import tables_in
 
 # From this many amplitudes on, the native kernel is worth a notice where it cannot be had.
 _LARGE = 2**16
@@ -43,9 +43,9 @@ def _give_notice() -> None:
     )
 
 
-def kernel_name(matvec: Matvec) -> str:
+def kernel_name(matvec: AnyMatvec) -> str:
     """What applies an operator's hops, in words."""
-    passes = [own for table in matvec.tables if isinstance(table, Table) for own in table.passes]
+    passes = [own for table in tables_in(matvec) for own in table.passes]
     platform = matvec.layout.devices.local.platform
     native = (isinstance(p.hops, HopList) and p.hops.runs_natively(platform) for p in passes)
     return "native" if all(native) else "JAX"

@@ -7,17 +7,18 @@ from scipy import sparse
 
 from ..arrays.host import spans
 from ..basis.rows import Rows
+from ..basis.sector import Sector
 from ..common.types import Momentum
 from ..runtime import memory
-from .hops import HopLister
+from .hops import HopLister, Stack
 
 # The rows whose entries are counted, to foresee the size of the whole matrix.
 _SAMPLE_ROWS = 2048
 
 
 def to_csr(
-    rows: Rows,
-    momentum: Momentum | None,
+    target: Sector,
+    source: Sector,
     terms: Sequence[Callable[[np.ndarray], sparse.csr_array]],
     weakest: float,
 ) -> sparse.csr_matrix:
@@ -25,13 +26,10 @@ def to_csr(
 
     What cancels to rounding, on the scale of the `weakest` coupling, is left out.
     """
-    d, dim, dtype = rows.layout.fusion_dim, rows.dim(momentum), rows.system.dtype
-    n_full, n_rows = rows.layout.all_full_rows, rows.count
-    weights, embedding = np.repeat(rows.weights(), d), rows.embedding(momentum)
-    expand, reduce = (
-        sparse.diags(weights) @ embedding,
-        embedding.conj().T @ sparse.diags(1 / weights),
-    )
+    d, dim, dtype = target.layout.fusion_dim, target.dim, target.dtype
+    n_full, n_rows = target.layout.all_full_rows, target.rows.count
+    head = source.layout.all_full_rows * source.layout.fusion_dim
+    expand, reduce = _weighted_embedding(source, 1), _weighted_embedding(target, -1).conj().T
 
     def on_paths(targets: np.ndarray) -> sparse.csr_array:
         first, *others = (block(targets) for block in terms)
@@ -39,14 +37,14 @@ def to_csr(
 
     def on_states(targets: np.ndarray) -> sparse.csr_array:
         block = on_paths(targets)
-        if n_full == n_rows:
+        if not source.layout.all_reduced_rows:
             return block
-        return sparse.hstack([block[:, : n_full * d], block[:, n_full * d :] @ expand], "csr")
+        return sparse.hstack([block[:, :head], block[:, head:] @ expand], "csr")
 
     sample = np.unique(np.linspace(0, n_rows - 1, min(n_rows, _SAMPLE_ROWS)).astype(np.int64))
     sample = sample[:: -(-len(sample) * d // 2**16)]
     entries = on_paths(sample).nnz * n_rows // len(sample)
-    index = np.dtype(np.int32 if max(1.5 * entries, dim) < 2**31 else np.int64)
+    index = np.dtype(np.int32 if max(1.5 * entries, dim, source.dim) < 2**31 else np.int64)
     memory.require(
         int(entries * (dtype.itemsize + index.itemsize) + 12 * dim),
         f"the CSR matrix of dimension {dim:,} with about {entries:,} entries",
@@ -73,7 +71,13 @@ def to_csr(
     starts = np.cumsum(np.concatenate(lengths), dtype=np.int64)
     starts = starts.astype(index) if starts[-1] < 2**31 else starts
     arrays = np.frombuffer(values, dtype), np.frombuffer(columns, index), starts
-    return sparse.csr_matrix(arrays, shape=(dim, dim))
+    return sparse.csr_matrix(arrays, shape=(dim, source.dim))
+
+
+def _weighted_embedding(sector: Sector, power: int) -> sparse.csr_array:
+    """From the states of the reduced rows to their paths, times a power of each row's weight."""
+    weights = np.repeat(sector.rows.weights(), sector.layout.fusion_dim) ** power
+    return sparse.diags(weights) @ sector.rows.embedding(sector.momentum)
 
 
 def diagonal_block(rows: Rows, values: np.ndarray, targets: np.ndarray) -> sparse.csr_array:
@@ -86,17 +90,16 @@ def diagonal_block(rows: Rows, values: np.ndarray, targets: np.ndarray) -> spars
 def hop_block(
     lister: HopLister, momentum: Momentum | None, couplings: np.ndarray, rows: np.ndarray
 ) -> sparse.csr_array:
-    """The hops into `rows`, as a matrix between path amplitudes."""
+    """The hops into `rows`, as a matrix between path amplitudes. `momentum` is the source's."""
     system, (hops,) = lister.rows.system, lister.chunks([rows])
-    d = lister.words.dim
-    shape = (len(rows) * d, lister.rows.count * d)
+    d, source = lister.layout.fusion_dim, lister.source_layout
+    shape = len(rows) * d, (source.all_full_rows + source.all_reduced_rows) * source.fusion_dim
     if not len(hops.entries):
         return sparse.csr_array(shape, dtype=complex)
     word, coupling, shift, crowding = np.array(list(lister.entries))[hops.entries].T
     factors = couplings[coupling] * system.characters(momentum, shift) * np.sqrt(crowding)
     used, which = np.unique(word, return_inverse=True)
-    entries = lister.words.stack(used)[(which[:, None] * d + np.arange(d)).ravel()].tocoo()
-    hop, column = np.divmod(entries.row, d)
+    hop, column, row, values = Stack(lister.words.stack(used), source.fusion_dim).elements(which)
     targets, sources = rows.searchsorted(hops.targets), hops.sources.astype(np.int64)
-    places = targets[hop] * d + entries.col, sources[hop] * d + column
-    return sparse.csr_array((entries.data.conj() * factors[hop], places), shape=shape)
+    places = targets[hop] * d + row, sources[hop] * source.fusion_dim + column
+    return sparse.csr_array((values.conj() * factors[hop], places), shape=shape)

@@ -17,7 +17,7 @@ from jax import lax
 from ..arrays.gathers import bin_sums, padded, take
 from ..arrays.host import aligned_copy
 from ..basis.layout import Layout
-from .matrices import FIELDS
+from .matrices import FIELDS, Entries
 from .native import calls, library
 from .pieces import Operands, gathered
 
@@ -55,7 +55,7 @@ class HopList:
     native: bool = True  # whether a CPU may take the native kernel
 
     @classmethod
-    def of(cls, layout: Layout, parts: list[ListedHops], entries: np.ndarray) -> Self:
+    def of(cls, layout: Layout, parts: list[ListedHops], entries: Entries[np.ndarray]) -> Self:
         """Takes over `parts`, one for each device of this process."""
         devices = layout.devices
         count, most_hops, most_layers, source_rows, n_entries, staged = devices.largest(
@@ -63,10 +63,10 @@ class HopList:
                 [
                     len(p.sources),
                     np.diff(p.starts).max(),
-                    entries[:, 2].max(initial=1),
+                    entries.layers.max(initial=1),
                     int(p.sources.max()) + 1 if len(p.sources) else 0,
-                    len(entries),
-                    entries[:, 4].any(),
+                    len(entries.layers),
+                    entries.following.any(),
                 ]
                 for p in parts
             ]
@@ -131,7 +131,7 @@ class HopList:
     def _native_table(self, operands: Operands) -> calls.Table:
         *_, entries, offsets, values = operands.matrices
         arrays = self.starts, self.sources, self.entries, entries, offsets, values
-        return calls.Table(arrays, self.source_rows)
+        return calls.Table(arrays, self.source_rows, operands.source_layout.fusion_dim)
 
     def _for_each_hop(
         self,
@@ -140,10 +140,10 @@ class HopList:
         total: jax.Array,
     ) -> jax.Array:
         """total = step(total, coefficient numbers, matrix @ source), for each hop of a row."""
-        entries, own = operands.matrices.entries, lax.iota(np.int32, operands.layout.rows)
+        matrices, own = operands.matrices, lax.iota(np.int32, operands.layout.rows)
 
         def following(entry: jax.Array) -> jax.Array:
-            after = take(entries, FIELDS * entry + 4)
+            after = matrices.entry(entry).following
             return jnp.where((entry >= 0) & (after > 0), after, -1)
 
         def next_stage(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -160,15 +160,14 @@ class HopList:
             if self.staged:
                 carry = following(entry), paths
                 paths = lax.while_loop(lambda carry: (carry[0] >= 0).any(), next_stage, carry)[1]
-            return step(total, take(entries, FIELDS * entry) * used, paths)
+            return step(total, matrices.entry(entry).coefficient * used, paths)
 
         return lax.fori_loop(np.int32(0), np.int32(self.most_hops), slot, total)
 
     def _stage(self, operands: Operands, sources: jax.Array, entry: jax.Array) -> jax.Array:
         """Each row's matrix times a source row: (rows, d). Entry -1 is the identity."""
-        first, count = (
-            take(operands.matrices.entries, FIELDS * entry + f) * (entry >= 0) for f in (1, 2)
-        )
+        fields = operands.matrices.entry(entry)
+        first, count = fields.first_layer * (entry >= 0), fields.layers * (entry >= 0)
         width = 1 if operands.target == "tpu" else min(self.most_layers, _LAYERS_PER_STEP)
 
         def add(group: jax.Array, total: jax.Array) -> jax.Array:

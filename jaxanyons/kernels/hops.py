@@ -23,7 +23,7 @@ class Hops(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """The d×d matrix couplings[coupling] · character(shift) · √crowding · word†.
+    """The matrix couplings[coupling] · character(shift) · √crowding · word†.
 
     The adjoint appears because a row gathers along the reverse of the hops that leave it.
     """
@@ -35,9 +35,7 @@ class Entry(NamedTuple):
 
 
 class Factors(Protocol):
-    """What a table reads of `Words`."""
-
-    dim: int
+    """What a table reads of `Words`. Each has the shape (source row's length, target row's)."""
 
     def last_stage(self, word: int) -> tuple[int, int | None]: ...
 
@@ -46,11 +44,42 @@ class Factors(Protocol):
     def stack(self, words: Sequence[int] | np.ndarray) -> sparse.csr_array: ...
 
 
+class Stack:
+    """`Factors` that are given as matrices of one `height`, one above the other."""
+
+    def __init__(self, matrices: sparse.csr_array, height: int) -> None:
+        self.matrices, self.height = matrices, height
+
+    def last_stage(self, word: int) -> tuple[int, int | None]:
+        return word, None
+
+    def stack(self, words: Sequence[int] | np.ndarray) -> sparse.csr_array:
+        lines = np.asarray(words, np.int64)[:, None] * self.height + np.arange(self.height)
+        return self.matrices[lines.ravel()]
+
+    factors = stack
+
+    def elements(self, words: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """For each nonzero number of some words: the word's place, its row, column and value."""
+        found = self.stack(words).tocoo()
+        return *np.divmod(found.row.astype(np.int64), self.height), found.col, found.data
+
+    def adjoints(self) -> "Stack":
+        count, width = self.matrices.shape[0] // self.height, self.matrices.shape[1]
+        word, row, column, values = self.elements(np.arange(count))
+        places, shape = (word * width + column, row), (count * width, self.height)
+        return Stack(sparse.csr_array((values.conj(), places), shape), width)
+
+
 class HopLister(abc.ABC):
-    """Lists a term's hops, chunk by chunk. Every hop's reverse must be among them too."""
+    """Lists a term's hops, chunk by chunk, from the rows of `source_layout` to those of `layout`.
+
+    Within one system, every hop's reverse must be among them too.
+    """
 
     def __init__(self, rows: Rows, words: Factors) -> None:
         self.rows, self.words = rows, words
+        self.layout = self.source_layout = rows.layout
         self.entries: dict[Entry, int] = {}
         moves = rows.system.n_anyons * len(rows.braiding.walks.neighbours)
         self.rows_per_chunk = max(_HOPS_PER_CHUNK // max(moves, 1), 1)

@@ -1,27 +1,40 @@
 """The matrices of a term's entries, as padded tensors.
 
-A sparse d×d matrix is a sum of *layers*, each with at most one number in every row: a value, and
+A sparse matrix is a sum of *layers*, each with at most one number in every row: a value, and
 the column that it multiplies. A multiple of the identity has no layer, only a coefficient.
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import numpy as np
 from scipy import sparse
 
-from ..arrays.gathers import SHORTEST_TABLE, padded, take
+from ..arrays.gathers import SHORTEST_TABLE, SameArray, padded, take
 from ..arrays.host import places_in_runs, spans
 from ..common.types import Array
 from ..fusion.paths import ZERO
 from ..runtime import memory
 from .hops import Factors, HopLister
 
-FIELDS = 5
 # A layer starts on a cache line, unless it is so short that the kernel copies it anyway.
 _LINE_BYTES = 64
 # Words are split into layers this many of their rows at a time.
 _BATCH_ROWS = 2**18
+_REMEDY = "Use fewer anyons."
+
+
+class Entries(NamedTuple, Generic[SameArray]):
+    """What the kernels know of some entries. The native one reads the fields in this order."""
+
+    coefficient: SameArray
+    first_layer: SameArray
+    layers: SameArray
+    is_diagonal: SameArray  # whether the first layer is
+    following: SameArray  # for a word in stages, the entry to apply next; or 0, as in padding
+
+
+FIELDS = len(Entries._fields)
 
 
 class Matrices(NamedTuple):
@@ -33,12 +46,13 @@ class Matrices(NamedTuple):
     coupling: jax.Array
     shift: jax.Array
     factor: jax.Array
-    # (entries · FIELDS,): the coefficient; the first layer, how many, and whether the first is
-    # diagonal; and for a word in stages, the entry to apply next, or 0, as in padding.
-    entries: jax.Array
+    entries: jax.Array  # (entries · FIELDS,): the `Entries`, one after another
     # These two are flat and real, since a TPU would copy them to reshape or to split them.
     offsets: jax.Array  # (layers · stride,): the columns, in bytes
     values: jax.Array  # (layers · stride · 2,): real and imaginary parts
+
+    def entry(self, numbers: jax.Array) -> Entries[jax.Array]:
+        return Entries(*(take(self.entries, FIELDS * numbers + i) for i in range(FIELDS)))
 
     def weights(self, characters: Array) -> jax.Array:
         """The coefficients if every coupling were 1."""
@@ -54,18 +68,22 @@ def layer_stride(d: int, dtype: np.dtype) -> int:
     return -(-d // line) * line
 
 
-def matrices_of(lister: HopLister) -> tuple[Matrices, np.ndarray]:
-    """Those of all the entries that a lister has met, and `entries` on the host, in rows."""
-    system, d = lister.rows.system, lister.words.dim
-    listed = np.array(list(lister.entries), dtype=np.int64).reshape(-1, 4)
-    factors, following = _stages(lister.words, listed[:, 0].tolist())
+def matrices_of(lister: HopLister) -> tuple[Matrices, Entries[np.ndarray]]:
+    """Those of all the entries that a lister has met, and its `Entries` on the host."""
+    system, d, source_d = (
+        lister.rows.system,
+        lister.layout.fusion_dim,
+        lister.source_layout.fusion_dim,
+    )
+    word, coupling, shift, crowding = np.array(list(lister.entries), np.int64).reshape(-1, 4).T
+    factors, following = _stages(lister.words, word.tolist())
     words, which = np.unique(factors, return_inverse=True)
     stride = layer_stride(d, system.dtype)
     # A generator has about two layers, held first here and then on the device.
     memory.require(
         len(words) * stride * (system.dtype.itemsize + 4) * 4,
         f"storing {len(words):,} matrices on {d:,} fusion states",
-        "Use fewer anyons.",
+        _REMEDY,
     )
     columns, values = bytearray(), bytearray()
 
@@ -74,27 +92,28 @@ def matrices_of(lister: HopLister) -> tuple[Matrices, np.ndarray]:
         columns.extend(np.pad(layers.columns * np.int32(system.dtype.itemsize), more).tobytes())
         values.extend(np.pad(layers.values.astype(system.dtype), more).tobytes())
 
-    append(_Layers(np.arange(d, dtype=np.int32)[None], np.ones((1, d)), *[np.zeros(0)] * 3))
+    append(_Layers(_identity_columns(d, source_d)[None], np.ones((1, d)), *[np.zeros(0)] * 3))
     count, diagonal, scale = (np.zeros(len(words), kind) for kind in (int, int, complex))
-    for start, stop in spans(0, len(words), max(_BATCH_ROWS // d, 1)):
-        append(layers := _split(lister.words.factors(words[start:stop]), d))
+    for start, stop in spans(0, len(words), max(_BATCH_ROWS // max(d, source_d), 1)):
+        append(layers := _split(lister.words.factors(words[start:stop]), d, source_d))
         count[start:stop], diagonal[start:stop], scale[start:stop] = layers[2:]
     first = (1 + np.cumsum(count) - count) * (count > 0)
 
-    factors, later = scale[which[: len(listed)]] * np.sqrt(listed[:, 3]), following[: len(listed)]
+    factors, later = scale[which[: len(word)]] * np.sqrt(crowding), following[: len(word)]
     while later.any():
         factors *= np.where(later, scale[which[later]], 1)
         later = np.where(later, following[later], 0)
-    keys = np.column_stack([listed[:, 1:3], factors.real, factors.imag])
+    keys = np.column_stack([coupling, shift, factors.real, factors.imag])
     keys, coefficient = np.unique(keys, axis=0, return_inverse=True)
     keys = np.vstack([np.zeros(4), keys, np.zeros((max(SHORTEST_TABLE - 1 - len(keys), 0), 4))])
     coefficient = padded(1 + coefficient.ravel(), len(which))
-    entries = np.column_stack([coefficient, first[which], count[which], diagonal[which], following])
+    entries = Entries(coefficient, first[which], count[which], diagonal[which], following)
+    coupling, shift, real, imaginary = keys.T
     arrays = [
-        keys[:, 0].astype(np.int32),
-        keys[:, 1].astype(np.int32),
-        (keys[:, 2] + 1j * keys[:, 3]).astype(system.dtype),
-        entries.astype(np.int32).ravel(),
+        coupling.astype(np.int32),
+        shift.astype(np.int32),
+        (real + 1j * imaginary).astype(system.dtype),
+        np.column_stack(entries).astype(np.int32).ravel(),
         np.frombuffer(columns, np.int32),
         np.frombuffer(values, np.finfo(system.dtype).dtype),
     ]
@@ -128,12 +147,17 @@ class _Layers(NamedTuple):
     scale: np.ndarray  # the number, where a matrix is a multiple of the identity; otherwise 1
 
 
-def _split(stack: sparse.csr_array, d: int) -> _Layers:
+def _identity_columns(d: int, source_d: int) -> np.ndarray:
+    """Where a source row is shorter, they only pad, and must not lead out of it."""
+    return np.minimum(np.arange(d, dtype=np.int32), source_d - 1)
+
+
+def _split(stack: sparse.csr_array, d: int, source_d: int) -> _Layers:
     """Layer the adjoints of stacked matrices. A diagonal gets a layer where that adds none."""
-    n, elements = stack.shape[0] // d, stack.tocoo()
-    matrix, column = np.divmod(elements.row.astype(np.int64), d)
+    n, elements = stack.shape[0] // source_d, stack.tocoo()
+    matrix, column = np.divmod(elements.row.astype(np.int64), source_d)
     line = matrix * d + elements.col
-    on_diagonal = column == elements.col
+    on_diagonal = (column == elements.col) & (d == source_d)
     order = np.argsort(2 * line + ~on_diagonal, kind="stable")
     matrix, column, line, on_diagonal = (a[order] for a in (matrix, column, line, on_diagonal))
     numbers = elements.data[order].conj()
@@ -141,15 +165,16 @@ def _split(stack: sparse.csr_array, d: int) -> _Layers:
     per_line = np.bincount(line, minlength=n * d)
     diagonal = np.zeros(n * d, dtype=complex)
     diagonal[line[on_diagonal]] = numbers[on_diagonal]
-    count = per_line.reshape(n, d).max(axis=1)
-    apart = (per_line - (diagonal != 0)).reshape(n, d).max(axis=1) < count
+    count = per_line.reshape(n, d).max(axis=1, initial=d != source_d)
+    apart = (per_line - (diagonal != 0)).reshape(n, d).max(axis=1, initial=d != source_d) < count
     depth = places_in_runs(per_line) + (apart[matrix] & (diagonal[line] == 0))
     spread = np.abs(diagonal.reshape(n, d) - diagonal[::d, None]).max(axis=1)
     scalar = (count == 0) | (apart & (count == 1) & (spread < ZERO))
 
     count, kept = count * ~scalar, ~scalar[matrix]
     where = ((np.cumsum(count) - count)[matrix] + depth)[kept], line[kept] % d
-    columns = np.tile(np.arange(d, dtype=np.int32), (count.sum(), 1))
+    memory.require(80 * d * int(count.sum()), f"storing matrices on {d:,} fusion states", _REMEDY)
+    columns = np.tile(_identity_columns(d, source_d), (count.sum(), 1))
     values = np.zeros(columns.shape, dtype=complex)
     columns[where], values[where] = column[kept], numbers[kept]
     return _Layers(columns, values, count, apart & ~scalar, np.where(scalar, diagonal[::d], 1))

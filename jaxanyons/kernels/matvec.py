@@ -1,28 +1,28 @@
 """A sum of terms applied to a working vector, on one device or on many, with its derivatives."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..arrays.gathers import padded, repeated, run_sums
+from ..arrays.gathers import SHORTEST_TABLE, padded, repeated, run_sums
 from ..arrays.multilinear import FILLS_A_DEVICE, Arguments, Target, gradient
+from ..basis.embedding import expand, reduce
 from ..basis.layout import Layout
 from ..basis.sector import SECTOR_SPECS, SectorArrays
-from ..basis.tail import expand, reduce
 from ..common.types import Array
 from ..runtime.devices import AXIS, SPLIT, WHOLE
 from ..runtime.x64 import require_unrounded
 from .hop_list import Sums
-from .pieces import Operands, gathered
+from .pieces import whole_rows
 from .table import OWN_FULL_ROWS, OWN_REDUCED_ROWS, Pass, Table
-from .tiles import AddToTile, add_by_tiles
+from .tiles import add_by_tiles
 
 # A `Table` of hops, or for a diagonal term an array (k, rows).
 TermTable = Table | jax.Array
@@ -40,20 +40,48 @@ class Action(Protocol):
         """The number that multiplies each row, for a term whose table is an array."""
 
 
+class Sides(NamedTuple):
+    """The layouts of the result and of the argument of a product."""
+
+    target: Layout
+    source: Layout
+    # 0 within one system; 1 for a map as its table was listed, and -1 for the adjoint of that.
+    direction: int
+
+    def swapped(self) -> "Sides":
+        return Sides(self.source, self.target, -self.direction)
+
+    def tables(self, listed: Sequence[TermTable]) -> Sequence[TermTable]:
+        """Those that lead this way."""
+        return (
+            listed
+            if self.direction >= 0
+            else [cast(TermTable, cast(Table, t).adjoint) for t in listed]
+        )
+
+
 @partial(
     jax.tree_util.register_dataclass,
-    data_fields=["couplings", "tables", "sector"],
-    meta_fields=["actions", "layout"],
+    data_fields=["couplings", "tables", "sector", "source"],
+    meta_fields=["actions", "sides"],
 )
 @dataclass(frozen=True)
 class Matvec:
-    """The `Kernel` of `interface/protocols.py`. Its tuples have an item for each term."""
+    """The `Kernel` of a sum of terms. Its tuples have an item for each term.
+
+    It maps to `sector` from `source`, which is None within one sector.
+    """
 
     couplings: tuple[Array, ...]
     tables: tuple[TermTable, ...]
     sector: SectorArrays
+    source: SectorArrays | None
     actions: tuple[Action, ...]
-    layout: Layout
+    sides: Sides
+
+    @property
+    def layout(self) -> Layout:
+        return self.sides.target
 
     @property
     def shards(self) -> int:
@@ -63,14 +91,15 @@ class Matvec:
         return self.accumulate(vector, None)
 
     def accumulate(self, vector: jax.Array, start: jax.Array | None) -> jax.Array:
-        """On one device the vectors may also be flat, which saves padding them."""
+        """Within one sector on one device, the vectors may be flat, which saves padding them."""
         require_unrounded(self.sector.characters.dtype, self.layout.dtype)
-        shapes = tuple(np.shape(own) for own in self.couplings)
-        form = _Sandwich(self.layout, self.actions, shapes)
-        wanted = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
+        shapes, devices = tuple(np.shape(own) for own in self.couplings), self.layout.devices
+        form = _MatrixElement(self.sides, self.actions, shapes)
+        length = len(vector) if self.source is None else devices.parts * self.layout.length
+        wanted = jax.ShapeDtypeStruct((length,), vector.dtype)
         couplings = _joined(self.couplings).astype(vector.dtype)
-        result = gradient(form, [wanted, vector, couplings], (self.tables, self.sector), start)
-        devices = self.layout.devices
+        constants = _Constants(self.tables, self.sector, self.source)
+        result = gradient(form, [wanted, vector, couplings], constants, start)
         # This tells jit which devices to use, even if none of its arguments is on them.
         return (
             lax.with_sharding_constraint(result, devices.sharding) if devices.parts > 1 else result
@@ -78,6 +107,19 @@ class Matvec:
 
     def scaled(self, factor: Array) -> "Matvec":
         return replace(self, couplings=tuple(factor * own for own in self.couplings))
+
+    def adjoint(self) -> "Matvec":
+        couplings = tuple(a.adjoint(c) for a, c in zip(self.actions, self.couplings, strict=True))
+        _, sector, source = _Constants(self.tables, self.sector, self.source).swapped()
+        return Matvec(couplings, self.tables, sector, source, self.actions, self.sides.swapped())
+
+    def by_coupling(self, bra: jax.Array, ket: jax.Array) -> jax.Array:
+        """<bra|O|ket> for what each coupling of a single term multiplies, in one pass."""
+
+        def image(couplings: jax.Array) -> jax.Array:
+            return replace(self, couplings=(couplings,)).apply(ket)
+
+        return jax.linear_transpose(image, *self.couplings)(bra.conj())[0]
 
     def random(self, key: jax.Array) -> jax.Array:
         layout = self.layout
@@ -97,20 +139,24 @@ class Matvec:
 
     def temporaries(self, platform: str) -> float:
         """The most that a product holds beside its argument and its result, in working vectors."""
-        layout, d = self.layout, self.layout.fusion_dim
-        passes = [own for t in self.tables if isinstance(t, Table) for own in t.passes]
-        sent = [0 if p.sent is None else len(p.sent) // layout.devices.parts for p in passes]
+        (layout, source, _), parts = self.sides, self.shards
+        hops = [t for t in self.sides.tables(self.tables) if isinstance(t, Table)]
         buffers = [
-            p.hops.temporaries(layout, platform) + 2 * d * n
-            for p, n in zip(passes, sent, strict=True)
+            own.hops.temporaries(table.layout, platform)
+            + (
+                0
+                if own.sent is None
+                else 2 * table.source_layout.fusion_dim * len(own.sent) // parts
+            )
+            for table in hops
+            for own in table.passes
         ]
-        tail = (
-            3 * layout.reduced_rows * d
-            + max(m.values.size for m in self.sector.tail) // layout.devices.parts
-        )
-        tail += layout.rows * any(not isinstance(table, Table) for table in self.tables)
+        tail = 3 * max(side.reduced_rows * side.fusion_dim for side in (layout, source))
+        sectors = [self.sector, self.source or self.sector]
+        tail += max(matrix.values.size for own in sectors for matrix in own.embedding) // parts
+        tail += layout.rows * (len(hops) < len(self.tables))
         if platform == "tpu":  # it splits complex numbers into two arrays, and stores each gather
-            tail += _TPU_SCRATCH + 3 * layout.length + 2 * tail
+            tail += _TPU_SCRATCH + 3 * max(layout.length, source.length) + 2 * tail
         return (max(buffers, default=0) + tail) / max(layout.length, 1)
 
 
@@ -118,11 +164,26 @@ def _joined(couplings: Sequence[Array]) -> jax.Array:
     return jnp.concatenate([jnp.ravel(own) for own in couplings])
 
 
-@dataclass(frozen=True, repr=False)
-class _Sandwich:
-    """F(bra, ket, couplings) = braᵀ H ket, with the couplings of all terms in one flat array."""
+class _Constants(NamedTuple):
+    """The arrays of a `Matvec` that are not differentiated."""
 
-    layout: Layout
+    tables: Sequence[TermTable]
+    sector: SectorArrays
+    source: SectorArrays | None
+
+    def swapped(self) -> "_Constants":
+        return self if self.source is None else _Constants(self.tables, self.source, self.sector)
+
+
+@dataclass(frozen=True, repr=False)
+class _MatrixElement:
+    """F(bra, ket, couplings) = braᵀ H ket, with the couplings of all terms in one flat array.
+
+    H = E† W⁻¹ M W E, where E takes states to path amplitudes, W multiplies each row by its weight,
+    and M has the hops. The adjoint of a map has the hops M†, and so the inverse weights.
+    """
+
+    sides: Sides
     actions: tuple[Action, ...]
     shapes: tuple[tuple[int, ...], ...]
 
@@ -133,146 +194,156 @@ class _Sandwich:
         self,
         slot: int,
         arguments: Arguments,
-        constants: tuple[tuple[TermTable, ...], SectorArrays],
+        constants: _Constants,
         start: jax.Array | None,
         target: Target,
     ) -> jax.Array:
-        bra, ket, couplings = arguments
-        run = self.layout.devices.on_each_part
+        (bra, ket, couplings), run = arguments, self.sides.target.devices.on_each_part
+        specs = _Constants._make([SPLIT, SECTOR_SPECS, constants.source and SECTOR_SPECS])
         if couplings is None:
-            specs = (SPLIT, SECTOR_SPECS, SPLIT, SPLIT)
-            result = run(partial(self._overlaps, target), specs, WHOLE)(*constants, bra, ket)
+            overlaps = run(partial(self._overlaps, target), (specs, SPLIT, SPLIT), WHOLE)
+            result = overlaps(constants, bra, ket)
             return result if start is None else start + result
-        product = run(
-            partial(self._product, target), (SPLIT, SECTOR_SPECS, WHOLE, SPLIT, SPLIT), SPLIT
-        )
         bounds = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
         split = [
             c.reshape(s) for c, s in zip(jnp.split(couplings, bounds), self.shapes, strict=True)
         ]
+        form = self if bra is None else replace(self, sides=self.sides.swapped())
+        product = run(partial(form._product, target), (specs, WHOLE, SPLIT, SPLIT), SPLIT)
         if bra is None:
-            return product(*constants, split, ket, start)
+            return product(constants, split, ket, start)
         # Hᵀ u is the conjugate of H† u*.
         adjoint = [action.adjoint(own) for action, own in zip(self.actions, split, strict=True)]
-        return product(
-            *constants, adjoint, bra.conj(), None if start is None else start.conj()
-        ).conj()
+        start = None if start is None else start.conj()
+        return product(constants.swapped(), adjoint, bra.conj(), start).conj()
 
-    def _reduced_paths(self, sector: SectorArrays, vector: jax.Array, power: int = 1) -> jax.Array:
-        """The reduced rows' paths, times a power of the weight that makes them like full rows."""
-        weights = repeated(sector.weights, self.layout.fusion_dim) ** power
-        return expand(self.layout, sector.tail, vector) * weights
+    def _weights(self, layout: Layout, sector: SectorArrays, power: int) -> jax.Array:
+        """A power of W, for each amplitude of the reduced rows."""
+        return repeated(sector.weights, layout.fusion_dim) ** (power * (self.sides.direction or 1))
+
+    def _source_paths(self, constants: _Constants, vector: jax.Array) -> jax.Array:
+        """W E vector, on the reduced rows."""
+        layout, sector = self.sides.source, constants.source or constants.sector
+        return expand(layout, sector.embedding, vector) * self._weights(layout, sector, 1)
+
+    def _characters(self, constants: _Constants) -> Array:
+        """The phases of the translations, in the sector from which the hops were listed."""
+        if self.sides.direction < 0:
+            return constants.sector.characters.conj()
+        return (constants.source or constants.sector).characters
 
     def _product(
         self,
         target: Target,
-        tables: Sequence[TermTable],
-        sector: SectorArrays,
+        constants: _Constants,
         couplings: Sequence[jax.Array],
         vector: jax.Array,
         start: jax.Array | None,
     ) -> jax.Array:
-        layout, d = self.layout, self.layout.fusion_dim
-        reduced = self._reduced_paths(sector, vector)
-        terms = list(zip(self.actions, couplings, tables, strict=True))
+        layout, sector = self.sides.target, constants.sector
+        length = layout.length if self.sides.direction else len(vector)
+        reduced = self._source_paths(constants, vector)
+        terms = list(zip(self.actions, couplings, self.sides.tables(constants.tables), strict=True))
         sums: Sums = start, None
         if diagonals := [(a, own, t) for a, own, t in terms if not isinstance(t, Table)]:
-
-            def add(offset: int, source: jax.Array) -> AddToTile:
-                def to_tile(first: jax.Array | int, count: int, total: jax.Array) -> jax.Array:
-                    tile = partial(
-                        lax.dynamic_slice_in_dim,
-                        start_index=offset + first,
-                        slice_size=count,
-                        axis=1,
-                    )
-                    values = [action.diagonal(own, tile(table)) for action, own, table in diagonals]
-                    diagonal = padded(jnp.repeat(sum(values[1:], values[0]), d), len(total))
-                    return total + diagonal * lax.dynamic_slice_in_dim(
-                        source, first * d, len(total)
-                    )
-
-                return to_tile
-
             full = jnp.zeros_like(vector) if start is None else start
+            add = partial(_add_diagonals, target, diagonals, layout.fusion_dim)
             sums = (
-                add_by_tiles(target, layout.full_rows, d, add(0, vector), full),
-                add_by_tiles(
-                    target, layout.reduced_rows, d, add(layout.full_rows, reduced), 0 * reduced
-                ),
+                add(range(layout.full_rows), vector, full),
+                add(range(layout.full_rows, layout.rows), reduced, 0 * reduced),
             )
         for _, own, table in terms:
             if isinstance(table, Table):
-                coefficients = table.matrices.coefficients(own.ravel(), sector.characters)
-                operands = Operands(layout, table.matrices, coefficients, vector, target)
+                coefficients = table.matrices.coefficients(own.ravel(), self._characters(constants))
                 for step in table.passes:
                     if step.sent is not None and target in ("gpu", "tpu"):
-                        sums = lax.optimization_barrier(sums)  # so that `_source` waits for all
-                    source = _source(step, operands, reduced, sums[0])
-                    sums = step.hops.add(operands._replace(source=source), sums, len(vector))
+                        sums = lax.optimization_barrier(sums)  # so that the exchange waits for all
+                    source = _pass_source(table, step, target, vector, reduced, sums[0])
+                    operands = table.operands(coefficients, source, target)
+                    sums = step.hops.add(operands, sums, length)
 
-        out = jnp.zeros_like(vector) if sums[0] is None else sums[0]
-        if sums[1] is None or len(vector) == layout.head:
+        out = jnp.zeros(length, vector.dtype) if sums[0] is None else sums[0]
+        if sums[1] is None or length == layout.head:
             return out
-        states = reduce(layout, sector.tail, sums[1] / repeated(sector.weights, d))
-        states = out[layout.head :] + states[: len(vector) - layout.head]
+        states = reduce(layout, sector.embedding, sums[1] * self._weights(layout, sector, -1))
+        states = out[layout.head :] + states[: length - layout.head]
         # Without the barrier XLA reads `out` inside the update, and so copies it first. Shorter
         # vectors may be under vmap here, where old JAX has no barrier.
-        if target == "gpu" and len(vector) * layout.devices.parts >= FILLS_A_DEVICE:
+        if target == "gpu" and length * layout.devices.parts >= FILLS_A_DEVICE:
             out, states = lax.optimization_barrier((out, states))
         return lax.dynamic_update_slice(out, states, (layout.head,))
 
     def _overlaps(
-        self,
-        target: Target,
-        tables: Sequence[TermTable],
-        sector: SectorArrays,
-        bra: jax.Array,
-        ket: jax.Array,
+        self, target: Target, constants: _Constants, bra: jax.Array, ket: jax.Array
     ) -> jax.Array:
-        layout = self.layout
-        reduced = self._reduced_paths(sector, ket)
-        bra = jnp.append(bra[: layout.head], self._reduced_paths(sector, bra.conj(), -1).conj())
+        layout, sector = self.sides.target, constants.sector
+        reduced = self._source_paths(constants, ket)
+        tail = expand(layout, sector.embedding, bra.conj()).conj() * self._weights(
+            layout, sector, -1
+        )
+        bra = jnp.append(bra[: layout.head], tail)
 
-        def by_term() -> Iterator[jax.Array]:
-            for action, shape, table in zip(self.actions, self.shapes, tables, strict=True):
-                total = jnp.zeros(shape, ket.dtype)
-                if not isinstance(table, Table):
-                    weights = run_sums(
-                        bra * jnp.append(ket[: layout.head], reduced), layout.fusion_dim
-                    )
-                    diagonal = partial(action.diagonal, table=table)
-                    yield jax.linear_transpose(diagonal, total)(weights)[0]
-                    continue
-                weights = table.matrices.weights(sector.characters)
-                operands, total = (
-                    Operands(layout, table.matrices, weights, ket, target),
-                    total.ravel(),
+        def of_term(action: Action, shape: tuple[int, ...], table: TermTable) -> jax.Array:
+            total = jnp.zeros(shape, ket.dtype)
+            if not isinstance(table, Table):
+                rows = run_sums(bra * jnp.append(ket[: layout.head], reduced), layout.fusion_dim)
+                return jax.linear_transpose(partial(action.diagonal, table=table), total)(rows)[0]
+            weights, total = table.matrices.weights(self._characters(constants)), total.ravel()
+            for step in table.passes:
+                source = _pass_source(table, step, target, ket, reduced, total)
+                total += step.hops.overlaps(
+                    table.operands(weights, source, target), bra, total.size
                 )
-                for step in table.passes:
-                    source = _source(step, operands, reduced, total)
-                    total += step.hops.overlaps(operands._replace(source=source), bra, total.size)
-                yield total
+            return total
 
-        result = _joined(list(by_term()))
+        tables = self.sides.tables(constants.tables)
+        result = _joined(list(map(of_term, self.actions, self.shapes, tables)))
         return lax.psum(result, AXIS) if layout.devices.parts > 1 else result
 
 
-def _source(step: Pass, own: Operands, reduced: jax.Array, earlier: jax.Array | None) -> jax.Array:
+def _add_diagonals(
+    target: Target,
+    terms: Sequence[tuple[Action, jax.Array, jax.Array]],
+    d: int,
+    rows: range,
+    source: jax.Array,
+    total: jax.Array,
+) -> jax.Array:
+    """total + (the diagonal terms) × source, where both have the amplitudes of `rows`."""
+
+    def add(first: jax.Array | int, count: int, total: jax.Array) -> jax.Array:
+        values = [
+            action.diagonal(
+                couplings, lax.dynamic_slice_in_dim(table, rows.start + first, count, 1)
+            )
+            for action, couplings, table in terms
+        ]
+        diagonal = padded(jnp.repeat(sum(values[1:], values[0]), d), len(total))
+        return total + diagonal * lax.dynamic_slice_in_dim(source, first * d, len(total))
+
+    return add_by_tiles(target, len(rows), d, add, total)
+
+
+def _pass_source(
+    table: Table,
+    step: Pass,
+    target: Target,
+    vector: jax.Array,
+    reduced: jax.Array,
+    earlier: jax.Array | None,
+) -> jax.Array:
     """The paths that a pass reads. An exchange waits until `earlier` has been computed."""
     if step.sent is None:
-        return {OWN_FULL_ROWS: own.source, OWN_REDUCED_ROWS: reduced}[step.origin]
-    layout, rows = own.layout, step.sent
+        own = {OWN_FULL_ROWS: vector, OWN_REDUCED_ROWS: reduced}[step.origin]
+        return padded(own, max(len(own), SHORTEST_TABLE * (target == "tpu")))
+    layout, rows = table.source_layout, step.sent
     if earlier is not None and earlier.size:
         # A zero that XLA cannot see through, or it would hold all the buffers at once.
         rows = rows + jnp.isnan(earlier[0])
-    paths = gathered(own, rows, None)
+    paths = whole_rows(layout, vector, rows)
     if layout.reduced_rows:
-        others = gathered(own._replace(source=reduced), rows - layout.full_rows, None)
-        paths = (
-            jnp.where((rows < layout.full_rows)[:, None], paths, others)
-            if own.source.size
-            else others
-        )
+        others = whole_rows(layout, reduced, rows - layout.full_rows)
+        is_full = (rows < layout.full_rows)[:, None]
+        paths = jnp.where(is_full, paths, others) if vector.size else others
     parts = layout.devices.parts
     return lax.ppermute(paths.ravel(), AXIS, [(i, (i + step.origin) % parts) for i in range(parts)])

@@ -1,51 +1,49 @@
 """A term's hops where the rows are fusion paths: its words, applied to each path's labels."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays.host import distinct, threaded
 from ..basis.path_rows import PathRows
+from ..basis.rows import Rows
 from ..fusion.paths import ZERO
-from ..fusion.words import SpelledWords
-from .hops import Entry, HopLister, Hops, ListerFor
+from ..fusion.words import SpelledWords, Words
+from .hops import Entry, HopLister, Hops, ListerFor, Stack
 
 # Amplitudes count as equal if they agree on this grid.
 _GRID = 2.0**-46
 
 
-class Amplitudes:
-    """Words of a single number."""
+def distinct_amplitudes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`distinct`, for complex numbers that may differ by rounding."""
+    keys = (np.rint(part / _GRID).astype(np.int64) for part in (values.real, values.imag))
+    digits = [distinct([key - key.min()])[1] for key in keys if key.any()]
+    return distinct(digits or [np.zeros(len(values), int)])
 
-    dim = 1
+
+class _Amplitudes(Stack):
+    """Words of a single number, to which more can be added."""
 
     def __init__(self) -> None:
-        self._numbers: dict[tuple[int, int], int] = {}
-        self._values: list[complex] = []
+        super().__init__(sparse.csr_array((0, 1), dtype=complex), 1)
+        self._known: dict[tuple[int, int], tuple[int, complex]] = {}
 
     def number(self, values: np.ndarray) -> np.ndarray:
         """The word of each of a few values."""
-        numbers = []
+        numbers, count = [], len(self._known)
         for value in values.tolist():
             key = round(value.real / _GRID), round(value.imag / _GRID)
-            numbers.append(self._numbers.setdefault(key, len(self._values)))
-            if numbers[-1] == len(self._values):
-                self._values.append(value)
+            numbers.append(self._known.setdefault(key, (len(self._known), value))[0])
+        if len(self._known) > count:
+            self.matrices = sparse.csr_array(np.array([[v] for _, v in self._known.values()]))
         return np.array(numbers, int)
-
-    def last_stage(self, word: int) -> tuple[int, int | None]:
-        return word, None
-
-    def stack(self, words: Sequence[int] | np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array(np.array(self._values, complex)[words, None])
-
-    factors = stack
 
 
 class PathLister(HopLister):
     def __init__(self, rows: PathRows, lister_for: ListerFor) -> None:
-        self._paths, self._amplitudes = rows, Amplitudes()
+        self._paths, self._amplitudes = rows, _Amplitudes()
         super().__init__(rows, self._amplitudes)
         self.rows_per_chunk *= 4  # each bond takes a chunk's rows alone
         words = SpelledWords(rows.braiding.generators, rows.system.order)
@@ -80,12 +78,14 @@ class PathLister(HopLister):
         owners, codes, amplitudes, couplings = map(np.concatenate, zip(*parts, strict=True))
         # Before sorting, while the paths of one bond still ascend, and the search is quick.
         sources, shifts = self._paths.locate(codes)
-        keys = [
-            np.rint(part / _GRID).astype(np.int64) for part in (amplitudes.real, amplitudes.imag)
-        ]
-        examples, entries = distinct(
-            [*(distinct([k - k.min(initial=0)])[1] for k in keys if k.any()), couplings, shifts]
-        )
+        examples, entries = distinct([distinct_amplitudes(amplitudes)[1], couplings, shifts])
         order = np.argsort(owners.astype(np.min_scalar_type(len(own))), kind="stable")
         hops = Hops(targets.take(owners.take(order)), sources.take(order), entries.take(order))
         return hops, [field[examples] for field in (amplitudes, couplings, shifts)]
+
+
+def new_lister(rows: Rows, lister_for: ListerFor, new_words: Callable[[], Words]) -> HopLister:
+    """A term's own lister, or where the rows are paths one that applies its words to them."""
+    if isinstance(rows, PathRows):
+        return PathLister(rows, lister_for)
+    return lister_for(rows, new_words())

@@ -17,10 +17,17 @@ class Operands(NamedTuple):
     """What the hops of one pass act on."""
 
     layout: Layout
+    source_layout: Layout
     matrices: Matrices
     coefficients: jax.Array
-    source: jax.Array  # d amplitudes for each source row, and maybe more that is not read
+    source: jax.Array  # the amplitudes of each source row, and maybe more that is not read
     target: Target
+
+
+def whole_rows(layout: Layout, paths: jax.Array, rows: Array) -> jax.Array:
+    """The amplitudes of rows of any shape (..), as (.., d)."""
+    starts = jnp.asarray(rows, layout.index_dtype)[..., None] * layout.fusion_dim
+    return take(paths, starts + lax.iota(starts.dtype, layout.fusion_dim))
 
 
 def gathered(operands: Operands, sources: Array, layers: jax.Array | None) -> jax.Array:
@@ -29,11 +36,11 @@ def gathered(operands: Operands, sources: Array, layers: jax.Array | None) -> ja
     Without `layers`, each is the identity. Every gather takes single numbers from a flat array,
     which is what the GPU and TPU compilers fuse and do not turn into a loop.
     """
-    layout, (*_, offsets, values) = operands.layout, operands.matrices
-    d = layout.fusion_dim
-    starts = jnp.asarray(sources, layout.index_dtype)[..., None] * d
+    source, (*_, offsets, values) = operands.source_layout, operands.matrices
     if layers is None:
-        return take(operands.source, starts + lax.iota(starts.dtype, d))
+        return whole_rows(source, operands.source, sources)
+    d = operands.layout.fusion_dim
+    starts = jnp.asarray(sources, source.index_dtype)[..., None] * source.fusion_dim
     kind = jnp.int32 if values.size < 2**31 else jnp.int64
     dtype = operands.source.dtype
     places = layers.astype(kind)[..., None] * layer_stride(d, dtype) + lax.iota(kind, d)

@@ -21,7 +21,8 @@ from ..arrays.host import places_in_runs, spans
 from ..basis.layout import Layout
 from ..common.types import Array
 from .hop_list import ListedHops, Sums
-from .pieces import Operands, gathered
+from .matrices import Entries
+from .pieces import Operands, gathered, whole_rows
 from .tiles import add_by_tiles, tiling
 
 # The slots that one GPU kernel sums. From 32 on, XLA shares each sum among threads.
@@ -56,13 +57,18 @@ class Slots(NamedTuple):
     levels: tuple[Level, ...]
 
     @classmethod
-    def of(cls, layout: Layout, parts: list[ListedHops], entries: np.ndarray) -> "Slots":
+    def of(cls, layout: Layout, parts: list[ListedHops], entries: Entries[np.ndarray]) -> "Slots":
         """Takes over `parts`, one for each device of this process."""
-        pieces = np.maximum(entries[:, 2], 1)
+        pieces = np.maximum(entries.layers, 1)
         counts = [np.diff(np.append(0, pieces.take(p.entries).cumsum())[p.starts]) for p in parts]
         shapes = _shapes(layout, counts)
         largest = layout.devices.largest(
-            [[entries[:, 0].max(initial=0), (entries[:, 1] + entries[:, 2]).max(initial=0)]]
+            [
+                [
+                    entries.coefficient.max(initial=0),
+                    (entries.first_layer + entries.layers).max(initial=0),
+                ]
+            ]
         )
         kinds = [np.min_scalar_type(n) for n in largest[: 1 + bool(largest[1])]]
         own = [_filled(layout, parts.pop(0), entries, count, shapes, kinds) for count in counts]
@@ -90,7 +96,7 @@ class Slots(NamedTuple):
             for start, size in zip(sums, (length, layout.reduced_rows * d), strict=True)
         )
         if deeper is not None and first.links is not None and layout.reduced_rows:
-            reduced += _rows(operands, deeper, first.links[layout.full_rows :]).ravel()
+            reduced += whole_rows(operands.layout, deeper, first.links[layout.full_rows :]).ravel()
         return _add_level(operands, first, deeper, full), reduced
 
     def overlaps(self, operands: Operands, bra: jax.Array, count: int) -> jax.Array:
@@ -100,10 +106,6 @@ class Slots(NamedTuple):
             if level.sources.size:
                 total += _overlaps(operands, level, bra, count)
         return total
-
-
-def _rows(operands: Operands, paths: jax.Array, rows: Array) -> jax.Array:
-    return gathered(operands._replace(source=paths), rows, None)
 
 
 def _pieces(
@@ -147,7 +149,7 @@ def _add_level(
 
         if deeper is not None and level.links is not None:
             links = lax.dynamic_slice_in_dim(level.links, first, count)
-            total += padded(_rows(operands, deeper, links).ravel(), len(total))
+            total += padded(whole_rows(operands.layout, deeper, links).ravel(), len(total))
         if groups <= 1:
             return add_group(jnp.int32(0), total) if groups else total
         return lax.fori_loop(np.int32(0), np.int32(groups), add_group, total)
@@ -166,7 +168,7 @@ def _overlaps(operands: Operands, level: Level, bra: jax.Array, bins: int) -> ja
         (number,), (piece,) = _pieces(operands, level, slot, first, (1, count))
         number = number.astype(np.int32) * (own >= tile * count)
         targets = own if level.targets is None else take(level.targets, own)
-        sums = (piece * _rows(operands, bra, targets)).sum(axis=1)
+        sums = (piece * whole_rows(operands.layout, bra, targets)).sum(axis=1)
         sums *= take(operands.coefficients, number)
         return total + bin_sums(sums, take(operands.matrices.coupling, number), bins)
 
@@ -215,7 +217,7 @@ def _shapes(layout: Layout, counts: Sequence[np.ndarray]) -> list[tuple[int, int
 def _filled(
     layout: Layout,
     hops: ListedHops,
-    entries: np.ndarray,
+    entries: Entries[np.ndarray],
     counts: np.ndarray,
     shapes: Sequence[tuple[int, int, int]],
     kinds: Sequence[np.dtype],
@@ -229,7 +231,7 @@ def _filled(
     ]
     for first, last in spans(0, layout.rows, _ROWS_PER_CHUNK):
         own = slice(hops.starts[first], hops.starts[last])
-        coefficient, layer, depth, *_ = entries.take(hops.entries[own], axis=0).T
+        coefficient, layer, depth = (field.take(hops.entries[own]) for field in entries[:3])
         depth = np.maximum(depth, 1)
         fields = [np.repeat(field, depth) for field in (hops.sources[own], coefficient, layer)]
         fields[2] += places_in_runs(depth)

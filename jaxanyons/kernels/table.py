@@ -7,15 +7,14 @@ reduced rows, and the rows that each other device sends.
 import contextlib
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..arrays.gathers import padded
 from ..arrays.host import spans
+from ..arrays.multilinear import Target
 from ..basis.layout import Layout
-from ..basis.path_rows import PathRows
 from ..basis.rows import Rows
 from ..basis.sizes import ALWAYS_IN_STAGES, WORD_BYTES
 from ..fusion.multiplied import MultipliedWords, TooManyWords
@@ -24,7 +23,8 @@ from ..runtime.sigterm import reclaim_sigterm
 from .hop_list import HopList, ListedHops
 from .hops import HopLister, Hops, ListerFor
 from .matrices import Matrices, matrices_of
-from .path_hops import PathLister
+from .path_hops import new_lister
+from .pieces import Operands
 from .slots import Slots
 
 # Any other origin is how many places round the ring of devices the source rows travel.
@@ -41,19 +41,66 @@ class Pass:
     origin: int
 
 
-class Table(NamedTuple):
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["matrices", "passes", "adjoint"],
+    meta_fields=["layout", "source_layout"],
+)
+@dataclass(frozen=True)
+class Table:
+    """Hops from the rows of `source_layout` to those of `layout`.
+
+    Between two systems the way back needs a table of its own, the `adjoint`.
+    """
+
     matrices: Matrices
     passes: tuple[Pass, ...]
+    layout: Layout
+    source_layout: Layout
+    adjoint: "Table | None" = None
+
+    def operands(self, coefficients: jax.Array, source: jax.Array, target: Target) -> Operands:
+        layouts = self.layout, self.source_layout
+        return Operands(*layouts, self.matrices, coefficients, source, target)
 
 
-def build_table(rows: Rows, lister_for: ListerFor, form: type[HopList] | type[Slots]) -> Table:
+def tables_in(tree: object) -> list[Table]:
+    """Those of a kernel or an operator."""
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Table))
+    return [node for node in nodes if isinstance(node, Table)]
+
+
+Form = type[HopList] | type[Slots]
+# For each device of this process, by origin: the hops of each pass, and the rows that they reach.
+_Parts = list[dict[int, "_PassBuilder"]]
+_Receivers = list[dict[int, np.ndarray]]
+
+
+def build_table(rows: Rows, lister_for: ListerFor, form: Form) -> Table:
+    """Of a term within one system."""
     reclaim_sigterm()
-    layout, devices = rows.layout, rows.layout.devices
     lister, parts = _listed(rows, lister_for)
+    return _table(lister, parts, _receivers(parts), form)
+
+
+def build_map_table(forward: HopLister, backward: HopLister, form: Form) -> Table:
+    """Of a term from one system to another, and of its adjoint."""
+    reclaim_sigterm()
+    there, back = _list_parts(forward), _list_parts(backward)
+    receivers = _receivers(there)
+    table = _table(forward, there, _receivers(back), form)
+    return replace(table, adjoint=_table(backward, back, receivers, form))
+
+
+def _receivers(parts: _Parts) -> _Receivers:
+    return [{o: np.flatnonzero(p.counts) for o, p in part.items() if o > 0} for part in parts]
+
+
+def _table(lister: HopLister, parts: _Parts, receivers: _Receivers, form: Form) -> Table:
+    """A device sends to another the rows that receive from it in the adjoint: the `receivers`."""
+    layout, source, devices = lister.layout, lister.source_layout, lister.layout.devices
     matrices, entries = matrices_of(lister)
-    staged = devices.largest([[entries[:, 4].any()]])[0]
-    # Hops are reversible, so a device sends to another the rows that receive from it.
-    receivers = [{o: np.flatnonzero(p.counts) for o, p in part.items() if o > 0} for part in parts]
+    staged = devices.largest([[entries.following.any()]])[0]
     passes = []
     for origin in (OWN_FULL_ROWS, OWN_REDUCED_ROWS, *range(1, devices.parts)):
         lists = [part.pop(origin).finished(renumber=origin > 0) for part in parts]
@@ -61,7 +108,7 @@ def build_table(rows: Rows, lister_for: ListerFor, form: type[HopList] | type[Sl
             continue
         sent = None
         if origin > 0:
-            wanted = [own[devices.parts - origin].astype(layout.index_dtype) for own in receivers]
+            wanted = [own[devices.parts - origin].astype(source.index_dtype) for own in receivers]
             (count,) = devices.largest([[len(own)] for own in wanted])
             sent = devices.put([padded(own, count) for own in wanted])
         hops: HopList | Slots
@@ -70,33 +117,30 @@ def build_table(rows: Rows, lister_for: ListerFor, form: type[HopList] | type[Sl
         else:
             hops = form.of(layout, lists, entries)
         passes.append(Pass(hops, sent, origin))
-    return Table(matrices, tuple(passes))
+    return Table(matrices, tuple(passes), layout, source)
 
 
-def _listed(rows: Rows, lister_for: ListerFor) -> tuple[HopLister, list[dict[int, "_Pile"]]]:
+def _listed(rows: Rows, lister_for: ListerFor) -> tuple[HopLister, _Parts]:
     """All the hops, with their words multiplied out if that takes little memory.
 
     How many words there are cannot be foreseen, so this tries, and otherwise starts again.
     """
     system, generators = rows.system, rows.braiding.generators
     devices, d = system.devices, system.fusion_dim
-    lister: HopLister
-    if isinstance(rows, PathRows):
-        lister = PathLister(rows, lister_for)
-        return lister, [_list_part(lister, part) for part in devices.own_parts]
     if d < ALWAYS_IN_STAGES:
         vector = rows.count * d * system.dtype.itemsize
         room = max(WORD_BYTES, vector // devices.parts) if d >= _NEVER_IN_STAGES else np.inf
-        lister, parts = lister_for(rows, MultipliedWords(generators, system.order, room)), None
+        words = partial(MultipliedWords, generators, system.order, room)
+        lister, parts = new_lister(rows, lister_for, words), None
         with contextlib.suppress(TooManyWords):
-            parts = [_list_part(lister, part) for part in devices.own_parts]
+            parts = _list_parts(lister)
         if not devices.largest([[parts is None]])[0] and parts is not None:
             return lister, parts
-    lister = lister_for(rows, SpelledWords(generators, system.order))
-    return lister, [_list_part(lister, part) for part in devices.own_parts]
+    lister = new_lister(rows, lister_for, partial(SpelledWords, generators, system.order))
+    return lister, _list_parts(lister)
 
 
-class _Pile:
+class _PassBuilder:
     """The hops of one pass. Byte arrays grow in place, and go back to the system when freed."""
 
     def __init__(self, rows: int) -> None:
@@ -120,39 +164,43 @@ class _Pile:
         """If they `renumber`, the sources count only the rows that are read."""
         sources = np.frombuffer(self._sources, np.uint32)
         if renumber:
-            read = np.zeros(len(self.counts), bool)
+            read = np.zeros(int(sources.max(initial=0)) + 1, bool)
             read[sources] = True
             sources = (np.cumsum(read, dtype=np.uint32) - read)[sources]
         starts = np.append(0, np.cumsum(self.counts, dtype=np.int64))
         return ListedHops(starts, sources, np.frombuffer(self._entries, self._kind))
 
 
-def _list_part(lister: HopLister, part: int) -> dict[int, _Pile]:
-    layout = lister.rows.layout
+def _list_parts(lister: HopLister) -> _Parts:
+    return [_list_part(lister, part) for part in lister.layout.devices.own_parts]
+
+
+def _list_part(lister: HopLister, part: int) -> dict[int, _PassBuilder]:
+    layout = lister.layout
     origins = range(OWN_REDUCED_ROWS, layout.devices.parts)
-    piles = {origin: _Pile(layout.rows) for origin in origins}
+    passes = {origin: _PassBuilder(layout.rows) for origin in origins}
     targets = (
         np.arange(*span, dtype=np.int32 if rows.stop < 2**31 - 2 else np.int64)
         for rows in layout.rows_of(part)
         for span in spans(rows.start, rows.stop, lister.rows_per_chunk)
     )
     for hops in lister.chunks(targets):
-        for origin, share in _by_origin(layout, hops).items():
-            piles[origin].add(share)
-    return piles
+        for origin, share in _by_origin(layout, lister.source_layout, hops).items():
+            passes[origin].add(share)
+    return passes
 
 
-def _by_origin(layout: Layout, hops: Hops) -> dict[int, Hops]:
+def _by_origin(layout: Layout, source: Layout, hops: Hops) -> dict[int, Hops]:
     """Hops by their pass, with each row numbered as in the array that holds it."""
     parts, (targets, sources, entries) = layout.devices.parts, hops
-    if parts == 1 and sources.max(initial=0) < layout.full_rows:
+    if parts == 1 and sources.max(initial=0) < source.full_rows:
         return {OWN_FULL_ROWS: hops}
     origins = np.zeros(len(targets), np.int32)
     if parts > 1:
-        (here, targets), (there, sources) = layout.homes(targets), layout.homes(sources)
+        (here, targets), (there, sources) = layout.homes(targets), source.homes(sources)
         origins = (here - there) % parts
-    reduced = (origins == 0) & (sources >= layout.full_rows)
+    reduced = (origins == 0) & (sources >= source.full_rows)
     origins[reduced] = OWN_REDUCED_ROWS
-    hops = Hops(targets, sources - reduced * sources.dtype.type(layout.full_rows), entries)
+    hops = Hops(targets, sources - reduced * sources.dtype.type(source.full_rows), entries)
     present = np.flatnonzero(np.bincount(origins - OWN_REDUCED_ROWS)) + OWN_REDUCED_ROWS
     return {o: Hops(*(array[origins == o] for array in hops)) for o in present.tolist()}

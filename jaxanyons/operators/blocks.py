@@ -7,11 +7,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
+from ..basis.sector import SectorArrays
 from ..common.types import Momentum, MomentumLike, Numbers
 from ..interface.states import own_copy
-from ..kernels.matvec import Matvec
+from ..kernels.polynomial import AnyMatvec
 from ..runtime.forks import require_jax
 from .operator import Operator, terms_of
+from .term_sum import require_one_basis
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=["_kernel"], meta_fields=["momenta", "dims"])
@@ -19,7 +21,7 @@ from .operator import Operator, terms_of
 class MomentumBlocks:
     """A pytree. `blocks @ states` applies block i to states[i, :dims[i]]; the rest becomes 0."""
 
-    _kernel: Matvec  # the arrays of its sector are stacked
+    _kernel: AnyMatvec  # its `SectorArrays` are stacked
     momenta: tuple[Momentum, ...]
     dims: tuple[int, ...]
 
@@ -41,26 +43,34 @@ class MomentumBlocks:
         )
 
 
+def _is_sector(node: object) -> bool:
+    return isinstance(node, SectorArrays)
+
+
 @jax.jit
-def _apply_blocks(kernel: Matvec, states: jax.Array) -> jax.Array:
-    return jax.vmap(lambda sector, state: dataclasses.replace(kernel, sector=sector).apply(state))(
-        kernel.sector, states
-    )
+def _apply_blocks(kernel: AnyMatvec, states: jax.Array) -> jax.Array:
+    axes = jax.tree.map(lambda node: 0 if _is_sector(node) else None, kernel, is_leaf=_is_sector)
+    return jax.vmap(lambda kernel, state: kernel.apply(state), (axes, 0))(kernel, states)
 
 
 def momentum_blocks(H: Operator, momenta: Iterable[MomentumLike] | None = None) -> MomentumBlocks:
     """H in the given sectors (by default all), as one `vmap` over a single copy of the tables."""
     terms = terms_of(H)
+    require_one_basis(terms)
     if terms.space.layout.devices.parts > 1:
         raise ValueError("H is split over devices; momentum blocks are stacked on one")
     every = terms.space.momenta()
-    sectors = list(map(terms.space.in_sector, every if momenta is None else momenta))
-    if not sectors:
+    blocks = [terms.in_sector(momentum) for momentum in (every if momenta is None else momenta)]
+    if not blocks:
         raise ValueError("momenta must name at least one sector")
-    kernel = terms.kernel()
-    arrays = jax.tree.map(lambda *parts: jnp.stack(parts), *(own.arrays for own in sectors))
+
+    def stacked(*nodes: object) -> object:
+        return (
+            jax.tree.map(lambda *own: jnp.stack(own), *nodes) if _is_sector(nodes[0]) else nodes[0]
+        )
+
     return MomentumBlocks(
-        dataclasses.replace(kernel, sector=arrays),
-        tuple(own.momentum or (None, None) for own in sectors),
-        tuple(own.dim for own in sectors),
+        jax.tree.map(stacked, *(block.kernel() for block in blocks), is_leaf=_is_sector),
+        tuple(block.space.momentum or (None, None) for block in blocks),
+        tuple(block.space.dim for block in blocks),
     )

@@ -1,6 +1,6 @@
 """`Operator`: the algebra of terms, and their action on states, as a user sees them."""
 
-from typing import NoReturn, Self, cast
+from typing import NoReturn, Self, overload
 
 import jax
 import numpy as np
@@ -12,70 +12,83 @@ from ..basis.basis import Basis, basis_of
 from ..basis.sector import Sector
 from ..common.arguments import scalar
 from ..common.types import Array, Numbers
-from ..interface.protocols import linear_map
+from ..interface.protocols import Kernel, linear_map
 from ..interface.states import on_columns, own_copy
-from ..kernels.matvec import Matvec
-from .sum import Part, TermSum
+from .constant import Constant
+from .polynomial import Expression, Polynomial, multiplied
 from .term import Term
+from .term_sum import Part, TermSum, bases_text, checked_couplings, require_one_basis
 
-_apply = jax.jit(Matvec.apply)
+
+@jax.jit
+def _apply(kernel: Kernel, vector: jax.Array) -> jax.Array:
+    return kernel.apply(vector)
 
 
 @jax.tree_util.register_pytree_node_class
 class Operator:
-    """A matrix-free operator, made by a term such as `hopping`.
+    """A matrix-free operator, made by a term such as `hopping` or a map such as `pair_creation`.
 
-    Operators on one basis add, subtract and scale. `H @ psi` takes a state (dim,) or columns
-    (dim, n). An operator is a pytree: pass it to jitted functions as an argument, so that its
-    tables do not become constants of the program. SciPy accepts it as a `LinearOperator`.
+    Operators add, subtract, scale and multiply: `A @ B` applies B and then A, and `A + 2` adds
+    twice the identity. `H @ psi` takes a state (dim,) or columns (dim, n). An operator is a pytree:
+    pass it to jitted functions as an argument, so that its tables do not become constants of the
+    program. SciPy accepts it as a `LinearOperator`.
     """
 
     # NumPy then leaves `number * H` to __rmul__.
     __array_ufunc__ = None
 
-    def __init__(self, terms: TermSum) -> None:
+    def __init__(self, terms: Expression) -> None:
         self._terms = terms
 
-    def tree_flatten(self) -> tuple[tuple[TermSum], None]:
+    def tree_flatten(self) -> tuple[tuple[Expression], None]:
         return (self._terms,), None
 
     @classmethod
-    def tree_unflatten(cls, static: None, children: tuple[TermSum]) -> Self:
+    def tree_unflatten(cls, static: None, children: tuple[Expression]) -> Self:
         return cls(*children)
 
-    def __linear_map__(self) -> TermSum:
+    def __linear_map__(self) -> Expression:
         return self._terms
 
     @property
     def basis(self) -> Basis:
-        """The basis that it acts on."""
+        """The basis that it acts on. A map between two bases has none."""
+        require_one_basis(self._terms)
+        if not self._terms.space.system.n_anyons:
+            raise ValueError("this operator acts on a lattice with no anyons, which has no Basis")
         return basis_of(self._terms.space)
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(dim, dim)."""
-        return self._terms.space.dim, self._terms.space.dim
+        """(the dimension that it maps to, the one that it maps from)."""
+        return self._terms.space.dim, self._terms.source.dim
 
     @property
     def dtype(self) -> np.dtype:
         """The precision of its basis."""
         return self._terms.space.dtype
 
-    def __add__(self, other: "Operator | int") -> "Operator":
+    def __add__(self, other: "Operator | Numbers") -> "Operator":
+        if isinstance(other, Operator):
+            return Operator(self._terms + other._terms)
         if isinstance(number := scalar(other), int) and number == 0:  # as in sum(terms)
             return self
-        if not isinstance(other, Operator):
-            raise TypeError(
-                f"only operators add to an operator, got {type(other).__name__}. "
-                "For a constant c, add potential(basis, c / N)."
-            )
-        return Operator(self._terms + other._terms)
+        return self + self._constant(other)
 
     __radd__ = __add__
 
+    def _constant(self, value: object) -> "Operator":
+        if np.iterable(value) or hasattr(value, "toarray"):
+            raise TypeError(
+                f"only an operator or one number adds to an operator, got {type(value).__name__}"
+            )
+        number = coupling_array("a constant added to an operator", value, self.dtype)
+        return single_term(self._terms.space, Constant(), require_one_basis(self._terms) * number)
+
     def __mul__(self, factor: Numbers) -> "Operator":
         if isinstance(factor, Operator):
-            _refuse_product()
+            raise TypeError("* scales an operator by a number; the product of two is A @ B")
         number = coupling_array("a factor of an operator", factor, self.dtype)
         if number.shape:
             raise ValueError(
@@ -89,24 +102,37 @@ class Operator:
     def __neg__(self) -> "Operator":
         return self * -1
 
-    def __sub__(self, other: "Operator") -> "Operator":
-        return self + (-other if isinstance(other, Operator) else other)
+    def __sub__(self, other: "Operator | Numbers") -> "Operator":
+        return self + -(other if isinstance(other, Operator) else self._constant(other))
+
+    def __rsub__(self, other: Numbers) -> "Operator":
+        return -self + other
 
     def __truediv__(self, divisor: Numbers) -> "Operator":
         number = coupling_array("a divisor of an operator", divisor, self.dtype)
         return self * (1 / provided((number != 0).all(), number, "division of an operator by 0"))
 
-    def __matmul__(self, psi: Numbers) -> jax.Array:
-        if isinstance(psi, Operator):
-            _refuse_product()
-        sector = self._terms.space
+    @overload
+    def __matmul__(self, other: "Operator") -> "Operator": ...
+
+    @overload
+    def __matmul__(self, other: Numbers) -> jax.Array: ...
+
+    def __matmul__(self, other: "Operator | Numbers") -> "Operator | Array":
+        terms = self._terms
+        if isinstance(other, Operator):
+            return Operator(multiplied(terms, other._terms))
+        target, source = terms.space, terms.source
+        takes_flat = (
+            isinstance(terms, TermSum) and target is source and target.layout.devices.parts == 1
+        )
 
         def apply(state: Array) -> jax.Array:
-            if sector.layout.devices.parts > 1 or not sector.dim:
-                return sector.extract(_apply(self._terms.kernel(), sector.embed(state)))
-            return _apply(self._terms.kernel(), state)
+            if takes_flat and target.dim:
+                return _apply(terms.kernel(), state)
+            return target.extract(_apply(terms.kernel(), source.embed(state)))
 
-        return cast(jax.Array, on_columns(apply, sector, sector.dim, psi))
+        return on_columns(apply, source, target.dim, other)
 
     def __rmatmul__(self, bra: Numbers) -> jax.Array:
         given = own_copy("psi", bra, self.dtype)
@@ -116,7 +142,7 @@ class Operator:
         raise TypeError("an operator stores no matrix: use H.to_scipy().toarray(), or eigvalsh(H)")
 
     def adjoint(self) -> "Operator":
-        """H†, on the same tables."""
+        """H†, on the same tables. That of a map leads back."""
         return Operator(self._terms.adjoint())
 
     def matvec(self, psi: Numbers) -> np.ndarray:
@@ -132,22 +158,20 @@ class Operator:
         return self._terms.to_scipy()
 
     def __repr__(self) -> str:
-        return repr(self._terms)
+        return f"<Operator: {self._terms.formula()}, {bases_text(self._terms)}>"
 
 
-def _refuse_product() -> NoReturn:
-    raise TypeError("operators do not multiply; apply one after the other: A @ (B @ psi)")
-
-
-def single_term(sector: Sector, term: Term, couplings: Array) -> Operator:
+def single_term(
+    sector: Sector, term: Term, couplings: Array, source: Sector | None = None
+) -> Operator:
     """One term as an operator. Its table is built now, unless the system has it already."""
-    terms = TermSum(sector, {term: Part(couplings, term.table(sector.rows))})
-    return Operator(terms.with_couplings({term: couplings}))
+    part = Part(checked_couplings(couplings, sector.dtype), term.table(sector.rows))
+    return Operator(TermSum(sector, {term: part}, source))
 
 
-def terms_of(H: object, name: str = "H") -> TermSum:
+def terms_of(H: object, name: str = "H") -> Expression:
     """The inside of a user's operator."""
     terms = linear_map(H, name)
-    if not isinstance(terms, TermSum):
-        raise TypeError(f"{name} must be a sum of terms, got {type(H).__name__}")
+    if not isinstance(terms, TermSum | Polynomial):
+        raise TypeError(f"{name} must be made of terms, got {type(H).__name__}")
     return terms

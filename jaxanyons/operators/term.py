@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from ..basis.path_rows import PathRows
 from ..basis.rows import Rows
 from ..basis.system import System
 from ..common.types import Array, Json, Momentum
@@ -20,7 +19,7 @@ from ..kernels.choice import table_form
 from ..kernels.export import diagonal_block, hop_block
 from ..kernels.hops import HopLister
 from ..kernels.matvec import TermTable
-from ..kernels.path_hops import PathLister
+from ..kernels.path_hops import new_lister
 from ..kernels.table import Table, build_table
 
 # From some rows, ascending, to their part of the matrix between path amplitudes.
@@ -43,7 +42,7 @@ class Term(abc.ABC):
 
     @abc.abstractmethod
     def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
-        """Its matrix, for `to_scipy`."""
+        """Its matrix, for `to_scipy`. `momentum` is that of the sector that it acts on."""
 
     def adjoint(self, couplings: Array) -> Array:
         """The couplings of the adjoint. This is right where every O_i is Hermitian."""
@@ -70,10 +69,7 @@ class HopTerm(Term):
         return rows.cached((self, form.__name__), lambda: build_table(rows, self.lister, form))
 
     def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
-        if isinstance(rows, PathRows):
-            lister: HopLister = PathLister(rows, self.lister)
-        else:
-            lister = self.lister(rows, rows.braiding.new_words())
+        lister = new_lister(rows, self.lister, rows.braiding.new_words)
         return lambda targets: hop_block(lister, momentum, couplings.ravel(), targets)
 
 
@@ -89,7 +85,7 @@ class DiagonalTerm(Term):
     def diagonal(self, couplings: Array, table: Array) -> Array:
         """Its value on each row, (count,), from `row_data`, in NumPy and in JAX alike.
 
-        Index the couplings with `gathers.lookup`, whose derivative needs no scatter.
+        Index the couplings with `arrays.gathers.lookup`, whose derivative needs no scatter.
         """
 
     def table(self, rows: Rows) -> jax.Array:

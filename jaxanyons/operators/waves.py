@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays.gathers import lookup, repeated
 from ..basis.basis import Basis, sector_of
+from ..basis.embedding import Embedding, from_path_amplitudes, path_amplitudes
 from ..basis.layout import Layout
-from ..basis.tail import Tail, from_path_amplitudes, path_amplitudes
 from ..common.types import Momentum
 from ..lattices import Lattice, geometry
 from ..runtime.devices import SPLIT, WHOLE
@@ -24,19 +24,17 @@ def density_wave(
     basis: Basis, q: np.ndarray, vector: jax.Array
 ) -> tuple[Momentum | None, jax.Array]:
     """The momentum of ρ_q ψ, and its working vector there."""
-    old, momentum = sector_of(basis), basis.momentum
-    if momentum is not None:
-        moved = [None if n is None else n + int(m) for n, m in zip(momentum, q, strict=True)]
-    new = old if momentum is None else old.in_sector(moved)
+    old = sector_of(basis)
+    new = old.at_wave_numbers(old.wave_numbers + q)
     phases, sites = site_phases(basis.lattice, q).astype(old.dtype), old.rows.sites_on_devices
-    tails = old.arrays.tail, new.arrays.tail
-    return new.momentum, _multiply(old.layout, *tails, phases, sites, vector)
+    embeddings = old.arrays.embedding, new.arrays.embedding
+    return new.momentum, _multiply(old.layout, *embeddings, phases, sites, vector)
 
 
 @partial(jax.jit, static_argnums=0)
-def _multiply(layout: Layout, *arguments: Tail | jax.Array) -> jax.Array:
+def _multiply(layout: Layout, *arguments: Embedding | jax.Array) -> jax.Array:
     def on_device(
-        old: Tail, new: Tail, phases: jax.Array, sites: jax.Array, vector: jax.Array
+        old: Embedding, new: Embedding, phases: jax.Array, sites: jax.Array, vector: jax.Array
     ) -> jax.Array:
         wave = repeated(jnp.asarray(sum(lookup(phases, own) for own in sites)), layout.fusion_dim)
         return from_path_amplitudes(layout, new, wave * path_amplitudes(layout, old, vector))

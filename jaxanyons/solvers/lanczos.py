@@ -63,8 +63,8 @@ class Scalars(NamedTuple):
 
     def with_last_step(self, alpha: jax.Array, beta: jax.Array) -> Self:
         """With other values for the last step."""
-        # Below this, β is far less than rounding, and dividing by it could overflow.
-        beta = jnp.where(beta < jnp.finfo(beta.dtype).eps ** 2, 0, beta)
+        # Below this β² underflows, and the next step would divide by it.
+        beta = jnp.where(beta < 16 * float(jnp.finfo(beta.dtype).tiny) ** 0.5, 0, beta)
         history = jnp.vstack([self.history[:-1], jnp.stack([alpha, beta])])
         return self._replace(length=beta, coupling=beta, history=history)
 
@@ -101,10 +101,12 @@ def _step(
     return step(kernel, previous, current, scalars, in_place=True)
 
 
-@functools.partial(jax.jit, donate_argnums=0)
-def _begin(start: jax.Array, scalars: Scalars) -> tuple[jax.Array, Scalars]:
+@functools.partial(jax.jit, donate_argnums=(0, 1))
+def _begin(
+    spare: jax.Array, start: jax.Array, scalars: Scalars
+) -> tuple[jax.Array, jax.Array, Scalars]:
     one = jnp.ones_like(scalars.length)
-    return start * inverse(norm(start)), scalars._replace(length=one, coupling=0 * one)
+    return 0 * spare, start * inverse(norm(start)), scalars._replace(length=one, coupling=0 * one)
 
 
 class Recurrence:
@@ -123,8 +125,8 @@ class Recurrence:
 
     def start_from(self, start: jax.Array) -> None:
         """Begin again, in the buffer of `start`. Earlier steps can still be `read`."""
-        self.previous, self.steps = rescale(0, self.previous), 0
-        self.current, self.scalars = _begin(start, self.scalars)
+        self.previous, self.current, self.scalars = _begin(self.previous, start, self.scalars)
+        self.steps = 0
 
     def release(self) -> jax.Array:
         """Give up the current vector, to free or reuse its buffer before a new start."""

@@ -104,8 +104,7 @@ def describe_array(value: object) -> dict[str, Json]:
     if array.dtype.kind in "biu" and array.size == 1:
         return {**described, "values": [int(array.item()), 0], "rounding": 0.0}
     if array.dtype.kind not in "fc":
-        data = repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
-        return {**described, "hash": hashlib.sha256(data).hexdigest()}
+        return {**described, "hash": hashlib.sha256(array.tobytes()).hexdigest()}
     entries = array.ravel()
     described["rounding"] = _ROUNDING.get(np.finfo(array.dtype).bits, _ROUNDING[64])
     if len(entries) > _SUMS:
@@ -120,9 +119,7 @@ def describe_array(value: object) -> dict[str, Json]:
     return {**described, "values": entries.astype(complex).view(float).tolist()}
 
 
-def array_difference(
-    stored: Mapping[str, Any], wanted: Mapping[str, Any], extra_tol: float = 0.0
-) -> str:
+def array_difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
     """How two described arrays differ, as the end of a sentence; '' if they do not."""
     if stored["shape"] != wanted["shape"]:
         return f"has the shape {tuple(stored['shape'])} there and {tuple(wanted['shape'])} here"
@@ -131,8 +128,7 @@ def array_difference(
         return "" if stored.get("hash") == wanted.get("hash") else entries
     old, new = (np.array(array["values"], float).view(complex) for array in (stored, wanted))
     rounding = min(stored["rounding"], wanted["rounding"])
-    largest = np.nan_to_num(np.abs(stored.get("sizes", old)), posinf=0).max(initial=0)
-    floor = rounding * np.array(stored.get("sizes", 0)) + extra_tol * largest
+    floor = rounding * np.array(stored.get("sizes", 0))
     with np.errstate(invalid="ignore"):
         same = (old == new) | (np.isnan(old) & np.isnan(new))
         same |= np.isfinite(old) & (np.abs(old - new) <= floor + rounding * np.abs(old))

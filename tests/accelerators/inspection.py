@@ -32,7 +32,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
-from jaxanyons.operators.sum import TermSum
+from jaxanyons.operators.term_sum import TermSum
 from jaxanyons.runtime.memory import Budget
 
 # A program whose arrays are all smaller is only looked at, which saves most of the time.

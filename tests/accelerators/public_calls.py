@@ -203,7 +203,7 @@ def pairs(H, psi):
     fewer = ja.Basis(basis.model, basis.lattice, space.system.n_anyons - 2, **options)
     # The correlations run one program for every sector, so one of them will do.
     jax.eval_shape(lambda psi: ja.pair_correlations(basis, psi), psi)
-    kernel, periods = ja.pair_creation(fewer, basis)._kernel, space.system.periods
+    kernel, periods = linear_map(ja.pair_creation(fewer, basis)).kernel(), space.system.periods
     jax.jit(lambda vector: _through_sector(kernel, vector, periods)).lower(space.embed(psi))
 
     def weight(w, psi):

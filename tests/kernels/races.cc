@@ -36,7 +36,7 @@ int main() {
     }
     for (size_t i = 0; i < x.size(); ++i) x[i] = i % 101;
     const Entry<double> entries[2] = {{{2, 0}, 0, 0, 0, nullptr}, {{3, 0}, d, 1, 0, nullptr}};
-    Hops<double> hops{d, d, reinterpret_cast<char*>(starts.data()), false, sources.data(),
+    Hops<double> hops{d, d, d, reinterpret_cast<char*>(starts.data()), false, sources.data(),
                       reinterpret_cast<char*>(numbers.data()), 1, 0xff, entries, offsets.data(),
                       values.data(), x.data(), nullptr, false};
     const auto folded = fold(hops, 2);

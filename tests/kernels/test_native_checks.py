@@ -21,12 +21,14 @@ def handlers(monkeypatch):
     monkeypatch.setenv("JAXANYONS_KERNEL", "native")
     H = ja.hopping(ja.Basis(ja.models.fibonacci(), ja.lattices.square(3, 2), 3))
     kernel, psi = terms_of(H).kernel(), jnp.asarray(random_state(H.shape[0]))
-    ((matrices, (step,)),), layout = kernel.tables, kernel.layout
+    matrices, (step,), layout = kernel.tables[0].matrices, kernel.tables[0].passes, kernel.layout
     arrays = step.hops.starts, step.hops.sources, step.hops.entries, *matrices[3:]
     coefficients = matrices.coefficients(jnp.ravel(kernel.couplings[0]), kernel.sector.characters)
 
     def table(given):
-        return calls.Table(tuple(given[name] for name in TABLE), step.hops.source_rows)
+        return calls.Table(
+            tuple(given[name] for name in TABLE), step.hops.source_rows, layout.fusion_dim
+        )
 
     def product(given):
         operands = given["coefficients"], given["x"], (None, None), given["length"]

@@ -10,7 +10,7 @@ from systems import REP_A4, dense, momenta, one_particle_matrix, random_state
 
 import jaxanyons as ja
 from jaxanyons.arrays import multilinear
-from jaxanyons.basis import braiding, path_rows
+from jaxanyons.basis import braiding
 from jaxanyons.kernels import tiles
 from jaxanyons.lattices import Lattice, chain, geometry, honeycomb, ladder, square, triangular
 from jaxanyons.models.names import by_name
@@ -267,7 +267,7 @@ def test_source_and_target_must_differ_only_in_their_anyons(name, value):
         ja.pair_creation(source, target)
 
 
-def test_mistakes_are_named(monkeypatch):
+def test_mistakes_are_named():
     two, three, four = bases(fibonacci, chain(5), 2, 3, 4)
     with pytest.raises(ValueError, match=r"antiparticle.*adjoint"):
         ja.pair_creation(four, two)
@@ -279,6 +279,3 @@ def test_mistakes_are_named(monkeypatch):
         ja.pair_creation(*bases(fibonacci, chain(5), 2, 4, momentum=0), np.arange(5))
     with pytest.raises(ValueError, match="psi must be a state of shape"):
         ja.pair_creation(two, four) @ np.ones(four.dim + 1)
-    monkeypatch.setattr(path_rows, "LEAST_FUSION_DIM", 0)
-    with pytest.raises(ValueError, match="full lattice"):
-        ja.pair_creation(*bases(fibonacci, chain(7), 5, 7))

@@ -11,7 +11,7 @@ from jax import export
 from systems import compilations, dense, momenta, random_state
 
 import jaxanyons as ja
-from jaxanyons.basis import layout, rows, states
+from jaxanyons.basis import configuration_rows, layout, states
 from jaxanyons.basis.basis import sector_of
 from jaxanyons.basis.rows import Rows
 from jaxanyons.interface.protocols import linear_map
@@ -189,7 +189,9 @@ def test_stored_states_survive_other_representatives(monkeypatch):
     described = states.stored_layout(sector_of(old.basis).rows)
     del old
     gc.collect()
-    monkeypatch.setattr(rows, "centred", lambda _, orbits, s: orbits.shifted(s, s.sum(axis=0) % 8))
+    monkeypatch.setattr(
+        configuration_rows, "centred", lambda _, orbits, s: orbits.shifted(s, s.sum(axis=0) % 8)
+    )
     new = ja.hopping(ja.Basis(ja.models.ising(), lattice, anyons, momentum=(1, 2)))
     assert not np.array_equal(described["sites"], sector_of(new.basis).stored_layout()["sites"])
     backwards = {"sites": described["sites"][::-1, ::-1], "charges": described["charges"][::-1]}

@@ -15,10 +15,11 @@ _SHARES, _MOST_SUMS = 64, 2**18
 
 class Table(NamedTuple):
     """The starts, sources and entry numbers of a hop list, and the entries, offsets and values of
-    its `Matrices`. The sources are all below `source_rows`."""
+    its `Matrices`. The sources are all below `source_rows`, of `source_d` amplitudes each."""
 
     arrays: tuple[jax.Array, ...]
     source_rows: int
+    source_d: int
 
 
 def product(
@@ -62,4 +63,5 @@ def overlaps(layout: Layout, table: Table, bra: jax.Array, source: jax.Array) ->
 def _sizes(layout: Layout, table: Table) -> dict[str, np.int64]:
     d = layout.fusion_dim
     sizes = {"d": d, "stride": layer_stride(d, layout.dtype), "source_rows": table.source_rows}
+    sizes["source_d"] = table.source_d
     return {name: np.int64(size) for name, size in sizes.items()}

@@ -20,8 +20,8 @@ using Type = ffi::DataType;
 
 // A task is about this many multiplications: 50 µs, well above the cost of handing it out.
 constexpr int64_t kWorkPerTask = 1 << 16;
-// The integers of an entry; see ../matrices.py.
-constexpr int kFields = 5;
+// The integers of an entry: the `Entries` of ../matrices.py.
+enum { kCoefficient, kFirstLayer, kLayers, kIsDiagonal, kFollowing, kFields };
 
 template <class T>
 T* data(const Buffer& buffer) {
@@ -36,7 +36,7 @@ int64_t item_bytes(const Buffer& buffer) { return buffer.size_bytes() / count(bu
 
 struct Table {
   Buffer starts, sources, numbers, entries, offsets, values;
-  int64_t d, stride, source_rows;
+  int64_t d, source_d, stride, source_rows;
 
   int64_t rows() const { return count(starts) - 1; }
   int64_t n_entries() const { return count(entries) / kFields; }
@@ -48,8 +48,8 @@ struct Table {
 
 // The name of a buffer that the loops could not safely read, or null. The numbers of each hop are
 // trusted, since checking them would cost as much as the product.
-const char* misfit(const Table& t, const Buffer& x, int64_t n_coefficients) {
-  if (t.d < 1 || t.stride < t.d || t.source_rows < 0) return "row length";
+const char* invalid_buffer(const Table& t, const Buffer& x, int64_t n_coefficients) {
+  if (t.d < 1 || t.source_d < 1 || t.stride < t.d || t.source_rows < 0) return "row length";
   if (!(is(t.starts, Type::S32) || is(t.starts, Type::S64)) || t.rows() < 0 || t.n_hops() < 0) {
     return "starts";
   }
@@ -62,7 +62,8 @@ const char* misfit(const Table& t, const Buffer& x, int64_t n_coefficients) {
   if (!(t.is_double() || is(t.values, Type::F32))) return "values";
   // Offsets are in bytes, and the first layer is the identity, so they tell their precision.
   if (!is(t.offsets, Type::S32) || count(t.offsets) < t.stride ||
-      data<int32_t>(t.offsets)[t.d - 1] != (t.d - 1) * (t.is_double() ? 16 : 8)) {
+      data<int32_t>(t.offsets)[t.d - 1] !=
+          (std::min(t.d, t.source_d) - 1) * (t.is_double() ? 16 : 8)) {
     return "offsets";
   }
   if (count(t.values) < 2 * t.stride) return "values";
@@ -70,11 +71,13 @@ const char* misfit(const Table& t, const Buffer& x, int64_t n_coefficients) {
   const int64_t layers = std::min(count(t.offsets), count(t.values) / 2) / t.stride;
   for (int64_t n = 0; n < t.n_entries(); ++n) {
     const int32_t* entry = data<int32_t>(t.entries) + kFields * n;
-    if (*std::min_element(entry, entry + kFields) < 0 || entry[4] >= t.n_entries()) return "entries";
-    if (entry[0] >= n_coefficients) return "coefficients";
-    if (int64_t{entry[1]} + std::max(entry[2], 1) > layers) return "layers";
+    if (*std::min_element(entry, entry + kFields) < 0) return "entries";
+    if (entry[kFollowing] >= t.n_entries()) return "entries";
+    if (entry[kCoefficient] >= n_coefficients) return "coefficients";
+    if (int64_t{entry[kFirstLayer]} + std::max(entry[kLayers], 1) > layers) return "layers";
+    if (t.d != t.source_d && (entry[kIsDiagonal] || entry[kFollowing])) return "entries";
   }
-  if (!is(x, t.is_double() ? Type::C128 : Type::C64) || count(x) < t.source_rows * t.d) {
+  if (!is(x, t.is_double() ? Type::C128 : Type::C64) || count(x) < t.source_rows * t.source_d) {
     return "vector";
   }
   return nullptr;
@@ -99,12 +102,13 @@ struct Prepared {
     bool staged = false;
     for (size_t n = 0; n < entries.size(); ++n) {
       const int32_t* given = data<int32_t>(table.entries) + kFields * n;
-      const Real one[2] = {1, 0}, *own = coefficients ? coefficients + 2 * given[0] : one;
-      entries[n] = {{own[0], own[1]}, given[1] * stride, given[2], given[3], nullptr};
-      entries[n].next = given[4] ? &entries[given[4]] : nullptr;
-      staged |= given[4] != 0;
+      const Real one[2] = {1, 0}, *own = coefficients ? coefficients + 2 * given[kCoefficient] : one;
+      entries[n] = {{own[0], own[1]}, given[kFirstLayer] * stride, given[kLayers],
+                    given[kIsDiagonal], given[kFollowing] ? &entries[given[kFollowing]] : nullptr};
+      staged |= given[kFollowing] != 0;
     }
     hops = {d,
+            table.source_d,
             stride,
             data<char>(table.starts),
             item_bytes(table.starts) == 8,
@@ -195,9 +199,10 @@ ffi::Error guarded(const Table& table, Run run) {
 ffi::Error Product(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer numbers,
                    Buffer entries, Buffer offsets, Buffer values, Buffer coefficients, Buffer x,
                    Buffer full_start, Buffer reduced_start, Result full, Result reduced, int64_t d,
-                   int64_t stride, int64_t source_rows, int64_t full_rows) {
-  const Table table{starts, sources, numbers, entries, offsets, values, d, stride, source_rows};
-  if (const char* name = misfit(table, x, count(coefficients))) return refusal(name);
+                   int64_t stride, int64_t source_rows, int64_t source_d, int64_t full_rows) {
+  const Table table{starts, sources, numbers,  entries, offsets,
+                    values, d,       source_d, stride,  source_rows};
+  if (const char* name = invalid_buffer(table, x, count(coefficients))) return refusal(name);
   const Type type = x.element_type();
   if (!is(coefficients, type)) return refusal("coefficients");
   if (full_rows < 0 || full_rows > table.rows() || !is(*full, type) || !is(*reduced, type) ||
@@ -215,9 +220,11 @@ ffi::Error Product(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer n
 
 ffi::Error Overlaps(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer numbers,
                     Buffer entries, Buffer offsets, Buffer values, Buffer u, Buffer x,
-                    Result result, int64_t d, int64_t stride, int64_t source_rows) {
-  const Table table{starts, sources, numbers, entries, offsets, values, d, stride, source_rows};
-  if (const char* name = misfit(table, x, INT64_MAX)) return refusal(name);
+                    Result result, int64_t d, int64_t stride, int64_t source_rows,
+                    int64_t source_d) {
+  const Table table{starts, sources, numbers,  entries, offsets,
+                    values, d,       source_d, stride,  source_rows};
+  if (const char* name = invalid_buffer(table, x, INT64_MAX)) return refusal(name);
   if (!is(u, x.element_type()) || count(u) < d * table.rows()) return refusal("bra");
   if (!is(*result, x.element_type()) || !count(*result) || count(*result) % table.n_entries()) {
     return refusal("result");
@@ -250,6 +257,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_product, Product,
                                   .Attr<int64_t>("d")
                                   .Attr<int64_t>("stride")
                                   .Attr<int64_t>("source_rows")
+                                  .Attr<int64_t>("source_d")
                                   .Attr<int64_t>("full_rows"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_overlaps, Overlaps,
@@ -259,6 +267,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_overlaps, Overlaps,
                                   .Ret<Buffer>()
                                   .Attr<int64_t>("d")
                                   .Attr<int64_t>("stride")
-                                  .Attr<int64_t>("source_rows"));
+                                  .Attr<int64_t>("source_rows")
+                                  .Attr<int64_t>("source_d"));
 
 }  // namespace jaxanyons

@@ -31,7 +31,8 @@ struct Entry {
 
 template <class Real>
 struct Hops {
-  int64_t d, stride;  // the numbers in a row, and from one layer to the next
+  int64_t d, source_d;  // the numbers in a row of y and of x
+  int64_t stride;       // from one layer to the next
   const char* starts;
   bool wide_starts;
   const uint32_t* sources;
@@ -51,7 +52,7 @@ struct Hops {
   INLINE uint32_t number(int64_t hop) const {
     return load<uint32_t>(numbers + hop * number_bytes) & number_mask;
   }
-  INLINE const Real* source(int64_t hop) const { return x + 2 * d * sources[hop]; }
+  INLINE const Real* source(int64_t hop) const { return x + 2 * source_d * sources[hop]; }
 };
 
 // Rows `first` to `last`, whose amplitudes start at y. Unless they `add`, y is overwritten.
@@ -79,8 +80,9 @@ void for_each_element(const Hops<Real>& hops, const Entry<Real>& entry, Visit vi
 template <class Real>
 std::vector<std::complex<Real>> fold(const Hops<Real>& hops, int64_t n_entries) {
   const int64_t d = hops.d;
-  std::vector<std::complex<Real>> folded(d <= 2 ? n_entries * d * d : 0);
-  for (int64_t n = 0; d <= 2 && n < n_entries; ++n) {
+  const bool small = d <= 2 && hops.source_d == d;
+  std::vector<std::complex<Real>> folded(small ? n_entries * d * d : 0);
+  for (int64_t n = 0; small && n < n_entries; ++n) {
     const Entry<Real>& entry = hops.entries[n];
     const std::complex<Real> coefficient(entry.coefficient[0], entry.coefficient[1]);
     for_each_element(hops, entry, [&](int64_t i, int64_t j, std::complex<Real> value) {
@@ -282,11 +284,47 @@ void long_rows(const Hops<Real> hops, const Block<Real> block) {
   }
 }
 
+// Between rows of two lengths. Each vector of a row is summed in a register, over all its hops.
+template <class Real, int kWidth = kWidest<Real>>
+void unequal_rows(const Hops<Real> hops, const Block<Real> block) {
+  if constexpr (kWidth > 1) {
+    if (hops.d < kWidth) return unequal_rows<Real, kWidth / 2>(hops, block);
+  }
+  using P = Pack<Real, kWidth>;
+  using Vector = typename P::Vector;
+  const int64_t last = hops.d - kWidth;
+  Real* y = block.y;
+  for (int64_t row = block.first; row < block.last; ++row, y += 2 * hops.d) {
+    const int64_t begin = hops.start(row), end = hops.start(row + 1);
+    if (begin == end && block.add) continue;
+    const auto sum_at = [&](int64_t i) __attribute__((always_inline)) {
+      typename P::Sum sum;
+      for (int64_t hop = begin; hop < end; ++hop) {
+        __builtin_prefetch(hops.source(hop + kAheadInRegisters) + 2 * i);
+        const Entry<Real>& entry = hops.entries[hops.number(hop)];
+        const Real* x = hops.source(hop);
+        typename P::Sum image;
+        for (int64_t layer = 0, at = entry.first + i; layer < entry.layers; ++layer) {
+          image.add(P::gather(x, hops.offsets + at), P::load_once(hops.values + 2 * at));
+          at += hops.stride;
+        }
+        sum.add(image.total(), P::repeated(entry.coefficient));
+      }
+      return sum.total() + (block.add ? load<Vector>(y + 2 * i) : Vector{});
+    };
+    // The last vector ends with the row, so it reads y before the one that it overlaps is stored.
+    const Vector ending = sum_at(last);
+    for (int64_t i = 0; i < last; i += kWidth) store(y + 2 * i, sum_at(i));
+    store(y + 2 * last, ending);
+  }
+}
+
 // Picks the widest vector that fits in a row, and the routine for that many of them.
 template <class Real, int kWidth = kWidest<Real>, int kCount = 1>
 void apply(const Hops<Real>& hops, const Block<Real>& block) {
   constexpr bool kFull = kWidth == kWidest<Real>;
   if constexpr (kFull && kCount == 1) {
+    if (hops.source_d != hops.d) return unequal_rows(hops, block);
     if (hops.staged) return long_rows<Real, kWidth>(hops, block);
     if (hops.d == 1) return folded_rows<Real, 1>(hops, block);
     if (hops.d == 2) return folded_rows<Real, 2>(hops, block);

@@ -1,21 +1,31 @@
 """Creating a pair of anyons on a bond, or one ordinary particle on a site."""
 
+import math
 from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays.traced import numpy_for, product
+from ...arrays.traced import product
 from ...basis.basis import Basis, sector_of
-from ...basis.sector import Sector
-from ...common.types import Array, Numbers
+from ...basis.rows import Rows
+from ...basis.sector import Sector, empty_sector, rows_of
+from ...basis.system import System
+from ...common.types import Array, Momentum, Numbers
+from ...kernels.choice import table_form
+from ...kernels.export import hop_block
+from ...kernels.map_hops import ListedMap
+from ...kernels.table import Table, build_map_table
 from ...models import AnyonModel
 from ...models.access import topological_part
-from ..bonds import invariant, on_grid, per_bond
-from .map import Map, transfer
-from .vacuum import Vacuum
+from ...runtime.devices import Devices
+from ..bonds import invariant, most_bonded_pairs, on_grid, per_bond
+from ..operator import Operator, single_term
+from ..term import Blocks, Term
+from .removals import list_removals
 
 
-def pair_creation(source: Basis | None, target: Basis, weights: Numbers = 1.0) -> Map:
+def pair_creation(source: Basis | None, target: Basis, weights: Numbers = 1.0) -> Operator:
     """Σ_bonds w B, where B puts a and ā, in the vacuum channel, on the ends of an empty bond.
 
     B†B projects on the empty bond, and BB† on that pair in that channel. The charges are those that
@@ -41,7 +51,7 @@ def pair_creation(source: Basis | None, target: Basis, weights: Numbers = 1.0) -
     return _map(fewer, more, added, per_bond(more, "weights", weights))
 
 
-def creation(source: Basis | None, target: Basis, amplitudes: Numbers = 1.0) -> Map:
+def creation(source: Basis | None, target: Basis, amplitudes: Numbers = 1.0) -> Operator:
     """Σ_sites u_i c†_i, for the ordinary boson or fermion that `target` has beyond `source`.
 
     Args:
@@ -71,34 +81,59 @@ def require_ordinary(model: AnyonModel, charge: int, instead: str) -> None:
         )
 
 
-def cell_wave(fewer: Sector | Vacuum, more: Sector) -> np.ndarray:
+def cell_wave(fewer: Sector, more: Sector) -> np.ndarray:
     """exp(iq·R) for each cell, (Lx, Ly, 1), where q is the momentum that is added."""
-    before = fewer.momentum if isinstance(fewer, Sector) else None
-    q = [
-        (n or 0) - (m or 0) for n, m in zip(more.momentum or (0, 0), before or (0, 0), strict=True)
-    ]
-    size = more.system.lattice.size
+    q, size = more.wave_numbers - fewer.wave_numbers, more.system.lattice.size
     turns = np.moveaxis(np.indices(size), 0, -1) * q % size / size
     return np.exp(2j * np.pi * turns.sum(axis=-1, keepdims=True))
 
 
-def _map(fewer: Sector | Vacuum, more: Sector, added: tuple[int, ...], values: Array) -> Map:
-    if not fewer.layout.fusion_dim:
-        raise ValueError("source must have a state, but an empty lattice has none with unlike ends")
+@dataclass(frozen=True)
+class Creation(Term):
+    """Adds anyons to those of `source`. It has a coupling for each bond, or for each site."""
+
+    added: tuple[int, ...]
+    source: System
+
+    def label(self, system: System) -> str:
+        return "pair_creation" if len(self.added) == 2 else "creation"
+
+    def norm_bound(self, rows: Rows) -> float:
+        """By Schur's test, from the most ways to add the anyons and to take them out again."""
+        lattice = rows.system.lattice
+        if len(self.added) == 1:
+            return math.sqrt(lattice.n_sites * rows.system.n_anyons)
+        return math.sqrt(math.prod(lattice.size) * len(lattice.bonds) * most_bonded_pairs(rows))
+
+    def table(self, rows: Rows) -> Table:
+        def build() -> Table:
+            source = rows_of(self.source)
+            hops = list_removals(source, rows, self.added, rows.layout.devices)
+            return build_map_table(ListedMap(rows, hops), ListedMap(rows, hops.adjoint()), form)
+
+        form = table_form(rows.layout)
+        return rows.cached((self, form.__name__), build)
+
+    def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
+        lister = ListedMap(rows, list_removals(rows_of(self.source), rows, self.added, Devices()))
+        return lambda targets: hop_block(lister, momentum, couplings.ravel(), targets)
+
+
+def _map(fewer: Sector, more: Sector, added: tuple[int, ...], values: Array) -> Operator:
     with np.errstate(over="ignore"):
-        couplings = product(more.dtype, values, cell_wave(fewer, more)).astype(more.dtype)
-    if numpy_for(couplings) is np and not np.isfinite(couplings).all():
-        raise ValueError(f"a coupling is too large for {more.dtype}")
-    return Map(transfer(fewer, more, added, couplings), fewer, more, added)
+        couplings = product(more.dtype, values, cell_wave(fewer, more))
+    return single_term(more, Creation(added, fewer.system), couplings, fewer)
 
 
-def _checked_bases(
-    source: object, target: object
-) -> tuple[Sector | Vacuum, Sector, tuple[int, ...]]:
+def _checked_bases(source: object, target: object) -> tuple[Sector, Sector, tuple[int, ...]]:
     """Both, and the charges that are added, ascending; none if any is taken away."""
     more = sector_of(target, "target")
     if source is None:
-        return Vacuum(more.system), more, tuple(sorted(more.system.order))
+        if not more.system.without_anyons().fusion_dim:
+            raise ValueError(
+                "source must have a state, but an empty lattice has none with unlike ends"
+            )
+        return empty_sector(more.system), more, tuple(sorted(more.system.order))
     fewer = sector_of(source, "source")
     for name in ("model", "lattice", "ends", "hard_core", "translations", "dtype", "devices"):
         if getattr(fewer.system, name) != getattr(more.system, name):
@@ -110,8 +145,8 @@ def _checked_bases(
     return fewer, more, () if before - after else tuple(sorted((after - before).elements()))
 
 
-def _wrong_anyons(expected: str, fewer: Sector | Vacuum, more: Sector) -> ValueError:
-    before = "none" if isinstance(fewer, Vacuum) else fewer.system.describe_anyons()
+def _wrong_anyons(expected: str, fewer: Sector, more: Sector) -> ValueError:
+    before = fewer.system.describe_anyons() if fewer.system.n_anyons else "none"
     return ValueError(
         f"target must have the anyons of source and {expected}, but source has {before} and target "
         f"has {more.system.describe_anyons()}. To take anyons away, use .adjoint()."

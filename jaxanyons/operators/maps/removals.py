@@ -1,7 +1,8 @@
 """Listing a map that adds anyons, by the ways to take them out of each of the target's rows."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +15,13 @@ from ...fusion.generators import Move
 from ...fusion.paths import ZERO
 from ...fusion.removal import remove_pair, remove_particle
 from ...fusion.words import Words
-from ...kernels.transfer_table import Transfers
+from ...kernels.hops import Stack
+from ...kernels.map_hops import MapHops, require_room_to_list
 from ...lattices import geometry
-from ...runtime import memory
+from ...runtime.devices import Devices
 
 _NUMBERS_PER_CHUNK = 2**20
 _BATCH_ROWS = 2**18
-# What the list, and then sorting it into tables, holds for each removal.
-_LISTING_BYTES = 100
 
 
 class _Removals(NamedTuple):
@@ -61,19 +61,19 @@ def _pairs(rows: Rows, words: Words, sites: np.ndarray, added: Sequence[int]) ->
     return _Removals(row, [mover, partner], walk // 2, word, places, np.ones_like(row))
 
 
-def list_transfers(source: Rows | None, target: Rows, added: Sequence[int]) -> Transfers:
-    """For one ordinary particle on each site, or a pair on each bond. None is the vacuum."""
-    words = target.braiding.new_words()
-    left_words = None if source is None else source.braiding.new_words()
-    find = _pairs if len(added) == 2 else _particles
+def list_removals(source: Rows, target: Rows, added: Sequence[int], devices: Devices) -> MapHops:
+    """For one particle on each site, or a pair on each bond, with the rows on `devices`."""
+    words, configurations = target.braiding.new_words(), target.configurations
+    left_words = source.braiding.new_words() if source.system.n_anyons else None
+    find, count = _pairs if len(added) == 2 else _particles, configurations.shape[1]
     size = target.system.n_anyons**2 * len(target.braiding.walks.partners)
     kinds: dict[tuple[int, ...], int] = {}
     chunks = []
-    for start, stop in spans(0, target.count, max(_NUMBERS_PER_CHUNK // size, 1)):
-        sites = target.sites[:, start:stop]
+    for start, stop in spans(0, count, max(_NUMBERS_PER_CHUNK // size, 1)):
+        sites = configurations[:, start:stop]
         found = find(target, words, sites, added)
         sources = shifts = moves = np.zeros(len(found.rows), np.int32)
-        if source is not None and left_words is not None and len(found.rows):
+        if left_words is not None and len(found.rows):
             left = _what_is_left(source, target, sites, found)
             sources, shifts = source.orbits.locate(left)
             moves = source.braiding.start(left_words, source.braiding.lineup(left).keys)
@@ -83,24 +83,22 @@ def list_transfers(source: Rows | None, target: Rows, added: Sequence[int]) -> T
         examples, groups = distinct(digits)
         keys = zip(*(digit[examples].tolist() for digit in digits), strict=True)
         numbers = np.array([kinds.setdefault(key, len(kinds)) for key in keys], np.int32)[groups]
-        if not start:  # the first rows foretell the rest
-            count = len(numbers) * target.count // stop
-            advice = "Use fewer anyons, or a momentum sector."
-            memory.require(_LISTING_BYTES * count, f"Listing about {count:,} removals", advice)
+        if not start:  # the first rows are a sample of the rest
+            require_room_to_list(len(numbers) * count // stop)
         couplings = found.couplings.astype(np.int32)
-        chunks.append((found.rows + start, sources, couplings, shifts.astype(np.int32), numbers))
+        chunks.append((found.rows + start, sources, numbers, couplings, shifts.astype(np.int32)))
 
-    remove = cache(partial(remove_pair if len(added) == 2 else remove_particle, words.generators))
-    matrices = [sparse.csr_array((0, words.dim), dtype=complex)]
+    removal = partial(remove_pair if len(added) == 2 else remove_particle, words.generators)
+    remove = lru_cache(max(_BATCH_ROWS * 16 // words.dim, 1))(removal)
+    paths = target.path_numbers()
+    matrices = [sparse.csr_array((0, words.dim if paths is None else len(paths)), dtype=complex)]
     listed = np.array(list(kinds), np.int64).reshape(-1, 4)
     for span in spans(0, len(listed), max(_BATCH_ROWS // words.dim, 1)):
-        matrices.append(_matrices(words, remove, left_words, listed[slice(*span)]))
-    # The vacuum is its own orbit, so that every translation is in its stabiliser.
-    stack = (
-        sparse.vstack(matrices, "csr") * (target.orbits.n_shifts if source is None else 1) ** 0.5
-    )
-    targets, sources, couplings, shifts, numbers = map(np.concatenate, zip(*chunks, strict=True))
-    return Transfers(targets, sources, couplings, shifts, numbers, sparse.csr_array(stack))
+        matrices.append(_matrices(words, remove, left_words, listed[slice(*span)], paths))
+    stack = Stack(sparse.csr_array(sparse.vstack(matrices, "csr")), source.system.fusion_dim)
+    layout, source_layout = (replace(rows.layout, devices=devices) for rows in (target, source))
+    hops = MapHops(layout, source_layout, stack, *map(np.concatenate, zip(*chunks, strict=True)))
+    return hops if paths is None else hops.into_paths()
 
 
 def _what_is_left(source: Rows, target: Rows, sites: np.ndarray, found: _Removals) -> np.ndarray:
@@ -118,11 +116,13 @@ def _matrices(
     remove: Callable[[tuple[int, ...], int], sparse.csr_array],
     left_words: Words | None,
     kinds: np.ndarray,
+    paths: np.ndarray | None,
 ) -> sparse.csr_array:
-    """√crowding · translation · removal · word, one above the other."""
+    """√crowding · translation · removal · word, one above the other, on some `paths` or on all."""
     word, place, move, crowding = kinds.T
     removals = [remove(words.orders[w], i) for w, i in zip(word, place.tolist(), strict=True)]
     stack = _pairwise(sparse.vstack(removals, "csr"), _stack(words, word))
+    stack = stack if paths is None else stack[:, paths]
     if left_words is not None:
         stack = _pairwise(_stack(left_words, move), stack)
     stack = sparse.diags(np.repeat(np.sqrt(crowding), removals[0].shape[0])) @ stack
@@ -134,7 +134,7 @@ def _matrices(
 def _stack(words: Words, numbers: np.ndarray) -> sparse.csr_array:
     """`words.stack`, with each word multiplied out once."""
     used, which = np.unique(numbers, return_inverse=True)
-    return words.stack(used)[(which[:, None] * words.dim + np.arange(words.dim)).ravel()]
+    return Stack(words.stack(used), words.dim).stack(which)
 
 
 def _pairwise(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:

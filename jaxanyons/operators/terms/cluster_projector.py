@@ -10,7 +10,7 @@ import numpy as np
 
 from ...basis.basis import Basis, sector_of
 from ...basis.gathering import gather
-from ...basis.path_rows import PathRows
+from ...basis.path_rows import has_path_rows
 from ...basis.rows import Rows
 from ...basis.system import System
 from ...common.arguments import has_length, integer
@@ -67,7 +67,7 @@ def _require_room(rows: Rows, width: int) -> None:
     paths = int(count_paths(system.model, Counter(largest)).max())
     # There is a matrix for each place of the cluster. Where rows are paths, its entries are hops.
     states = system.fusion_dim * (system.n_anyons - width + 1)
-    if isinstance(rows, PathRows):
+    if has_path_rows(system):
         states = rows.count * math.prod(system.lattice.size)
     memory.require(
         paths * (_BLOCK_BYTES * paths + _COUPLING_BYTES * states),

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ...arrays.host import threaded
@@ -18,6 +19,7 @@ from ..bonds import most_neighbours, per_bond, per_charge, stacked, walk_classes
 from ..operator import Operator, single_term, terms_of
 from ..peierls import peierls_phases
 from ..term import HopTerm
+from ..term_sum import TermSum
 
 
 def hopping(
@@ -52,14 +54,32 @@ def hopping(
     return single_term(sector, Hopping(), _both_ways(-product(sector.dtype, amplitudes, phases)))
 
 
+def hopping_part(H: object) -> TermSum:
+    """The hopping of H alone. Nothing else in H may move anyons."""
+    whole = terms_of(H)
+    terms = whole if isinstance(whole, TermSum) else whole.terms
+    products = (
+        [] if isinstance(whole, TermSum) else [p for p in whole.products if len(p.factors) > 1]
+    )
+    for factor in jax.tree.leaves(products, lambda node: isinstance(node, TermSum)):
+        if isinstance(factor, TermSum) and (
+            Hopping() in factor.parts or factor.source is not factor.space
+        ):
+            raise ValueError(
+                "H moves anyons inside a product, where neither a flux nor the current on a bond "
+                f"is defined: {whole.formula()}"
+            )
+    if terms is None or Hopping() not in terms.parts:
+        raise ValueError("H has no hopping, so nothing flows, and a flux does not change it")
+    return terms.with_couplings({Hopping(): terms.couplings[Hopping()]})
+
+
 def with_flux(H: object, flux: Numbers) -> Operator:
     """H with a further flux through the torus."""
-    terms = terms_of(H)
-    if Hopping() not in terms.parts:
-        raise ValueError("H has no hopping, so a flux does not change it")
-    couplings = terms.couplings
-    couplings[Hopping()] = couplings[Hopping()] * _both_ways(peierls_phases(terms.space, flux, 0))
-    return Operator(terms.with_couplings(couplings))
+    old = hopping_part(H)
+    couplings = old.couplings[Hopping()] * _both_ways(peierls_phases(old.space, flux, 0))
+    # The old couplings cancel exactly.
+    return Operator(terms_of(H) + -1.0 * old + old.with_couplings({Hopping(): couplings}))
 
 
 def _both_ways(forward: Array) -> Array:

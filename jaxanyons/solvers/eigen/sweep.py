@@ -79,6 +79,7 @@ def sweep(
 
         def run(momentum: Momentum, device: jax.Device | None) -> None:
             block = operator.in_sector(momentum, device)
+            block.require_hermitian()  # a product may be so in some sectors only
             try:
                 results[momentum] = solve(block, task, saves.sector(block), stop)
             except ConvergenceError as error:

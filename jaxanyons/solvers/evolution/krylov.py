@@ -17,7 +17,7 @@ from ..tridiagonal import ritz_pairs
 from ..updates import assign, combine, length, scaled, vectors_to_use
 from .propagator import Tally
 
-_SMALLEST_BASIS, _LARGEST_BASIS = 8, 30
+_SMALLEST_BASIS, _LARGEST_BASIS = 7, 30
 _STEPS_PER_TEST = 3
 
 

@@ -1,11 +1,11 @@
 """Telling whether H(t) and `observe` are those of the run that left a checkpoint.
 
-Each is held to two witnesses: its values at some generic arguments, which mean the same on any
-machine and in any release; and its program, which leaves no pulse or threshold between samples.
+Compare sampled values and the traced program with those saved. The values mean the same on any
+machine and in any release. The program also shows a pulse or a threshold between the samples.
 """
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ import numpy as np
 from ..._version import __version__
 from ...common.types import Json
 from ...interface.protocols import BasisLike
-from ...storage import programs, sources
+from ...storage import programs
 from ...storage.fingerprint import term_differences
 from ..precision import epsilon
 from .job import Job
@@ -51,7 +51,6 @@ def describe_drive(job: Job) -> dict[str, Any]:
         "terms": [job.at(time).describe() for time in times],
         "software": _software(),
         "program": _drive_program(job),
-        "source": sources.describe(job.function),
     }
 
 
@@ -65,16 +64,17 @@ def drive_difference(job: Job, stored: Mapping[str, Any], extra_tol: float) -> s
         found = programs.difference(stored["program"], program)
         if not found or stored["software"] == _software():
             return found
-    source = sources.describe(job.function)
-    if found := sources.difference(stored.get("source", {}), source, extra_tol):
-        return found
-    warnings.warn(
-        "the checkpoint is from another version of jaxanyons or JAX, or H(t) calls back into "
-        f"Python, so its H(t) was checked at {len(stored['times'])} times and not in full. "
-        "If you have changed H(t) since, delete the checkpoint.",
-        stacklevel=2,
-    )
+    _warn_of_samples_only("H(t)", f"at {len(stored['times'])} times")
     return ""
+
+
+def _warn_of_samples_only(name: str, where: str) -> None:
+    warnings.warn(
+        f"the checkpoint is from another version of jaxanyons or JAX, or from other devices, or "
+        f"JAX cannot trace all of {name}. So {name} was checked {where} and not in full. "
+        "If you have changed it since, delete the checkpoint.",
+        stacklevel=3,
+    )
 
 
 def observe_name(job: Job) -> str:
@@ -101,22 +101,17 @@ def _observe_program(job: Job, vector: jax.Array) -> Json:
 
 
 def describe_observe(job: Job, vector: jax.Array) -> dict[str, Any]:
-    source = sources.describe(job.observe)  # first, since a call may change what it reads
-    return {"source": source, "setting": _setting(job), "program": _observe_program(job, vector)}
+    # Earlier releases read "source" from a file of this format version.
+    return {"source": {}, "setting": _setting(job), "program": _observe_program(job, vector)}
 
 
-def observe_difference(
-    job: Job, stored: Mapping[str, Any], vector: jax.Array
-) -> Callable[[float], str]:
-    """How the program of `observe` differs from a stored one; failing that, its source.
-
-    The result takes a tolerance. `observe` is read now, since a call may change what it reads.
-    """
-    source = sources.describe(job.observe)
+def observe_difference(job: Job, stored: Mapping[str, Any], vector: jax.Array) -> str:
+    """How the program of `observe` differs from a stored one, in words; '' if it does not."""
     comparable = stored["program"] and stored["setting"] == _setting(job)
     if comparable and (program := _observe_program(job, vector)):
-        return lambda _: programs.difference(stored["program"], program)
-    return lambda extra_tol: sources.difference(stored["source"], source, extra_tol)
+        return programs.difference(stored["program"], program)
+    _warn_of_samples_only("`observe`", "on one random state")
+    return ""
 
 
 def value_difference(

@@ -209,9 +209,8 @@ class Saves:
             self._refuse("`observe`", f"it is {data['observes']} there and {self._name} here")
         elif self._name == "a function":
             probe = vectors["probe"]()
-            source = recognition.observe_difference(job, data["observe"], probe)
             sample = compare(_numbered(data, "sample"), probe)
-            self._checkpoint.require_same("`observe`", source)
+            self._refuse("`observe`", recognition.observe_difference(job, data["observe"], probe))
             if not self._checkpoint.is_before_0_3 and _same_vector(probe, self._probe()):
                 self._sample, self._functions["observe"] = sample, data["observe"]
         elif self._name == "the state":  # kept states are flat, and their order may have changed

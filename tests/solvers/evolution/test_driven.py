@@ -58,7 +58,7 @@ def test_the_step_is_of_sixth_order_and_its_estimate_of_fourth():
     step = jax.jit(magnus.magnus_step)
     errors, estimates = [], []
     for h in (0.1, 0.05):
-        vector, estimate, _ = step(traced_drive(H), linear_map(STATIC).space.embed(PSI), 0.0, h)
+        vector, estimate, *_ = step(traced_drive(H), linear_map(STATIC).space.embed(PSI), 0.0, h)
         errors.append(miss(linear_map(STATIC).space.extract(vector), integrated(matrix, PSI, [h])))
         estimates.append(estimate)
     # The error of one step has one more power of h than that of a run.

@@ -21,7 +21,7 @@ class PaddedMatrix(NamedTuple):
     values: jax.Array
 
 
-class Tail(NamedTuple):
+class Embedding(NamedTuple):
     """The isometry <path of a reduced row|state of the tail> of one sector, in both directions."""
 
     by_path: PaddedMatrix
@@ -40,40 +40,42 @@ def padded_matrix(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Embedding:
+class _EmbeddingForm:
     """F(paths, states) = Σ paths[p] <p|s> states[s]."""
 
     def gradient(
-        self, slot: int, arguments: Arguments, tail: Tail, start: object, target: Target
+        self, slot: int, arguments: Arguments, embedding: Embedding, start: object, target: Target
     ) -> jax.Array:
-        vector, (columns, values) = arguments[1 - slot], tail[slot]
+        vector, (columns, values) = arguments[1 - slot], embedding[slot]
         assert vector is not None
         if not columns.size or not vector.size:
             return jnp.zeros(columns.shape[1], vector.dtype)
         return (values * take(vector, columns)).sum(axis=0)
 
 
-def expand(layout: Layout, tail: Tail, vector: jax.Array) -> jax.Array:
+def expand(layout: Layout, embedding: Embedding, vector: jax.Array) -> jax.Array:
     """The path amplitudes of the reduced rows of a vector: (reduced rows · d,)."""
     paths = jax.ShapeDtypeStruct((layout.reduced_rows * layout.fusion_dim,), vector.dtype)
-    return gradient(_Embedding(), [paths, padded(vector[layout.head :], layout.tail)], tail)
+    return gradient(
+        _EmbeddingForm(), [paths, padded(vector[layout.head :], layout.tail)], embedding
+    )
 
 
-def reduce(layout: Layout, tail: Tail, paths: jax.Array) -> jax.Array:
+def reduce(layout: Layout, embedding: Embedding, paths: jax.Array) -> jax.Array:
     """The adjoint of `expand`, without the head: (tail,)."""
     states = jax.ShapeDtypeStruct((layout.tail,), paths.dtype)
-    return gradient(_Embedding(), [paths.conj(), states], tail).conj()
+    return gradient(_EmbeddingForm(), [paths.conj(), states], embedding).conj()
 
 
-def path_amplitudes(layout: Layout, tail: Tail, vector: jax.Array) -> jax.Array:
+def path_amplitudes(layout: Layout, embedding: Embedding, vector: jax.Array) -> jax.Array:
     """One device's part of a working vector as d amplitudes for every row: (rows · d,)."""
     if not layout.reduced_rows:
         return vector
-    return jnp.concatenate([vector[: layout.head], expand(layout, tail, vector)])
+    return jnp.concatenate([vector[: layout.head], expand(layout, embedding, vector)])
 
 
-def from_path_amplitudes(layout: Layout, tail: Tail, paths: jax.Array) -> jax.Array:
+def from_path_amplitudes(layout: Layout, embedding: Embedding, paths: jax.Array) -> jax.Array:
     """The adjoint of `path_amplitudes`."""
     if not layout.reduced_rows:
         return paths
-    return jnp.concatenate([paths[: layout.head], reduce(layout, tail, paths[layout.head :])])
+    return jnp.concatenate([paths[: layout.head], reduce(layout, embedding, paths[layout.head :])])

@@ -1,0 +1,66 @@
+"""The usual rows: one configuration of the anyons for each translation orbit."""
+
+from functools import partial
+
+import numpy as np
+
+from ..arrays.host import spans, threaded
+from ..common.types import Momentum
+from .arrangement import by_columns, centred
+from .reductions import classify, shared_sites
+from .rows import Rows
+
+
+class ConfigurationRows(Rows):
+    """Each row has the d path amplitudes of its configuration."""
+
+    def _find(self) -> int:
+        system = self.system
+        sites, symmetric = self.orbits.representatives()
+        if self.orbits.n_shifts > 1:
+            chunks = (sites[:, slice(*span)] for span in spans(0, sites.shape[1], 2**14))
+            sites = np.hstack(list(threaded(partial(centred, system, self.orbits), chunks)))
+
+        may_be_reduced = symmetric
+        if not system.hard_core and not self.braiding.trivial:
+            sharing = shared_sites(self.braiding, self.braiding.lineup(sites).keys)
+            may_be_reduced = symmetric | sharing.any(axis=0)
+        candidates = np.flatnonzero(may_be_reduced)
+        self.reductions, kinds = classify(self.orbits, self.braiding, sites[:, candidates])
+        states = np.array([sum(s.dim for s in kind.subspaces) for kind in self.reductions], int)
+        plain = np.array([kind.stabiliser == 1 for kind in self.reductions], bool)
+        whole = (plain & (states == system.fusion_dim))[kinds]
+        reduced = ~whole & (states[kinds] > 0)
+        may_be_reduced[candidates[whole]] = False
+
+        full = np.flatnonzero(~may_be_reduced)
+        full = full[by_columns(system, sites.take(full, axis=1))]
+        self.sites = sites.take(np.concatenate([full, candidates[reduced]]), axis=1)
+        self.kinds = kinds[reduced]
+        if not self.sites.size:
+            raise ValueError(
+                f"{system.describe_anyons()} do not fit on {system.lattice.n_sites} sites: "
+                "only mutual bosons can share a site"
+            )
+        self.orbits.index(self.sites)
+        return system.fusion_dim
+
+    def on_rows(
+        self, momentum: Momentum | None, sites: np.ndarray, amplitudes: np.ndarray
+    ) -> np.ndarray:
+        if np.array_equal(sites, self.sites):
+            return amplitudes.astype(self.system.dtype, copy=bool(len(self.kinds)))
+        d, braiding = self.system.fusion_dim, self.braiding
+        paths, words = np.zeros((self.count, d), self.system.dtype), braiding.new_words()
+        for start, stop in spans(0, len(amplitudes), max(2**18 // d, 1)):
+            chunk = np.ascontiguousarray(sites[:, start:stop], dtype=self.sites.dtype)
+            targets, shifts = self.orbits.locate(chunk)
+            phases = self.system.characters(momentum, shifts).conj()
+            moved = amplitudes[start:stop] * phases[:, None]
+            if shifts.any() and not words.trivial:
+                empty = braiding.start(words, braiding.lineup(chunk).keys)
+                moves = braiding.translate(words, empty, chunk, shifts)
+                for word in np.unique(moves):
+                    moved[moves == word] = words.apply(word, moved[moves == word].T).T
+            paths[targets[targets >= 0]] = moved[targets >= 0]
+        return paths

@@ -1,0 +1,220 @@
+"""A sum of terms: the inside of an `Operator` with no products, and a `LinearMap` for solvers."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple, Protocol, Self
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from ..arrays.traced import is_traced, nearly_equal, numpy_for, product, provided
+from ..basis import sizes
+from ..basis.sector import Sector
+from ..common.types import Array, Json, MomentumLike
+from ..interface.protocols import LinearMap
+from ..kernels.export import to_csr
+from ..kernels.matvec import Matvec, Sides, TermTable
+from ..runtime.forks import require_jax
+from ..runtime.memory import Budget
+from ..runtime.x64 import require_precision, require_unrounded
+from .constant import Constant
+from .term import Term
+
+
+class Part(NamedTuple):
+    couplings: Array
+    table: TermTable
+
+
+class _Bases(Protocol):
+    @property
+    def space(self) -> Sector: ...
+
+    @property
+    def source(self) -> Sector: ...
+
+
+def bases_text(operator: _Bases) -> str:
+    target, source = str(operator.space), str(operator.source)
+    return f"for {target}" if target == source else f"from {source}; to {target}"
+
+
+def if_same_bases(first: _Bases, second: _Bases) -> Array | int:
+    """1, if two operators can be added. Otherwise an error, or for traced momenta NaN."""
+    same = first.space.is_same(second.space) & first.source.is_same(second.source)
+    error = "operators on different bases cannot be added"
+    if not (is_traced(same) or same):
+        error += f": one is {bases_text(first)}, and the other {bases_text(second)}"
+    return provided(same, 1, error)
+
+
+def require_one_basis(operator: _Bases) -> Array | int:
+    """Likewise, if an operator leads back to the basis that it acts on."""
+    if operator.space is operator.source:
+        return 1
+    error = f"this needs an operator on one basis, but got a map {bases_text(operator)}"
+    return provided(operator.space.is_same(operator.source), 1, error)
+
+
+def checked_couplings(couplings: Array, dtype: np.dtype) -> Array:
+    """In `dtype`, if they fit."""
+    with np.errstate(over="ignore"):
+        cast = numpy_for(couplings).asarray(couplings).astype(dtype)
+    if not (is_traced(cast) or np.isfinite(cast).all()):
+        raise ValueError(f"a coupling is too large for {dtype}")
+    return cast
+
+
+_Children = tuple[tuple[Part, ...], Sector, Sector | None]
+
+
+@jax.tree_util.register_pytree_node_class
+class TermSum:
+    """`parts` has the couplings and the table of each term, in the order of their labels.
+
+    It leads to the sector `space`, from the same one or, as a map, from a `source` with another
+    number of anyons. The terms and tables of a map are those of the way that adds anyons.
+    """
+
+    def __init__(
+        self, space: Sector, parts: Mapping[Term, Part], source: Sector | None = None
+    ) -> None:
+        self.space, self.source, self._other_source = space, source or space, source
+        self.parts = {term: parts[term] for term in sorted(parts, key=self._label)}
+        self._direction = int(np.sign(space.system.n_anyons - self.source.system.n_anyons))
+        self._more_anyons = self.source if self._direction < 0 else space
+
+    def _label(self, term: Term) -> str:
+        return term.label(self.space.system)
+
+    def tree_flatten(self) -> tuple[_Children, tuple[Term, ...]]:
+        return (tuple(self.parts.values()), self.space, self._other_source), tuple(self.parts)
+
+    @classmethod
+    def tree_unflatten(cls, terms: tuple[Term, ...], children: _Children) -> Self:
+        parts, space, source = children
+        return cls(space, dict(zip(terms, parts, strict=True)), source)
+
+    def __linear_map__(self) -> Self:
+        return self
+
+    @property
+    def couplings(self) -> dict[Term, Array]:
+        return {term: part.couplings for term, part in self.parts.items()}
+
+    def with_couplings(self, couplings: Mapping[Term, Array]) -> "TermSum":
+        """Some or all of the same terms, with other couplings."""
+        parts = {
+            term: Part(checked_couplings(given, self.space.dtype), self.parts[term].table)
+            for term, given in couplings.items()
+        }
+        return TermSum(self.space, parts, self._other_source)
+
+    def __add__(self, other: LinearMap) -> "TermSum":
+        if not isinstance(other, TermSum):
+            return NotImplemented
+        valid, total = if_same_bases(self, other), self.couplings
+        for term, couplings in other.couplings.items():
+            total[term] = total.get(term, 0) + valid * couplings
+        both = TermSum(self.space, {**other.parts, **self.parts}, self._other_source)
+        return both.with_couplings(total)
+
+    def __rmul__(self, factor: Array | complex) -> "TermSum":
+        scale, dtype = numpy_for(factor).asarray(factor), self.space.dtype
+        return self.with_couplings({t: product(dtype, scale, c) for t, c in self.couplings.items()})
+
+    def adjoint(self) -> "TermSum":
+        turned = TermSum(self.source, self.parts, self.space) if self._direction else self
+        return turned.with_couplings({t: t.adjoint(own) for t, own in self.couplings.items()})
+
+    def kernel(self) -> Matvec:
+        require_jax()
+        require_precision(self.space.dtype)
+        require_precision(self.space.layout.index_dtype)
+        return self._matvec()
+
+    def _matvec(self) -> Matvec:
+        self._require_usable()
+        couplings, tables = zip(*self.parts.values(), strict=True)
+        sectors = self.space.arrays, self.source.arrays if self._direction else None
+        sides = Sides(self.space.layout, self.source.layout, self._direction)
+        return Matvec(couplings, tables, *sectors, tuple(self.parts), sides)
+
+    def to_scipy(self) -> sparse.csr_matrix:
+        self._require_usable()
+        if is_traced(*self.couplings.values()):
+            raise TypeError("to_scipy needs concrete couplings: call it outside jit, vmap and grad")
+        if self._direction < 0:
+            return self.adjoint().to_scipy().conj().T.tocsr()
+        rows, momentum = self.space.rows, self.source.momentum
+        blocks = [term.blocks(rows, momentum, np.asarray(c)) for term, c in self.couplings.items()]
+        moduli = np.abs(np.concatenate([np.ravel(own) for own in self.couplings.values()]))
+        return to_csr(self.space, self.source, blocks, moduli[moduli > 0].min(initial=moduli.max()))
+
+    def _require_usable(self) -> None:
+        require_unrounded(self.space.arrays.characters.dtype, self.space.dtype)
+        if np.ndim(self.space.arrays.momentum) != 1:
+            raise ValueError("H is a batch of operators, as from vmap: vmap this call over it too")
+
+    def require_hermitian(self) -> Array | int:
+        self._require_usable()
+        valid = require_one_basis(self)
+        for term, given in self.couplings.items():
+            couplings, label = numpy_for(given).asarray(given), self._label(term)
+            if not is_traced(couplings) and not np.isfinite(couplings).all():
+                raise ValueError(f"H is not finite: a coupling of {label} is NaN or inf")
+            error = f"H is not Hermitian: {label} has a complex factor or value"
+            valid = provided(nearly_equal(couplings, term.adjoint(couplings)), valid, error)
+        return valid
+
+    def _term_bounds(self) -> Array:
+        xp, rows = numpy_for(*self.couplings.values()), self._more_anyons.rows
+        pairs = ((t.norm_bound(rows), xp.asarray(c)) for t, c in self.couplings.items())
+        return xp.stack([bound * xp.abs(couplings).max(initial=0) for bound, couplings in pairs])
+
+    def norm_bound(self) -> Array:
+        return numpy_for(bounds := self._term_bounds()).asarray(bounds.sum())
+
+    def weakest_term(self) -> Array:
+        bounds = self._term_bounds()
+        # A constant splits no levels, however weak it is.
+        counts = (bounds > 0) & np.array([term != Constant() for term in self.parts])
+        return numpy_for(bounds).where(counts, bounds, bounds.max()).min()
+
+    def distance(self, other: LinearMap) -> Array:
+        return (self + -1.0 * other).norm_bound()
+
+    def budget(self) -> Budget:
+        return sizes.budget(self.space, self._matvec().temporaries)
+
+    def in_sector(self, momentum: MomentumLike, device: jax.Device | None = None) -> "TermSum":
+        space, source = self.space.in_sector(momentum), None
+        if self._direction:  # a map keeps the momentum that it adds
+            was_from, was_to, now_to = (
+                own.wave_numbers for own in (self.source, self.space, space)
+            )
+            source = self.source.at_wave_numbers(was_from - was_to + now_to)
+        if device is None:
+            return TermSum(space, self.parts, source)
+        if space.layout.devices.parts > 1:
+            raise ValueError("H is already split over devices, so sectors cannot be dealt out")
+        require_jax()
+        require_precision(space.dtype)
+        parts = {}
+        for term, (couplings, table) in self.parts.items():
+            key = term, jax.tree.structure(table), device
+            parts[term] = Part(
+                couplings,
+                self._more_anyons.rows.cached(key, partial(jax.device_put, table, device)),
+            )
+        return TermSum(jax.device_put(space, device), parts, jax.device_put(source, device))
+
+    def describe(self) -> dict[str, Json]:
+        return {
+            self._label(t) + "†" * (self._direction < 0): t.stored(np.asarray(own))
+            for t, own in self.couplings.items()
+        }
+
+    def formula(self) -> str:
+        return " + ".join(self._label(term) + "†" * (self._direction < 0) for term in self.parts)
