@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .timing import machine
 
-DEFAULT = ("matvec", "scaling", "cold", "quench", "small", "levels", "products", "dense")
+DEFAULT = ("matvec", "scaling", "cold", "quench", "small", "levels", "products", "dense", "maps")
 OTHERS = ("reach", "exchange")
 
 

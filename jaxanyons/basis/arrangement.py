@@ -1,4 +1,4 @@
-"""Which member of its orbit stands for each row, and the order of the rows. Both are for speed."""
+"""The choice of each orbit's representative, and the order of the rows. Both are for speed."""
 
 import numpy as np
 

@@ -141,7 +141,7 @@ class Basis:
 
 
 def sector_of(basis: object, name: str = "basis") -> Sector:
-    """The inside of a user's basis."""
+    """The `Sector` that a `Basis` wraps."""
     if not isinstance(basis, Basis):
         raise TypeError(f"{name} must be a jaxanyons.Basis, got {type(basis).__name__}")
     return basis.__vector_space__()
@@ -152,7 +152,7 @@ def system_of(basis: Basis) -> System:
 
 
 def basis_of(sector: Sector) -> Basis:
-    """The public face of a sector. Its arrays are concrete, even if those of `sector` are not."""
+    """The `Basis` of a sector. Its arrays are concrete, even if those of `sector` are not."""
     basis = Basis.__new__(Basis)
     basis._sector = sector.in_sector(sector.momentum)
     return basis

@@ -34,8 +34,8 @@ class Bipartition:
         self._height = self._system.lattice.n_sites // length
         # A region across the seam is read in the state moved to the left by this many columns.
         start = columns.start % length
-        self._turn = start if start + len(columns) > length else 0
-        self._first, self._last = start - self._turn, start - self._turn + len(columns)
+        self._offset = start if start + len(columns) > length else 0
+        self._first, self._last = start - self._offset, start - self._offset + len(columns)
         self._trees = cache(lambda *space: Recoupling(PathSpace(self._system.model, *space)))
 
     def blocks(self) -> Iterator[tuple[Counts, Charges, np.ndarray]]:
@@ -44,7 +44,7 @@ class Bipartition:
         count = state.sites.shape[1] * state.n_shifts
         job = f"listing {memory.count_text(count)} configurations for their entanglement"
         memory.require(count * (12 * system.n_anyons + 50), job, _REMEDY)
-        sites = self._moved(state.configurations(), -self._turn)
+        sites = self._moved(state.configurations(), -self._offset)
         inside = (sites >= self._first * self._height) & (sites < self._last * self._height)
         numbers = [inside[np.equal(system.order, a)].sum(axis=0) for a in system.listed]
         for members in groups_of(numbers):
@@ -66,11 +66,11 @@ class Bipartition:
 
     def _amplitudes(self, sites: np.ndarray) -> np.ndarray:
         # A translation changes a state of definite momentum only by a phase.
-        if not self._turn or self._system.translations[0]:
+        if not self._offset or self._system.translations[0]:
             return self._state.on(sites)
-        shifts = np.full(sites.shape[1], self._turn * self._system.periods[1])
-        amplitudes = self._state.on(self._moved(sites, self._turn))
-        return self._state.carried_back(sites, shifts, amplitudes)
+        shifts = np.full(sites.shape[1], self._offset * self._system.periods[1])
+        amplitudes = self._state.on(self._moved(sites, self._offset))
+        return self._state.translated_back(sites, shifts, amplitudes)
 
     def _pieces(self, sites: np.ndarray, inside: int) -> dict[Charges, list[np.ndarray]]:
         """The columns of the matrices, from configurations with the same numbers in the region."""
@@ -115,7 +115,7 @@ class Bipartition:
                 charges = cuts if self._system.lattice.periodic[1] else (0,)
                 parts[cuts, charges] = amplitudes[:, numbers.T]
                 continue
-            # The region's anyons leave the path for a tree, whose last vertex belongs to the rest.
+            # F-moves fuse the region's anyons into a tree, whose last vertex belongs to the rest.
             trees = self._trees(order[start : start + inside], cuts)
             on_trees = trees.to_trees(amplitudes.T[numbers.T].reshape(len(trees.totals), -1))
             totals = trees.totals

@@ -65,11 +65,11 @@ class Braiding:
         return Lineup(keys, places)
 
     def order(self, keys: np.ndarray) -> tuple[int, ...]:
-        """The charges of one lined-up configuration."""
+        """The charges of one configuration, in fusion order."""
         return tuple(self._charges[keys % self.n_species].tolist())
 
     def start(self, words: Words, keys: np.ndarray) -> np.ndarray:
-        """The empty word of each lined-up configuration."""
+        """The empty word of each configuration, from its sorted `keys`."""
         if self.n_species == 1 or words.trivial:
             return np.full(keys.shape[1], words.empty(self.system.order), dtype=np.int32)
         examples, groups = distinct(list(keys % self.n_species))
@@ -128,14 +128,14 @@ class Braiding:
         result = start.copy()
         along_x, along_y = np.divmod(shifts, self.system.periods[1])
         up = np.flatnonzero(along_y)
-        result[up] = self._raise(words, result[up], keys.take(up, axis=1), along_y[up])
+        result[up] = self._translate_y(words, result[up], keys.take(up, axis=1), along_y[up])
 
         active = np.flatnonzero(along_x)
         limit = self.system.lattice.size[0] - along_x[active]
         crossings = (self._x_of_key.take(keys.take(active, axis=1)) >= limit).sum(axis=0)
         if self.system.encircles_an_end:
             most = 2 * crossings > len(keys)
-            result[active[most]] = self._turn(words, result[active[most]], crossings[most])
+            result[active[most]] = self._full_turn(words, result[active[most]], crossings[most])
             crossings[most] = 0
         # On closed paths, all N crossing is the identity.
         crossings[crossings == len(keys)] = 0
@@ -144,8 +144,8 @@ class Braiding:
             result[active] = words.then(result[active], Move.RIGHT, len(keys) - 1)
         return result
 
-    def _turn(self, words: Words, result: np.ndarray, crossings: np.ndarray) -> np.ndarray:
-        """Many crossings round an end, in fewer braids: all N, which is a phase, and some back."""
+    def _full_turn(self, words: Words, result: np.ndarray, crossings: np.ndarray) -> np.ndarray:
+        """If m > N/2 anyons cross the boundary, apply a full turn's phase and move N - m back."""
         count = self.system.n_anyons
         for place in range(count):
             result = words.then(result, Move.DOWN, place)
@@ -154,7 +154,7 @@ class Braiding:
             result[back] = words.then(result[back], Move.LEFT, 0)
         return result
 
-    def _raise(
+    def _translate_y(
         self, words: Words, result: np.ndarray, keys: np.ndarray, cells: np.ndarray
     ) -> np.ndarray:
         """An anyon crosses the y seam from the top of its column, then passes below the rest."""

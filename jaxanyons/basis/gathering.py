@@ -14,7 +14,7 @@ def gather(
     """The word that makes some anyons neighbours in the fusion order, and the first one's place.
 
     In each of the configurations `sites` (N, count), the anyon on stops[0] follows walks[0] until
-    just short of the one on stops[1]. Both follow walks[1] side by side, and so on. `stops` is
+    just short of the one on stops[1]. Both then follow walks[1] together, and so on. `stops` is
     (m, count) and `walks` (m - 1, count); each stop holds exactly one anyon.
     """
     group = _Group(braiding, words, sites)

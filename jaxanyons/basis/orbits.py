@@ -1,4 +1,4 @@
-"""Translation orbits of configurations: one row for each, and the way back to it.
+"""Translation orbits of configurations: one representative of each, and the shift to it.
 
 A configuration is *anchored* if an anyon of the first species is in the origin cell. An orbit has
 at most N anchored members, however large the lattice, and only those are ever enumerated.
@@ -43,7 +43,7 @@ class Orbits:
         """One configuration of each orbit, (N, orbits), and whether a shift leaves it unchanged."""
         found = list(threaded(self._least_in, spans(0, self.ranking.size, _CHUNK)))
         sites, symmetric = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
-        return self._outer(sites), symmetric
+        return self._from_ranked(sites), symmetric
 
     def _least_in(self, span: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """Keep the most compact anchored member: hops seldom change which one that is."""
@@ -51,13 +51,13 @@ class Orbits:
         if len(self.ranking.species) == 1:
             # The last site decides nearly every time, and finding it needs no sort.
             for anchor in self._anchors[:0:-1]:
-                rival = self._slid_back(sites, sites[anchor] // self._cell).max(axis=0)
-                sites = sites.take(np.flatnonzero(rival >= sites[-1]), axis=1)
+                candidate = self._shifted_unsorted(sites, sites[anchor] // self._cell).max(axis=0)
+                sites = sites.take(np.flatnonzero(candidate >= sites[-1]), axis=1)
         symmetric = np.zeros(sites.shape[1], dtype=bool)
         for anchor in self._anchors[:0:-1]:
-            rival, shift = self._anchored(sites, anchor)
+            candidate, shift = self._anchored(sites, anchor)
             less, equal = np.zeros_like(symmetric), np.ones_like(symmetric)
-            for theirs, ours in zip(rival[::-1], sites[::-1], strict=True):
+            for theirs, ours in zip(candidate[::-1], sites[::-1], strict=True):
                 less |= equal & (theirs < ours)
                 equal &= theirs == ours
             kept = np.flatnonzero(~less)
@@ -70,7 +70,7 @@ class Orbits:
         self._shift = np.zeros(self.ranking.size if self.n_shifts > 1 else 0, self.ranking.dtype)
 
         def enter(span: tuple[int, int]) -> None:
-            sites = self._inner(rows[:, slice(*span)])
+            sites = self._to_ranked(rows[:, slice(*span)])
             for anchor in self._anchors:
                 anchored, shift = self._anchored(sites, anchor)
                 ranks = self.ranking.rank(anchored)
@@ -83,7 +83,7 @@ class Orbits:
 
     def locate(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row of each configuration (-1 if it has none), and the shift that takes it there."""
-        anchored, shift = self._anchored(self._inner(sites), 0)
+        anchored, shift = self._anchored(self._to_ranked(sites), 0)
         ranks = self.ranking.rank(anchored).astype(np.intp)
         if self.n_shifts > 1:
             shift = self._difference(self._shift.take(ranks), shift)
@@ -92,15 +92,15 @@ class Orbits:
     def shifted(self, sites: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """Each configuration moved by its shift."""
         back = self._difference(np.zeros_like(shifts), shifts).astype(sites.dtype)
-        return self._outer(self._moved_back(self._inner(sites), back))
+        return self._from_ranked(self._moved_back(self._to_ranked(sites), back))
 
     def stabilisers(self, sites: np.ndarray) -> np.ndarray:
         """(candidates, count): every shift that fixes each configuration, padded with 0."""
-        first, origin = self._anchored(self._inner(sites), 0)
+        first, origin = self._anchored(self._to_ranked(sites), 0)
         found = []
         for anchor in self._anchors:
-            rival, shift = self._anchored(self._inner(sites), anchor)
-            found.append(self._difference(shift, origin) * (rival == first).all(axis=0))
+            candidate, shift = self._anchored(self._to_ranked(sites), anchor)
+            found.append(self._difference(shift, origin) * (candidate == first).all(axis=0))
         return np.sort(found, axis=0)
 
     def _anchored(self, sites: np.ndarray, anchor: int) -> tuple[np.ndarray, np.ndarray]:
@@ -109,12 +109,12 @@ class Orbits:
         return self._moved_back(sites, shift), shift
 
     def _moved_back(self, sites: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        moved = self._slid_back(sites, shift)
+        moved = self._shifted_unsorted(sites, shift)
         for part in self.ranking.species:
             sort_columns(moved[part])
         return moved
 
-    def _slid_back(self, sites: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    def _shifted_unsorted(self, sites: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """Each anyon moved back by the shift, and left in its place in the list."""
         moved = sites - shift * sites.dtype.type(self._cell)
         if self._minor > 1:
@@ -130,10 +130,10 @@ class Orbits:
         shift += _where_negative(_remainder(first, minor) - _remainder(second, minor), minor)
         return shift + _where_negative(shift.copy(), self.n_shifts)
 
-    def _inner(self, sites: np.ndarray) -> np.ndarray:
+    def _to_ranked(self, sites: np.ndarray) -> np.ndarray:
         return self._from_lattice.take(sites) if self._by_y else sites
 
-    def _outer(self, sites: np.ndarray) -> np.ndarray:
+    def _from_ranked(self, sites: np.ndarray) -> np.ndarray:
         if self._by_y:
             sites = self._to_lattice.take(sites)
             for part in self.ranking.species:

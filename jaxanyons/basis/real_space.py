@@ -53,7 +53,7 @@ class RealSpaceState:
         found, periods = [], self.system.periods
         for shift, cells in enumerate(np.ndindex(periods)):
             moved = self.shifted(self.sites, np.full(self.sites.shape[1], shift))
-            # Several shifts lead to a symmetric configuration, but only one is its way back.
+            # Several shifts lead to a symmetric configuration, but `locate` undoes only one.
             back = np.ravel_multi_index(np.negative(cells), periods, mode="wrap")
             found.append(moved[:, self._rows.orbits.locate(moved)[1] == back])
         return np.hstack(found)
@@ -70,9 +70,9 @@ class RealSpaceState:
         factors = self.system.characters(self._momentum, shifts) / self.n_shifts**0.5
         reduced = numbers >= rows.layout.all_full_rows
         factors[reduced] *= rows.weights()[numbers[reduced] - rows.layout.all_full_rows]
-        return self.carried_back(sites, shifts, amplitudes * factors[:, None])
+        return self.translated_back(sites, shifts, amplitudes * factors[:, None])
 
-    def carried_back(
+    def translated_back(
         self, sites: np.ndarray, shifts: np.ndarray, amplitudes: np.ndarray
     ) -> np.ndarray:
         """T† on `amplitudes` (count, d), where T moves the configurations `sites` by `shifts`."""

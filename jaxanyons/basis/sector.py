@@ -1,4 +1,4 @@
-"""One momentum sector of a system: the inside of a `Basis`, and the solvers' `VectorSpace`."""
+"""One momentum sector of a system: what a `Basis` wraps, and the solvers' `VectorSpace`."""
 
 import weakref
 from collections.abc import Callable, Mapping
@@ -70,7 +70,7 @@ class Sector:
         return cls(*static[:2], *children)
 
     def __reduce__(self) -> tuple[object, ...]:
-        """For multiprocessing: the description travels, and the rows are found again."""
+        """For multiprocessing: the description is pickled, and the rows are rebuilt."""
         return Sector, (self.system, self._tails, self.arrays)
 
     @property

@@ -18,10 +18,10 @@ from .system import System
 # A hop table multiplies its words out while they take less than this, or than a vector; and from
 # this d on it does not try.
 WORD_BYTES, ALWAYS_IN_STAGES = 2**27, 1000
-# Above this d, a trace over the fusion space is no longer a matter of moments.
+# Above this d, a trace over the fusion space takes too long.
 _LARGEST_TRACE = 4000
-# Measured: a hop of a list, a piece in slots with its padding, a bond's walks, the most that the
-# builder's scratch leaves behind, and Python with JAX once it has compiled.
+# Measured: a hop of a list, a piece in slots with its padding, a bond's walks, the most scratch
+# memory left after building, and Python with JAX once it has compiled.
 _HOP_BYTES, _PIECE_BYTES, _BOND_BYTES = 6.3, 10, 500
 _SCRATCH_BYTES, _RUNTIME_BYTES = 250 * 10**6, 300 * 10**6
 # For each entry of a dense matrix that is split by momentum.
@@ -103,13 +103,13 @@ def estimate(system: System) -> Sizes:
     if system.encircles_an_end and shifts > 1 and configurations == 1 and not abelian:
         # On a full lattice the translations are then dense, and so are the states of each sector.
         index += d * d * (20 * shifts + _DENSE_BYTES)
-    # Its states come from dense blocks, which are guarded as they are met. This much is usual.
+    # Its states come from dense blocks, each checked when it is built. This size is typical.
     index += min(40 * d * d, 2 * 10**8) * system.translations[1]
     return Sizes(states, index, tables, states * itemsize, temporaries)
 
 
 def exact_dimensions(system: System, momenta: Sequence[Momentum | None]) -> list[int] | None:
-    """dim = Σ_g conj(χ(g)) tr T_g / |G| of each sector, or None where that cannot be had cheaply.
+    """dim = Σ_g conj(χ(g)) tr T_g / |G| of each sector, or None where that is slow to compute.
 
     The configurations that a shift g fixes can be deformed into one another while it still does,
     so they all have the same trace and one example is enough.

@@ -1,4 +1,4 @@
-"""States as path amplitudes on named configurations: the form that is made by hand, and stored."""
+"""States as path amplitudes on named configurations: the form of product states and of files."""
 
 from collections.abc import Mapping
 
@@ -32,7 +32,7 @@ def stored_layout(rows: Rows) -> dict[str, np.ndarray]:
 
 
 def to_stored(rows: Rows, momentum: Momentum | None, state: np.ndarray) -> np.ndarray:
-    """A flat state as d path amplitudes for each row, which no choice of ours affects."""
+    """A flat state as d path amplitudes for each row, which no convention affects."""
     if len(rows.kinds):
         head = rows.layout.all_full_rows * rows.layout.fusion_dim
         tail = rows.embedding(momentum) @ state[head:]

@@ -1,4 +1,4 @@
-"""The states that survive on a configuration with a stabiliser or with shared sites.
+"""The allowed states of a configuration with a stabiliser or with shared sites.
 
 Both constraints are sparse unitaries that must act as 1. They couple only small sets of paths, so
 they are solved set by set and no d×d matrix is formed.

@@ -6,6 +6,7 @@ a stage for every generator.
 """
 
 import abc
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -144,9 +145,10 @@ class SpelledWords(Words):
         return self._products_of([self.spelling(word) for word in words])
 
     def _products_of(self, spellings: list[list[Letter]]) -> sparse.csr_array:
-        products = []
+        # A translation repeats one letter, whose matrix may be too large for `generators` to keep.
+        products, matrix_of = [], functools.lru_cache(1)(self.generators.matrix)
         for letters in spellings:
-            matrices = map(self.generators.matrix, letters)
+            matrices = map(matrix_of, letters)
             product = next(matrices) if letters else sparse.identity(self.dim, complex, "csr")
             for matrix in matrices:
                 memory.require(

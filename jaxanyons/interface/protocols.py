@@ -75,7 +75,7 @@ class VectorSpace(Protocol):
         """A user's function of a flat state, as a function of a working vector."""
 
     def describe(self) -> dict[str, Json]:
-        """What identifies the basis (model data, lattice, anyons, sector) for ever."""
+        """What identifies the basis (model data, lattice, anyons, sector) in a stored file."""
 
     def stored_layout(self) -> dict[str, np.ndarray]:
         """Arrays that say what each entry of a stored vector means. Store them beside it."""
@@ -120,6 +120,9 @@ class LinearMap(Protocol):
     def distance(self, other: "LinearMap") -> Array:
         """A bound on ‖H - other‖, for the same terms with other couplings. It is 0 for the same."""
 
+    def largest_dim(self) -> int:
+        """Of its own basis, and of any between its factors."""
+
     def budget(self) -> Budget:
         """The memory for working vectors, beside the tables and the matvec's own buffers."""
 
@@ -127,7 +130,7 @@ class LinearMap(Protocol):
         """The same terms in another sector, on the same tables; optionally on another device."""
 
     def describe(self) -> dict[str, Json]:
-        """What identifies the terms and their couplings for ever."""
+        """What identifies the terms and their couplings in a stored file."""
 
     def __add__(self, other: "LinearMap") -> "LinearMap": ...
 

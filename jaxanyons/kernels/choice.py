@@ -11,8 +11,8 @@ from .polynomial import AnyMatvec
 from .slots import Slots
 from .table import tables_in
 
-# From this many amplitudes on, the native kernel is worth a notice where it cannot be had.
-_LARGE = 2**16
+# From this many amplitudes on, warn if the native kernel is not available.
+_WARN_FROM = 2**16
 
 
 def table_form(layout: Layout) -> type[HopList] | type[Slots]:
@@ -23,18 +23,18 @@ def table_form(layout: Layout) -> type[HopList] | type[Slots]:
     if wanted == "xla" or layout.devices.local.platform != "cpu":
         return Slots
     # A small system may never be applied, so the build waits until then.
-    small = layout.length * layout.devices.parts < _LARGE and not wanted
+    small = layout.length * layout.devices.parts < _WARN_FROM and not wanted
     works = library.might_work() if small else library.obstacle() is None
     if not works and wanted:
         raise ValueError(f"JAXANYONS_KERNEL=native, but {library.obstacle()}")
     if not works and not small:
-        _give_notice()
+        _warn_once()
     (missing,) = layout.devices.largest([[not works]])
     return Slots if missing else HopList
 
 
 @functools.cache
-def _give_notice() -> None:
+def _warn_once() -> None:
     warnings.warn(
         f"the native kernel for CPUs is not available: {library.obstacle()}. The JAX kernel gives "
         "the same results, several times more slowly. JAXANYONS_KERNEL=xla silences this.",

@@ -1,7 +1,7 @@
 """Hops as a plain list, about six bytes each: the table of the native kernel.
 
 JAX can apply it too: for words in stages, and so that an operator built on a CPU can be exported or
-moved to an accelerator. That is slower than `slots.py`, since every row pays for the longest one.
+moved to an accelerator. That is slower than `slots.py`, since all rows are padded to the longest.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from .native import calls, library
 from .pieces import Operands, gathered
 
 # The native kernel prefetches this many hops ahead.
-_OVERRUN = 192
+_PREFETCH = 192
 # JAX applies this many layers in each step, or one on a TPU, which fuses no gathers.
 _LAYERS_PER_STEP = 30
 Sums = tuple[jax.Array | None, jax.Array | None]
@@ -71,11 +71,11 @@ class HopList:
                 for p in parts
             ]
         )
-        kinds = "i4" if count < 2**31 - _OVERRUN else "i8", "u4", np.min_scalar_type(n_entries).str
+        kinds = "i4" if count < 2**31 - _PREFETCH else "i8", "u4", np.min_scalar_type(n_entries).str
         fields = [list(field) for field in zip(*parts, strict=True)]
         parts.clear()
         arrays = []
-        for kind, length in zip(kinds, (layout.rows + 1, *[count + _OVERRUN] * 2), strict=True):
+        for kind, length in zip(kinds, (layout.rows + 1, *[count + _PREFETCH] * 2), strict=True):
             arrays.append(
                 devices.put([aligned_copy(own, kind, (length,)) for own in fields.pop(0)])
             )
@@ -128,10 +128,10 @@ class HopList:
     def runs_natively(self, target: str) -> bool:
         return target == "cpu" and self.native and library.obstacle() is None
 
-    def _native_table(self, operands: Operands) -> calls.Table:
+    def _native_table(self, operands: Operands) -> calls.Buffers:
         *_, entries, offsets, values = operands.matrices
         arrays = self.starts, self.sources, self.entries, entries, offsets, values
-        return calls.Table(arrays, self.source_rows, operands.source_layout.fusion_dim)
+        return calls.Buffers(arrays, self.source_rows, operands.source_layout.fusion_dim)
 
     def _for_each_hop(
         self,

@@ -1,4 +1,4 @@
-"""What a term tells the kernels: the hops that each row gathers."""
+"""The *hops* of a term: the nonzero blocks of its matrix, each from one row to another."""
 
 import abc
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -25,7 +25,8 @@ class Hops(NamedTuple):
 class Entry(NamedTuple):
     """The matrix couplings[coupling] · character(shift) · √crowding · word†.
 
-    The adjoint appears because a row gathers along the reverse of the hops that leave it.
+    `word` is a braid word, and `crowding` the bosonic factor n (n' + 1). The adjoint appears
+    because a row gathers along the reverse of the hops that leave it.
     """
 
     word: int

@@ -1,4 +1,4 @@
-"""The hops of a map between two systems. They are listed whole, to be sorted for either way."""
+"""The hops of a map between two systems. All are listed at once, for it and its adjoint."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -48,7 +48,6 @@ class MapHops(NamedTuple):
         source = self.source_layout.by_amplitude()
         if source.rows >= 2**31:
             raise MemoryError("the source of this map is too long for its table: use more devices")
-        require_room_to_list(self.matrices.matrices.nnz)
         hop, path, targets, values = self.matrices.elements(self.words)
         examples, words = distinct_amplitudes(values)
         numbers = Stack(sparse.csr_array(values[examples, None]), 1)

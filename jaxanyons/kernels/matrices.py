@@ -69,7 +69,7 @@ def layer_stride(d: int, dtype: np.dtype) -> int:
 
 
 def matrices_of(lister: HopLister) -> tuple[Matrices, Entries[np.ndarray]]:
-    """Those of all the entries that a lister has met, and its `Entries` on the host."""
+    """The matrices of all the entries that a lister has found, and its `Entries` on the host."""
     system, d, source_d = (
         lister.rows.system,
         lister.layout.fusion_dim,
@@ -117,7 +117,7 @@ def matrices_of(lister: HopLister) -> tuple[Matrices, Entries[np.ndarray]]:
         np.frombuffer(columns, np.int32),
         np.frombuffer(values, np.finfo(system.dtype).dtype),
     ]
-    # Each process has met its own entries, but all must run the same program.
+    # Each process has found its own entries, but all must run the same program.
     lengths = system.devices.largest([[max(len(array), FIELDS) for array in arrays]])
     shared = (system.devices.put_copies(padded(*p)) for p in zip(arrays, lengths, strict=True))
     return Matrices(*shared), entries
@@ -153,7 +153,7 @@ def _identity_columns(d: int, source_d: int) -> np.ndarray:
 
 
 def _split(stack: sparse.csr_array, d: int, source_d: int) -> _Layers:
-    """Layer the adjoints of stacked matrices. A diagonal gets a layer where that adds none."""
+    """Split stacked matrices' adjoints into layers. The diagonal gets its own if that adds none."""
     n, elements = stack.shape[0] // source_d, stack.tocoo()
     matrix, column = np.divmod(elements.row.astype(np.int64), source_d)
     line = matrix * d + elements.col

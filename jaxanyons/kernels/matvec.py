@@ -31,7 +31,7 @@ _TPU_SCRATCH = 2**21
 
 
 class Action(Protocol):
-    """What the matvec asks of a term. It is hashable, and linear in its couplings."""
+    """The interface of a term, for the matvec. It is hashable, and linear in its couplings."""
 
     def adjoint(self, couplings: Array) -> Array:
         """The couplings of the adjoint."""
@@ -52,7 +52,7 @@ class Sides(NamedTuple):
         return Sides(self.source, self.target, -self.direction)
 
     def tables(self, listed: Sequence[TermTable]) -> Sequence[TermTable]:
-        """Those that lead this way."""
+        """The tables for this direction."""
         return (
             listed
             if self.direction >= 0
@@ -338,7 +338,7 @@ def _pass_source(
         return padded(own, max(len(own), SHORTEST_TABLE * (target == "tpu")))
     layout, rows = table.source_layout, step.sent
     if earlier is not None and earlier.size:
-        # A zero that XLA cannot see through, or it would hold all the buffers at once.
+        # A zero that XLA cannot optimise away, or it would hold all the buffers at once.
         rows = rows + jnp.isnan(earlier[0])
     paths = whole_rows(layout, vector, rows)
     if layout.reduced_rows:

@@ -31,7 +31,7 @@ _GROUP = 28
 _FEW_NUMBERS = 2**15
 # At most this share of a level's rows go on to the next, whose sums are held in memory.
 _OVERFLOW = 0.3
-# A level takes all that is left if that pads it by fewer numbers than a further level is worth.
+# A level takes all that is left if that pads it by fewer numbers than this.
 _NEGLIGIBLE_PADDING = 2**18
 _ROWS_PER_CHUNK = 2**14
 
@@ -117,7 +117,7 @@ def _pieces(
 ) -> tuple[jax.Array, jax.Array]:
     """Coefficient numbers (slots, rows) and pieces (slots, rows, d), from `slot` and row `first`.
 
-    Several slots can only be had for all the rows.
+    Several slots at once can be read only for all the rows.
     """
     start = slot.astype(np.int32 if level.sources.size < 2**31 else np.int64) * level.shape[2]
 

@@ -1,4 +1,4 @@
-"""The table of a term's hops. Each process lists only its own devices' rows.
+"""The table of a term's hops. Each process keeps only its own devices' rows.
 
 A device applies its hops in *passes*, one for each array that they read: its own full rows, its own
 reduced rows, and the rows that each other device sends.
@@ -27,7 +27,7 @@ from .path_hops import new_lister
 from .pieces import Operands
 from .slots import Slots
 
-# Any other origin is how many places round the ring of devices the source rows travel.
+# Any other origin is (the target's device - the source's device) modulo the number of devices.
 OWN_FULL_ROWS, OWN_REDUCED_ROWS = 0, -1
 # Below this d, a row may be shorter than the native kernel's vectors, and every word is small.
 _NEVER_IN_STAGES = 8
@@ -50,7 +50,7 @@ class Pass:
 class Table:
     """Hops from the rows of `source_layout` to those of `layout`.
 
-    Between two systems the way back needs a table of its own, the `adjoint`.
+    A map between two systems needs a second table for its `adjoint`.
     """
 
     matrices: Matrices
@@ -65,7 +65,7 @@ class Table:
 
 
 def tables_in(tree: object) -> list[Table]:
-    """Those of a kernel or an operator."""
+    """The tables of a kernel or an operator."""
     nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Table))
     return [node for node in nodes if isinstance(node, Table)]
 
@@ -77,14 +77,14 @@ _Receivers = list[dict[int, np.ndarray]]
 
 
 def build_table(rows: Rows, lister_for: ListerFor, form: Form) -> Table:
-    """Of a term within one system."""
+    """The table of a term within one system."""
     reclaim_sigterm()
     lister, parts = _listed(rows, lister_for)
     return _table(lister, parts, _receivers(parts), form)
 
 
 def build_map_table(forward: HopLister, backward: HopLister, form: Form) -> Table:
-    """Of a term from one system to another, and of its adjoint."""
+    """The table of a term from one system to another, with that of its adjoint."""
     reclaim_sigterm()
     there, back = _list_parts(forward), _list_parts(backward)
     receivers = _receivers(there)
@@ -112,7 +112,7 @@ def _table(lister: HopLister, parts: _Parts, receivers: _Receivers, form: Form) 
             (count,) = devices.largest([[len(own)] for own in wanted])
             sent = devices.put([padded(own, count) for own in wanted])
         hops: HopList | Slots
-        if staged and form is Slots:  # slots have no room for stages, so JAX applies a list
+        if staged and form is Slots:  # slots cannot hold stages, so JAX applies a list
             hops = replace(HopList.of(layout, lists, entries), native=False)
         else:
             hops = form.of(layout, lists, entries)

@@ -88,7 +88,7 @@ def seen_from_cells(system: System, per_cell: int) -> np.ndarray:
 
 
 def walk_classes(system: System) -> np.ndarray:
-    """For each walk, its number once walks that the sector's translations relate are merged.
+    """For each walk (a directed bond), its number once the sector's translates are merged.
 
     That is twice its bond's place in a flattened `per_bond`, plus 1 if it goes backwards.
     """

@@ -142,7 +142,7 @@ class Operator:
         raise TypeError("an operator stores no matrix: use H.to_scipy().toarray(), or eigvalsh(H)")
 
     def adjoint(self) -> "Operator":
-        """H†, on the same tables. That of a map leads back."""
+        """H†, on the same tables. For a map, source and target are exchanged."""
         return Operator(self._terms.adjoint())
 
     def matvec(self, psi: Numbers) -> np.ndarray:
@@ -170,7 +170,7 @@ def single_term(
 
 
 def terms_of(H: object, name: str = "H") -> Expression:
-    """The inside of a user's operator."""
+    """The `TermSum` or `Polynomial` that an `Operator` wraps."""
     terms = linear_map(H, name)
     if not isinstance(terms, TermSum | Polynomial):
         raise TypeError(f"{name} must be made of terms, got {type(H).__name__}")

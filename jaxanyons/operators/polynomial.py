@@ -19,6 +19,7 @@ from ..common.types import Array, Json, MomentumLike
 from ..interface.protocols import LinearMap
 from ..kernels.polynomial import PolynomialMatvec
 from ..runtime import memory
+from .constant import Constant
 from .term_sum import TermSum, checked_couplings, if_same_bases, require_one_basis
 
 # What rounding may leave in an entry of (H - H†) ψ, in units of ε ‖H‖ and of the entries of ψ.
@@ -39,14 +40,29 @@ class Product(NamedTuple):
         return self._replace(coefficient=checked_couplings(coefficient, dtype))
 
     def merged_with(self, other: "Product") -> "Product | None":
-        """Their sum, if that is one product: sums of terms, or the very same factors."""
-        if len(self.factors) == len(other.factors) == 1:
-            return self._replace(factors=(self.factors[0] + other.factors[0],))
-        ours, theirs = (jax.tree.flatten(own.factors) for own in (self, other))
-        if ours[1:] != theirs[1:] or not all(map(operator.is_, ours[0], theirs[0])):
+        """Their sum as one product, if at most one of their factors is not the very same."""
+        if len(self.factors) != len(other.factors):
             return None
-        total = self.coefficient + other.coefficient
-        return self._replace(coefficient=checked_couplings(total, self.factors[0].space.dtype))
+        pairs = list(zip(self.factors, other.factors, strict=True))
+        different = [
+            i for i, pair in enumerate(pairs) if len(pairs) == 1 or not _are_identical(*pair)
+        ]
+        if len(different) > 1:
+            return None
+        dtype, factors = self.factors[0].space.dtype, list(self.factors)
+        if not different:
+            return Product(
+                checked_couplings(self.coefficient + other.coefficient, dtype), self.factors
+            )
+        ours, theirs = pairs[different[0]]
+        factors[different[0]] = ours.__rmul__(self.coefficient) + theirs.__rmul__(other.coefficient)
+        return Product(np.ones((), dtype), tuple(factors))
+
+
+def _are_identical(first: "Expression", second: "Expression") -> bool:
+    """Whether they hold the same array objects, which is all that can be known under tracing."""
+    ours, theirs = jax.tree.flatten(first), jax.tree.flatten(second)
+    return ours[1:] == theirs[1:] and all(map(operator.is_, ours[0], theirs[0]))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -121,7 +137,7 @@ class Polynomial:
         return matrix
 
     def require_hermitian(self) -> Array | int:
-        """Whether P Q is Hermitian does not show in P and Q, so H - H† acts on a random vector."""
+        """P and Q do not tell whether P Q is Hermitian, so apply H - H† to a random vector."""
         if self._is_hermitian:
             return 1
         valid, concrete = require_one_basis(self), not is_traced(self)
@@ -131,6 +147,7 @@ class Polynomial:
         with jax.ensure_compile_time_eval() if concrete else contextlib.nullcontext():
             # The sums of terms cancel in their couplings, so a large penalty there hides nothing.
             difference = self + -1.0 * self.adjoint()
+            difference.budget().require(2, "Checking that H is Hermitian")
             real = np.finfo(kernel.layout.dtype)
             allowed = (_ROUNDING * real.eps * difference.norm_bound()).astype(real.dtype)
             vanishes = _vanishes(difference.kernel(), allowed)
@@ -149,7 +166,9 @@ class Polynomial:
 
     def weakest_term(self) -> Array:
         bounds = self._bounds(lambda factor: factor.weakest_term())
-        return numpy_for(bounds).where(bounds > 0, bounds, bounds.max()).min()
+        only_constant = self.terms is not None and list(self.terms.parts) == [Constant()]
+        counts = np.array([len(own.factors) > 1 or not only_constant for own in self.products])
+        return numpy_for(bounds).where((bounds > 0) & counts, bounds, bounds.max()).min()
 
     def distance(self, other: LinearMap) -> Array:
         """By ‖AB - A'B'‖ ≤ ‖A - A'‖ ‖B‖ + ‖A'‖ ‖B - B'‖."""
@@ -162,6 +181,9 @@ class Polynomial:
                 other_bound = other_bound * theirs.norm_bound()
             distances.append(distance)
         return xp.stack(distances).sum()
+
+    def largest_dim(self) -> int:
+        return max(factor.largest_dim() for own in self.products for factor in own.factors)
 
     def budget(self) -> memory.Budget:
         return sizes.budget(self.space, self.kernel().temporaries)
@@ -181,7 +203,7 @@ class Polynomial:
         for i, (coefficient, factors) in enumerate(longer, 1):
             described[f"product {i}"] = [float(coefficient.real), float(coefficient.imag)]
             for j, factor in enumerate(factors, 1):
-                # What lies between two factors is no part of the operator's own basis.
+                # The bases between the factors are not described by the operator's own basis.
                 place = f"{factor.source.system.describe_anyons()} at {factor.source.momentum}"
                 name = f"factor {j} of product {i}"
                 described[f"the basis of {name}"] = place
@@ -190,7 +212,7 @@ class Polynomial:
 
     @property
     def terms(self) -> TermSum | None:
-        """The part that is no product."""
+        """The summand with a single factor, if there is one."""
         single = (own.factors[0] for own in self.products if len(own.factors) == 1)
         return next((own for own in single if isinstance(own, TermSum)), None)
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..basis.rows import Rows
 from ..basis.system import System
-from ..common.types import Array, Json, Momentum
+from ..common.types import Array, Momentum
 from ..fusion.words import Words
 from ..kernels.choice import table_form
 from ..kernels.export import diagonal_block, hop_block
@@ -22,7 +22,7 @@ from ..kernels.matvec import TermTable
 from ..kernels.path_hops import new_lister
 from ..kernels.table import Table, build_table
 
-# From some rows, ascending, to their part of the matrix between path amplitudes.
+# A function from ascending rows to their block of the matrix between path amplitudes.
 Blocks = Callable[[np.ndarray], sparse.csr_array]
 
 
@@ -30,7 +30,7 @@ Blocks = Callable[[np.ndarray], sparse.csr_array]
 class Term(abc.ABC):
     @abc.abstractmethod
     def label(self, system: System) -> str:
-        """Its name in messages and in stored files, for ever."""
+        """Its name in messages and in stored files. It must never change."""
 
     @abc.abstractmethod
     def norm_bound(self, rows: Rows) -> float:
@@ -50,10 +50,6 @@ class Term(abc.ABC):
 
     def diagonal(self, couplings: Array, table: Array) -> Array:
         raise NotImplementedError(f"{self} is not diagonal")
-
-    def stored(self, couplings: np.ndarray) -> Json:
-        """What identifies its couplings in a stored file, for ever."""
-        return np.asarray(couplings, complex).ravel().view(float).tolist()
 
 
 @dataclass(frozen=True)

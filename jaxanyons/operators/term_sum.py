@@ -1,4 +1,4 @@
-"""A sum of terms: the inside of an `Operator` with no products, and a `LinearMap` for solvers."""
+"""A sum of terms: what an `Operator` with no products wraps, and a `LinearMap` for solvers."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -50,7 +50,7 @@ def if_same_bases(first: _Bases, second: _Bases) -> Array | int:
 
 
 def require_one_basis(operator: _Bases) -> Array | int:
-    """Likewise, if an operator leads back to the basis that it acts on."""
+    """1, if an operator maps a basis to itself. Otherwise an error, or for traced momenta NaN."""
     if operator.space is operator.source:
         return 1
     error = f"this needs an operator on one basis, but got a map {bases_text(operator)}"
@@ -73,8 +73,8 @@ _Children = tuple[tuple[Part, ...], Sector, Sector | None]
 class TermSum:
     """`parts` has the couplings and the table of each term, in the order of their labels.
 
-    It leads to the sector `space`, from the same one or, as a map, from a `source` with another
-    number of anyons. The terms and tables of a map are those of the way that adds anyons.
+    It maps to the sector `space`, from the same one or, as a map, from a `source` with another
+    number of anyons. The terms and tables of a map are those of the direction that adds anyons.
     """
 
     def __init__(
@@ -87,6 +87,9 @@ class TermSum:
 
     def _label(self, term: Term) -> str:
         return term.label(self.space.system)
+
+    def _name(self, term: Term) -> str:
+        return self._label(term) + "†" * (self._direction < 0)
 
     def tree_flatten(self) -> tuple[_Children, tuple[Term, ...]]:
         return (tuple(self.parts.values()), self.space, self._other_source), tuple(self.parts)
@@ -185,6 +188,9 @@ class TermSum:
     def distance(self, other: LinearMap) -> Array:
         return (self + -1.0 * other).norm_bound()
 
+    def largest_dim(self) -> int:
+        return max(self.space.dim, self.source.dim)
+
     def budget(self) -> Budget:
         return sizes.budget(self.space, self._matvec().temporaries)
 
@@ -211,10 +217,11 @@ class TermSum:
         return TermSum(jax.device_put(space, device), parts, jax.device_put(source, device))
 
     def describe(self) -> dict[str, Json]:
+        """Each term's couplings, as real and imaginary parts in turn. This must never change."""
         return {
-            self._label(t) + "†" * (self._direction < 0): t.stored(np.asarray(own))
-            for t, own in self.couplings.items()
+            self._name(term): np.asarray(own, complex).ravel().view(float).tolist()
+            for term, own in self.couplings.items()
         }
 
     def formula(self) -> str:
-        return " + ".join(self._label(term) + "†" * (self._direction < 0) for term in self.parts)
+        return " + ".join(map(self._name, self.parts))

@@ -52,8 +52,8 @@ def spectral_lines(
     """Lines for A(ω) = Σ_n |<n|v>|² δ(ω - E_n), where v is a nonzero working vector, normalised.
 
     Lanczos runs until the error of A at each of `frequencies` is bounded by `tol` × the largest A
-    among them. Steps that change nothing are no sign of that: a line can appear in a quiet window
-    at any time. It holds two vectors beside `vector`.
+    among them. That A has stopped changing proves nothing: any later step can add a line where
+    there was none. It holds two vectors beside `vector`.
     """
     green, run, norm = Resolvent(frequencies + 1j * broadening), [], 0.0
     converged = True  # if the Krylov space closes

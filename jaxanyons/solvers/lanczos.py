@@ -3,7 +3,7 @@
     β_j v_(j+1) = H v_j - α_j v_j - β_(j-1) v_(j-1),        α_j = <v_j|H|v_j>.
 
 The v_j are orthonormal up to rounding, and H is tridiagonal among them. The vectors that are held
-are not normalised: their lengths go into the couplings of H, which costs no pass over memory.
+are not normalised: H is scaled by their inverse norms instead, which costs no pass over memory.
 
 `step` is one step, with all its numbers on the device. `Recurrence` queues such steps from Python,
 and reads α and β only when a solver asks for them.
@@ -26,7 +26,7 @@ from .throttle import Throttle
 from .updates import add_scaled, rescale, scaled
 from .vectors import dot, norm
 
-# The steps whose α and β the device remembers.
+# The number of steps whose α and β are kept on the device.
 HISTORY = 32
 # The fewest and the most steps between two tests of convergence.
 _FEWEST_STEPS, _MOST_STEPS = 4, 24
@@ -62,7 +62,7 @@ class Scalars(NamedTuple):
         return moved_on.with_last_step(alpha, beta)
 
     def with_last_step(self, alpha: jax.Array, beta: jax.Array) -> Self:
-        """With other values for the last step."""
+        """With α and β of the last step replaced."""
         # Below this β² underflows, and the next step would divide by it.
         beta = jnp.where(beta < 16 * float(jnp.finfo(beta.dtype).tiny) ** 0.5, 0, beta)
         history = jnp.vstack([self.history[:-1], jnp.stack([alpha, beta])])
@@ -70,7 +70,7 @@ class Scalars(NamedTuple):
 
 
 def inverse(number: Array) -> jax.Array:
-    """1 / number, or 0 for 0: once the Krylov space has closed, all further vectors are zero."""
+    """1 / number, or 0 for 0: once the Krylov space has closed (β = 0), further vectors are 0."""
     return jnp.where(number == 0, 0, 1 / number)
 
 
@@ -183,7 +183,8 @@ class Recurrence:
         self.previous, self.current, self.steps = previous, current, int(np.array(data["steps"]))
         self._on_host = [(alpha, beta) for alpha, beta in np.array(data["unread"]).tolist()]
         numbers, history = np.array(data["scalars"]), Scalars.initial(H).history
-        self.unit = float(numbers[0])
+        self.unit, history = float(numbers[0]), np.array(history)
+        history[-1, 1] = numbers[3]  # the next step's β_(j-1)
         self.scalars = Scalars._make([*numbers.astype(history.dtype), history])
         return self
 

@@ -1,4 +1,4 @@
-"""Which tolerances a floating-point precision can honour."""
+"""Which tolerances a floating-point precision can reach."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Random working vectors. Both kinds are Gaussian; each keeps the stream that its seeds name."""
+"""Gaussian random working vectors, to start Lanczos and to estimate traces, fixed by seeds."""
 
 import jax
 import numpy as np

@@ -46,7 +46,7 @@ def warn_if_states_unresolved(
 
 
 class Scales(NamedTuple):
-    """What a search has seen of H so far. Each `energy` below is that of the wanted levels.
+    """The scales of H that a search has measured. Each `energy` below is that of the wanted levels.
 
     Attributes:
         weakest: the norm of the weakest term.
@@ -111,7 +111,7 @@ class Scales(NamedTuple):
         return blur <= xp.maximum(xp.sqrt(self.tol), _SAME_ORDER * self.tol) * self.low(energy)
 
     def accepts(self, energy: Real, residual: Real) -> bool | Array:
-        """The verdict on a search that has gone as far as it can."""
+        """Whether to accept the result of a search that cannot improve further."""
         return (residual <= self.tol * self.norm) & self.resolves(energy, residual)
 
     def unresolved(self, energy: Real, residual: Real) -> str:

@@ -1,7 +1,8 @@
 """An interval that holds the spectrum of H, from a few Lanczos steps on a random vector.
 
 Its ends are the extreme Ritz values, each moved out by its residual and by 1% of the width. That is
-no proof, so a series that relies on it must check that its terms do not grow.
+no rigorous bound, so a series that relies on it must check that its terms do not grow.
+See Zhou and Li, Linear Algebra Appl. 435, 480 (2011).
 """
 
 from typing import NamedTuple
@@ -47,7 +48,7 @@ def spectral_range(H: LinearMap, steps: int) -> Interval:
 
 
 def traced_spectral_range(H: LinearMap, steps: int) -> Interval:
-    """The same inside a compiled program."""
+    """The same inside a compiled program, with at most `lanczos.HISTORY` steps."""
     kernel, start = H.kernel(), sample_vector(H)
     State = tuple[jax.Array, jax.Array, lanczos.Scalars]
 

@@ -1,4 +1,4 @@
-"""How far the host may run ahead of the device."""
+"""A limit on the steps that are queued on the device but not yet computed."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""What the host works out from Lanczos coefficients, the (α, β) of a tridiagonal matrix T."""
+"""Ritz pairs, Gauss quadrature and the resolvent, from the (α, β) of a Lanczos matrix T."""
 
 from collections.abc import Sequence
 from typing import TypeAlias, TypeVar
@@ -42,8 +42,8 @@ def gauss_rule(coefficients: Coefficients) -> tuple[np.ndarray, np.ndarray]:
 class Resolvent:
     """G(z) = <v_0|(z - H)⁻¹|v_0> as a continued fraction, for Im z > 0, with a bound on its error.
 
-    All spectra with the same first n Lanczos coefficients have G(z) in one disc (Weyl's), and so
-    has the fraction. Its diameter is 1 / (Im z Σ_j |p_j(z)|²), over p_0 to p_n.
+    All spectra with the same first n Lanczos coefficients have G(z) in one Weyl disc, as has
+    the fraction. Its diameter is 1 / (Im z Σ_j |p_j(z)|²), over p_0 to p_n.
 
     Attributes:
         value: G at each point.

@@ -22,7 +22,7 @@ def length(vector: jax.Array) -> float:
 
 
 def is_in_range(size: float, dtype: np.dtype) -> bool:
-    """Whether a `length` is right. Otherwise the squares that matter over- or underflowed."""
+    """Whether a `length` is accurate. Otherwise the squares that matter over- or underflowed."""
     precision = np.finfo(dtype)
     return bool(np.sqrt(precision.tiny / precision.eps) < size < np.inf)
 

@@ -75,5 +75,5 @@ def _dot_jvp(
 
 
 def norm(vector: jax.Array) -> jax.Array:
-    """The Euclidean norm of a complex vector, as careful as `dot`."""
+    """The Euclidean norm of a complex vector, as accurate as `dot`."""
     return jnp.sqrt(dot(vector, vector).real)

@@ -30,7 +30,7 @@ DEFAULT_INTERVAL = 600.0
 _ROUNDING_BEFORE_0_3 = 1e-6
 _REMEDY = "It was left as it is: give another path, or delete it to start afresh."
 _OWN_FILE = re.compile(r"checkpoint\.npz|sector_\w+\.npz")
-_OWN_DRAFT = re.compile(rf"\.({_OWN_FILE.pattern})\.\w+\.part")
+_OWN_PARTIAL_FILE = re.compile(rf"\.({_OWN_FILE.pattern})\.\w+\.part")
 
 
 def _from_all(values: list[int], shared: bool) -> np.ndarray:
@@ -106,7 +106,7 @@ class Checkpoint:
             return self
         folder = self._file.parent
         with contextlib.ExitStack() as stack:
-            _claim(folder)
+            _prepare_folder(folder)
             self._lock(stack, self._file)
             exists = _from_all([self._file.exists()], self._shared)
             if exists.any() != exists.all():
@@ -115,9 +115,9 @@ class Checkpoint:
                 with archive.opened(self._file) as stored:
                     self._require_same_job(stored)
             for draft in folder.iterdir():
-                if _OWN_DRAFT.fullmatch(draft.name):  # left by a kill during a save
+                if _OWN_PARTIAL_FILE.fullmatch(draft.name):  # left by a kill during a save
                     draft.unlink(missing_ok=True)
-            _from_all([0], self._shared)  # nobody saves while another process still tidies
+            _from_all([0], self._shared)  # a barrier: none saves while another deletes files
             self._signals.hold()
             self._held = stack.pop_all()
         return self
@@ -272,7 +272,7 @@ def _alias(vector: jax.Array) -> jax.Array:
     return jax.make_array_from_single_device_arrays(vector.shape, vector.sharding, shards)
 
 
-def _claim(folder: Path) -> None:
+def _prepare_folder(folder: Path) -> None:
     """Make the folder, or check that it holds nothing but a checkpoint."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(

@@ -40,7 +40,7 @@ def _acquire(path: Path) -> int:
     descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
     try:
         _lock(descriptor)
-        # A run that was just ending has removed this file, and a third may hold its successor.
+        # A run that was just ending has removed this file, and a third may hold a new one.
         if not path.exists() or not os.path.samestat(os.fstat(descriptor), path.stat()):
             raise BlockingIOError
     except BlockingIOError:

@@ -1,4 +1,4 @@
-"""Holding back Ctrl-C and SIGTERM until the work in hand has been saved."""
+"""Deferring Ctrl-C and SIGTERM until the current work has been saved."""
 
 import signal
 import threading
@@ -26,10 +26,10 @@ class HeldSignals:
                 self._handlers[number] = signal.signal(number, self._note)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        # A second Ctrl-C means now. Batch queues repeat SIGTERM without meaning that.
-        impatient = self.pending == number == signal.SIGINT
+        # A second Ctrl-C stops at once. A second SIGTERM does not: batch queues repeat it.
+        second_ctrl_c = self.pending == number == signal.SIGINT
         self.pending = number
-        if impatient:
+        if second_ctrl_c:
             self.release()
 
     def release(self) -> None:

@@ -212,3 +212,14 @@ def pairs(H, psi):
 
     if options["devices"] == 1:  # a flat state is not split as several hold it
         jax.jit(jax.value_and_grad(weight)).lower(np.ones(2), psi)
+
+
+@public_call
+def products(H, psi):
+    """The check that a sum of products is Hermitian, and the product with it."""
+    basis, space = H.basis, linear_map(H).space
+    options = {"momentum": (1, 0), "dtype": H.dtype, "devices": space.layout.devices.parts}
+    fewer = ja.Basis(basis.model, basis.lattice, space.system.n_anyons - 2, **options)
+    B = ja.pair_creation(fewer, basis)
+    operator = B @ B.adjoint() + H @ (H + 2)
+    jax.jit(lambda psi: ja.expectation(operator, psi)).lower(psi)

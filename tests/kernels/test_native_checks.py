@@ -26,7 +26,7 @@ def handlers(monkeypatch):
     coefficients = matrices.coefficients(jnp.ravel(kernel.couplings[0]), kernel.sector.characters)
 
     def table(given):
-        return calls.Table(
+        return calls.Buffers(
             tuple(given[name] for name in TABLE), step.hops.source_rows, layout.fusion_dim
         )
 

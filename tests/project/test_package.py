@@ -14,6 +14,10 @@ from places import ROOT
 import jaxanyons as ja
 
 LAYERS = [
+    "common",
+    "runtime",
+    "arrays",
+    "interface",
     "models",
     "lattices",
     "fusion",
@@ -29,8 +33,8 @@ LAYERS = [
 BLIND_TO = {
     "lattices": {"models"},
     "fusion": {"lattices"},
-    "storage": set(LAYERS[:6]),
-    "solvers": set(LAYERS[:6]),
+    "storage": set(LAYERS[4:10]),
+    "solvers": set(LAYERS[4:10]),
 }
 
 
@@ -54,6 +58,16 @@ def test_imports_go_one_way():
             assert used <= allowed - BLIND_TO.get(own, set()), path
         edges |= {(own, layer) for layer in used}
     assert ("operators", "basis") in edges
+
+
+def test_the_map_for_contributors_has_every_folder_in_order():
+    page = (ROOT / "docs" / "contributing.md").read_text()
+    assert re.findall(r"^\| `(\w+)/` \|", page, re.M) == ["jaxanyons", *LAYERS]
+    package = ROOT / "jaxanyons"
+    assert {path.parent.name for path in package.glob("*/__init__.py")} == set(LAYERS)
+    assert {path.stem for path in package.glob("*.py")} == {"__init__", "__main__", "_version"}
+    for name in re.findall(r"`([\w/]+\.(?:py|h|cc))`", page):
+        assert any(ROOT.glob(f"[jt]*/**/{name}")), name
 
 
 def test_every_public_name_is_in_the_reference():

@@ -112,6 +112,9 @@ class ToyOperator:
     def weakest_term(self):
         return self.norm_bound()
 
+    def largest_dim(self):
+        return self.dim
+
     def distance(self, other):
         return ToyOperator(self.matrix - other.matrix).norm_bound()
 

@@ -1,1 +1,1 @@
-"""The CPU twin of the JAX kernel: C++ with vector instructions, built on first use."""
+"""The CPU version of the JAX kernel: C++ with vector instructions, built on first use."""

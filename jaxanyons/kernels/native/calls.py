@@ -13,7 +13,7 @@ from ..matrices import FIELDS, layer_stride
 _SHARES, _MOST_SUMS = 64, 2**18
 
 
-class Table(NamedTuple):
+class Buffers(NamedTuple):
     """The starts, sources and entry numbers of a hop list, and the entries, offsets and values of
     its `Matrices`. The sources are all below `source_rows`, of `source_d` amplitudes each."""
 
@@ -24,7 +24,7 @@ class Table(NamedTuple):
 
 def product(
     layout: Layout,
-    table: Table,
+    table: Buffers,
     coefficients: jax.Array,
     source: jax.Array,
     starts: tuple[jax.Array | None, jax.Array | None],
@@ -51,7 +51,7 @@ def product(
     return full, reduced
 
 
-def overlaps(layout: Layout, table: Table, bra: jax.Array, source: jax.Array) -> jax.Array:
+def overlaps(layout: Layout, table: Buffers, bra: jax.Array, source: jax.Array) -> jax.Array:
     """Σ bra[target] · matrix · source[row] over the hops of each entry."""
     entries = len(table.arrays[3]) // FIELDS
     shares = max(min(_SHARES, _MOST_SUMS // entries, len(bra) // 2**12), 1)
@@ -60,7 +60,7 @@ def overlaps(layout: Layout, table: Table, bra: jax.Array, source: jax.Array) ->
     return call(*table.arrays, bra, source, **_sizes(layout, table)).sum(axis=0)
 
 
-def _sizes(layout: Layout, table: Table) -> dict[str, np.int64]:
+def _sizes(layout: Layout, table: Buffers) -> dict[str, np.int64]:
     d = layout.fusion_dim
     sizes = {"d": d, "stride": layer_stride(d, layout.dtype), "source_rows": table.source_rows}
     sizes["source_d"] = table.source_d

@@ -56,7 +56,7 @@ class Pack {
  public:
   using Vector = typename VectorOf<Real, 2 * kWidth>::type;
 
-  // Loads bound the kernel, so this keeps the compiler from repeating one at each use.
+  // Loads limit the speed, so this keeps the compiler from repeating one at each use.
   static INLINE Vector load_once(const Real* from) {
     Vector value = load<Vector>(from);
 #ifdef __AVX__

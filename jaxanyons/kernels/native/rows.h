@@ -76,7 +76,7 @@ void for_each_element(const Hops<Real>& hops, const Entry<Real>& entry, Visit vi
 }
 
 // For d ≤ 2 every entry becomes a dense matrix M, coefficient included, so that no hop branches.
-// The order is [entry][k][j] = M[j xor k, j], which multiplies a source row as it lies.
+// The order is [entry][k][j] = M[j xor k, j], which multiplies a source row with no shuffle.
 template <class Real>
 std::vector<std::complex<Real>> fold(const Hops<Real>& hops, int64_t n_entries) {
   const int64_t d = hops.d;
@@ -292,7 +292,7 @@ void unequal_rows(const Hops<Real> hops, const Block<Real> block) {
   }
   using P = Pack<Real, kWidth>;
   using Vector = typename P::Vector;
-  const int64_t last = hops.d - kWidth;
+  const int64_t last = hops.d - kWidth, source_bytes = 2 * sizeof(Real) * hops.source_d;
   Real* y = block.y;
   for (int64_t row = block.first; row < block.last; ++row, y += 2 * hops.d) {
     const int64_t begin = hops.start(row), end = hops.start(row + 1);
@@ -300,7 +300,10 @@ void unequal_rows(const Hops<Real> hops, const Block<Real> block) {
     const auto sum_at = [&](int64_t i) __attribute__((always_inline)) {
       typename P::Sum sum;
       for (int64_t hop = begin; hop < end; ++hop) {
-        __builtin_prefetch(hops.source(hop + kAheadInRegisters) + 2 * i);
+        const char* ahead = reinterpret_cast<const char*>(hops.source(hop + kAhead));
+        for (int64_t byte = 0; i == last && byte < source_bytes; byte += 64) {
+          __builtin_prefetch(ahead + byte);
+        }
         const Entry<Real>& entry = hops.entries[hops.number(hop)];
         const Real* x = hops.source(hop);
         typename P::Sum image;

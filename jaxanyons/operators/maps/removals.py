@@ -1,4 +1,4 @@
-"""Listing a map that adds anyons, by the ways to take them out of each of the target's rows."""
+"""The hops of a map that adds anyons, found by removing them from each row of the target."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -25,7 +25,7 @@ _BATCH_ROWS = 2**18
 
 
 class _Removals(NamedTuple):
-    """After `words`, the anyons stand from `places` on in the fusion order."""
+    """After the braid `words`, the anyons are adjacent in fusion order, from `places` on."""
 
     rows: np.ndarray
     anyons: list[np.ndarray]  # their numbers in the configuration
@@ -38,7 +38,7 @@ class _Removals(NamedTuple):
 def _particles(rows: Rows, words: Words, sites: np.ndarray, added: Sequence[int]) -> _Removals:
     alike = np.flatnonzero(np.equal(rows.system.order, added[0]))
     own = sites[alike]
-    # Like bosons on one site go as one, with the factor √n.
+    # Identical bosons on one site give one removal, with the factor √n.
     anyon, row = np.nonzero(np.diff(own, axis=0, prepend=-1))
     site, lineup = own[anyon, row], rows.braiding.lineup(sites)
     start, places = rows.braiding.start(words, lineup.keys)[row], lineup.places[alike[anyon], row]
@@ -74,7 +74,7 @@ def list_removals(source: Rows, target: Rows, added: Sequence[int], devices: Dev
         found = find(target, words, sites, added)
         sources = shifts = moves = np.zeros(len(found.rows), np.int32)
         if left_words is not None and len(found.rows):
-            left = _what_is_left(source, target, sites, found)
+            left = _remaining_sites(source, target, sites, found)
             sources, shifts = source.orbits.locate(left)
             moves = source.braiding.start(left_words, source.braiding.lineup(left).keys)
             if not left_words.trivial:
@@ -86,11 +86,15 @@ def list_removals(source: Rows, target: Rows, added: Sequence[int], devices: Dev
         if not start:  # the first rows are a sample of the rest
             require_room_to_list(len(numbers) * count // stop)
         couplings = found.couplings.astype(np.int32)
-        chunks.append((found.rows + start, sources, numbers, couplings, shifts.astype(np.int32)))
+        fields = found.rows + start, sources, numbers, couplings, shifts.astype(np.int32)
+        # What is left on a shared site may have no state.
+        chunks.append([field[sources >= 0] for field in fields])
 
     removal = partial(remove_pair if len(added) == 2 else remove_particle, words.generators)
     remove = lru_cache(max(_BATCH_ROWS * 16 // words.dim, 1))(removal)
     paths = target.path_numbers()
+    if paths is not None:  # each path of the source comes from about one path for each bond
+        require_room_to_list(len(kinds) * len(paths) * source.system.fusion_dim // words.dim)
     matrices = [sparse.csr_array((0, words.dim if paths is None else len(paths)), dtype=complex)]
     listed = np.array(list(kinds), np.int64).reshape(-1, 4)
     for span in spans(0, len(listed), max(_BATCH_ROWS // words.dim, 1)):
@@ -101,7 +105,7 @@ def list_removals(source: Rows, target: Rows, added: Sequence[int], devices: Dev
     return hops if paths is None else hops.into_paths()
 
 
-def _what_is_left(source: Rows, target: Rows, sites: np.ndarray, found: _Removals) -> np.ndarray:
+def _remaining_sites(source: Rows, target: Rows, sites: np.ndarray, found: _Removals) -> np.ndarray:
     """The configurations without the anyons, with the species in the source's order."""
     stays = np.ones((len(found.rows), len(sites)), bool)
     for anyons in found.anyons:
@@ -138,7 +142,7 @@ def _stack(words: Words, numbers: np.ndarray) -> sparse.csr_array:
 
 
 def _pairwise(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
-    """The product of each matrix of one stack with its like in another."""
+    """The product of each matrix of one stack with the corresponding one of another."""
     entries, inner = first.tocoo(), first.shape[1]
     height = first.shape[0] * inner // second.shape[0]
     places = entries.row, entries.row.astype(np.int64) // height * inner + entries.col

@@ -55,7 +55,7 @@ class _Lister(HopLister):
         return map(self._projectors, targets)
 
     def _projectors(self, targets: np.ndarray) -> Hops:
-        """Walk until just short of the partner, project, and walk back."""
+        """Move one anyon along the bond until it is next to the other, project, and move back."""
         braiding = self.rows.braiding
         sites = self.rows.sites.take(targets, axis=1)
         walks = braiding.walks.outgoing.take(sites.T, axis=1).transpose(1, 2, 0)

@@ -152,7 +152,7 @@ class _Lister(HopLister):
                 there = (goals[part, None] == own[:, None]).sum(axis=1)
                 crowding[part] = (own[:, None] == own).sum(axis=1)[:, None] * (there + 1)
                 allowed[part] &= (there == 0) | stacks
-                # Like bosons on one site hop as one, with the factor √(n (n' + 1)).
+                # Identical bosons on one site give one hop, with the factor √(n (n' + 1)).
                 allowed[part][1:] &= (own[1:] != own[:-1])[:, None]
         moved = np.empty((len(sites), *goals.shape), dtype=sites.dtype)
         moved[:] = sites[:, None, None]
@@ -194,15 +194,15 @@ class _Lister(HopLister):
 
         words = np.tile(self._braiding.start(self.words, lineup.keys), shape[0] * shape[1])
         seam = self._walks.seam[0].take(walks, mode="clip") != 0
-        busy = np.flatnonzero(moves.allowed & (seam | (goal != lineup.places[:, None])))
-        lane = busy // shape[2]
-        rows = busy - lane * shape[2]
-        home = lineup.places.take(lane // shape[1] * shape[2] + rows)
-        words[busy] = self._braiding.walk(
-            self.words, lineup.keys, rows, walks.take(busy), home, goal.take(busy)
+        braided = np.flatnonzero(moves.allowed & (seam | (goal != lineup.places[:, None])))
+        anyon_bond = braided // shape[2]
+        rows = braided - anyon_bond * shape[2]
+        home = lineup.places.take(anyon_bond // shape[1] * shape[2] + rows)
+        words[braided] = self._braiding.walk(
+            self.words, lineup.keys, rows, walks.take(braided), home, goal.take(braided)
         )
-        busy = np.flatnonzero(moves.allowed.ravel() & (moves.shifts != 0))
-        words[busy] = self._braiding.translate(
-            self.words, words[busy], moves.sites.take(busy, axis=1), moves.shifts[busy]
+        braided = np.flatnonzero(moves.allowed.ravel() & (moves.shifts != 0))
+        words[braided] = self._braiding.translate(
+            self.words, words[braided], moves.sites.take(braided, axis=1), moves.shifts[braided]
         )
         return words

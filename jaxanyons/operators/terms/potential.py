@@ -1,4 +1,4 @@
-"""The energy of each site."""
+"""The on-site potential."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

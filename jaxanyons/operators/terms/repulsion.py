@@ -1,4 +1,4 @@
-"""The energy of neighbours."""
+"""The nearest-neighbour interaction."""
 
 from dataclasses import dataclass
 

@@ -1,1 +1,1 @@
-"""The lowest levels, and whole spectra."""
+"""Eigensolvers: Lanczos for the lowest levels, and LAPACK for whole spectra."""

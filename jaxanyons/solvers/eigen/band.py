@@ -1,8 +1,8 @@
 """Reducing a dense Hermitian matrix to a band, with matrix-matrix products alone.
 
 LAPACK's usual reduction to a tridiagonal matrix reads the whole matrix once per column, so a large
-one waits on memory. This is the first stage of the two-stage reduction (Bischof, Lang and Sun),
-which reads it twice per panel of columns, and which SciPy does not expose.
+one is limited by memory bandwidth. This first stage of the two-stage reduction, which SciPy lacks,
+reads it twice per panel of columns (Bischof, Lang and Sun, ACM Trans. Math. Softw. 26, 581, 2000).
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 # Finished rows are carried along as zeros until they are this fraction of the matrix.
-_SLACK = 0.03
+_FINISHED_FRACTION = 0.03
 
 
 def _drop_leading(matrix: np.ndarray, count: int) -> np.ndarray:
@@ -40,7 +40,7 @@ def to_band(matrix: np.ndarray, width: int, report: Callable[[float], object]) -
     band = np.zeros((width + 1, n), matrix.dtype, order="F")
     done = 0
     for first in range(0, n, width):
-        if done > _SLACK * len(matrix):
+        if done > _FINISHED_FRACTION * len(matrix):
             matrix, done = _drop_leading(matrix, done), 0
         below = done + width
         rank = min(width, len(matrix) - below)

@@ -1,6 +1,7 @@
 """The ground state by thick-restart Lanczos in one loop on the device, for `jit` and `vmap`.
 
-The steps and restarts are those of `thick_restart.py`. One level needs no locking and no rounds.
+The steps and restarts are those of `thick_restart.py` (Wu and Simon, SIAM J. Matrix Anal. Appl. 22,
+602, 2000), with full reorthogonalisation. One level needs no locking and no second start vector.
 """
 
 from typing import NamedTuple
@@ -16,9 +17,9 @@ from ..scales import Scales
 from ..vectors import norm
 from . import krylov_basis
 
-# The basis, and the Ritz vectors that it keeps at a restart.
+# The number of basis vectors, and of Ritz vectors that are kept at a restart.
 _ROWS, _RETAINED = 16, 6
-# The most that the search holds at once.
+# The most vectors that the search holds at once.
 VECTORS = _ROWS + 6
 
 
@@ -58,9 +59,9 @@ def _extend(kernel: Kernel, j: jax.Array, state: _State) -> _State:
 
 
 def _restart(state: _State, shards: int) -> tuple[_State, jax.Array]:
-    """With the lowest Ritz vectors as the first rows; and whether the lowest has converged."""
-    above_all = jnp.where(state.scales.norm > 0, 3 * state.scales.norm, 1)
-    unused = jnp.diag(jnp.where(np.arange(_ROWS, dtype=np.int32) < state.used, 0, above_all))
+    """Restart from the lowest Ritz vectors. Also returns whether the lowest has converged."""
+    above_spectrum = jnp.where(state.scales.norm > 0, 3 * state.scales.norm, 1)
+    unused = jnp.diag(jnp.where(np.arange(_ROWS, dtype=np.int32) < state.used, 0, above_spectrum))
     lower = state.matrix[:-1, :-1]
     values, vectors = jnp.linalg.eigh(lower + jnp.tril(lower, -1).T + unused)
     values, vectors = values[:_RETAINED], vectors[:, :_RETAINED]
@@ -101,5 +102,5 @@ def search(
     vector /= norm(vector)
     energy, residual = lanczos.step(kernel, 0 * vector, vector, first)[1].history[-1]
     accepted = converged & state.scales.accepts(energy, residual)
-    verdict = jnp.where(accepted, basis.dtype.type(1), np.nan)
-    return verdict * energy * first.unit, verdict * vector
+    one_or_nan = jnp.where(accepted, basis.dtype.type(1), np.nan)
+    return one_or_nan * energy * first.unit, one_or_nan * vector

@@ -1,4 +1,4 @@
-"""Levels and states from the dense matrix, on the host. Nothing here is compiled."""
+"""Levels and states by LAPACK on the dense matrix, on the host. Nothing here is compiled."""
 
 import warnings
 
@@ -14,14 +14,14 @@ from ...runtime.progress import progress_bar
 from ..precision import epsilon, tolerance
 from ..scales import Scales, warn_if_states_unresolved
 
-# From this dimension on, the matrix has left the cache and two stages are faster than one.
+# From this dimension on, the matrix exceeds the cache, and reducing it to a band first is faster.
 _TWO_STAGES_FROM = 1500
 # Columns of workspace beside the matrix: the band and a few panels.
 _WORKSPACE = 512
 # Matrices that `eigh` holds at once: LAPACK's own with its workspace, or the states and a copy.
 _MATRICES_WITH_STATES = 3
 # Up to this share of the levels, finding only those is faster than finding all.
-_FEW = 1 / 8
+_SUBSET_FRACTION = 1 / 8
 
 
 def _require_matrices(dim: int, itemsize: int, count: int = 1) -> None:
@@ -35,7 +35,7 @@ def _require_matrices(dim: int, itemsize: int, count: int = 1) -> None:
 def _real_if_possible(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     """Phases such as exp(iπ) leave imaginary parts of rounding size in a real matrix."""
     rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
-    hops = matrix.data[rows != matrix.indices]  # a large penalty must not excuse their phases
+    hops = matrix.data[rows != matrix.indices]  # a large diagonal must not set the tolerance
     noise = 4 * epsilon(matrix.dtype) * np.abs(hops).max(initial=0)
     return matrix.real if np.abs(hops.imag).max(initial=0) <= noise else matrix
 
@@ -104,7 +104,7 @@ def lowest_levels(H: LinearMap, matrix: sparse.csr_matrix, k: int, states: bool)
     import scipy.linalg
 
     dim, real = matrix.shape[0], np.finfo(matrix.dtype).dtype
-    driver = {"subset_by_index": (0, k - 1)} if k <= _FEW * dim else {"driver": "evd"}
+    driver = {"subset_by_index": (0, k - 1)} if k <= _SUBSET_FRACTION * dim else {"driver": "evd"}
     dense = _real_if_possible(matrix).toarray(order="F")
     rows = scipy.linalg.eigh(dense, overwrite_a=True, check_finite=False, **driver)[1].T[:k]
     del dense
@@ -119,12 +119,12 @@ def lowest_levels(H: LinearMap, matrix: sparse.csr_matrix, k: int, states: bool)
         energies[part] = (columns.conj() * images).real.sum(0) / (abs(columns) ** 2).sum(0)
         residuals[part] = unit * np.linalg.norm((images - energies[part] * columns) / unit, axis=0)
     order = np.argsort(energies, kind="stable")
-    found = _placed(H, rows[order].astype(H.space.dtype, copy=False)) if states else None
+    found = _on_device_of(H, rows[order].astype(H.space.dtype, copy=False)) if states else None
     return Eigenpairs(energies[order].astype(real), found, residuals[order].astype(real), k)
 
 
-def _placed(H: LinearMap, states: np.ndarray) -> Array:
-    """On the device of H, as Lanczos leaves them; from several devices or none, on the host."""
+def _on_device_of(H: LinearMap, states: np.ndarray) -> Array:
+    """The states on the device of H, as from Lanczos; on the host if H has several or none."""
     vector = H.space.embed(states[0])
     if not isinstance(vector, jax.Array) or len(vector.sharding.device_set) > 1:
         return states

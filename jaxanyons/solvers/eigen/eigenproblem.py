@@ -1,4 +1,4 @@
-"""What the eigensolvers share: the task, the start vector, and what a search must offer."""
+"""What the eigensolvers share: the task, the start vector, and the interface of a search."""
 
 import dataclasses
 import math
@@ -51,8 +51,8 @@ class Task:
 
 
 class Search(Protocol):
-    """An iterative eigensolver. It has `finished` once it has `converged`, is `exhausted` of
-    products, or is held up by rounding."""
+    """An iterative eigensolver. It has `finished` once it has `converged`, has `exhausted` its
+    matvecs, or rounding keeps its residual from falling."""
 
     H: LinearMap
     task: Task
@@ -91,8 +91,8 @@ def resumed_scales(scales: Scales, data: SavedData) -> Scales:
 def start_vector(H: LinearMap, task: Task) -> jax.Array:
     """The first Lanczos vector, not normalised.
 
-    A guess may lack the ground state altogether, by symmetry. So it gets a share of every level
-    that does not shrink with the dimension, and that the residual shows until it is dealt with.
+    A guess may lack the ground state altogether, by symmetry. So every level is added to it, with
+    a random amplitude that does not shrink with the dimension, and so shows in the residual.
     """
     noise = random_vector(H, task.seed)
     if task.guess is None:

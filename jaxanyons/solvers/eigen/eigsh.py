@@ -1,4 +1,4 @@
-"""The lowest levels of an operator."""
+"""The lowest levels: Lanczos in `two_pass` for one and `thick_restart` for more, or `dense`."""
 
 import dataclasses
 import math
@@ -24,7 +24,7 @@ from . import dense, thick_restart, two_pass
 from .eigenproblem import LazyVector, Search, Task, require_representable
 
 MATVECS_PER_LEVEL = 50_000
-# That of the checkpoint of a search.
+# The format version of an eigensolver's checkpoint.
 FORMAT_VERSION = 3
 # Below this dimension LAPACK has finished before Lanczos would have compiled.
 _LANCZOS_FROM = 1000
@@ -46,7 +46,7 @@ def eigsh(
     """The k lowest solutions of H ψ = E ψ, each level as often as its multiplicity.
 
     The method is Lanczos. Below 1,000 states it is LAPACK on the host, unless `seed`,
-    `max_matvecs`, `max_vectors` or `checkpoint` is set, which only Lanczos can honour.
+    `max_matvecs`, `max_vectors` or `checkpoint` is set, which apply only to Lanczos.
 
     Args:
         H: a Hermitian operator.
@@ -129,7 +129,7 @@ def plan(
     states = boolean("states", states)
     k, tol, seed = integer("k", k, 1), tolerance(tol, H.space.dtype), integer("seed", seed, 0)
     lanczos_is_set = seed or saved or max_matvecs is not None or max_vectors is not None
-    small = H.space.dim < _LANCZOS_FROM and not (lanczos_is_set or H.space.spans_processes)
+    small = H.largest_dim() < _LANCZOS_FROM and not (lanczos_is_set or H.space.spans_processes)
     max_matvecs = MATVECS_PER_LEVEL * k if max_matvecs is None else max_matvecs
     max_matvecs = integer("max_matvecs", max_matvecs, 1)
     least, most = thick_restart.vector_range(k, states)
@@ -175,7 +175,7 @@ def solve(
         del states
     elif search.exhausted and saves.active:  # worth resuming with a higher limit
         saves.save(*search.snapshot())
-    failure, matvecs = "" if search.converged else shortfall(search), search.matvecs
+    failure, matvecs = "" if search.converged else failure_message(search), search.matvecs
     del search  # so that its basis is freed with the last of `vectors`
     result = _result(H, task, energies, residuals, vectors, matvecs)
     if failure:
@@ -184,7 +184,7 @@ def solve(
 
 
 def _was_resolved(scales: Scales, energies: np.ndarray, residuals: np.ndarray) -> bool:
-    """A stored result may have met tol ‖H‖ and no more, which a large penalty makes worthless."""
+    """A stored result may only have met tol ‖H‖, which is too loose with a large penalty."""
     scales = scales._replace(width=np.inf)
     return bool(scales.resolves(np.abs(energies).max(), residuals.max()))
 
@@ -224,7 +224,7 @@ def iterate(search: Search, saves: Checkpoint, stop: threading.Event | None = No
             bar.update(search.matvecs - bar.n)
 
 
-def shortfall(search: Search) -> str:
+def failure_message(search: Search) -> str:
     """Why a search that has finished has not converged, and what to change."""
     scales, tol, (energies, residuals, _) = search.scales, search.task.tol, search.levels()
     energy, residual = np.abs(energies).max(), residuals.max()

@@ -1,4 +1,4 @@
-"""The ground energy as a function that JAX can compile, map and differentiate."""
+"""The ground energy by Lanczos, and its gradient by the Hellmann-Feynman theorem, for JAX."""
 
 import functools
 from typing import NamedTuple, NoReturn
@@ -22,10 +22,10 @@ from . import compiled_search
 from .eigsh import (
     MATVECS_PER_LEVEL,
     check_states,
+    failure_message,
     iterate,
     new_search,
     plan,
-    shortfall,
     solve_densely,
 )
 
@@ -121,7 +121,7 @@ def _ground_state(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Arr
     energies, _, (vector,) = search.levels()
     energy = jax.device_put(energies.astype(real)[0])
     if not search.converged:
-        raise ConvergenceError(shortfall(search), energy)
+        raise ConvergenceError(failure_message(search), energy)
     return energy, vector()
 
 

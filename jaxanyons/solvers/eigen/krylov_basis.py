@@ -21,8 +21,8 @@ from ..vectors import HIGHEST, norm, sums
 
 # Rows that share one pass over the vector. The number of rows is a multiple of this.
 BLOCK = 4
-# Columns rotated at a time, so that a restart needs no second basis. A CPU wants them in its cache.
-_COLUMNS, _MOST_TURNS = 2048, 256
+# Columns rotated at a time, so that a restart needs no second basis. They fit in a CPU's cache.
+_COLUMNS, _MOST_CHUNKS = 2048, 256
 # Gram-Schmidt is repeated while it removes more than this share of what it leaves.
 _NEGLIGIBLE_SHARE, _MOST_PASSES = 1e-4, 5
 
@@ -83,7 +83,7 @@ class Projected(NamedTuple):
     """A vector from which the rows of a basis were projected out.
 
     Attributes:
-        length: what is left of it; 0 if only rounding errors are.
+        length: the norm of what is left; 0 if that is only rounding error.
         along_last: its overlap with the last of the rows.
         removed: the length of its part in all of them.
     """
@@ -149,7 +149,7 @@ def extended(
     scalars: Scalars,
     reorthogonalise: jax.Array | bool = True,
 ) -> tuple[jax.Array, Projected, Scalars]:
-    """After a Lanczos step: its vector as row `index`, the next one, and α and β corrected."""
+    """Store the step's vector as row `index`, reorthogonalise the next one, and correct α and β."""
     basis = with_row(basis, index, previous * inverse(scalars.previous_length))
     following = project_out(basis, index + 1, current, scalars.length, reorthogonalise)
     alpha = scalars.history[-1, 0] + following.along_last
@@ -177,7 +177,7 @@ def _weighted_sums(rotation: jax.Array, part: jax.Array) -> jax.Array:
 def rotate(basis: jax.Array, rotation: Array, shards: int = 1) -> jax.Array:
     """Replace the first len(rotation) rows by `rotation @ basis`, for a real `rotation`."""
     rows, length = basis.shape[0], basis.shape[2] // shards
-    width = min(_COLUMNS * -(-length // (_COLUMNS * _MOST_TURNS)), length)
+    width = min(_COLUMNS * -(-length // (_COLUMNS * _MOST_CHUNKS)), length)
 
     def turn(start: jax.Array | int, width: int, basis: jax.Array) -> jax.Array:
         part = lax.dynamic_slice_in_dim(basis, start, width, axis=-1)

@@ -1,9 +1,10 @@
-"""Showing that no level lies at or below some energy, beside the states already found.
+"""Showing that no level lies at or below some energy, other than the states already found.
 
 Lanczos vectors have norm 1, and hold p_j(E) times the start's amplitude of a level E, where p_j is
 the Lanczos polynomial. Below all its roots, |p_j| grows as E falls. So once p_j(ceiling) is large,
-a level below the ceiling can exist only if a random start held next to none of it. This needs no
-basis and no orthogonality, and ends long before any Ritz vector has converged.
+a level below the ceiling can exist only if a random start had almost no overlap with it. This needs
+no basis and no orthogonality, and ends long before any Ritz vector has converged. See van
+Dorsselaer, Hochstenbach and van der Vorst, SIAM J. Matrix Anal. Appl. 22, 837 (2001).
 """
 
 import dataclasses
@@ -11,19 +12,19 @@ import math
 
 from ..tridiagonal import next_pivot
 
-# A level is missed only if the start held less than this share of its usual amplitude: a chance of
-# the square of this number.
+# A level is missed only if its amplitude in the start is below this / √dim. The probability of
+# that is the square of this number.
 _LEAST_AMPLITUDE = 1e-5
 
 
 @dataclasses.dataclass
 class Exclusion:
-    """The numbers of that argument, for a recurrence that is kept orthogonal to the found states.
+    """The state of that test, for a recurrence that is kept orthogonal to the states found.
 
     Attributes:
         ceiling: the highest energy at which a further level would matter.
         steps_left: until the attempt is given up.
-        pivot, beta: the last of the LDLᵀ factors of T - ceiling, and of the Lanczos matrix T.
+        pivot, beta: the last pivot in T - ceiling = LDLᵀ, and the last β of the Lanczos matrix T.
         growth: log |p_j(ceiling)|.
     """
 
@@ -40,12 +41,12 @@ class Exclusion:
         if self.pivot > 0 and beta > 0:
             self.growth += math.log(self.pivot / beta)
 
-    def share_missed(self, dim: int) -> float:
-        """The most that a missed state can have of its usual amplitude, over what is accepted."""
+    def missed_bound(self, dim: int) -> float:
+        """A bound on a missed state's amplitude in the start, in units of the accepted one."""
         return math.sqrt(dim) / _LEAST_AMPLITUDE * math.exp(-self.growth) if self.beta else 0.0
 
     def proven(self, dim: int) -> bool:
-        return self.pivot > 0 and self.share_missed(dim) <= 1
+        return self.pivot > 0 and self.missed_bound(dim) <= 1
 
     @property
     def failed(self) -> bool:

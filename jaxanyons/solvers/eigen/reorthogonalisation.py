@@ -4,8 +4,8 @@ The overlaps ω of a new Lanczos vector with the rows of a basis obey the Lanczo
 
     β_j ω_(j+1) = (T - α_j) ω_j - β_(j-1) ω_(j-1) + rounding,
 
-where T is H among the rows. The device follows it, and orthogonalises a vector against the rows
-only when ω is about to matter.
+where T is H among the rows. The device evaluates this, and orthogonalises a vector against the rows
+only when ω would exceed its limit.
 """
 
 import functools

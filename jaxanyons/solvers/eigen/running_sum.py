@@ -1,9 +1,9 @@
-"""The share of the ground state that lies in the later Lanczos vectors, summed as they are made.
+"""The part of the ground state that lies in the later Lanczos vectors, summed as they are made.
 
 The ground state is Σ y_j v_j, where y is the lowest eigenvector of the Lanczos matrix T, which is
 known only at the end. But from any step m on, y is proportional to (T' - E)⁻¹ e₁, with T' the
 block of T from m on. Conjugate gradients (Hestenes and Stiefel, J. Res. NBS 49, 409, 1952) sum that
-in two vectors. They need the energy E, and a near guess σ will do: the error is (σ - E) × the norm
+in two vectors. They need the energy E, and an estimate σ suffices: the error is (σ - E) × the norm
 of the sum, and both are small after half the steps. A second pass then remakes only m vectors.
 """
 

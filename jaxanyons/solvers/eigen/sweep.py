@@ -67,7 +67,7 @@ def sweep(
     results: dict[Momentum, Eigenpairs] = {}
     failures: dict[Momentum, str] = {}
     stop = threading.Event()
-    # One sector stands for the system, so that a run resumes whichever sector H was built in.
+    # The first sector identifies H, so that a run resumes whichever sector H was built in.
     system = operator.in_sector(operator.space.momenta()[0])
     with (
         Checkpoint(
@@ -90,7 +90,7 @@ def sweep(
             for momentum in sectors:
                 run(momentum, None)
         else:
-            _share_out(run, sectors, places, stop)
+            _run_on_devices(run, sectors, places, stop)
     results = {momentum: results[momentum] for momentum in sectors}
     if failures:
         failed = [momentum for momentum in sectors if momentum in failures]
@@ -131,7 +131,7 @@ def _checked_devices(devices: object, H: LinearMap) -> list[jax.Device | None]:
     return places
 
 
-def _share_out(
+def _run_on_devices(
     run: Callable[[Momentum, jax.Device | None], None],
     sectors: list[Momentum],
     devices: list[jax.Device | None],
@@ -154,7 +154,7 @@ def _share_out(
     with concurrent.futures.ThreadPoolExecutor(len(devices)) as pool:
         try:
             workers = [pool.submit(work, device) for device in devices]
-            # Python runs signal handlers only in this thread, and only while it is awake.
+            # Python runs signal handlers only in this thread, and not while it is blocked.
             while concurrent.futures.wait(workers, timeout=0.1).not_done:
                 pass
         finally:

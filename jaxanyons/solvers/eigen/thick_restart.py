@@ -7,7 +7,7 @@ one state of each level, so the search runs in rounds:
 2. Add Lanczos vectors to the basis. When it is full, keep only its lowest Ritz vectors, and go on.
 3. Once those among the lowest k have converged, lock them.
 
-The search ends when an `Exclusion`, or else a whole round, finds no further state.
+The search ends when the test of `missed_levels.py`, or else a whole round, finds no further state.
 """
 
 import dataclasses
@@ -37,11 +37,11 @@ from .eigenproblem import (
 from .missed_levels import Exclusion
 from .reorthogonalisation import ALWAYS, Overlaps, extended_basis
 
-# A Ritz pair with a residual below this part of its height over the k-th level rules out a missed
-# level, unless the start vector held this much less of it: a chance of the square of this number.
+# A Ritz pair with a residual below this × its distance above the k-th level rules out a missed
+# level, unless its relative amplitude in the start was below this: a probability of this squared.
 _LEAST_AMPLITUDE = 1e-6
-# Rounding can set two copies of a level apart by this many ε ‖H‖.
-_TIE = 64
+# Rounding can split a degenerate level by this many ε ‖H‖.
+_TIE_EPS = 64
 # The overlap allowed among the rows, and between the locked states and the vectors of an exclusion.
 _LARGEST_OVERLAP, _LARGEST_LOCKED_OVERLAP = 1e-9, 1e-3
 # The steps of a round before its first test of convergence.
@@ -49,7 +49,7 @@ _FIRST_TEST = 16
 _SAVED = ("matvecs", "round", "count", "error")
 
 
-def _beside(k: int, states: bool) -> int:
+def _extra_vectors(k: int, states: bool) -> int:
     """Vectors outside the basis: the recurrence's two, and at the end the flat states."""
     return max(3, k + 1) if states else 3
 
@@ -61,7 +61,7 @@ def _whole_blocks(rows: int) -> int:
 def vector_range(k: int, states: bool) -> tuple[int, int]:
     """The least number of vectors for k levels, and the number beyond which little is gained."""
     least, most = _whole_blocks(k + 4), _whole_blocks(k + max(k, 24))
-    return least + _beside(k, states), most + _beside(k, states)
+    return least + _extra_vectors(k, states), most + _extra_vectors(k, states)
 
 
 class ThickRestart:
@@ -83,7 +83,7 @@ class ThickRestart:
     def __init__(self, H: LinearMap, task: Task) -> None:
         self.H, self.task, self.k = H, task, min(task.k, H.space.dim)
         # These shapes depend on the task alone, so all the sectors of a sweep share their code.
-        self.rows = task.vectors - _beside(task.k, task.states)
+        self.rows = task.vectors - _extra_vectors(task.k, task.states)
         self.rows -= self.rows % krylov_basis.BLOCK
         self.matvecs = self.round = self.count = self.unread = self.next_test = 0
         self.scales, self.error, self.goal = Scales.of(H, task.tol), math.inf, 0.0
@@ -127,7 +127,7 @@ class ThickRestart:
         self.count, self.error = len(self.locked), math.inf
         self.matrix = krylov_basis.arrowhead(self.locked, 0 * self.locked, self.rows + 1)
         self._start_from(krylov_basis.orthonormalised(self.basis, np.int32(self.count), start))
-        # The very first step shows the scale of H.
+        # The very first step is read at once, to find the scale of H.
         self.round, self.next_test = self.round + 1, _FIRST_TEST if self.round else 1
 
     def _start_from(self, vector: jax.Array) -> None:
@@ -145,7 +145,7 @@ class ThickRestart:
     def _step(self, row: int) -> None:
         lanczos, norm = self.lanczos, float(self.scales.norm)
         error, allowed = float(self.scales.epsilon) * norm, 0.0
-        if self.exclusion is not None:  # each locked state comes back in by its residual
+        if self.exclusion is not None:  # a locked state's residual adds to its overlap
             error, allowed = error + self.goal, _LARGEST_LOCKED_OVERLAP
         elif norm and not len(self.locked):
             # Orthogonalising discards overlap × β, and the residuals must not show that.
@@ -186,7 +186,7 @@ class ThickRestart:
         if self.count == self.rows or self._out_of_matvecs:
             self._restart(values, vectors, couplings)
         elif self.next_test + _FIRST_TEST // 2 > self.rows - self.count:
-            self.next_test = self.rows  # a restart is so near that it may as well be the test
+            self.next_test = self.rows  # a restart is near, so test only then
         if self._out_of_matvecs:
             self._finish(complete=False)
 
@@ -197,7 +197,7 @@ class ThickRestart:
         first, self.scales = len(self.locked), self.scales.with_level(np.abs(values).max())
         lowest = np.sort(np.concatenate([self.locked, values]))[: self.k]
         norm, goal = float(self.scales.norm), float(self.scales.goal(np.abs(lowest).max()))
-        margin = min(max(goal, _TIE * float(self.scales.epsilon) * norm), self.task.tol * norm)
+        margin = min(max(goal, _TIE_EPS * float(self.scales.epsilon) * norm), self.task.tol * norm)
         # The residual of each locked state adds to those of the later ones.
         self.goal = goal = goal / (2 * math.sqrt(self.k))
         # The Ritz values that belong among the lowest k. In a tie the locked level stays.
@@ -211,7 +211,7 @@ class ThickRestart:
         if worst > goal:
             return False
         self._lock(values[:wanted], vectors[:, :wanted])
-        # What this round could not see are further copies of the levels that it found.
+        # This round can have missed only degenerate partners of the levels that it found.
         full, below = len(self.locked) == self.k, self.locked[-1] - margin
         if full and (not wanted or first + wanted == self.H.space.dim or values[0] >= below):
             self._finish(complete=True)
@@ -224,7 +224,7 @@ class ThickRestart:
     def _exclude(self, pairs: list[tuple[float, float]], exclusion: Exclusion) -> None:
         """Take new α and β of the search for a missed state."""
         dim = self.H.space.dim
-        earlier = exclusion.share_missed(dim)
+        earlier = exclusion.missed_bound(dim)
         for alpha, beta in pairs:
             exclusion.add(alpha, beta)
             if exclusion.proven(dim):
@@ -233,7 +233,7 @@ class ThickRestart:
             if exclusion.failed:
                 self.exclusion, self.in_round = None, False
                 break
-        self.next_test = steps_to_convergence(earlier, exclusion.share_missed(dim), 1, len(pairs))
+        self.next_test = steps_to_convergence(earlier, exclusion.missed_bound(dim), 1, len(pairs))
         if self._out_of_matvecs:
             self._finish(complete=False)
 
@@ -290,7 +290,7 @@ class ThickRestart:
         self.converged = complete and bool(self.scales.accepts(energy, residual))
         self.exhausted, self.finished = not complete, True
         if complete and not (self.converged or self._out_of_matvecs) and self.noise < ALWAYS / 2:
-            # The lost orthogonality may be the cause, so start again and allow none.
+            # The lost orthogonality may be the cause, so repeat with full reorthogonalisation.
             self.locked, self.count, self.noise, self.finished = np.zeros(0), 0, ALWAYS, False
 
     def _rows(self, indices: Iterable[int]) -> list[LazyVector]:
@@ -323,7 +323,7 @@ class ThickRestart:
         self.next_test = data.get("next_test", 0)
         if (saved_rows := len(data["matrix"]) - 1) > self.rows:
             self.rows = saved_rows
-            count = saved_rows + _beside(self.task.k, self.task.states)
+            count = saved_rows + _extra_vectors(self.task.k, self.task.states)
             self.H.budget().require(count, "Resuming this checkpoint")
         self.matrix = np.pad(data["matrix"], (0, self.rows - saved_rows))
         for index in range(sum(name.startswith("row") for name in vectors)):
@@ -355,7 +355,7 @@ class ThickRestart:
     def _resume_version_1(
         self, spare: jax.Array, vectors: Mapping[str, LazyVector], data: SavedData
     ) -> None:
-        """It held the next `vector`, normalised, and in an exclusion the `previous` one too."""
+        """Version 1 stored the next `vector`, normalised, and in an exclusion `previous` too."""
         if old := data.get("exclusion"):
             numbers = (
                 old["ceiling"],

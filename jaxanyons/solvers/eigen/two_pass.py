@@ -92,7 +92,7 @@ class TwoPass:
 
     @property
     def _spare_vectors(self) -> int:
-        """Those beside the recurrence and the start."""
+        """The vectors allowed in addition to the recurrence's two and the start."""
         return self.task.vectors - 2 - (self.vector is not None)
 
     def _out_of_matvecs(self, steps: int) -> bool:
@@ -162,7 +162,7 @@ class TwoPass:
             self.scales = self.scales.with_level(energy)
             goal, estimate = float(self.scales.goal(energy)), abs(beta * float(vectors[-1, 0]))
             converged = estimate <= _RITZ_SHARE * goal
-            # Near rounding the estimate rises again, as a spurious copy of the level forms.
+            # Near rounding the estimate rises again, as a spurious (ghost) eigenvalue forms.
             rounding = float(self.scales.epsilon * self.scales.norm)
             rising = 10 * self.estimate < min(estimate, 160 * rounding)
             if converged or estimate < self.estimate or (last and not rising):
@@ -263,7 +263,7 @@ def _from_version_1(
     length: float,
     steps: int,
 ) -> Recurrence:
-    """It held x = ±length v_j, with + after an odd number of steps, and x_(j-1) + H x."""
+    """Version 1 stored x = ±length v_j, with + after an odd number of steps, and x_(j-1) + H x."""
     x, ahead = vectors["current"](), vectors["ahead"]()
     if not steps:  # then `ahead` is the start
         del x

@@ -2,8 +2,9 @@
 
 For a loss L, let λ(t) be the conjugate cotangent of the state. It obeys the Schrödinger equation,
 and  dL/dθ = ∫ dt Re <λ| -i ∂H/∂θ |ψ>.  The backward pass takes ψ and λ back to the start together,
-so it stores no states. The integral has its own error control: steps that suit ψ say nothing about
-a term whose coupling is zero. For the method, see Khaneja et al., J. Magn. Reson. 172, 296 (2005).
+so it stores no states. The integral has its own error control: steps that are accurate for ψ need
+not resolve a term whose coupling is zero. It is a Clenshaw-Curtis rule on intervals (*panels*).
+For the adjoint method, see Khaneja et al., J. Magn. Reson. 172, 296 (2005).
 """
 
 from collections.abc import Sequence
@@ -43,14 +44,14 @@ _NODES = np.append((1 - np.cos(np.pi * np.arange(33) / 32)) / 2, 1)
 _FINE = np.append(_clenshaw_curtis(32), 0)
 _COARSE = np.kron(_clenshaw_curtis(16), [1, 0])
 # For constant H with a spectrum of width 2R, 33 nodes reach rounding for this R·t.
-_PANEL = 11.0
+_PANEL_ANGLE = 11.0
 # Where in a run the size of ∂H/∂θ is measured beforehand.
-_SURVEY = np.arange(1, 33) * np.sqrt(2) % 1
+_SAMPLE_POINTS = np.arange(1, 33) * np.sqrt(2) % 1
 # The pass has stalled when so many attempts at a panel cover less than this share of the run.
 _MOST_ATTEMPTS, _LEAST_PROGRESS = 300, 1e-4
 
 
-class Varied(Generic[Tree]):
+class Parametrised(Generic[Tree]):
     """A pytree, as a function of its `parameters`: the leaves where `mask` is not None."""
 
     def __init__(self, tree: Tree, mask: Sequence[object]) -> None:
@@ -98,7 +99,7 @@ class Adjoint:
     """The backward pass for one H. `jumps` are those to differentiate by, or None."""
 
     def __init__(
-        self, H: Varied[LinearMap | Drive], jumps: jax.Array | None, control: Control
+        self, H: Parametrised[LinearMap | Drive], jumps: jax.Array | None, control: Control
     ) -> None:
         self._H, self._jumps, self._control = H, jumps, control
 
@@ -112,16 +113,16 @@ class Adjoint:
         pair = jax.tree.map(lambda *both: jnp.stack(both), psi, costate)
         scale = jax.tree.map(lambda _: jnp.zeros(()), parameters)
         if isinstance(H, TracedFunction):
-            # Judged by its own size, the rounding noise in the tail of a pulse would never pass.
+            # A tolerance relative to the local size could not be met in the tail of a pulse.
             def size(time: jax.Array) -> PerLeaf:
-                noise = self._noise(time, costate_size)
-                return jax.tree.map(_largest, self._slope(time, final, noise))
+                noise = self._random_costate(time, costate_size)
+                return jax.tree.map(_largest, self._integrand(time, final, noise))
 
-            sizes = lax.map(size, inside(times.min(), times.max(), _SURVEY))
+            sizes = lax.map(size, inside(times.min(), times.max(), _SAMPLE_POINTS))
             scale, width = jax.tree.map(jnp.nanmax, sizes), self._control.max_step
         else:
             low, high = spectrum.interval.within(H.norm_bound())
-            width = 2 * _PANEL / (high - low)
+            width = 2 * _PANEL_ANGLE / (high - low)
         gradient, by_jumps = jax.tree.map(jnp.zeros_like, (parameters, self._jumps))
         return AdjointState(pair, gradient, by_jumps, scale, jnp.asarray(width, float), psi.stalls)
 
@@ -134,10 +135,10 @@ class Adjoint:
         state = state._replace(stalls=StallCounter.at(state.pair.time[0]))
         return lax.while_loop(unfinished, lambda state: self._attempt(state, end), state)
 
-    def _noise(self, time: jax.Array, size: jax.Array) -> jax.Array:
+    def _random_costate(self, time: jax.Array, size: jax.Array) -> jax.Array:
         return operator_at(self._H.tree, time).kernel().random(jax.random.key(0)) * size
 
-    def _slope(self, time: jax.Array, psi: jax.Array, cotangent: jax.Array) -> PerLeaf:
+    def _integrand(self, time: jax.Array, psi: jax.Array, cotangent: jax.Array) -> PerLeaf:
         def product(parameters: PerLeaf) -> jax.Array:
             return operator_at(self._H.given(parameters), time).kernel().apply(psi)
 
@@ -160,9 +161,9 @@ class Adjoint:
             cotangent = lax.cond(
                 weight > 0,
                 lambda: lax.complex(-costate.imag, -costate.real),  # -i λ*
-                lambda: self._noise(time, norm(costate)),
+                lambda: self._random_costate(time, norm(costate)),
             )
-            slope = self._slope(time, psi, cotangent)
+            slope = self._integrand(time, psi, cotangent)
 
             def add(total: PerLeaf, weight: Array) -> PerLeaf:
                 span = weight * (start - end)
@@ -187,17 +188,17 @@ class Adjoint:
         moved = state._replace(pair=pair, gradient=jax.tree.map(jnp.add, state.gradient, part))
         if not isinstance(H, TracedFunction):
             return moved
-        moved = self._past_jump(H, moved, start)
+        moved = self._add_jump_term(H, moved, start)
 
         scale = jax.tree.map(jnp.maximum, state.scale, sizes)
         # Rounding in H(t) puts noise of about this size, over max(|θ|, 1), into the integral. That
-        # guesses at the units of θ, so it counts only where narrow panels have not helped.
+        # assumes a unit for θ, so it counts only where narrow panels have not helped.
         noise = 1e3 * epsilon(pair.vector.dtype) * H(inside(start, time, _NODES[16])).norm_bound()
         noise *= span * norm(pair.vector[0]) * norm(pair.vector[1])
         noise = jnp.where(span < control.duration / 200, noise, 0)
 
         def excess(error: jax.Array, scale: jax.Array, parameter: jax.Array) -> jax.Array:
-            # The constant lets a jump pass that no switch marks.
+            # The constant term lets a panel cross a jump that `switches` does not detect.
             allowed = control.tol * (span + 1e-3 * control.duration) * scale
             allowed += noise / jnp.maximum(_largest(parameter), 1)
             return jnp.where(error == 0, 0, error / allowed)
@@ -217,8 +218,8 @@ class Adjoint:
             stalls=stalls,
         )
 
-    def _past_jump(self, H: Drive, state: AdjointState, came_from: jax.Array) -> AdjointState:
-        """Add the derivative by the time of a jump, if the pass stands at one.
+    def _add_jump_term(self, H: Drive, state: AdjointState, came_from: jax.Array) -> AdjointState:
+        """Add the derivative by the time of a jump, if one is at the present time.
 
         A later jump leaves ψ longer under the H before it, in place of the H after it. Its time
         is one of `jumps`, or else follows from the parameters by keeping its trigger fixed.

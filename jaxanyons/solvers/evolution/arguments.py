@@ -76,7 +76,7 @@ def require_attainable(H: LinearMap, span: float, tol: float) -> None:
 def require_resolvable(
     H: LinearMap, t0: float, span: float, tol: float, max_step: float | None
 ) -> None:
-    """Refuse a drive whose clock is too coarse for the run, or whose steps would never end."""
+    """Refuse an H(t) whose times are rounded too coarsely, or that needs too many steps."""
     clock = np.dtype(jax.dtypes.canonicalize_dtype(float))
     if span and epsilon(clock) * abs(t0) * float(H.norm_bound()) / 16 > tol:
         raise ValueError(

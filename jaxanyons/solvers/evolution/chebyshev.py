@@ -26,7 +26,7 @@ from ..precision import epsilon
 from ..spectral_range import Interval
 from ..vectors import HIGHEST, norm
 
-# Lanczos steps that locate the spectrum, and the least ‖H‖·t that repays them.
+# Lanczos steps that bound the spectrum, and the least ‖H‖·t at which they save matvecs.
 RANGE_STEPS, MEASURE_FROM = 20, 100.0
 # Times that share a series. More would cost as much in sums as they save in products.
 MOST_SUMS = 4
@@ -58,7 +58,7 @@ class Window(NamedTuple):
 
     @classmethod
     def around(cls, spectrum: Interval, bound: Real) -> Self:
-        """`bound` is at least ‖H‖. Beside it, H - c is mostly rounding in a narrower window."""
+        """`bound` ≥ ‖H‖. In a window far narrower than that, H - c would be mostly rounding."""
         xp, (low, high) = numpy_for(spectrum, bound), spectrum
         radius = xp.maximum((high - low) / 2 * (1 + 1e-4), 1e-3 * bound)
         return cls(
@@ -68,7 +68,7 @@ class Window(NamedTuple):
     def next_times(self, time: Real, targets: Array) -> tuple[Array, Array]:
         """The times of one series from `time`, and how many of the first `targets` they are.
 
-        If that is none, the first is an equal share of the way. Those left over equal `time`.
+        If none is in reach, the first time ends one of equal substeps. Unused ones equal `time`.
         """
         xp, spans = numpy_for(self, time, targets), targets - time
         pieces = xp.ceil(xp.abs(spans) * self.radius / _LARGEST_ANGLE)
@@ -84,7 +84,7 @@ class Window(NamedTuple):
 
 
 def _bessel(angles: Array) -> tuple[Array, Array]:
-    """J_k of even and of odd k, each (_PAIRS, angles). J_0 lacks its 1, which would cost digits."""
+    """J_k of even and of odd k, each (_PAIRS, angles). The first is J_0 - 1, to lose no digits."""
     xp, real = numpy_for(angles), angles.dtype
     product = functools.partial(jnp.matmul, precision=HIGHEST) if xp is jnp else np.matmul
     phases = _SINES.astype(real)[:, None] * angles
@@ -126,7 +126,7 @@ class Series(NamedTuple):
     def of(cls, window: Window, spans: Array, rate: Real, dtype: np.dtype) -> Self:
         """The terms left out add up to `rate` × the longest span, or to rounding in `dtype`."""
         xp, eps = numpy_for(window, spans, rate), epsilon(dtype)
-        real = np.finfo(dtype).dtype if xp is jnp else float  # a TPU has no more than `dtype`
+        real = np.finfo(dtype).dtype if xp is jnp else float  # a TPU has no higher precision
         longest, angles = xp.abs(spans).max(), (window.radius * spans).astype(real)
         tail = xp.maximum(rate * longest / _LARGEST_GROWTH, eps / 8)
         count, rest = _pairs_needed(xp.abs(angles).max(), tail)

@@ -1,4 +1,4 @@
-"""The propagator for constant H in real time: Chebyshev series, queued from Python."""
+"""The propagator for constant H in real time: the series of `chebyshev.py`, run from Python."""
 
 from collections.abc import Callable, Iterator
 

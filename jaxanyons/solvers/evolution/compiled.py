@@ -1,4 +1,7 @@
-"""A whole evolution as one differentiable program, for `jit`, `vmap` and `grad`."""
+"""A whole evolution as one differentiable program, for `jit`, `vmap` and `grad`.
+
+It scans the times, with `exponential` or `magnus` steps between them. Gradients are by `adjoint`.
+"""
 
 import functools
 from typing import Any, NamedTuple, TypeAlias
@@ -10,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ...interface.protocols import LinearMap
 from ..vectors import norm
-from .adjoint import Adjoint, AdjointState, PerLeaf, Tree, Varied, time_derivative
+from .adjoint import Adjoint, AdjointState, Parametrised, PerLeaf, Tree, time_derivative
 from .chebyshev import MEASURE_FROM
 from .drive import Drive, inside, operator_at
 from .magnus import (
@@ -115,7 +118,7 @@ def _backward(slots: int, kept: _Kept, cotangents: Solution) -> tuple[Problem, N
         for index, leaf in enumerate(given)
         if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
     ]
-    varied_H, varied_observe = Varied(H, H_mask), Varied(observe, observe_mask)
+    varied_H, varied_observe = Parametrised(H, H_mask), Parametrised(observe, observe_mask)
     adjoint = Adjoint(varied_H, None if jumps_mask is None else jumps, control)
 
     def used_leaves(parameters: PerLeaf, vector: jax.Array) -> list[jax.Array]:
@@ -134,7 +137,7 @@ def _backward(slots: int, kept: _Kept, cotangents: Solution) -> tuple[Problem, N
     def by_time(time: jax.Array, other: jax.Array, costate: jax.Array, psi: jax.Array) -> jax.Array:
         return time_derivative(operator_at(H, inside(time, other, jnp.zeros(()))), costate, psi)
 
-    def revisit(
+    def backward_step(
         carry: tuple[AdjointState, PerLeaf],
         row: tuple[jax.Array, jax.Array, jax.Array, list[jax.Array]],
     ) -> tuple[tuple[AdjointState, PerLeaf], jax.Array | None]:
@@ -152,7 +155,7 @@ def _backward(slots: int, kept: _Kept, cotangents: Solution) -> tuple[Problem, N
     start = adjoint.start(final, times, costate_size, spectrum)
     zeros = jax.tree.map(jnp.zeros_like, varied_observe.parameters)
     (state, by_observe), by_times = lax.scan(
-        revisit, (start, zeros), (last, times[1:], times[:-1], rows), reverse=True
+        backward_step, (start, zeros), (last, times[1:], times[:-1], rows), reverse=True
     )
     psi, costate = state.pair.vector
     if by_times is not None:

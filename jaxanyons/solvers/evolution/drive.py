@@ -1,4 +1,4 @@
-"""What can be learnt about H(t) with no product: where it jumps, and where it stays constant."""
+"""Where H(t) jumps, by bisection, and where it is constant, by sampling. This takes no matvec."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -15,12 +15,12 @@ from .traced_function import TracedFunction, trace
 
 Drive: TypeAlias = TracedFunction[LinearMap]
 
-# The most ‖H‖·t in a step, so that no step keeps a checkpoint waiting for long.
+# The largest ‖H‖·t of a step, so that no step delays a checkpoint for long.
 LARGEST_ANGLE = 2000.0
-# Where H is looked at within a step: at the integrator's nodes, and at places that fit no period.
+# Where H is sampled within a step: at the integrator's nodes, and at incommensurate points.
 _NODES = np.linspace(0, 1, 5)
 _BETWEEN = np.sort(np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1)
-_MOST_HALVINGS, _MOST_STRIDES = 128, 1000
+_MOST_HALVINGS, _MOST_EXTENSIONS = 128, 1000
 
 
 def traced_drive(H: Callable[[jax.Array], OperatorLike]) -> Drive:
@@ -47,7 +47,7 @@ def margin(time: jax.Array) -> jax.Array:
 
 
 def inside(start: jax.Array, end: jax.Array, places: Array) -> jax.Array:
-    """Times at `places` from 0 to 1 in a step. They keep off its ends, where H may jump."""
+    """Times at `places` from 0 to 1 in a step. They avoid its ends, where H may jump."""
     half = jnp.abs(end - start) / 2
     low, high = jnp.minimum(start, end), jnp.maximum(start, end)
     low, high = low + jnp.minimum(margin(low), half), high - jnp.minimum(margin(high), half)
@@ -107,7 +107,7 @@ def up_to_switch(H: Drive, start: jax.Array, end: jax.Array) -> jax.Array:
     return lax.while_loop(lambda s: s[1] & (s[2] < _MOST_HALVINGS), shorten, search)[0]
 
 
-class Stretch(NamedTuple):
+class StepRange(NamedTuple):
     """The time ahead that one step may cover.
 
     Attributes:
@@ -126,12 +126,12 @@ class Stretch(NamedTuple):
 
 def look_ahead(
     H: Drive, start: jax.Array, stop: jax.Array, step: jax.Array, max_step: Array | float
-) -> Stretch:
-    """One `step` towards `stop`, cut at a switch, or drawn out for as long as H is constant."""
-    Walk: TypeAlias = tuple[Stretch, jax.Array, jax.Array, jax.Array]
+) -> StepRange:
+    """One `step` towards `stop`, cut at a switch, or extended for as long as H is constant."""
+    Carry: TypeAlias = tuple[StepRange, jax.Array, jax.Array, jax.Array]
 
-    def stride(walk: Walk) -> Walk:
-        so_far, length, count, _ = walk
+    def extend(carry: Carry) -> Carry:
+        so_far, length, count, _ = carry
         end = up_to_switch(H, so_far.end, towards(so_far.end, stop, length))
         first = H(inside(start, end, np.zeros(())))
         times = inside(so_far.end, end, np.append(_NODES, _BETWEEN))
@@ -139,13 +139,13 @@ def look_ahead(
         furthest, at_nodes = distances.max(), distances[: len(_NODES)].max()
         bound, constant = furthest + first.norm_bound(), (distances == 0).all()
         unseen = jnp.where(furthest > 2 * at_nodes, furthest, 0)
-        longer = Stretch(end, constant, bound, furthest, unseen)
+        longer = StepRange(end, constant, bound, furthest, unseen)
         so_far = jax.tree.map(lambda a, b: jnp.where(constant | (count == 0), a, b), longer, so_far)
         room = LARGEST_ANGLE / bound - jnp.abs(end - start)
-        going = constant & (end != stop) & (room > 0) & (count < _MOST_STRIDES)
+        going = constant & (end != stop) & (room > 0) & (count < _MOST_EXTENSIONS)
         length = jnp.minimum(jnp.minimum(3 * length, max_step), room + length / 2)
         return so_far, length, count + 1, going
 
-    nothing = Stretch(start, jnp.array(False), *[jnp.zeros(())] * 3)
-    walk = (nothing, step, jnp.zeros((), int), jnp.array(True))
-    return lax.while_loop(lambda walk: walk[3], stride, walk)[0]
+    nothing = StepRange(start, jnp.array(False), *[jnp.zeros(())] * 3)
+    carry = (nothing, step, jnp.zeros((), int), jnp.array(True))
+    return lax.while_loop(lambda carry: carry[3], extend, carry)[0]

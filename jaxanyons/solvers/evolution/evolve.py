@@ -1,4 +1,4 @@
-"""`evolve`: the choice of a route and a propagator, and the memory that they need."""
+"""`evolve`: it chooses Chebyshev, Krylov or Magnus steps, and checks the memory they need."""
 
 import functools
 from collections.abc import Callable
@@ -34,7 +34,7 @@ from .step_control import Control
 from .stepwise import step_through
 from .traced_function import trace
 
-# The default longest step is this share of a run: irrational, so as not to fit a periodic drive.
+# The default longest step is this fraction of a run: incommensurate with a periodic drive.
 _LONGEST_STEP = 1 / (10 * np.pi)
 
 
@@ -71,7 +71,7 @@ def evolve(
         imaginary: give exp(-H (t - t0)) psi instead, normalised to 1. H must be constant.
         method: for constant H, "chebyshev" (the default in real time) or "krylov".
         max_step: the longest step if H depends on time; by default about 1/30 of the run. H is
-            looked at 21 times in each step.
+            sampled 21 times in each step.
         checkpoint: a folder to save progress in. The same call resumes from it, and one with
             later times added goes on from where it ended.
         checkpoint_every: seconds between saves. Ctrl-C and SIGTERM save too.
@@ -115,7 +115,7 @@ def evolve(
         return _evolve_compiled(job)
 
     stepper = MagnusPropagator if driven else Krylov if job.krylov else ChebyshevPropagator
-    # Beside the propagator's own: the final state, and for a checkpoint the end of the first leg.
+    # Add the final state, and for a checkpoint the last state on the other side of t0.
     count = stepper.VECTORS + 1 + (checkpoint is not None and job.turns)
     _require_vectors(job, count)
     if not imaginary:
@@ -142,7 +142,7 @@ def _control(job: Job, duration: Array | float) -> Control:
 
 
 def _propagator(job: Job, tally: Tally) -> Propagator:
-    # An extended run shares out only what is left of tol, as if it were that much longer.
+    # An extended run may use only what is left of tol, as if it were that much longer.
     duration = job.span * job.tol / max(job.tol - tally.inherited, 1e-3 * job.tol)
     if job.drive is not None:
         control = _control(job, job.span)._replace(duration=duration)

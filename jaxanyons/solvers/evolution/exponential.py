@@ -17,7 +17,7 @@ from .chebyshev import Series, Window
 
 
 class Evolved(NamedTuple):
-    """The states after some spans of time, of which the first `reached` are there.
+    """The states after some spans of time, of which the first `reached` are valid.
 
     Attributes:
         missed: whether the given interval proved not to hold the spectrum.
@@ -41,10 +41,10 @@ def exponential(
     tol: Real,
     wanted: jax.Array | bool = True,
 ) -> Evolved:
-    """Take states[0] on by spans[0], and by as many more of `spans` as the last series reaches.
+    """Evolve states[0] by spans[0], and by as many more of `spans` as the last series reaches.
 
     The other `states` are replaced by those. `spectrum` may be infinite or wrong, and the bound on
-    ‖H‖ then serves. `rate` is the error allowed per unit of time. The states stay as they are if
+    ‖H‖ is then used. `rate` is the error allowed per unit of time. The states stay as they are if
     nothing is `wanted`, or if rounding alone would pass `tol`, which the error then shows.
     """
     kernel, bound, dtype = H.kernel(), H.norm_bound().astype(float), states[0].dtype

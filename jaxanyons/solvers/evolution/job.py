@@ -54,12 +54,12 @@ class Job:
 
     @property
     def origin(self) -> float:
-        """The zero of the propagator's clock. For constant H it is `t0`, to lose no digits."""
+        """The origin of the propagator's times. For constant H it is `t0`, to lose no digits."""
         return float(self.t0) if self.drive is None else 0.0
 
     @property
     def start(self) -> float:
-        """`t0` on the propagator's clock."""
+        """`t0`, measured from `origin`."""
         return float(self.t0) - self.origin
 
     def at(self, time: float) -> LinearMap:

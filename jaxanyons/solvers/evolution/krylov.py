@@ -108,14 +108,14 @@ class Krylov:
         if ends[-1] == time:
             self.tally.error = np.inf
         elif self._imaginary:
-            self._magnify(projection, sign, abs(time), span, float(norms[-1]), eps)
+            self._amplify_error(projection, sign, abs(time), span, float(norms[-1]), eps)
         else:
             self.tally.error += error + eps * (1 + scale * span / 2)
         for end, weights in zip(ends, amplitudes, strict=True):
             yield end, _superpose(weights if self._imaginary else size * weights, basis)
         self._spare += basis
 
-    def _magnify(
+    def _amplify_error(
         self,
         projection: _Projection,
         sign: float,
@@ -124,16 +124,16 @@ class Krylov:
         norm: float,
         eps: float,
     ) -> None:
-        """Count a step of imaginary time, in which errors decay no faster than the lowest level."""
+        """Update the error: in imaginary time it may decay as slowly as the lowest level."""
         tally, energies = self.tally, projection.energies
         known = [e for e in (tally.lowest, tally.highest) if e is not None] or list(energies)
         tally.lowest, tally.highest = float(min(*known, *energies)), float(max(*known, *energies))
         rounding = eps * max(-tally.lowest, tally.highest)
         slowest = tally.lowest if sign > 0 else -tally.highest
         lag = max(projection.slowest - slowest - 16 * rounding, 0)
-        # A level that shows only now has been magnifying the errors from the start.
+        # A level that is found only now has been amplifying the errors from the start.
         missed = max(min(sign * energy for energy in known) - slowest - 16 * rounding, 0)
-        # Rounding shifts the levels, which changes their weights for as long as two of them last.
+        # Rounding shifts the levels, which changes their weights until all but one have decayed.
         gaps = sign * energies - projection.slowest
         lasting = min(span, 1 / gaps[gaps > 64 * rounding].min(initial=np.inf))
         with np.errstate(over="ignore"):

@@ -23,21 +23,21 @@ from ..precision import epsilon
 from ..spectral_range import Interval, traced_spectral_range
 from ..vectors import norm
 from .chebyshev import MEASURE_FROM, RANGE_STEPS
-from .drive import LARGEST_ANGLE, Drive, Stretch, inside, look_ahead, up_to_jump
+from .drive import LARGEST_ANGLE, Drive, StepRange, inside, look_ahead, up_to_jump
 from .exponential import exponential
 from .step_control import Control, StallCounter, next_step
 from .traced_function import TracedFunction
 
 # Nodes and weights, in units of h, of the exponentials: two for the whole step, four for its
-# halves, and one that does for all where H is constant.
+# halves, and a single one for a step over which H is constant.
 _NODES = np.repeat([[0, 1 / 2, 1], [0, 1 / 4, 1 / 2], [1 / 2, 3 / 4, 1], [1 / 2] * 3], 2, axis=0)
 _WEIGHTS = np.kron([[1], [1 / 2], [1 / 2]], [[3, 4, -1], [-1, 4, 3]]) / 12
 _WEIGHTS = np.append(_WEIGHTS, [[0, 1, 0]], axis=0)
 # A run has stalled when so many attempts at a step cover less than this share of it.
 _MOST_ATTEMPTS, _LEAST_PROGRESS = 2000, 1e-7
-# The share of a step's allowed error that the cut of each series may take, or of the only one.
-_TAIL, _CONSTANT_TAIL = 0.01, 0.25
-_ANYWHERE = Interval(-np.inf, np.inf)
+# The share of a step's allowed error for truncating each series, and where H is constant.
+_TRUNCATION, _CONSTANT_TRUNCATION = 0.01, 0.25
+_UNBOUNDED = Interval(-np.inf, np.inf)
 
 
 class Spectrum(NamedTuple):
@@ -55,7 +55,7 @@ class Spectrum(NamedTuple):
 
     def unless(self, missed: jax.Array) -> "Spectrum":
         """Itself, or if it `missed` a level, one that is never measured again."""
-        unknown = Spectrum(_ANYWHERE, self.time, jnp.array(-np.inf))
+        unknown = Spectrum(_UNBOUNDED, self.time, jnp.array(-np.inf))
         return jax.tree.map(lambda a, b: jnp.where(missed, a, b), unknown, self)
 
 
@@ -90,20 +90,20 @@ def start_integration(
 def with_measured_spectrum(
     H: LinearMap, state: Integration, time: jax.Array, wanted: jax.Array
 ) -> Integration:
-    """`state`, with the spectrum of H, which is that of `time`, if that is `wanted`."""
+    """`state`, with a new estimate of the spectrum of H = H(`time`) if that is `wanted`."""
 
     def measure(_: tuple[Spectrum, jax.Array]) -> tuple[Spectrum, jax.Array]:
         return Spectrum(traced_spectral_range(H, RANGE_STEPS), time, jnp.zeros(())), jnp.array(
             False
         )
 
-    # A loop of one turn or none, since under vmap `cond` would always run its branch.
+    # A loop that runs once or never, since under vmap `cond` would always run its branch.
     spectrum, _ = lax.while_loop(lambda pair: pair[1], measure, (state.spectrum, wanted))
     return state._replace(spectrum=spectrum, matvecs=state.matvecs + RANGE_STEPS * wanted)
 
 
 class MagnusStep(NamedTuple):
-    """The new vector, its relative distance from a cruder one, and as in `Evolved`."""
+    """The new vector, and the relative distance of one step from two halves. See `Evolved`."""
 
     vector: jax.Array
     distance: jax.Array
@@ -116,11 +116,11 @@ def magnus_step(
     vector: jax.Array,
     start: jax.Array,
     end: jax.Array,
-    spectrum: Interval = _ANYWHERE,
+    spectrum: Interval = _UNBOUNDED,
     rate: Real = 0.0,
     constant: Array | bool = False,
 ) -> MagnusStep:
-    """`spectrum` holds that of every weighted mean of H that the step takes."""
+    """`spectrum` must contain the spectrum of each weighted mean of H in the step."""
     weights = jnp.asarray(_WEIGHTS, np.finfo(vector.dtype).dtype)
     Carry = tuple[MagnusStep, jax.Array]
 
@@ -147,9 +147,9 @@ def magnus_step(
 
 
 def _spectrum_ahead(
-    H: Drive, here: Integration, ahead: Stretch, control: Control, may_measure: bool
+    H: Drive, here: Integration, ahead: StepRange, control: Control, may_measure: bool
 ) -> tuple[Integration, Interval]:
-    """An interval for the step ahead, from a measurement that is renewed when that pays.
+    """An interval for the step ahead, estimated again whenever that saves matvecs.
 
     By Weyl's inequality, no level has moved since then by more than the norm of the change in H.
     """
@@ -158,9 +158,9 @@ def _spectrum_ahead(
     change, radius = now.distance(H(measured_at)), (interval.high - interval.low) / 2
     if may_measure:
         excess += jnp.clip(ahead.bound - radius, 0, change) * jnp.abs(ahead.end - here.time)
-        at_stake = excess + jnp.where(jnp.isinf(radius), ahead.bound * control.duration, 0)
+        saving = excess + jnp.where(jnp.isinf(radius), ahead.bound * control.duration, 0)
         here = here._replace(spectrum=here.spectrum._replace(excess=excess))
-        here = with_measured_spectrum(now, here, time, wanted := at_stake > MEASURE_FROM)
+        here = with_measured_spectrum(now, here, time, wanted := saving > MEASURE_FROM)
         change, interval = jnp.where(wanted, 0, change), here.spectrum.interval
     # The moduli of an exponential's weights add up to 4/3 of their sum.
     margin = change + 4 / 3 * ahead.variation
@@ -177,22 +177,22 @@ def _attempt(
     here, spectrum = _spectrum_ahead(H, here, ahead, control, may_measure)
     span = jnp.abs(ahead.end - here.time)
     angle, share = ahead.bound * span, control.rate * span
-    affordable = angle <= 2 * LARGEST_ANGLE
-    time = jnp.where(affordable, ahead.end, here.time)
-    # Where H is constant, the cut of the series is the only error.
-    tail = jnp.where(ahead.constant, _CONSTANT_TAIL, _TAIL)
+    short_enough = angle <= 2 * LARGEST_ANGLE
+    time = jnp.where(short_enough, ahead.end, here.time)
+    # Where H is constant, truncating the series is the only error.
+    tail = jnp.where(ahead.constant, _CONSTANT_TRUNCATION, _TRUNCATION)
     new = magnus_step(
         H, here.vector, here.time, time, spectrum, tail * control.rate, ahead.constant
     )
     # Once ‖H‖·h is small the halves are off by 1/15 of the distance; before, by up to all of it.
     error = jnp.maximum(new.distance * jnp.clip(angle / 14, 1 / 7, 1), ahead.unseen * span)
     allowed = share + eps * (1 + angle)
-    # Across a jump that no switch marks, the error is of first order and never fits its share.
+    # Across an undetected jump the error is of first order, and no step would meet the tolerance.
     allowed += jnp.where(span < 1e-6 * control.duration, 1e-3 * control.tol, 0)
-    accepted = affordable & (error <= allowed)
+    accepted = short_enough & (error <= allowed)
 
     step = next_step(here.step, span, accepted, 0.9 * (allowed / error) ** 0.25, 3)
-    step = jnp.where(affordable, jnp.where(ahead.constant, here.step, step), span / 5)
+    step = jnp.where(short_enough, jnp.where(ahead.constant, here.step, step), span / 5)
 
     # The method is unitary, so a drift of the norm shows that H is not Hermitian.
     size = norm(here.vector)

@@ -1,4 +1,4 @@
-"""The propagator for a Hamiltonian that depends on time, driven from Python."""
+"""The propagator for H(t): the adaptive steps of `magnus.py`, run from Python."""
 
 import time as clock
 from collections.abc import Iterator
@@ -39,7 +39,7 @@ class MagnusPropagator:
         tally.error, tally.step = float(latest.error), float(latest.step)
         tally.matvecs += int(latest.matvecs)
         self._latest, arrived = latest._replace(matvecs=0 * latest.matvecs), latest.time == end
-        # Come back about twice a second, for progress and signals. Processes must agree on when.
+        # Return about twice a second, for progress and signals. Processes must agree on when.
         quick = self._attempts < 8 if jax.process_count() > 1 else clock.monotonic() - began < 0.3
         if quick and not arrived:
             self._attempts *= 2

@@ -26,13 +26,13 @@ def _put(stack: jax.Array, row: int, value: Array) -> jax.Array:
 def rows_held(count: int) -> int:
     """The room that a stack of `count` rows takes on a device, in rows.
 
-    A TPU pads it to whole tiles, and copies it to part the real from the imaginary.
+    A TPU pads it to whole tiles, and copies it to separate real and imaginary parts.
     """
     return 2 * (count + -count % 8) if jax.default_backend() == "tpu" else count
 
 
 def _require_room(leaves: list[Array], count: int) -> None:
-    """Raise MemoryError unless `count` copies fit. Simulated CPU devices share the host's room."""
+    """Raise MemoryError unless `count` copies fit. Simulated CPU devices share host memory."""
     size, device = 0, None
     for leaf in leaves:
         if isinstance(leaf, jax.core.Tracer):
@@ -113,7 +113,7 @@ class Observations:
             if isinstance(stack, jax.Array):
                 shape, sharding = stack.shape, stack.sharding
                 del stack
-                self._stacks[index] = whole  # which frees the device's room first
+                self._stacks[index] = whole  # which frees the device's memory first
                 self._stacks[index] = jax.make_array_from_callback(
                     shape, sharding, whole.__getitem__
                 )

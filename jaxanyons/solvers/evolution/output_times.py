@@ -9,8 +9,8 @@ _WINDOW = 256
 class OutputTimes:
     """The distinct times of a run, and which of them have been reached.
 
-    No step turns back, which imaginary time would not forgive. So the times reached are always a
-    run of neighbours around the start.
+    No step reverses direction, which in imaginary time would amplify errors. So the times reached
+    always form an interval around the start.
     """
 
     def __init__(self, times: np.ndarray, start: float, reached: np.ndarray) -> None:

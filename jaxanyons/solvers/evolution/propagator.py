@@ -1,4 +1,4 @@
-"""What `evolve` asks of a propagator that it drives from Python."""
+"""The interface of the propagators that `evolve` runs from Python."""
 
 import dataclasses
 from collections.abc import Iterator

@@ -78,7 +78,7 @@ def _warn_of_samples_only(name: str, where: str) -> None:
 
 
 def observe_name(job: Job) -> str:
-    """'the state' and 'density' say all; any other is 'a function'."""
+    """'the state' or 'density', which identify `observe` fully; or else 'a function'."""
     if job.observe is None:
         return "the state"
     of_basis = isinstance(getattr(job.observe, "__self__", None), BasisLike)

@@ -27,7 +27,7 @@ _Readers = Mapping[str, Callable[[], jax.Array]]
 
 @dataclasses.dataclass
 class Progress:
-    """How far a run has come. Times are on the propagator's clock.
+    """How far a run has come. Times are measured from `Job.origin`.
 
     Attributes:
         current: the time and the vector from which the run goes on.

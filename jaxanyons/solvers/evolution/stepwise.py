@@ -25,15 +25,15 @@ def step_through(
     observations, tally = progress.observations, progress.tally
     outputs = OutputTimes(times, start, observations.filled)
 
-    def arrive(time: float, vector: jax.Array) -> None:
+    def record_state(time: float, vector: jax.Array) -> None:
         progress.current = time, vector
         if len(rows := outputs.reach(time)):
             observations.record(rows, job.observer(vector))
         if time == times[-1]:
             progress.final = vector
 
-    def face(forwards: bool) -> tuple[float, jax.Array]:
-        """Take up the leg of the run that goes this way, and set the other aside for saves."""
+    def select_direction(forwards: bool) -> tuple[float, jax.Array]:
+        """The time and state from which to continue. Those of the other direction are saved."""
         if progress.current is not None:
             time = progress.current[0]
             if time == start or (time > start) == forwards:
@@ -48,15 +48,15 @@ def step_through(
         return Evolution(reached, observations.stacked(), state, float(tally.error), tally.matvecs)
 
     if progress.current is None:
-        arrive(start, job.initial())
+        record_state(start, job.initial())
     propagator = None
     with progress_bar("evolving", job.span, bar_format=_BAR) as bar:
         while not outputs.finished:
             propagator = propagator or propagator_for(tally)
-            time, vector = face(outputs.forwards)
+            time, vector = select_direction(outputs.forwards)
             began, steps = time, propagator.step(vector, time, outputs.upcoming())
             for time, vector in steps:
-                arrive(time, vector)
+                record_state(time, vector)
             if not tally.error <= job.tol:
                 raise ConvergenceError(_failure(job, began, time, tally.error), result(vector))
             del vector
