@@ -1,6 +1,7 @@
 """Creating anyons: the projector identities, the algebra of particles, symmetry, and the kernel."""
 
 import gc
+import weakref
 
 import jax
 import numpy as np
@@ -10,10 +11,14 @@ from systems import REP_A4, dense, momenta, one_particle_matrix, random_state
 
 import jaxanyons as ja
 from jaxanyons.arrays import multilinear
-from jaxanyons.basis import braiding
+from jaxanyons.basis import braiding, path_rows, sector
+from jaxanyons.basis.basis import sector_of
 from jaxanyons.kernels import tiles
+from jaxanyons.kernels.choice import kernel_name
+from jaxanyons.kernels.native import library
 from jaxanyons.lattices import Lattice, chain, geometry, honeycomb, ladder, square, triangular
 from jaxanyons.models.names import by_name
+from jaxanyons.operators.operator import terms_of
 
 fibonacci, fermion = ja.models.fibonacci(), ja.models.fermion()
 Z3 = ja.models.cyclic(3, 2)
@@ -279,3 +284,165 @@ def test_mistakes_are_named():
         ja.pair_creation(*bases(fibonacci, chain(5), 2, 4, momentum=0), np.arange(5))
     with pytest.raises(ValueError, match="psi must be a state of shape"):
         ja.pair_creation(two, four) @ np.ones(four.dim + 1)
+
+
+def use_kernel(monkeypatch, kernel):
+    if kernel == "native" and library.obstacle():
+        pytest.skip(library.obstacle())
+    monkeypatch.setenv("JAXANYONS_KERNEL", kernel)
+
+
+def use_path_rows(monkeypatch):
+    """Full lattices get fusion paths as rows, even if a basis with the other kind still lives."""
+    monkeypatch.setattr(path_rows, "LEAST_FUSION_DIM", 0)
+    monkeypatch.setattr(sector, "_IN_USE", weakref.WeakValueDictionary())
+
+
+def has_path_rows(basis):
+    return isinstance(sector_of(basis).rows, path_rows.PathRows)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+# The model, the lattice, the momenta of source and target, and the ends.
+FULL = {
+    "ring": (fibonacci, chain(6), None, None, None),
+    "ring 0 to 0": (fibonacci, chain(6), 0, 0, None),
+    "ring 1 to 3": (random_gauge(fibonacci, 1), chain(6), 1, 3, None),
+    "ring 3 to 2": (fibonacci, chain(6), 3, 2, None),
+    "odd ring": (fibonacci, chain(7), 2, 6, None),
+    "ring from no anyons": (fibonacci, chain(2), None, None, None),
+    "ising ring": (by_name("ising"), chain(8), 2, 4, None),
+    "open chain": (fibonacci, chain(7, False), None, None, ("1", "tau")),
+    "ladder": (fibonacci, ladder(3), None, None, None),
+    "ladder 1 to 2": (fibonacci, ladder(4), 1, 2, None),
+}
+QUICK = ("ring", "ring 1 to 3", "open chain", "ladder 1 to 2")
+
+
+def into_full_lattice(name, **options):
+    """The source, the target, and weights for the bonds."""
+    model, lattice, k, moved, ends = FULL[name]
+    (source,) = bases(model, lattice, lattice.n_sites - 2, momentum=k, ends=ends, **options)
+    target = ja.Basis(model, lattice, lattice.n_sites, momentum=moved, ends=ends, **options)
+    shape = (*lattice.size, len(lattice.bonds)) if k is None else (len(lattice.bonds),)
+    weights = 2 * random_state(np.prod(shape)).reshape(shape)
+    if lattice.n_sites == 2:  # both bonds join the same sites
+        weights[1] = 0
+    return source, target, weights
+
+
+@pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in FULL])
+def test_a_map_into_fusion_paths_is_that_into_configurations(name, monkeypatch):
+    """Two holes tell the bonds apart, so BB† = Σ |w|² P. B†HB does not depend on the rows."""
+
+    def matrices(paths):
+        source, target, weights = into_full_lattice(name)
+        assert has_path_rows(target) == paths
+        B = dense(ja.pair_creation(source, target, weights))
+        same(B @ B.conj().T, dense(ja.fusion_projector(target, "1", abs(weights) ** 2)))
+        H = dense(ja.fusion_projector(target, "1", weights.real))
+        return np.linalg.svd(B, compute_uv=False), B.conj().T @ H @ B
+
+    expected = matrices(False)
+    assert expected[0].max() > 0.1
+    use_path_rows(monkeypatch)
+    for found, right in zip(matrices(True), expected, strict=True):
+        same(found, right)
+
+
+def path_cases():
+    for name in ("ring", "ring 1 to 3", "open chain", "ladder 1 to 2"):
+        for case in ((name, kernel, n) for kernel in ("native", "xla") for n in (1, 3)):
+            yield case if case == ("ring 1 to 3", "native", 1) else slow(*case)
+
+
+@pytest.mark.parametrize(("name", "kernel", "devices"), list(path_cases()))
+def test_the_kernels_and_gradients_on_fusion_paths(name, kernel, devices, monkeypatch):
+    use_kernel(monkeypatch, kernel)
+    use_path_rows(monkeypatch)
+    source, target, weights = into_full_lattice(name, devices=devices)
+    assert has_path_rows(target)
+    B = ja.pair_creation(source, target, weights)
+    matrix, bra, ket = dense(B), random_state(target.dim), random_state(source.dim, 1)
+    slopes = jax.grad(
+        lambda w, ket: (bra @ (ja.pair_creation(source, target, w) @ ket)).real, (0, 1)
+    )
+    everything = jax.jit(lambda B, w, bra, ket: (B @ ket, B.adjoint() @ bra, *slopes(w, ket)))
+    image, back, by_weights, by_ket = everything(B, weights, bra, ket)
+    same(image, matrix @ ket)
+    same(
+        matrix @ np.asarray(back), dense(ja.fusion_projector(target, "1", abs(weights) ** 2)) @ bra
+    )
+    same(back, matrix.conj().T @ bra)
+    same(by_ket, bra @ matrix)
+    each = [dense(ja.pair_creation(source, target, w)) for w in one_by_one(weights.shape)]
+    same(np.ravel(by_weights), [bra @ own @ ket for own in each])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ring", "ring 1 to 3", "open chain", "ladder 1 to 2"])
+def test_pair_correlations_on_fusion_paths(name, monkeypatch):
+    """On a full lattice a pair can only come back to its own bond, with the probability <P>."""
+    use_path_rows(monkeypatch)
+    _, target, _ = into_full_lattice(name)
+    assert has_path_rows(target)
+    psi, shape = random_state(target.dim), (*target.lattice.size, len(target.lattice.bonds))
+    each = one_by_one(shape)
+    if target.momentum is not None:  # all the columns are alike
+        each = np.broadcast_to(each.mean(axis=1, keepdims=True), each.shape)
+    expected = [np.vdot(psi, dense(ja.fusion_projector(target, "1", w)) @ psi) for w in each]
+    same(np.reshape(ja.pair_correlations(target, psi), (len(expected), -1)), np.diag(expected))
+
+
+@pytest.mark.slow
+def test_a_pair_fills_the_golden_ring_of_24():
+    source, target = (ja.Basis(fibonacci, chain(24), n, momentum=k) for n, k in [(22, 5), (24, 12)])
+    assert has_path_rows(target)
+    B, psi = ja.pair_creation(source, target), random_state(target.dim)
+    expected = ja.fusion_projector(target, "1") @ psi
+    assert np.linalg.norm(expected) > 1
+    same(B @ (B.adjoint() @ psi), expected)
+
+
+# The lattice, the anyons of the source, the ends, and the fusion dimensions of source and target.
+# On a ring they are Lucas numbers, and on an open chain Fibonacci numbers.
+DIMENSIONS = {
+    (1, 1): (chain(5, False), 0, ("1", "1")),
+    (1, 2): (chain(6, False), 2, ("1", "1")),
+    (1, 3): (chain(6, False), 2, ("1", "tau")),
+    (2, 3): (chain(4), 0, None),
+    (1, 4): (square(3, 2), 1, None),
+    (3, 7): (square(3, 2), 2, None),
+    (7, 18): (ladder(4), 4, None),
+    (18, 47): (chain(10), 6, None),
+}
+
+
+def dimension_cases():
+    for case in ((d, dtype) for d in DIMENSIONS for dtype in ("complex128", "complex64")):
+        yield case if case == ((2, 3), "complex64") else slow(*case)
+
+
+@pytest.mark.parametrize(("dimensions", "dtype"), list(dimension_cases()), ids=str)
+def test_both_kernels_map_between_any_fusion_dimensions(dimensions, dtype, monkeypatch):
+    """In a sum of products, a map adds to what the earlier ones gave."""
+    lattice, count, ends = DIMENSIONS[dimensions]
+    options = {"ends": ends, "dtype": dtype, "momentum": None if ends else (0, None)}
+    source, target = bases(fibonacci, lattice, count, count + 2, **options)
+    V, weights = ja.repulsion(target), random_state(len(lattice.bonds))
+    tolerance = 1e-12 if dtype == "complex128" else 1e-5
+    for kernel, name in [("xla", "JAX"), ("native", "native")]:
+        use_kernel(monkeypatch, kernel)
+        B = ja.pair_creation(source, target, weights)
+        terms = terms_of(B)
+        assert (terms.source.system.fusion_dim, terms.space.system.fusion_dim) == dimensions
+        assert kernel_name(terms.kernel()) == name
+        A, matrix = V @ B + 0.5j * B, dense(V) @ dense(B) + 0.5j * dense(B)
+        bra, ket = random_state(B.shape[0]), random_state(B.shape[1], 1)
+        image, back = jax.jit(lambda A, bra, ket: (A @ ket, A.adjoint() @ bra))(A, bra, ket)
+        assert np.abs(matrix).max() > 0.1 and image.dtype == back.dtype == dtype
+        same(image, matrix @ ket, tolerance)
+        same(back, matrix.conj().T @ bra, tolerance)

@@ -117,19 +117,22 @@ CASES = {
     "creation": (ja.creation, {"source": ONE_BOSON, "target": BOSONS, "amplitudes": grid(4)}),
     "momentum_blocks": (ja.momentum_blocks, {"H": BLOCK, "momenta": [(127, 100)]}),
     "MomentumBlocks.__matmul__": (BLOCKS.__matmul__, {"states": grid(*BLOCKS.shape)}),
-    "Operator.__add__": (H.__add__, {"other": 0}),
+    "Operator.__add__": (H.__add__, {"other": THIRD}),
     "Operator.__radd__": (H.__radd__, {"other": 0}),
-    "Operator.__sub__": (H.__sub__, {"other": 0}),
+    "Operator.__sub__": (H.__sub__, {"other": -128}),
+    "Operator.__rsub__": (H.__rsub__, {"other": -128}),
     "Operator.__mul__": (H.__mul__, {"factor": THIRD}),
     "Operator.__rmul__": (H.__rmul__, {"factor": -128}),
     "Operator.__truediv__": (H.__truediv__, {"divisor": 3.0}),
-    "Operator.__matmul__": (H.__matmul__, {"psi": PSI}),
+    "Operator.__matmul__": (H.__matmul__, {"other": PSI}),
+    "a product": (B.adjoint().__matmul__, {"other": B}),
+    "a product times a number": ((B.adjoint() @ B).__mul__, {"factor": THIRD}),
     "Operator.__rmatmul__": (H.__rmatmul__, {"bra": PSI}),
     "Operator.matvec": (H.matvec, {"psi": grid(BASIS.dim, 2)}),
     "Operator.rmatvec": (H.rmatvec, {"psi": PSI}),
     "Operator.adjoint": (H.adjoint, {}),
     "Operator.to_scipy": (H.to_scipy, {}),
-    "Map.__matmul__": (B.__matmul__, {"psi": single(random_state(4))}),
+    "Map.__matmul__": (B.__matmul__, {"other": single(random_state(4))}),
     "Map.adjoint": (B.adjoint, {}),
     "Map.to_scipy": (B.to_scipy, {}),
     "eigsh": (ja.eigsh, {"H": H, **EIGSH, "start": PSI}),
@@ -190,7 +193,7 @@ del CASES["models.AnyonModel"]
 
 def contents(result):
     """Everything in a result, as a list of host arrays. No program of JAX runs for this."""
-    if isinstance(result, ja.Operator | type(B)):
+    if isinstance(result, ja.Operator):
         return [result.to_scipy().toarray()]
     if isinstance(result, plt.Axes):
         shown = [*result.collections, *result.images, *result.patches]
