@@ -146,7 +146,7 @@ class OperatorLike(Protocol):
 
 @runtime_checkable
 class BasisLike(Protocol):
-    """A user's basis."""
+    """A user's basis, or an operator on one."""
 
     def __vector_space__(self) -> VectorSpace: ...
 
@@ -162,8 +162,6 @@ def linear_map(H: object, name: str = "H") -> LinearMap:
 
 def vector_space(basis: object) -> VectorSpace:
     """What is behind a user's basis, or the basis of an operator."""
-    if isinstance(basis, OperatorLike):
-        return basis.__linear_map__().space
     if not isinstance(basis, BasisLike):
         raise TypeError(f"basis must be a Basis or an operator, got {type(basis).__name__}")
     return basis.__vector_space__()

@@ -51,11 +51,14 @@ class Operator:
     def __linear_map__(self) -> Expression:
         return self._terms
 
+    def __vector_space__(self) -> Sector:
+        require_one_basis(self._terms)
+        return self._terms.space
+
     @property
     def basis(self) -> Basis:
         """The basis that it acts on. A map between two bases has none."""
-        require_one_basis(self._terms)
-        if not self._terms.space.system.n_anyons:
+        if not self.__vector_space__().system.n_anyons:
             raise ValueError("this operator acts on a lattice with no anyons, which has no Basis")
         return basis_of(self._terms.space)
 

@@ -1,6 +1,5 @@
 """Sums of products of operators. Nothing is multiplied out: the factors act one after another."""
 
-import contextlib
 import functools
 import math
 import operator
@@ -140,20 +139,16 @@ class Polynomial:
         """P and Q do not tell whether P Q is Hermitian, so apply H - H† to a random vector."""
         if self._is_hermitian:
             return 1
-        valid, concrete = require_one_basis(self), not is_traced(self)
-        kernel = self.kernel()  # which refuses a batch of operators before anything else does
-        if concrete and not np.isfinite(self.norm_bound()):
+        valid, dtype = require_one_basis(self), self.kernel().layout.dtype
+        if not (is_traced(self) or np.isfinite(self.norm_bound())):
             raise ValueError("H is not finite: a coupling is NaN or inf")
-        with jax.ensure_compile_time_eval() if concrete else contextlib.nullcontext():
-            # The sums of terms cancel in their couplings, so a large penalty there hides nothing.
-            difference = self + -1.0 * self.adjoint()
-            difference.budget().require(2, "Checking that H is Hermitian")
-            real = np.finfo(kernel.layout.dtype)
-            allowed = (_ROUNDING * real.eps * difference.norm_bound()).astype(real.dtype)
-            vanishes = _vanishes(difference.kernel(), allowed)
-            error = f"H is not Hermitian: {self.formula()} differs from its adjoint"
-            valid = provided(vanishes, valid, error)
-        self._is_hermitian = concrete
+        # The sums of terms cancel in their couplings, so a large penalty there hides nothing.
+        difference, real = self + -1.0 * self.adjoint(), np.finfo(dtype)
+        difference.budget().require(2, "Checking that H is Hermitian")
+        allowed = (_ROUNDING * real.eps * difference.norm_bound()).astype(real.dtype)
+        error = f"H is not Hermitian: {self.formula()} differs from its adjoint"
+        valid = provided(_vanishes(difference.kernel(), allowed), valid, error)
+        self._is_hermitian = not is_traced(valid)
         return valid
 
     def _bounds(self, of_factor: Callable[["Expression"], Array]) -> Array:

@@ -102,12 +102,13 @@ class ToyOperator:
 
     def require_hermitian(self):
         if isinstance(self.matrix, jax.core.Tracer):
-            return
+            return 1
         matrix = np.asarray(self.matrix)
         if not np.isfinite(matrix).all():
             raise ValueError("H is not finite")
         if not np.allclose(matrix, matrix.conj().T, atol=1e-6):
             raise ValueError("H is not Hermitian")
+        return 1
 
     def weakest_term(self):
         return self.norm_bound()
@@ -123,6 +124,9 @@ class ToyOperator:
 
     def __linear_map__(self):
         return self
+
+    def __vector_space__(self):
+        return self.space
 
     @property
     def space(self):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...arrays.traced import in_traced_code
+from ...arrays.traced import in_traced_code, is_traced
 from ...common.arguments import integer
 from ...common.errors import ConvergenceError
 from ...interface.protocols import Kernel, LinearMap, OperatorLike, linear_map
@@ -50,7 +50,7 @@ def ground_energy(
     energy and its derivatives are NaN. There the search holds about 20 vectors.
     """
     operator = linear_map(H)
-    operator.require_hermitian()
+    valid = operator.require_hermitian()
     if operator.space.dim == 0:
         raise ValueError("the basis of H has no states, so it has no ground energy")
     settings = _Settings(
@@ -58,7 +58,8 @@ def ground_energy(
         integer("seed", seed, 0),
         None if max_matvecs is None else integer("max_matvecs", max_matvecs, 1),
     )
-    return _energy(settings, operator)
+    energy = _energy(settings, operator)
+    return valid * energy if is_traced(valid) else energy
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

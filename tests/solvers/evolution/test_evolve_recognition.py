@@ -40,8 +40,10 @@ def pulsed(height=1.0, end=5.5, operators=(HOPS, REPULSION)):
     return lambda t: hops + jnp.where((t >= 5) & (t < end), height, 0) * repulsion
 
 
+@pytest.mark.filterwarnings("error:.*not in full")
 def test_another_pulse_is_refused(tmp_path):
-    ja.evolve(pulsed(1.0), PAIR, [10], checkpoint=tmp_path)
+    for _ in range(2):
+        ja.evolve(pulsed(1.0), PAIR, [10], checkpoint=tmp_path)
     assert_refused(tmp_path, r"another H\(t\).*is 1 there and 5 here", pulsed(5.0), PAIR, [10])
     assert_refused(tmp_path, "is 5.5 there and 5.500001 here", pulsed(end=5.500001), PAIR, [10])
     assert_refused(tmp_path, "t0 is 0.0 there and 1.0 here", pulsed(), PAIR, [10], t0=1)
@@ -109,24 +111,10 @@ def helper(psi, settings):
         lambda x: lambda psi: 1e-30 * x * psi,
         lambda x: lambda psi: psi ** round(100 * x),
         lambda x: lambda psi: 1e-30 * jnp.vdot(psi, (x * STATIC) @ psi),
-        lambda x: lambda psi: np.asarray(psi).real > x,
-        lambda x: lambda psi, level=x: np.asarray(psi).real > level,
-        lambda x: lambda psi, *, level=x: np.asarray(psi).real > level,
-        lambda x: functools.partial(helper, settings=types.SimpleNamespace(cap=x)),
-        lambda x: Exceeds(x),
     ],
-    ids=[
-        "threshold",
-        "tiny",
-        "power",
-        "operator",
-        "numpy",
-        "default",
-        "keyword",
-        "partial",
-        "object",
-    ],
+    ids=["threshold", "tiny", "power", "operator"],
 )
+@pytest.mark.filterwarnings("error:.*not in full")
 def test_functions_that_agree_on_most_states_are_told_apart(tmp_path, make):
     first, again = (
         ja.evolve(STATIC, PSI, [1], observe=make(0.98), checkpoint=tmp_path) for _ in range(2)
@@ -135,12 +123,32 @@ def test_functions_that_agree_on_most_states_are_told_apart(tmp_path, make):
     assert_refused(tmp_path, "another `observe`", STATIC, PSI, [1], observe=make(0.99))
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: lambda psi: np.abs(np.asarray(psi)) > x,
+        lambda x: functools.partial(helper, settings=types.SimpleNamespace(cap=x)),
+        lambda x: Exceeds(x),
+    ],
+    ids=["numpy", "partial", "object"],
+)
+def test_functions_that_cannot_be_traced_are_compared_on_one_state(tmp_path, make):
+    ja.evolve(STATIC, PSI, [1], observe=make(0.98), checkpoint=tmp_path)
+    words = "another `observe`.*one and the same state"
+    assert_refused(tmp_path, words, STATIC, PSI, [1], observe=make(0.0))
+    exact = [make(0.98)(psi) for psi in dense_evolution(A, PSI, [1, 2])]
+    for level in (0.98, 0.99):  # these two agree on the probe
+        with pytest.warns(UserWarning, match="`observe` was checked on one .* not in full"):
+            run = ja.evolve(STATIC, PSI, [1, 2], observe=make(level), checkpoint=tmp_path)
+        np.testing.assert_allclose(run.observed, exact, rtol=0, atol=1e-10)
+
+
 def test_a_run_goes_on_with_another_number_of_devices(tmp_path):
     def run(times, devices, site=2):
         basis, *operators, psi = two_fermions(devices=devices)
 
         def observe(psi):
-            return basis.density(psi)[site, 0] > 0.2, psi
+            return basis.density(psi)[site, 0], psi
 
         H = pulsed(operators=operators)
         return ja.evolve(H, psi, times, observe=observe, checkpoint=tmp_path)
@@ -149,18 +157,22 @@ def test_a_run_goes_on_with_another_number_of_devices(tmp_path):
     with pytest.raises(ValueError, match="another `observe`"):
         run([5.25, 7], 2, site=3)
     exact = piece_by_piece([(T, 5), (T + V, 0.5), (T, 1.5)], PAIR)
-    assert np.linalg.norm(run([5.25, 7], 2).observed[1][1] - exact) < 1e-8
+    with pytest.warns(UserWarning, match="`observe` was checked .* not in full"):
+        resumed = run([5.25, 7], 2)
+    assert np.linalg.norm(resumed.observed[1][1] - exact) < 1e-8
 
 
 def test_other_software_may_trace_another_program(tmp_path, monkeypatch):
     ja.evolve(pulsed(), PAIR, [10], checkpoint=tmp_path)
     monkeypatch.setattr(recognition, "_software", lambda: "a later release")
     monkeypatch.setattr(recognition, "_drive_program", lambda job: {"operations": "other"})
-    assert_refused(tmp_path, "end is 5.5 there and 5.50001 here", pulsed(end=5.50001), PAIR, [10])
-    with pytest.warns(UserWarning, match="not in full"):
-        ja.evolve(pulsed(), PAIR, [10], checkpoint=tmp_path)
+    assert_refused(tmp_path, r"another H\(t\).*at t = 5\.", pulsed(5.0), PAIR, [10])
+    for end in (5.5, 5.50001):  # no sampled time lies between these
+        with pytest.warns(UserWarning, match="checked at 64 times and not in full"):
+            ja.evolve(pulsed(end=end), PAIR, [10], checkpoint=tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:.*`observe` was checked on one random state")
 @pytest.mark.parametrize("way", ["chebyshev", "krylov", "imaginary", "driven"])
 def test_a_finished_run_goes_on_to_later_times(tmp_path, way):
     H = (lambda t: STATIC + jnp.sin(t) * DRIVE) if way == "driven" else STATIC
