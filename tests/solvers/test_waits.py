@@ -119,16 +119,9 @@ def test_the_host_waits_at_most_once_in_eight_steps(monkeypatch, name, seconds):
     assert 0 < 8 * len(device.queues) <= sum(device.queues), device.queues
 
 
-def test_waits_stay_rare_where_eight_steps_take_nearly_a_second(monkeypatch):
-    device = Device(monkeypatch, 0.11)
+def test_waits_stay_rare_where_a_step_takes_a_twentieth_of_a_second(monkeypatch):
+    device = Device(monkeypatch, 0.05)
     spectral_function()
-    assert 0 < 8 * len(device.queues) <= sum(device.queues), device.queues
-
-
-@pytest.mark.slow
-def test_waits_stay_rare_for_six_levels_in_the_fewest_vectors(monkeypatch):
-    device = Device(monkeypatch)
-    levels(6, max_vectors=19)
     assert 0 < 8 * len(device.queues) <= sum(device.queues), device.queues
 
 

@@ -147,8 +147,9 @@ class ThickRestart:
         error, allowed = float(self.scales.epsilon) * norm, 0.0
         if self.exclusion is not None:  # a locked state's residual adds to its overlap
             error, allowed = error + self.goal, _LARGEST_LOCKED_OVERLAP
-        elif norm and not len(self.locked):
-            # Orthogonalising discards overlap × β, and the residuals must not show that.
+        elif norm and not len(self.locked) and row + 1 < self.rows:
+            # Orthogonalising discards overlap × β, and the residuals must not show that. The vector
+            # after the last row outlives a restart, and is always orthogonalised.
             allowed = min(self.goal / (4 * norm), _LARGEST_OVERLAP)
         limits = np.array([norm / lanczos.unit, error / lanczos.unit, allowed], self.basis.dtype)
         lanczos.advance()
@@ -190,6 +191,13 @@ class ThickRestart:
         if self._out_of_matvecs:
             self._finish(complete=False)
 
+    def _margin(self, residual: float) -> float:
+        """How far apart two copies of a level may be found, if they have that residual."""
+        norm = float(self.scales.norm)
+        return min(
+            max(residual, _TIE_EPS * float(self.scales.epsilon) * norm), self.task.tol * norm
+        )
+
     def _lock_if_converged(
         self, values: np.ndarray, vectors: np.ndarray, couplings: np.ndarray
     ) -> bool:
@@ -197,7 +205,7 @@ class ThickRestart:
         first, self.scales = len(self.locked), self.scales.with_level(np.abs(values).max())
         lowest = np.sort(np.concatenate([self.locked, values]))[: self.k]
         norm, goal = float(self.scales.norm), float(self.scales.goal(np.abs(lowest).max()))
-        margin = min(max(goal, _TIE_EPS * float(self.scales.epsilon) * norm), self.task.tol * norm)
+        margin = self._margin(goal)
         # The residual of each locked state adds to those of the later ones.
         self.goal = goal = goal / (2 * math.sqrt(self.k))
         # The Ritz values that belong among the lowest k. In a tie the locked level stays.
@@ -218,7 +226,8 @@ class ThickRestart:
         elif self._out_of_matvecs:
             self._finish(complete=False)
         elif full and wanted == belong:
-            self.exclusion = Exclusion(float(values[values < below][-1]), self.matvecs)
+            # A level that rounding puts just above the ceiling would be ruled out in the end.
+            self.exclusion = Exclusion(float(values[values < below][-1]) + margin, self.matvecs)
         return True
 
     def _exclude(self, pairs: list[tuple[float, float]], exclusion: Exclusion) -> None:
@@ -358,7 +367,7 @@ class ThickRestart:
         """Version 1 stored the next `vector`, normalised, and in an exclusion `previous` too."""
         if old := data.get("exclusion"):
             numbers = (
-                old["ceiling"],
+                old["ceiling"] + self._margin(self.goal),
                 old["steps_left"],
                 old["pivots"][0],
                 old["beta"],

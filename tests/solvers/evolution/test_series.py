@@ -124,7 +124,8 @@ def test_a_constant_drive_takes_as_many_products_as_the_eager_series(end):
     assert_cheap(run.matvecs, ja.evolve(STATIC, PSI, [end]))
 
 
-def test_a_constant_drive_takes_as_many_products_for_many_times():
+def test_a_constant_drive_takes_as_many_products_for_many_times(monkeypatch):
+    monkeypatch.setattr(chebyshev, "MOST_SUMS", 1)  # a Magnus step ends at each time
     run = ja.evolve(constant_drive(STATIC), PSI, times := evenly(50, 12), tol=1e-10)
     assert_states(run, dense_evolution(A, PSI, times), 1e-10)
     assert_cheap(run.matvecs, ja.evolve(STATIC, PSI, times))
@@ -133,7 +134,7 @@ def test_a_constant_drive_takes_as_many_products_for_many_times():
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 10])
 @pytest.mark.parametrize("route", ["jit", "grad", "drive"])
-def test_anyons_with_a_loose_norm_bound_take_as_many_products(route, count):
+def test_anyons_with_a_loose_norm_bound_take_as_many_products(route, count, monkeypatch):
     basis = ja.Basis(ja.models.fibonacci(), ja.lattices.square(4, 3), 4)
     H = ja.hopping(basis) + ja.interaction(basis, lambda r: 4 / r**3)
     psi, times = random_state(basis.dim), evenly(10, count)
@@ -144,6 +145,7 @@ def test_anyons_with_a_loose_norm_bound_take_as_many_products(route, count):
     elif route == "jit":
         run = compiled(H, psi, times)
     else:
+        monkeypatch.setattr(chebyshev, "MOST_SUMS", 1)
         run = ja.evolve(constant_drive(H), psi, times, tol=1e-10)
     assert_states(run, exact, 1e-10)
     assert_cheap(run.matvecs, ja.evolve(H, psi, times))
