@@ -52,8 +52,8 @@ class Scalars(NamedTuple):
     def initial(cls, H: LinearMap) -> Self:
         """For a previous vector of zero, and a current one of length 1. Traceable."""
         real, xp = np.finfo(H.space.dtype), numpy_for(bound := H.norm_bound())
-        exponent = xp.clip(xp.frexp(bound)[1], real.minexp + 1, real.maxexp - 3)
-        numbers = xp.ldexp(1.0, exponent), 1, 1, 0, np.zeros((HISTORY, 2))
+        size = xp.clip(xp.where(bound == 0, 1, bound), 4 * real.tiny, real.max / 16)
+        numbers = 2.0 ** xp.ceil(xp.log2(size)), 1, 1, 0, np.zeros((HISTORY, 2))
         return cls(*(xp.asarray(number, real.dtype) for number in numbers))
 
     def with_step(self, alpha: jax.Array, beta: jax.Array) -> Self:

@@ -216,10 +216,12 @@ def pairs(H, psi):
 
 @public_call
 def products(H, psi):
-    """The check that a sum of products is Hermitian, and the product with it."""
+    """A sum of products. Its tables are closed over, as in `pairs`."""
     basis, space = H.basis, linear_map(H).space
     options = {"momentum": (1, 0), "dtype": H.dtype, "devices": space.layout.devices.parts}
     fewer = ja.Basis(basis.model, basis.lattice, space.system.n_anyons - 2, **options)
     B = ja.pair_creation(fewer, basis)
-    operator = B @ B.adjoint() + H @ (H + 2)
-    jax.jit(lambda psi: ja.expectation(operator, psi)).lower(psi)
+    operator = linear_map(B @ B.adjoint() + H @ (H + 2))
+    # The guard's own figure for a product, which holds vectors between its factors.
+    operator.budget().require(2 + operator.kernel().temporaries(jax.default_backend()), "A product")
+    jax.jit(lambda vector: operator.kernel().apply(vector)).lower(space.embed(psi))

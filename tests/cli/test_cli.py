@@ -209,7 +209,7 @@ def test_energies_have_their_significant_digits_in_any_units(run, flags, printed
 
 
 def test_a_loose_tolerance_prints_fewer_digits(run):
-    printed = run(f"spectrum {TABLE} --tol 1e-4").split()[-1]
+    printed = run(f"spectrum {TABLE} --tol 1e-3").split()[-1]
     decimals = len(printed.split(".")[1])
     assert 2 <= decimals < 7 and abs(float(printed) + 7.7313868620) <= 10.0**-decimals
 

@@ -67,7 +67,7 @@ def test_the_map_for_contributors_has_every_folder_in_order():
     assert {path.parent.name for path in package.glob("*/__init__.py")} == set(LAYERS)
     assert {path.stem for path in package.glob("*.py")} == {"__init__", "__main__", "_version"}
     for name in re.findall(r"`([\w/]+\.(?:py|h|cc))`", page):
-        assert any(ROOT.glob(f"[jt]*/**/{name}")), name
+        assert (ROOT / name).exists() or any(ROOT.glob(f"[jt]*/**/{name}")), name
 
 
 def test_every_public_name_is_in_the_reference():

@@ -59,7 +59,7 @@ def ground_energy(
         None if max_matvecs is None else integer("max_matvecs", max_matvecs, 1),
     )
     energy = _energy(settings, operator)
-    return valid * energy if is_traced(valid) else energy
+    return energy * valid if is_traced(valid) else energy
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
