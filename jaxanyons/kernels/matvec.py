@@ -26,8 +26,9 @@ from .tiles import add_by_tiles
 
 # A `Table` of hops, or for a diagonal term an array (k, rows).
 TermTable = Table | jax.Array
-# The numbers in the small buffers of a TPU program, whatever its size.
-_TPU_SCRATCH = 2**21
+# The numbers in the small buffers of a TPU program, whatever its size. The gradient of `evolve`
+# has the most, about 30 MB.
+_TPU_SCRATCH = 2**22
 
 
 class Action(Protocol):
