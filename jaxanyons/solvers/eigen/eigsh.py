@@ -14,6 +14,7 @@ from ...interface.protocols import LinearMap, OperatorLike, linear_map
 from ...interface.results import Eigenpairs
 from ...interface.states import checked_state, stacked
 from ...runtime import memory
+from ...runtime.forks import require_jax
 from ...runtime.progress import progress_bar
 from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from ...storage.signals import Interrupted
@@ -205,6 +206,7 @@ def solve_densely(H: LinearMap, task: Task) -> Eigenpairs | None:
 
 
 def new_search(H: LinearMap, task: Task) -> Search:
+    require_jax()
     return two_pass.TwoPass(H, task) if task.k == 1 else thick_restart.ThickRestart(H, task)
 
 
