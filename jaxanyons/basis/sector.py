@@ -1,7 +1,7 @@
 """One momentum sector of a system: what a `Basis` wraps, and the solvers' `VectorSpace`."""
 
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Self, TypeVar
 
 import jax
@@ -195,7 +195,9 @@ class Sector:
     def from_stored(self, stored: np.ndarray, layout: Mapping[str, np.ndarray]) -> jax.Array:
         return self.embed(flat.from_stored(self.rows, self.momentum, stored, layout))
 
-    def from_first_release(self, states: np.ndarray) -> np.ndarray:
+    def from_first_release(
+        self, states: np.ndarray, examples: Sequence[tuple[np.ndarray, np.ndarray]]
+    ) -> np.ndarray:
         if not has_path_rows(self.system) or self.momentum is None:
             return states
         old = self.rows.cached("by configuration", lambda: ConfigurationRows(self.system))
@@ -204,7 +206,13 @@ class Sector:
             stored = flat.to_stored(old, self.momentum, state)
             return flat.from_stored(self.rows, self.momentum, stored, self.stored_layout())
 
-        return np.apply_along_axis(reordered, -1, states)
+        # LAPACK chose the signs of the old basis, and chooses others on other machines.
+        flipped = np.zeros(self.dim, bool)
+        for then, now in examples:
+            rounding = 100 * np.finfo(self.dtype).eps * np.linalg.norm(now)
+            flipped |= (reordered(then).conj() * now).real < -(rounding**2)
+        states = np.apply_along_axis(reordered, -1, states)
+        return np.where(flipped, -states, states)
 
     def __str__(self) -> str:
         system, parts, momentum = self.system, self.layout.devices.parts, self.arrays.momentum

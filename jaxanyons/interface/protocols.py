@@ -89,8 +89,13 @@ class VectorSpace(Protocol):
     def from_stored(self, stored: np.ndarray, layout: Mapping[str, np.ndarray]) -> jax.Array:
         """Stored, by this or an earlier release, to working."""
 
-    def from_first_release(self, states: np.ndarray) -> np.ndarray:
-        """Flat states (.., dim) in the order of release 0.1.0, in today's. `evolve` keeps such."""
+    def from_first_release(
+        self, states: np.ndarray, examples: Sequence[tuple[np.ndarray, np.ndarray]]
+    ) -> np.ndarray:
+        """Flat states (.., dim) in the basis of release 0.1.0, in today's. `evolve` keeps such.
+
+        Each of the `examples` is one state of the same file, in the old basis and in today's.
+        """
 
 
 class LinearMap(Protocol):

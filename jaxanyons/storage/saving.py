@@ -1,6 +1,7 @@
 """Saving and loading states and the solvers' results."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -169,8 +170,8 @@ def _unpack(
             results[momentum] = result("eigsh", sector["fields"], block)
         return results
     require_system(space)
-    if kind == "evolve" and space is not None and header["package_version"] == "0.1.0":
-        return _with_states_reordered(result(kind, content, space), space)
+    if kind == "evolve" and space is not None:
+        return _with_kept_states(path, result(kind, content, space), space, header)
     if kind in _RESULTS:
         return result(kind, content, space)
     if kind != "state":
@@ -180,13 +181,28 @@ def _unpack(
     return _tree(content, arrays, space)
 
 
-def _with_states_reordered(run: Evolution, space: VectorSpace) -> Evolution:
+def _with_kept_states(
+    path: str, run: Evolution, space: VectorSpace, header: Mapping[str, Json]
+) -> Evolution:
     """States that `evolve` kept are plain arrays in a file. They end with `state`, if they are."""
-    if not isinstance(run.observed, np.ndarray) or run.observed.shape[1:] != (space.dim,):
+    kept = run.observed
+    could_be_states = isinstance(kept, np.ndarray) and kept.size and kept.shape[1:] == (space.dim,)
+    if not could_be_states or run.state is None:
         return run
-    kept = space.from_first_release(run.observed)
-    are_states = np.linalg.norm(kept[-1] - run.state) < 1e-4 * np.linalg.norm(run.state)
-    return dataclasses.replace(run, observed=kept) if are_states else run
+    state = np.asarray(run.state)
+    if header["package_version"] == "0.1.0":
+        kept = space.from_first_release(kept, [(kept[-1], state)])
+    size = np.linalg.norm(state)
+    if np.linalg.norm(kept[-1] - state) <= 1e-4 * size:
+        return dataclasses.replace(run, observed=kept)
+    if np.iscomplexobj(kept) and abs(np.linalg.norm(kept[-1]) - size) < 1e-4 * size:
+        warnings.warn(
+            f"if `observed` in {path} holds states, they are in another machine's basis: the last "
+            "one differs from `state`, which is right. Load the file where it was written, and "
+            "move the states with save(path, run.observed, basis).",
+            stacklevel=4,
+        )
+    return run
 
 
 def _tree(node: Json, arrays: Mapping[str, np.ndarray], space: VectorSpace | None) -> Any:

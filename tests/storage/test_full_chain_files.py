@@ -15,9 +15,17 @@ from jaxanyons.basis import path_rows
 FILES = DATA / "formats" / "v1-chain"
 
 
-@pytest.fixture
-def H(monkeypatch):
+@pytest.fixture(params=[None, 0, 1], ids=["this LAPACK", "other signs", "yet other signs"])
+def H(request, monkeypatch):
     gc.collect()
+    eigh, random = np.linalg.eigh, np.random.default_rng(request.param)
+
+    def with_random_signs(matrix):
+        values, vectors = eigh(matrix)
+        return values, vectors * random.choice([-1, 1], values.shape)[..., None, :]
+
+    if request.param is not None:
+        monkeypatch.setattr(np.linalg, "eigh", with_random_signs)
     monkeypatch.setattr(path_rows, "LEAST_FUSION_DIM", 0)
     basis = ja.Basis(ja.models.fibonacci(), ja.lattices.chain(10), 10, momentum=3)
     assert isinstance(basis.__vector_space__().rows, path_rows.PathRows)
@@ -40,3 +48,11 @@ def test_a_checkpoint_goes_on(H, tmp_path):
 
 def test_a_saved_run_opens(H):
     assert_exact(ja.load(FILES / "evolve.npz", H), H)
+
+
+def test_an_amplitude_that_is_only_rounding_decides_no_sign(H):
+    space, ones = H.basis.__vector_space__(), np.ones(H.basis.dim, complex)
+    then = np.append(1, 1e-17 * ones[1:])
+    expected, now = space.from_first_release(np.stack([ones, then]), [])
+    now = np.where(abs(now) < 0.5, -now, now)
+    np.testing.assert_array_equal(space.from_first_release(ones, [(then, now)]), expected)

@@ -150,7 +150,7 @@ class ToyOperator:
     def to_stored(self, vector):
         return np.asarray(vector)[self._places]
 
-    def from_first_release(self, states):
+    def from_first_release(self, states, examples):
         return states
 
     def from_stored(self, stored, layout):

@@ -135,8 +135,7 @@ class Saves:
         if self._version_1 is not None:
             data = {**data, **self._version_1_data(self._version_1, len(data["filled"]))}
             if job.observe is None and data["sample_0"].shape == job.psi.shape:
-                reorder = job.operator.space.from_first_release
-                data |= {name: reorder(data[name]) for name in ("sample_0", "observed_0")}
+                data |= self._kept_states_of_version_1(vectors, data)
         if job.drive is not None:
             self._checkpoint.require_same(
                 "H(t)", partial(recognition.drive_difference, job, data["H(t)"])
@@ -172,6 +171,16 @@ class Saves:
         probes = recognition.probe_times(times.min(initial=0), times.max(initial=0), 16)
         return {"times": times, "H(t)": {"times": probes, "terms": arguments.get("H(t)")}}
 
+    def _kept_states_of_version_1(
+        self, vectors: _Readers, data: Mapping[str, Any]
+    ) -> dict[str, np.ndarray]:
+        """Its `sample_0` and `observed_0`, in today's basis."""
+        space = self._job.operator.space
+        held = [(data["sample_0"], "initial")]
+        held += [(data["observed_0"][row], name) for row, name in _rows_held(data)]
+        examples = [(then, np.asarray(space.extract(vectors[name]()))) for then, name in held]
+        return {k: space.from_first_release(data[k], examples) for k in ("sample_0", "observed_0")}
+
     def _rows_reached(self, data: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The places among this call's times that the saved run has reached, and among its own."""
         old, new, t0 = data["times"], np.asarray(self._job.times), float(self._job.t0)
@@ -202,9 +211,8 @@ class Saves:
 
         if self._version_1 is not None:  # it has no probe, but some states and their observations
             compare(_numbered(data, "sample"), job.initial())
-            for name, time in (("current", data["time"]), ("final", data["times"][-1])):
-                for row in np.flatnonzero(data["filled"] & (data["times"] == time))[:1]:
-                    compare([stack[row] for stack in stacks], vectors[name]())
+            for row, name in _rows_held(data):
+                compare([stack[row] for stack in stacks], vectors[name]())
         elif data["observes"] != self._name:
             self._refuse("`observe`", f"it is {data['observes']} there and {self._name} here")
         elif self._name == "a function":
@@ -217,6 +225,15 @@ class Saves:
             compare(_numbered(data, "sample"), vectors["probe"]())
         else:
             self._sample = self._observed(observations, job.initial())
+
+
+def _rows_held(data: Mapping[str, Any]) -> list[tuple[int, str]]:
+    """The observations of version 1 whose state it holds too: their row, and the vector's name."""
+    return [
+        (row, name)
+        for name, time in (("current", data["time"]), ("final", data["times"][-1]))
+        for row in np.flatnonzero(data["filled"] & (data["times"] == time))[:1].tolist()
+    ]
 
 
 def _numbered(data: Mapping[str, Any], prefix: str) -> list[np.ndarray]:
