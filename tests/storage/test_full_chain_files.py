@@ -46,6 +46,14 @@ def test_a_checkpoint_goes_on(H, tmp_path):
     assert_exact(ja.evolve(H, start(H.basis), [0.0, 1.0, 2.0], checkpoint=folder), H)
 
 
+def test_later_states_give_the_signs_where_the_start_is_zero(H, tmp_path):
+    folder = shutil.copytree(FILES / "start-with-zeros", tmp_path / "run")
+    psi = np.asarray(H.basis.product_state(range(10), np.eye(123)[7]))
+    run = ja.evolve(H, psi, [0.0, 1.0, 2.0], checkpoint=folder)
+    exact = [expm(-1j * time * dense(H)) @ psi for time in run.times]
+    np.testing.assert_allclose(run.observed, exact, rtol=0, atol=1e-9)
+
+
 def test_a_saved_run_opens(H):
     assert_exact(ja.load(FILES / "evolve.npz", H), H)
 
