@@ -17,8 +17,8 @@ from ..common.types import Charge, Numbers
 from ..fusion.paths import count_paths
 from ..interface.states import checked_state
 from ..kernels.matvec import Matvec
-from ..models.access import topological_part
-from ..operators.maps.creation import Creation, antiparticle, cell_wave, require_ordinary
+from ..models.access import antiparticle, topological_part
+from ..operators.maps.creation import Creation, cell_wave, require_ordinary
 from ..operators.operator import single_term, terms_of
 from ..runtime import memory
 from ..runtime.forks import require_jax

@@ -33,6 +33,19 @@ def sector_name(momentum: Momentum | None) -> str:
     return "real space" if momentum is None else f"({momentum[0]}, {momentum[1]})"
 
 
+def sector_table(
+    heading: Sequence[str], rows: Sequence[Sequence[object]], sources: Sequence[Momentum | None]
+) -> str:
+    """A `table` whose last column, if any sector is a copy, says of which."""
+    if not any(sources):
+        return table(heading, rows)
+    lines = [
+        [*row, *[""] * (len(heading) - len(row)), sector_name(source) if source else ""]
+        for row, source in zip(rows, sources, strict=True)
+    ]
+    return table([*heading, "copied from"], lines)
+
+
 def report(
     arguments: argparse.Namespace, system: System, data: Mapping[str, object], text: str
 ) -> None:
@@ -44,11 +57,19 @@ def report(
 
 
 def by_sector(
-    momenta: Sequence[Momentum | None], dims: Sequence[int], **rows: Sequence[np.ndarray]
+    momenta: Sequence[Momentum | None],
+    dims: Sequence[int],
+    sources: Sequence[Momentum | None],
+    **rows: Sequence[np.ndarray],
 ) -> dict[str, np.ndarray]:
-    """Arrays with a row for each sector, padded with NaN. A momentum of None is -1."""
+    """Arrays with a row for each sector, padded with NaN. A momentum of None is -1.
+
+    `copied_from` has the row of each sector's source, or -1 if it was solved itself.
+    """
     numbers = [[-1 if n is None else n for n in momentum or (None, None)] for momentum in momenta]
     arrays = {"momenta": np.array(numbers), "dims": np.array(dims)}
+    places = {momentum: i for i, momentum in enumerate(momenta)}
+    arrays["copied_from"] = np.array([places[source] if source else -1 for source in sources])
     for name, values in rows.items():
         arrays[name] = np.full((len(values), max(map(len, values))), np.nan)
         for row, sector in zip(arrays[name], values, strict=True):

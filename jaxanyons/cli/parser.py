@@ -151,6 +151,9 @@ def _run_flags(parser: argparse.ArgumentParser, command: str) -> None:
         add("--steps", type=int, metavar="N", help="intervals between outputs (default 50)")
         add("--times", type=values.numbers, metavar="T1,T2,..", help="the output times themselves")
         add("--imaginary", action="store_true", help="evolve in imaginary time")
+    else:
+        every = "solve every sector, even those that a rotation or a mirror makes equal"
+        add("--no-symmetry", action="store_true", help=every)
     if command == "levels":
         how = "count a degenerate level once (the default), or keep its zero gaps"
         add("--degenerate", choices=("merge", "keep"), default="merge", help=how)

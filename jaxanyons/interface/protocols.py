@@ -134,6 +134,9 @@ class LinearMap(Protocol):
     def in_sector(self, momentum: MomentumLike, device: jax.Device | None = None) -> "LinearMap":
         """The same terms in another sector, on the same tables; optionally on another device."""
 
+    def equal_sectors(self, momenta: Sequence[Momentum]) -> dict[Momentum, Momentum]:
+        """For each sector, the first of `momenta` that a symmetry gives the same spectrum."""
+
     def describe(self) -> dict[str, Json]:
         """What identifies the terms and their couplings in a stored file."""
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..common.digits import energy_texts
-from ..common.types import Array
+from ..common.types import Array, Momentum
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -19,13 +19,16 @@ class Eigenpairs:
         energies: NumPy array of shape (k,).
         states: (k, dim) with orthonormal rows, or None. From several devices, a NumPy array.
         residuals: ‖Hψ - Eψ‖ of each state, shape (k,). A level of H is at least this near to E.
+            For one level without its state, it may be an upper estimate.
         matvecs: how many products with H it took.
+        copied_from: in a `sweep`, the sector that was solved in place of this one, or None.
     """
 
     energies: np.ndarray
     states: Any
     residuals: np.ndarray
     matvecs: int
+    copied_from: Momentum | None = None
 
     def __repr__(self) -> str:
         texts = energy_texts(self.energies, self.residuals.max(initial=0))
@@ -34,10 +37,11 @@ class Eigenpairs:
             np.array(plain), separator=", ", prefix=12 * " ", formatter={"all": str}
         )
         states = None if self.states is None else f"{self.states.dtype}{list(self.states.shape)}"
+        copied = "" if self.copied_from is None else f"  copied from {self.copied_from}\n"
         return (
             f"Eigenpairs(\n  energies  {energies}\n  states    {states}\n"
             f"  residuals at most {self.residuals.max(initial=0):.1e}\n"
-            f"  matvecs   {self.matvecs}\n)"
+            f"  matvecs   {self.matvecs}\n{copied})"
         )
 
 

@@ -24,6 +24,11 @@ def charge_index(model: AnyonModel, charge: object) -> int:
     return model._index(charge)
 
 
+def antiparticle(model: AnyonModel, charge: int) -> int:
+    """The charge with which it can fuse to the vacuum."""
+    return int(model.fusion_rules[charge, :, 0].argmax())
+
+
 def topological_part(model: AnyonModel) -> tuple[AnyonModel, np.ndarray]:
     """The model whose charges label fusion paths, and each charge's index in it.
 

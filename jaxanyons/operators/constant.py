@@ -7,6 +7,7 @@ import numpy as np
 from ..basis.rows import Rows
 from ..basis.system import System
 from ..common.types import Array
+from .supports import Supports, on_sites
 from .term import DiagonalTerm
 
 
@@ -19,6 +20,9 @@ class Constant(DiagonalTerm):
 
     def norm_bound(self, rows: Rows) -> float:
         return 1
+
+    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
+        return [on_sites(system, self, couplings)]
 
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
         return np.ones((1, sites.shape[1]), np.int8)

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
@@ -14,11 +14,13 @@ from scipy import sparse
 from ..arrays.traced import is_traced, numpy_for, product, provided
 from ..basis import sizes
 from ..basis.sector import Sector
-from ..common.types import Array, Json, MomentumLike
+from ..common.types import Array, Json, Momentum, MomentumLike
 from ..interface.protocols import LinearMap
 from ..kernels.polynomial import PolynomialMatvec
 from ..runtime import memory
 from .constant import Constant
+from .supports import Supports, on_sites
+from .symmetry import equal_sectors
 from .term_sum import TermSum, checked_couplings, if_same_bases, require_one_basis
 
 # What rounding may leave in an entry of (H - H†) ψ, in units of ε ‖H‖ and of the entries of ψ.
@@ -191,6 +193,17 @@ class Polynomial:
                 own = factor.source.momentum
 
         return Polynomial(Product(c, tuple(moved(factors))) for c, factors in self.products)
+
+    def supports(self) -> list[list[Supports] | None]:
+        """Those of every sum of terms among its factors. A coefficient counts as a constant."""
+        found: list[list[Supports] | None] = []
+        for coefficient, factors in self.products:
+            found.append([on_sites(self.space.system, Constant(), np.asarray(coefficient))])
+            found += [own for factor in factors for own in factor.supports()]
+        return found
+
+    def equal_sectors(self, momenta: Sequence[Momentum]) -> dict[Momentum, Momentum]:
+        return equal_sectors(self.space.system, self.supports(), momenta)
 
     def describe(self) -> dict[str, Json]:
         described: dict[str, Json] = {}

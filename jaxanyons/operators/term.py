@@ -21,6 +21,7 @@ from ..kernels.hops import HopLister
 from ..kernels.matvec import TermTable
 from ..kernels.path_hops import new_lister
 from ..kernels.table import Table, build_table
+from .supports import Supports
 
 # A function from ascending rows to their block of the matrix between path amplitudes.
 Blocks = Callable[[np.ndarray], sparse.csr_array]
@@ -47,6 +48,10 @@ class Term(abc.ABC):
     def adjoint(self, couplings: Array) -> Array:
         """The couplings of the adjoint. This is right where every O_i is Hermitian."""
         return couplings.conj()
+
+    def supports(self, system: System, couplings: np.ndarray) -> list[Supports] | None:
+        """Where it acts, to find its symmetries. With None it is taken to have none."""
+        return None
 
     def diagonal(self, couplings: Array, table: Array) -> Array:
         raise NotImplementedError(f"{self} is not diagonal")

@@ -1,6 +1,6 @@
 """A sum of terms: what an `Operator` with no products wraps, and a `LinearMap` for solvers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol, Self
 
@@ -11,7 +11,7 @@ from scipy import sparse
 from ..arrays.traced import is_traced, nearly_equal, numpy_for, product, provided
 from ..basis import sizes
 from ..basis.sector import Sector
-from ..common.types import Array, Json, MomentumLike
+from ..common.types import Array, Json, Momentum, MomentumLike
 from ..interface.protocols import LinearMap
 from ..kernels.export import to_csr
 from ..kernels.matvec import Matvec, Sides, TermTable
@@ -19,6 +19,8 @@ from ..runtime.forks import require_jax
 from ..runtime.memory import Budget
 from ..runtime.x64 import require_precision, require_unrounded
 from .constant import Constant
+from .supports import Supports
+from .symmetry import equal_sectors
 from .term import Term
 
 
@@ -215,6 +217,18 @@ class TermSum:
                 self._more_anyons.rows.cached(key, partial(jax.device_put, table, device)),
             )
         return TermSum(jax.device_put(space, device), parts, jax.device_put(source, device))
+
+    def supports(self) -> list[list[Supports] | None]:
+        """Where its terms act, as a list of one sum. That is None if some term does not say."""
+        found: list[Supports] = []
+        for term, couplings in self.couplings.items():
+            if (own := term.supports(self.space.system, np.asarray(couplings))) is None:
+                return [None]
+            found += own
+        return [found]
+
+    def equal_sectors(self, momenta: Sequence[Momentum]) -> dict[Momentum, Momentum]:
+        return equal_sectors(self.space.system, self.supports(), momenta)
 
     def describe(self) -> dict[str, Json]:
         """Each term's couplings, as real and imaginary parts in turn. This must never change."""

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..common.arguments import real
-from ..common.types import Json, PathLike
+from ..common.types import Json, Momentum, PathLike
 from ..interface.protocols import LinearMap
 from . import archive
 from .fingerprint import differences, term_differences
@@ -145,9 +145,12 @@ class Checkpoint:
         part = copy.copy(self)
         part._operator, part._saved_at = H, time.monotonic()
         if self._file is not None:
-            name = "_".join("open" if n is None else str(n) for n in H.space.momentum or ("all",))
-            part._file = self._file.with_name(f"sector_{name}.npz")
+            part._file = _sector_file(self._file, H.space.momentum)
         return part
+
+    def has_started(self, momentum: Momentum | None) -> bool:
+        """Whether a sweep's checkpoint holds something of that sector."""
+        return self._file is not None and _sector_file(self._file, momentum).exists()
 
     def _identity(self) -> dict[str, dict[str, Json]]:
         H = self._operator
@@ -264,6 +267,11 @@ class Checkpoint:
         if self._shared:
             self.due()  # all the processes stop together, or none
         self._signals.pass_on()
+
+
+def _sector_file(file: Path, momentum: Momentum | None) -> Path:
+    name = "_".join("open" if n is None else str(n) for n in momentum or ("all",))
+    return file.with_name(f"sector_{name}.npz")
 
 
 def _alias(vector: jax.Array) -> jax.Array:

@@ -48,14 +48,14 @@ def save(
         sectors: list[Json] = []
         for index, (momentum, result) in enumerate(value.items()):
             fields = packer.result("eigsh", result, space.in_sector(momentum), f"sector{index}/")
-            sectors.append({"momentum": momentum, "fields": fields})
+            sectors.append({"momentum": momentum, "fields": fields, **_origin(result)})
         kind, content, space = "sweep", sectors, space.in_sector(next(iter(value)))
     elif isinstance(value, Eigenpairs | Evolution):
         kind = "eigsh" if isinstance(value, Eigenpairs) else "evolve"
         content = packer.result(kind, value, space, "")
     else:
         kind, content = "state", packer.states(value, space, "", "state")
-    header = {"system": space.describe(), "content": content}
+    header = {"system": space.describe(), "content": content, **_origin(value)}
     if isinstance(basis, OperatorLike):
         header["terms"] = linear_map(basis).describe()
     write_once(target, kind, header, packer.arrays(), space.spans_processes)
@@ -81,6 +81,12 @@ def load(path: PathLike, basis: BasisLike | OperatorLike | None = None) -> Any:
             raise ValueError(f"{path} is corrupt: its header lacks {error}") from error
 
 
+def _origin(value: object) -> dict[str, Json]:
+    """This stands beside a result's fields, where earlier releases pass over it."""
+    source = value.copied_from if isinstance(value, Eigenpairs) else None
+    return {} if source is None else {"copied_from": list(source)}
+
+
 class _Packer:
     """Turns values into JSON that names arrays, and makes those arrays one by one afterwards."""
 
@@ -99,7 +105,7 @@ class _Packer:
             value = getattr(result, name)
             if name == _RESULTS[kind][1] and value is not None:
                 packed[name] = self.states(value, space, prefix, name)
-            else:
+            elif name != "copied_from":
                 packed[name] = self.tree(value, prefix + name)
         return packed
 
@@ -153,8 +159,13 @@ def _unpack(
         if found := differences(header["system"], space.describe(), of_order_one=True):
             raise ValueError(f"{path} belongs to another system than the basis: {found}")
 
-    def result(kind: str, fields: Mapping[str, Json], space: VectorSpace | None) -> Any:
-        return _RESULTS[kind][0](**{k: _tree(v, arrays, space) for k, v in fields.items()})
+    def result(
+        kind: str, fields: Mapping[str, Json], space: VectorSpace | None, beside: dict[str, Any]
+    ) -> Any:
+        values = {name: _tree(node, arrays, space) for name, node in fields.items()}
+        if "copied_from" in beside:
+            values["copied_from"] = tuple(beside["copied_from"])
+        return _RESULTS[kind][0](**values)
 
     if "content" not in header:
         require_system(space)
@@ -167,13 +178,13 @@ def _unpack(
             block = None if space is None else space.in_sector(momentum)
             if not results:
                 require_system(block)
-            results[momentum] = result("eigsh", sector["fields"], block)
+            results[momentum] = result("eigsh", sector["fields"], block, sector)
         return results
     require_system(space)
     if kind == "evolve" and space is not None:
-        return _with_kept_states(path, result(kind, content, space), space, header)
+        return _with_kept_states(path, result(kind, content, space, header), space, header)
     if kind in _RESULTS:
-        return result(kind, content, space)
+        return result(kind, content, space, header)
     if kind != "state":
         raise ValueError(f"{path} holds a {kind!r}, which this release does not know")
     if space is None:

@@ -19,6 +19,7 @@ from ...models.access import topological_part
 from ...operators.operator import Operator
 from ...runtime.progress import progress_bar
 from ...solvers.eigen.dense import all_levels
+from ...solvers.eigen.sweep import copied_sectors
 from ...storage.checkpoint import Checkpoint
 from .. import building, output, paths
 
@@ -40,28 +41,57 @@ def run(arguments: argparse.Namespace) -> None:
             f"level repulsion: choose one, like --ends {shlex.quote(mixed[0])}",
             stacklevel=1,
         )
-    spectra = _spectra(H, momenta, arguments.checkpoint)
+    spectra, sources = _spectra(H, momenta, not arguments.no_symmetry, arguments.checkpoint)
+    statistics = _statistics(momenta, spectra, sources, arguments.degenerate)
     sectors: list[dict[str, object]] = []
-    rows, statistics = [], {}
-    for momentum, energies in zip(momenta, spectra, strict=True):
+    rows, origins = [], []
+    for momentum, energies, source in zip(momenta, spectra, sources, strict=True):
         sector = {"momentum": momentum, "dim": len(energies), "energies": energies}
         sectors.append(sector | {"mean_ratio": None, "degeneracies": None, "ratios": []})
+        sectors[-1]["copied_from"] = source
+        if found := statistics.get(source or momentum):
+            sectors[-1] |= {"mean_ratio": found.mean, **dataclasses.asdict(found)}
+            name = output.sector_name(momentum)
+            rows.append([name, len(energies), f"{found.mean:.4f}", found.degeneracies])
+            origins.append(source)
+    text = output.sector_table(["momentum", "dim", "mean ratio", "degeneracies"], rows, origins)
+    pooled = np.concatenate([np.zeros(0), *(own.ratios for own in statistics.values())])
+    mean = float(pooled.mean()) if len(pooled) else None
+    if len(statistics) > 1:
+        text += (
+            f"\n\nThe {len(statistics)} sectors that were solved have {len(pooled):,} ratios, "
+            f"with the mean {mean:.4f}."
+        )
+    text += "\n\nPoisson gives 0.386, the GOE 0.531 and the GUE 0.600."
+    together = {"sectors": len(statistics), "ratios": len(pooled), "mean_ratio": mean}
+    output.report(arguments, system, {"sectors": sectors, "pooled": together}, text)
+    ratios = [np.asarray(sector["ratios"]) for sector in sectors]
+    dims = list(map(len, spectra))
+    arrays = output.by_sector(momenta, dims, sources, energies=spectra, ratios=ratios)
+    arrays["pooled_ratios"] = pooled
+    output.write(
+        arguments, H, arrays, lambda figure: _draw(figure, statistics, sources.count(None))
+    )
+
+
+def _statistics(
+    momenta: Sequence[Momentum | None],
+    spectra: Sequence[np.ndarray],
+    sources: Sequence[Momentum | None],
+    degenerate: str,
+) -> dict[Momentum | None, GapRatios]:
+    """Of each sector that has enough levels. A copy is no new data, and is left out."""
+    statistics = {}
+    for momentum, energies, source in zip(momenta, spectra, sources, strict=True):
+        if source is not None:
+            continue
         try:
-            statistics[momentum] = found = gap_ratios(energies, degenerate=arguments.degenerate)
+            statistics[momentum] = gap_ratios(energies, degenerate=degenerate)
         except ValueError as error:  # too few levels, which should not cost the other sectors
             if len(momenta) == 1:
                 raise
             warnings.warn(f"in sector {momentum}, {error}", stacklevel=1)
-            continue
-        sectors[-1] |= {"mean_ratio": found.mean, **dataclasses.asdict(found)}
-        name = output.sector_name(momentum)
-        rows.append([name, len(energies), f"{found.mean:.4f}", found.degeneracies])
-    text = output.table(["momentum", "dim", "mean ratio", "degeneracies"], rows)
-    text += "\n\nPoisson gives 0.386, the GOE 0.531 and the GUE 0.600."
-    output.report(arguments, system, {"sectors": sectors}, text)
-    ratios = [statistics[k].ratios if k in statistics else np.zeros(0) for k in momenta]
-    arrays = output.by_sector(momenta, list(map(len, spectra)), energies=spectra, ratios=ratios)
-    output.write(arguments, H, arrays, lambda figure: _draw(figure, statistics, len(momenta)))
+    return statistics
 
 
 def _unresolved(system: System) -> list[int]:
@@ -79,25 +109,32 @@ def _mixed_ends(system: System) -> list[str]:
 
 
 def _spectra(
-    H: Operator, momenta: Sequence[Momentum | None], checkpoint: PathLike | None
-) -> list[np.ndarray]:
-    """Every level of each sector. A checkpoint keeps the sectors that are finished."""
-    operator, spectra = linear_map(H), []
+    H: Operator, momenta: Sequence[Momentum | None], symmetry: bool, checkpoint: PathLike | None
+) -> tuple[list[np.ndarray], list[Momentum | None]]:
+    """Every level of each sector, and the sector that it is copied from, if any.
+
+    A checkpoint keeps the sectors that are finished.
+    """
+    operator, spectra = linear_map(H), {}
     # One sector stands for the system, so that a run resumes with any other list of momenta.
     whole = operator if momenta[0] is None else operator.in_sector(operator.space.momenta()[0])
-    saves = Checkpoint(checkpoint, whole, {"solver": "levels"})
-    with saves, progress_bar("sectors", len(momenta)) as bar:
+    with Checkpoint(checkpoint, whole, {"solver": "levels"}) as saves:
+        resolved = [momentum for momentum in momenta if momentum is not None]
+        copies = copied_sectors(operator, resolved, saves) if symmetry and resolved else {}
+        solved = [momentum for momentum in momenta if momentum not in copies]
         saves.save({}, {})
-        for momentum in momenta:
-            block = operator.in_sector(momentum)
-            part = saves.sector(block)
-            if (saved := part.restore()) is None:
-                spectra.append(all_levels(block))
-                part.save({}, {"energies": spectra[-1]})
-            else:
-                spectra.append(saved[1]["energies"])
-            bar.update()
-    return spectra
+        with progress_bar("sectors", len(solved)) as bar:
+            for momentum in solved:
+                block = operator.in_sector(momentum)
+                part = saves.sector(block)
+                if (saved := part.restore()) is None:
+                    spectra[momentum] = all_levels(block)
+                    part.save({}, {"energies": spectra[momentum]})
+                else:
+                    spectra[momentum] = saved[1]["energies"]
+                bar.update()
+    sources = [momentum and copies.get(momentum) for momentum in momenta]
+    return [spectra[source or k] for k, source in zip(momenta, sources, strict=True)], sources
 
 
 def _draw(figure: "Figure", statistics: Mapping[Momentum | None, GapRatios], panels: int) -> None:

@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from ...basis.basis import system_of
+from ...basis.basis import sector_of, system_of
 from ...common.digits import energy_texts
 from ...interface.protocols import linear_map
 from ...solvers.eigen.eigsh import eigsh
@@ -22,9 +22,10 @@ def run(arguments: argparse.Namespace) -> None:
     if len(momenta) == 1:
         results = [eigsh(H, arguments.levels, **options)]
     else:
-        results = list(sweep(H, arguments.levels, momenta=momenta, **options).values())
-    operator = linear_map(H)
-    dims = [operator.space.in_sector(momentum).dim for momentum in momenta]
+        options |= {"momenta": momenta, "symmetry": not arguments.no_symmetry}
+        results = list(sweep(H, arguments.levels, **options).values())
+    operator, sources = linear_map(H), [r.copied_from for r in results]
+    dims = [sector_of(H.basis).rows.dim(momentum) for momentum in momenta]
     energies, residuals = [r.energies for r in results], [r.residuals for r in results]
     texts = iter(
         energy_texts(
@@ -35,10 +36,12 @@ def run(arguments: argparse.Namespace) -> None:
         )
     )
     sectors, rows = [], []
-    for momentum, dim, found, misfits in zip(momenta, dims, energies, residuals, strict=True):
-        sectors.append({"momentum": momentum, "dim": dim, "energies": found, "residuals": misfits})
-        rows.append([output.sector_name(momentum), dim, *(next(texts) for _ in found)])
+    for momentum, dim, result in zip(momenta, dims, results, strict=True):
+        fields = {name: getattr(result, name) for name in ("energies", "residuals", "copied_from")}
+        sectors.append({"momentum": momentum, "dim": dim, **fields})
+        rows.append([output.sector_name(momentum), dim, *(next(texts) for _ in result.energies)])
     heading = ["momentum", "dim", *(f"E{i}" for i in range(max(map(len, energies))))]
-    output.report(arguments, system_of(H.basis), {"sectors": sectors}, output.table(heading, rows))
-    arrays = output.by_sector(momenta, dims, energies=energies, residuals=residuals)
+    text = output.sector_table(heading, rows, sources)
+    output.report(arguments, system_of(H.basis), {"sectors": sectors}, text)
+    arrays = output.by_sector(momenta, dims, sources, energies=energies, residuals=residuals)
     output.write(arguments, H, arrays)

@@ -17,7 +17,7 @@ from ...kernels.export import hop_block
 from ...kernels.map_hops import ListedMap
 from ...kernels.table import Table, build_map_table
 from ...models import AnyonModel
-from ...models.access import topological_part
+from ...models.access import antiparticle, topological_part
 from ...runtime.devices import Devices
 from ..bonds import invariant, most_bonded_pairs, on_grid, per_bond
 from ..operator import Operator, single_term
@@ -67,10 +67,6 @@ def creation(source: Basis | None, target: Basis, amplitudes: Numbers = 1.0) -> 
         more, "amplitudes", amplitudes, more.system.lattice.shape, "the lattice's shape"
     )
     return _map(fewer, more, added, invariant(more, "amplitudes", values))
-
-
-def antiparticle(model: AnyonModel, charge: int) -> int:
-    return int(model.fusion_rules[charge, :, 0].argmax())
 
 
 def require_ordinary(model: AnyonModel, charge: int, instead: str) -> None:

@@ -19,10 +19,12 @@ from ...fusion.paths import count_paths
 from ...fusion.words import Words
 from ...kernels.hops import HopLister, Hops
 from ...lattices import Lattice
+from ...lattices.motions import crosses_itself
 from ...models.access import charge_index
 from ...runtime import memory
 from ..bonds import invariant, on_grid, walk_classes
 from ..operator import Operator, single_term
+from ..supports import Supports, period_sites
 from ..term import HopTerm
 
 # (x, y, s), where x and y may lie outside the lattice.
@@ -116,6 +118,12 @@ def _walk_between(lattice: Lattice, start: Site, end: Site) -> tuple[int, int] |
     return None
 
 
+def _cells_reached(lattice: Lattice, cluster: np.ndarray, homes: np.ndarray) -> np.ndarray:
+    """The cells (sites, homes, 2) of a cluster's translates, each wrapped as a whole."""
+    corner = cluster[:, :2].min(axis=0)
+    return (homes + corner) % lattice.size + (cluster[:, None, :2] - corner)
+
+
 @dataclass(frozen=True)
 class ClusterProjector(HopTerm):
     """A coupling for each cell of a period."""
@@ -130,6 +138,14 @@ class ClusterProjector(HopTerm):
     def norm_bound(self, rows: Rows) -> float:
         return rows.system.n_anyons  # each is the first of at most one cluster
 
+    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
+        cluster, homes = np.array(self.sites), period_sites(system)[:, :, 0, :2].reshape(-1, 2)
+        sites = np.tile(cluster, (len(homes), 1, 1))
+        sites[..., :2] = _cells_reached(system.lattice, cluster, homes).swapaxes(0, 1)
+        found = Supports(("cluster", len(cluster), self.channel), sites, couplings.ravel())
+        # The loop round a cluster that crosses itself depends on the end from which it is drawn.
+        return [found if crosses_itself(system.lattice, cluster) else found.both_ways()]
+
     def lister(self, rows: Rows, words: Words) -> HopLister:
         _require_room(rows, len(self.sites))
         return _Lister(rows, words, self)
@@ -142,9 +158,7 @@ class _Lister(HopLister):
         super().__init__(rows, words)
         lattice, self._channel = rows.system.lattice, term.channel
         cluster, per_cell = np.array(term.sites), 2 * len(lattice.bonds)
-        homes = np.indices(lattice.size).reshape(2, -1).T
-        corner = cluster[:, :2].min(axis=0)
-        reached = (homes + corner) % lattice.size + (cluster[:, None, :2] - corner)
+        reached = _cells_reached(lattice, cluster, np.indices(lattice.size).reshape(2, -1).T)
         whole = ((reached == reached % lattice.size) | lattice.periodic).all(axis=(0, 2))
         cells = (reached % lattice.size) @ (lattice.size[1], 1)
         # Each array has a column for every cell.

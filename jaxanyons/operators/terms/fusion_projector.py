@@ -14,6 +14,7 @@ from ...kernels.hops import HopLister, Hops
 from ...models.access import charge_index
 from ..bonds import most_bonded_pairs, per_bond, walk_classes
 from ..operator import Operator, single_term
+from ..supports import Supports, on_bonds
 from ..term import HopTerm
 
 
@@ -39,6 +40,11 @@ class FusionProjector(HopTerm):
 
     def norm_bound(self, rows: Rows) -> float:
         return most_bonded_pairs(rows)
+
+    def supports(self, system: System, couplings: np.ndarray) -> list[Supports] | None:
+        if not system.hard_core and system.can_share_a_site():
+            return None  # the way past other anyons on the same sites depends on their order
+        return [on_bonds(system, self, couplings).both_ways()]
 
     def lister(self, rows: Rows, words: Words) -> HopLister:
         return _Lister(rows, words, self.channel)

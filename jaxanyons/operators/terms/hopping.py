@@ -18,6 +18,7 @@ from ...kernels.hops import HopLister, Hops
 from ..bonds import most_neighbours, per_bond, per_charge, stacked, walk_classes
 from ..operator import Operator, single_term, terms_of
 from ..peierls import peierls_phases
+from ..supports import Supports, on_bonds
 from ..term import HopTerm
 from ..term_sum import TermSum
 
@@ -101,6 +102,13 @@ class Hopping(HopTerm):
 
     def adjoint(self, couplings: Array) -> Array:
         return couplings.conj()[..., ::-1]
+
+    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
+        found = []
+        for species, own in enumerate(couplings):
+            forward, back = (on_bonds(system, (self, species), own[..., way]) for way in (0, 1))
+            found += [forward, back._replace(sites=back.sites[:, ::-1])]
+        return found
 
     def lister(self, rows: Rows, words: Words) -> HopLister:
         return _Lister(rows, words)

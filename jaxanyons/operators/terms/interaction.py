@@ -22,6 +22,7 @@ from ...lattices.distances import nearest_distances
 from ...runtime import memory
 from ..bonds import invariant, one_period, seen_from_cells, stacked
 from ..operator import Operator, single_term
+from ..supports import Supports, period_sites
 from ..term import DiagonalTerm
 
 # The pairs of anyons that one step of the loop sums: all those of eight.
@@ -103,6 +104,11 @@ class Interaction(DiagonalTerm):
 
     def norm_bound(self, rows: Rows) -> float:
         return math.comb(rows.system.n_anyons, 2)
+
+    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
+        first, second = period_sites(system).reshape(-1, 1, 3), np.argwhere(np.ones(self.shape))
+        pairs = np.stack(np.broadcast_arrays(first, second), axis=2)
+        return [Supports(self, pairs.reshape(-1, 2, 3), couplings, wraps=True)]
 
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
         return sites

@@ -13,8 +13,9 @@ from ...basis.rows import Rows
 from ...basis.sector import Sector
 from ...basis.system import System
 from ...common.types import Array, Charge, Numbers
-from ..bonds import invariant, on_grid, per_charge
+from ..bonds import invariant, on_grid, one_period, per_charge
 from ..operator import Operator, single_term
+from ..supports import Supports, on_sites
 from ..term import DiagonalTerm
 
 
@@ -56,6 +57,10 @@ class Potential(DiagonalTerm):
 
     def norm_bound(self, rows: Rows) -> float:
         return len(rows.system.order[self.first : self.stop])
+
+    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
+        values = one_period(system, couplings.reshape(*system.lattice.size, -1))
+        return [on_sites(system, self, np.asarray(values))]
 
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
         return sites

@@ -13,6 +13,7 @@ from ...basis.system import System
 from ...common.types import Array, Numbers
 from ..bonds import most_bonded_pairs, per_bond, walk_classes
 from ..operator import Operator, single_term
+from ..supports import Supports, on_bonds
 from ..term import DiagonalTerm
 
 _ROWS_PER_CHUNK = 2**14
@@ -41,6 +42,9 @@ class Repulsion(DiagonalTerm):
     def norm_bound(self, rows: Rows) -> float:
         return most_bonded_pairs(rows)
 
+    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
+        return [on_bonds(system, Repulsion(), couplings).both_ways()]
+
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
         forward = rows.braiding.walks.partners
         counts = np.zeros(sites.shape[1], np.min_scalar_type(len(sites) ** 2 * len(forward)))
@@ -62,6 +66,9 @@ class WeightedRepulsion(DiagonalTerm):
 
     def norm_bound(self, rows: Rows) -> float:
         return most_bonded_pairs(rows)
+
+    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
+        return [on_bonds(system, Repulsion(), couplings).both_ways()]
 
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
         walks, bonds = rows.braiding.walks, walk_classes(rows.system) // 2

@@ -30,6 +30,7 @@ class Task:
     Attributes:
         vectors: how many working vectors the solver may hold.
         dense: whether to use the matrix and LAPACK in place of Lanczos.
+        one_pass: whether one level's energy may be taken from Lanczos without making its state.
         saved: whether the search will be asked for snapshots.
         guess: a flat state to start near.
     """
@@ -41,6 +42,7 @@ class Task:
     max_matvecs: int
     vectors: int
     dense: bool = False
+    one_pass: bool = False
     saved: bool = False
     guess: Array | None = None
 
@@ -70,7 +72,7 @@ class Search(Protocol):
         """Queue one product with H. The host waits for the device only now and then."""
 
     def levels(self) -> tuple[np.ndarray, np.ndarray, list[LazyVector]]:
-        """The energies, true residuals and working vectors, once `finished`."""
+        """The energies, residuals and working vectors, once `finished`."""
 
     def snapshot(self) -> Snapshot: ...
 

@@ -55,7 +55,8 @@ def eigsh(
         tol: every state is checked to have ‖Hψ - Eψ‖ ≤ tol ‖H‖, where ‖H‖ is the largest |E|,
             estimated from below. Where a penalty or an offset inflates ‖H‖, the search goes on
             to tol × the scale of the low levels. The default is 1e-10, or 1e-5 in complex64.
-        states: whether to return the states.
+        states: whether to return the states. Without them one level takes a single pass, and its
+            residual is Lanczos's own plus a floor for rounding, unless that floor would matter.
         start: a guess of the ground state, of shape (dim,). A good one saves products; a poor or
             symmetric one still gives the lowest levels.
         seed: seeds the random start vectors.
@@ -136,7 +137,10 @@ def plan(
     least, most = thick_restart.vector_range(k, states)
     least = two_pass.LEAST_VECTORS if k == 1 else least
     allowed = None if max_vectors is None else integer("max_vectors", max_vectors, least)
-    if k == 1:
+    one_pass = k == 1 and not states and two_pass.may_need_one_pass(H, tol)
+    if one_pass:
+        most = least
+    elif k == 1:
         most = two_pass.useful_vectors(H.space.dim * H.space.dtype.itemsize, saved, allowed)
     most = min(most, allowed or most)
     if not small:
@@ -147,7 +151,7 @@ def plan(
         if most > least:
             # A quarter of the memory is left to the runtime and to the user.
             most = max(least, min(most, 3 * (H.budget().fits() - hidden) // (4 * sharing)))
-    return Task(k, tol, states, seed, max_matvecs, most, dense=small, saved=saved)
+    return Task(k, tol, states, seed, max_matvecs, most, small, one_pass, saved)
 
 
 def solve(

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 import jax
 from jax.sharding import Mesh
 
+from ...common.arguments import boolean
 from ...common.errors import ConvergenceError
 from ...common.types import Momentum, MomentumLike, PathLike
 from ...interface.protocols import LinearMap, OperatorLike, linear_map
@@ -25,6 +26,7 @@ def sweep(
     *,
     momenta: Iterable[MomentumLike] | None = None,
     devices: int | jax.Device | Sequence[jax.Device] | Mesh | None = None,
+    symmetry: bool = True,
     tol: float | None = None,
     states: bool = False,
     seed: int = 0,
@@ -42,6 +44,8 @@ def sweep(
         k: the number of states in each sector.
         momenta: the sectors to solve; by default all.
         devices: a count or a list of JAX devices, each of which takes whole sectors.
+        symmetry: solve only one of the sectors that a rotation or a mirror makes equal. The
+            others get its energies, and name it in `.copied_from`. With `states`, all are solved.
 
     The other arguments are those of `eigsh`, and hold for each sector.
 
@@ -55,6 +59,7 @@ def sweep(
     operator.require_hermitian()
     places = _checked_devices(devices, operator)
     sectors = _checked_momenta(momenta, operator)
+    symmetry = boolean("symmetry", symmetry)
     places = places[: len(sectors)]
     # CPU devices all draw on the host's memory.
     sharing = max(sum(place is not None and place.platform == "cpu" for place in places), 1)
@@ -69,12 +74,10 @@ def sweep(
     stop = threading.Event()
     # The first sector identifies H, so that a run resumes whichever sector H was built in.
     system = operator.in_sector(operator.space.momenta()[0])
-    with (
-        Checkpoint(
-            checkpoint, system, task.job("sweep"), checkpoint_every, version=FORMAT_VERSION
-        ) as saves,
-        progress_bar("sectors", len(sectors)) as bar,
-    ):
+    job = task.job("sweep")
+    with Checkpoint(checkpoint, system, job, checkpoint_every, version=FORMAT_VERSION) as saves:
+        copies = copied_sectors(operator, sectors, saves) if symmetry and not task.states else {}
+        solved = [momentum for momentum in sectors if momentum not in copies]
         saves.save({}, {})
 
         def run(momentum: Momentum, device: jax.Device | None) -> None:
@@ -86,11 +89,17 @@ def sweep(
                 results[momentum], failures[momentum] = error.result, str(error)
             bar.update()
 
-        if places == [None]:
-            for momentum in sectors:
-                run(momentum, None)
-        else:
-            _run_on_devices(run, sectors, places, stop)
+        with progress_bar("sectors", len(solved)) as bar:
+            if places == [None]:
+                for momentum in solved:
+                    run(momentum, None)
+            else:
+                _run_on_devices(run, solved, places, stop)
+    for momentum, source in copies.items():
+        energies, residuals = results[source].energies.copy(), results[source].residuals.copy()
+        results[momentum] = Eigenpairs(energies, None, residuals, 0, copied_from=source)
+        if source in failures:
+            failures[momentum] = failures[source]
     results = {momentum: results[momentum] for momentum in sectors}
     if failures:
         failed = [momentum for momentum in sectors if momentum in failures]
@@ -102,6 +111,17 @@ def sweep(
     for block in map(operator.in_sector, sectors if task.states else ()):
         check_states(block, task.k, task.tol, task.seed, max_matvecs, max_vectors)
     return results
+
+
+def copied_sectors(
+    H: LinearMap, momenta: Sequence[Momentum], saves: Checkpoint
+) -> dict[Momentum, Momentum]:
+    """The sectors that need not be solved, each with the equal one that is.
+
+    That is the first in the list, unless the checkpoint holds work on another.
+    """
+    sources = H.equal_sectors(sorted(momenta, key=lambda k: not saves.has_started(k)))
+    return {momentum: source for momentum, source in sources.items() if source != momentum}
 
 
 def _checked_momenta(momenta: object, H: LinearMap) -> list[Momentum]:

@@ -8,9 +8,13 @@ See Cullum and Willoughby, "Lanczos Algorithms for Large Symmetric Eigenvalue Co
 3. One step from that state measures its energy and residual. If rounding has left the residual too
    large, that step was the first of another cycle.
 
+For the energy alone the first pass suffices, if |β y_last| plus a floor for rounding is small
+enough. Below that floor the estimate is false, and only a measured residual can be trusted.
+
 Further vectors shorten the second pass: the first v_j are kept, and a `RunningSum` has the last.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 
@@ -19,7 +23,7 @@ import numpy as np
 
 from ...interface.protocols import LinearMap
 from ..lanczos import Recurrence, Scalars, steps_to_convergence
-from ..scales import Scales
+from ..scales import Scales, rounding_floor
 from ..tridiagonal import ritz_pairs
 from ..updates import add_scaled, assign, combine, rescale, scaled
 from .eigenproblem import (
@@ -43,9 +47,18 @@ _LONGEST_PASS = 20_000
 _MOST_STALLS = 2
 # The shares of the goal for the residual of the Ritz vector, and for what a running sum adds to it.
 _RITZ_SHARE, _SUM_SHARE = 0.5, 0.75
+# A ‖H‖ or a scale below its bound lowers the goal, so one pass is planned only with this margin.
+_FLOOR_SHARE = 0.1
 # The step of the first test of convergence, and the steps between tests until a running sum starts.
 _FIRST_TEST, _STEPS_BEFORE_SUM = 16, 8
 _SAVED = ("matvecs", "residual", "estimate", "stalls", "building")
+
+
+def may_need_one_pass(H: LinearMap, tol: float) -> bool:
+    """Whether rounding is far enough below the largest goal that a search of H can have."""
+    bound = float(H.norm_bound())
+    goal = float(Scales.of(H, tol).with_level(bound).goal(bound))
+    return rounding_floor(bound, H.space.dtype) < _FLOOR_SHARE * goal
 
 
 def useful_vectors(vector_bytes: int, saved: bool, allowed: int | None) -> int:
@@ -71,6 +84,7 @@ class TwoPass:
 
     def __init__(self, H: LinearMap, task: Task) -> None:
         self.H, self.task = H, task
+        self._floor = functools.partial(rounding_floor, float(H.norm_bound()), H.space.dtype)
         self.matvecs = self.stalls = 0
         self.scales, self.energy, self.residual = Scales.of(H, task.tol), 0.0, math.inf
         self.converged = self.exhausted = self.finished = False
@@ -122,7 +136,11 @@ class TwoPass:
         if lanczos.steps == 1:
             self.coefficients = lanczos.read()[-1:]  # any others are those of a second pass
             self._check_start(*self.coefficients[0])
-        last = lanczos.steps >= _LONGEST_PASS or self._out_of_matvecs(lanczos.steps + 1)
+        if self.task.one_pass:
+            last = self.matvecs >= self.task.max_matvecs
+        else:
+            last = self._out_of_matvecs(lanczos.steps + 1)
+        last = last or lanczos.steps >= _LONGEST_PASS
         if not self.finished and (last or lanczos.steps >= self.next_test):
             self._test_convergence(last)
 
@@ -145,7 +163,7 @@ class TwoPass:
             self.next_test = 1
 
     def _test_convergence(self, last: bool) -> None:
-        """Read the latest steps, and then start the second pass or set the next test."""
+        """Read the latest steps, and then end the pass or set the next test."""
         earlier, pairs = self.estimate, self.lanczos.read()
         if not pairs:  # the only step was read by `_check_start`
             pairs = [self.coefficients.pop()]
@@ -161,7 +179,10 @@ class TwoPass:
             self.ritz_values.append(energy := float(values[0]))
             self.scales = self.scales.with_level(energy)
             goal, estimate = float(self.scales.goal(energy)), abs(beta * float(vectors[-1, 0]))
-            converged = estimate <= _RITZ_SHARE * goal
+            wanted = _RITZ_SHARE * goal
+            if self.task.one_pass:
+                wanted = max(wanted, goal - self._floor(steps))
+            converged = estimate <= wanted
             # Near rounding the estimate rises again, as a spurious (ghost) eigenvalue forms.
             rounding = float(self.scales.epsilon * self.scales.norm)
             rising = 10 * self.estimate < min(estimate, 160 * rounding)
@@ -177,11 +198,14 @@ class TwoPass:
             )
             if not misfit <= _SUM_SHARE * goal:  # the guess of the energy was too early
                 self.running_sum = None
-        if (stalled := rising or self.estimate <= _RITZ_SHARE * goal) or last:
-            self.stalls += stalled
-            self._start_second_pass(multiple)
+        if (stalled := rising or self.estimate <= wanted) or last:
+            if self.task.one_pass:
+                self._finish_without_state()
+            if not self.finished:
+                self.stalls += stalled
+                self._start_second_pass(multiple)
             return
-        ahead = steps_to_convergence(earlier, self.estimate, _RITZ_SHARE * goal, len(pairs))
+        ahead = steps_to_convergence(earlier, self.estimate, wanted, len(pairs))
         if self.running_sum is None and self._spare_vectors >= 2:
             room = self._spare_vectors - 2 - steps if len(self.kept) == steps else 0
             shift = energy_guess(self.ritz_values, float(values[-1]) - energy, _SUM_SHARE * goal)
@@ -190,6 +214,17 @@ class TwoPass:
             else:
                 ahead = min(ahead, max(room, _STEPS_BEFORE_SUM))
         self.next_test = steps + ahead
+
+    def _finish_without_state(self) -> None:
+        """Finish with the Ritz value, if it is good enough or no second pass can be afforded."""
+        steps = len(self.weights)
+        energy = float(ritz_pairs(self.coefficients[:steps], 1)[0][0])
+        residual = self.estimate + self._floor(steps)
+        scales = self.scales
+        self.converged = bool(residual <= scales.goal(energy) and scales.accepts(energy, residual))
+        self.exhausted = not self.converged and self._out_of_matvecs(steps)
+        if self.converged or self.exhausted:
+            self.energy, self.residual, self.finished = energy, residual, True
 
     def _start_second_pass(self, multiple: float) -> None:
         """Make `vector` the sum so far, and leave the recurrence at the first vector it lacks."""

@@ -1,0 +1,70 @@
+"""Which momentum sectors of an operator have the same spectrum.
+
+A rotation with the matrix M relates the sectors k and Mᵀk. A mirror reverses the braiding, but so
+does complex conjugation, so the two together relate k and -Mᵀk. The model must allow the motion,
+and it must keep the sites and the couplings. Only this map on momenta is needed, not the operator.
+A symmetry that needs a gauge transformation, or that is in any doubt, is left unused.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..basis.system import System
+from ..common.types import Momentum
+from ..lattices.motions import determinant, keeps_axis, linear_parts, motions
+from ..models.access import antiparticle, topological_part
+from .supports import Supports, by_kind, is_invariant, on_sites, period_sites
+
+
+def equal_sectors(
+    system: System, sums: Sequence[Sequence[Supports] | None], momenta: Sequence[Momentum]
+) -> dict[Momentum, Momentum]:
+    """For each of `momenta`, the first of them that a symmetry relates to it.
+
+    The operator is a polynomial in `sums` of terms; None stands for one that is not known.
+    """
+    known = [terms for terms in sums if terms is not None]
+    maps = _momentum_maps(system, known) if len(known) == len(sums) and len(momenta) > 1 else []
+    sources: dict[Momentum, Momentum] = {}
+    for momentum in momenta:
+        if sources.setdefault(momentum, momentum) == momentum:
+            for matrix in maps:
+                image = matrix @ [n or 0 for n in momentum] % system.periods
+                pairs = zip(image.tolist(), system.translations, strict=True)
+                nx, ny = (n if resolved else None for n, resolved in pairs)
+                sources.setdefault((nx, ny), momentum)
+    return {momentum: sources[momentum] for momentum in momenta}
+
+
+def _momentum_maps(system: System, sums: Sequence[Sequence[Supports]]) -> list[np.ndarray]:
+    """The matrices by which the symmetries act on (nx, ny)."""
+    kept = [on_sites(system, "site", 1.0)]
+    kept += [supports for terms in sums for supports in by_kind(system, terms)]
+    size, origins = np.array(system.lattice.size), period_sites(system).reshape(-1, 3)
+    maps = []
+    for matrix in linear_parts(system.lattice):
+        for antiunitary in (False, True):
+            if _is_allowed(system, matrix, antiunitary) and any(
+                all(is_invariant(system, supports, motion, antiunitary) for supports in kept)
+                for motion in motions(system.lattice, matrix, origins)
+            ):
+                maps.append((-1 if antiunitary else 1) * (matrix * size // size[:, None]).T)
+    return maps
+
+
+def _is_allowed(system: System, matrix: np.ndarray, antiunitary: bool) -> bool:
+    """Whether the motion takes the system's states to its own, and its translations to its own."""
+    if not all(system.translations) and not keeps_axis(matrix, system.translations.index(True)):
+        return False
+    model, labels = topological_part(system.model)
+    if not labels[list(system.counts)].any():  # ordinary particles, whose braiding is real
+        return True
+    if antiunitary != (determinant(matrix) < 0):
+        return False
+    if system.ends is not None:
+        # Swapping the two boundaries takes the ends (a, b) to (b̄, ā).
+        (first, last), across = system.ends, system.lattice.periodic.index(False)
+        return bool(matrix[across, across] == 1) or first == antiparticle(model, last)
+    # Fusion paths single out the loop in y. Only a modular S-matrix can trade it for another.
+    return not all(system.lattice.periodic) or keeps_axis(matrix, 1) or model.is_modular
