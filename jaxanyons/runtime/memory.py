@@ -111,6 +111,10 @@ class Budget:
     device: "jax.Device | None" = None
     least_of_all: Callable[[int], int] = int
 
+    @property
+    def platform(self) -> str:
+        return "cpu" if self.device is None else self.device.platform
+
     def require(self, count: float, job: str, remedy: str = "") -> None:
         """Raise MemoryError unless `count` more vectors fit."""
         size = int((count + self.reserved) * self.vector_bytes)

@@ -86,8 +86,7 @@ def hidden_copies(H: LinearMap) -> int:
 
     A TPU has no complex numbers, and splits each vector into new real and imaginary parts.
     """
-    device = H.budget().device
-    return 4 if device is not None and device.platform == "tpu" else 0
+    return 4 if H.budget().platform == "tpu" else 0
 
 
 def vectors_to_use(H: LinearMap, least: int, most: int, beside: float) -> int:

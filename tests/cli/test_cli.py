@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import shlex
 import subprocess
 import sys
@@ -13,13 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from places import DATA
-from systems import VALUES, level_sums, one_particle_matrix
+from systems import VALUES, level_sums, one_particle_matrix, spectrum
 
 import jaxanyons as ja
 from jaxanyons.cli import main
 
 TABLE = "--model fibonacci --lattice 7x7 --anyons 2"
 REP_A4 = DATA / "models" / "rep_a4.toml"
+SQUARE = "--model fibonacci --lattice 3x3 --anyons 3 --momentum all"
+# The row from which each sector of SQUARE is copied, by the orbits of the square's point group.
+SOURCE_ROWS = [-1, -1, 1, 1, -1, 4, 1, 4, 4]
 
 
 @pytest.fixture
@@ -127,6 +131,58 @@ def test_levels(run):
     stored = np.load("r.npz")
     assert stored["dims"].tolist() == [238, 224] and Path("r.pdf").read_bytes().startswith(b"%PDF")
     same(stored["energies"][:, :6], [VALUES["sectors"][i]["lowest"] for i in (22, 24)])
+
+
+def square_spectra():
+    model, lattice = ja.models.fibonacci(), ja.lattices.square(3, 3)
+    bases = [ja.Basis(model, lattice, 3, momentum=k) for k in np.ndindex(3, 3)]
+    return [spectrum(ja.hopping(basis)) for basis in bases]
+
+
+@pytest.mark.parametrize("flag", ["", "--no-symmetry"])
+@pytest.mark.parametrize("command", ["spectrum --levels 2", "levels"])
+def test_every_sector_is_reported_with_its_source(run, command, flag):
+    rows, line = [-1] * 9 if flag else SOURCE_ROWS, f"{command} {SQUARE} {flag}"
+    sources = [None if row < 0 else divmod(row, 3) for row in rows]
+    sectors = run(f"{line} --json --output all.npz")["sectors"]
+    stored = ja.load("all.npz")
+    assert [s["copied_from"] for s in sectors] == [source and list(source) for source in sources]
+    assert stored["copied_from"].tolist() == rows
+    for sector, energies, exact in zip(sectors, stored["energies"], square_spectra(), strict=True):
+        count = len(exact) if command == "levels" else 2
+        assert sector["dim"] == len(exact)
+        same([sector["energies"], energies[:count]], [exact[:count]] * 2)
+    text = run(line)
+    assert ("copied from" in text) == (not flag)
+    printed = [
+        re.findall(r"\(\d, \d\)", row) for row in text.splitlines() if re.match(r" *\(", row)
+    ]
+    pairs = zip(np.ndindex(3, 3), sources, strict=True)
+    assert printed == [[str(k) for k in pair if k] for pair in pairs]
+
+
+@pytest.mark.parametrize(("flag", "solved"), [("", [0, 1, 4]), ("--no-symmetry", range(9))])
+def test_pooled_statistics_count_no_copy(run, flag, solved):
+    ratios = []
+    for levels in map(square_spectra().__getitem__, solved):
+        gaps = np.diff(levels)
+        gaps = gaps[gaps > 1e-9]
+        ratios += list(np.minimum(gaps[1:] / gaps[:-1], gaps[:-1] / gaps[1:]))
+    pooled = run(f"levels {SQUARE} {flag} --json --output all.npz")["pooled"]
+    assert (pooled["sectors"], pooled["ratios"]) == (len(solved), len(ratios))
+    same(pooled["mean_ratio"], np.mean(ratios))
+    same(ja.load("all.npz")["pooled_ratios"], ratios)
+    words = f"{len(solved)} sectors that were solved have {len(ratios)} ratios"
+    assert f"{words}, with the mean {np.mean(ratios):.4f}" in run(f"levels {SQUARE} {flag}")
+
+
+def test_levels_copy_from_the_sector_that_a_checkpoint_holds(run):
+    flags = "levels --model fibonacci --lattice 3x3 --anyons 3 --checkpoint saved --json"
+    run(f"{flags} --momentum 2,0")
+    sectors = run(f"{flags} --momentum 0,1 --momentum 2,0")["sectors"]
+    assert [s["copied_from"] for s in sectors] == [[2, 0], None]
+    same(sectors[0]["energies"], square_spectra()[1])
+    assert [path.name for path in Path("saved").glob("sector*")] == ["sector_2_0.npz"]
 
 
 def test_levels_warn_of_mixed_and_tiny_sectors(run):

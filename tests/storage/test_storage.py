@@ -117,6 +117,35 @@ def test_results_come_back(name, tmp_path):
     assert repr(ja.load(tmp_path / "again.npz", sector())) == repr(value)
 
 
+@pytest.mark.parametrize("with_basis", [True, False])
+def test_a_copied_sector_keeps_its_source(with_basis, tmp_path):
+    basis = ja.Basis(ja.models.fibonacci(), ja.lattices.ladder(3), 2, momentum=2)
+    results, given = ja.sweep(ja.hopping(basis)), basis if with_basis else None
+    ja.save(tmp_path / "all.npz", results, basis)
+    ja.save(tmp_path / "one.npz", results[2, None], basis)
+    loaded = ja.load(tmp_path / "all.npz", given)
+    assert [result.copied_from for result in loaded.values()] == [None, None, (1, None)]
+    assert ja.load(tmp_path / "one.npz", given).copied_from == (1, None)
+    assert loaded[2, None].energies == pytest.approx(
+        np.linalg.eigvalsh(dense(ja.hopping(basis)))[0]
+    )
+
+
+def test_a_copy_is_stored_with_the_fields_that_earlier_releases_know(tmp_path):
+    def content(path):
+        with np.load(path) as file:
+            return json.loads(file["header"].item())["content"]
+
+    results = ja.sweep(ja.hopping(sector()), momenta=[(0, 1), (0, 2)])
+    ja.save(tmp_path / "all.npz", results, sector())
+    ja.save(tmp_path / "one.npz", results[0, 2], sector((0, 2)))
+    solved, copied = content(tmp_path / "all.npz")
+    old = content(FILES / "sweep.npz")[0]
+    assert solved.keys() == old.keys() and copied["copied_from"] == [0, 1]
+    assert solved["fields"].keys() == copied["fields"].keys() == old["fields"].keys()
+    assert content(tmp_path / "one.npz").keys() == content(FILES / "eigsh.npz").keys()
+
+
 def test_observed_values_keep_their_structure(tmp_path):
     result = ja.load(FILES / "evolve.npz", sector())
     observed = {"n": np.arange(2.0), "pair": (np.ones(2), [np.zeros((2, 3), complex)])}

@@ -141,6 +141,9 @@ class ToyOperator:
     def in_sector(self, momentum, device=None):
         return self if device is None else jax.device_put(copy.copy(self), device)
 
+    def equal_sectors(self, momenta):
+        return {momentum: momentum for momentum in momenta}
+
     def describe(self):
         return {"matrix": hashlib.sha256(np.asarray(self.matrix).tobytes()).hexdigest()}
 
@@ -179,7 +182,7 @@ class ToySpace:
 
 
 class ToyBudget:
-    device = None
+    device, platform = None, "cpu"
 
     def __init__(self, toy):
         self.fits = toy.vectors_that_fit

@@ -137,11 +137,12 @@ def plan(
     least, most = thick_restart.vector_range(k, states)
     least = two_pass.LEAST_VECTORS if k == 1 else least
     allowed = None if max_vectors is None else integer("max_vectors", max_vectors, least)
-    one_pass = k == 1 and not states and two_pass.may_need_one_pass(H, tol)
+    one_pass = k == 1 and not states and two_pass.may_take_one_pass(H, tol)
     if one_pass:
         most = least
     elif k == 1:
-        most = two_pass.useful_vectors(H.space.dim * H.space.dtype.itemsize, saved, allowed)
+        size = H.space.dim * H.space.dtype.itemsize
+        most = two_pass.useful_vectors(size, H.budget().platform, saved, allowed)
     most = min(most, allowed or most)
     if not small:
         job = "The ground state" if k == 1 else f"Finding {k} levels"

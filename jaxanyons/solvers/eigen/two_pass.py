@@ -41,6 +41,8 @@ from .running_sum import RunningSum, energy_guess
 LEAST_VECTORS = 3
 # By default Lanczos vectors are kept where at least _WORTH_KEEPING of them fit in _KEPT_BYTES.
 _KEPT_BYTES, _WORTH_KEEPING, _MOST_VECTORS = 2**30, 64, 1000
+# A CPU takes about as long to get a large new vector from the system as the products that it saves.
+_KEPT_BYTES_ON_CPU = 2**28
 # The host's work per step grows with the length of a pass, so a pass ends here and restarts.
 _LONGEST_PASS = 20_000
 # Restarts allowed when the estimated residual converges but the measured one does not halve.
@@ -54,18 +56,18 @@ _FIRST_TEST, _STEPS_BEFORE_SUM = 16, 8
 _SAVED = ("matvecs", "residual", "estimate", "stalls", "building")
 
 
-def may_need_one_pass(H: LinearMap, tol: float) -> bool:
+def may_take_one_pass(H: LinearMap, tol: float) -> bool:
     """Whether rounding is far enough below the largest goal that a search of H can have."""
     bound = float(H.norm_bound())
     goal = float(Scales.of(H, tol).with_level(bound).goal(bound))
     return rounding_floor(bound, H.space.dtype) < _FLOOR_SHARE * goal
 
 
-def useful_vectors(vector_bytes: int, saved: bool, allowed: int | None) -> int:
+def useful_vectors(vector_bytes: int, platform: str, saved: bool, allowed: int | None) -> int:
     """How many vectors to hold, if they fit. `allowed` is the user's limit."""
-    kept = _KEPT_BYTES // max(vector_bytes, 1)
+    kept = (_KEPT_BYTES_ON_CPU if platform == "cpu" else _KEPT_BYTES) // max(vector_bytes, 1)
     # A running sum needs four. With a checkpoint it needs five, which only smaller vectors get.
-    default = kept if kept >= _WORTH_KEEPING else 4 + (saved and kept > 2)
+    default = kept if kept >= _WORTH_KEEPING else 4 + (saved and 3 * vector_bytes <= _KEPT_BYTES)
     return min(allowed or default, _MOST_VECTORS)
 
 

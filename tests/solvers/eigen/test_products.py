@@ -45,7 +45,14 @@ def test_a_few_more_vectors_shorten_the_second_pass(H, levels, vectors, ratio, m
 def test_eight_fibonacci_anyons_on_six_by_six_take_four_vectors():
     vector_bytes = 39_500_000 * 16
     for saved in (False, True):
-        assert two_pass.useful_vectors(vector_bytes, saved, None) * vector_bytes < 2.9e9
+        assert two_pass.useful_vectors(vector_bytes, "cpu", saved, None) * vector_bytes < 2.9e9
+
+
+@pytest.mark.parametrize(
+    ("platform", "mebibytes", "vectors"), [("cpu", 4, 64), ("cpu", 5, 4), ("gpu", 16, 64)]
+)
+def test_a_cpu_keeps_only_small_lanczos_vectors(platform, mebibytes, vectors):
+    assert two_pass.useful_vectors(mebibytes * 2**20, platform, False, None) == vectors
 
 
 @pytest.mark.parametrize("vectors", [4, 6])

@@ -3,7 +3,7 @@ import logging
 import jax
 import numpy as np
 import pytest
-from systems import VALUES, spectrum
+from systems import VALUES, dense, spectrum
 
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
@@ -15,6 +15,34 @@ pytestmark = pytest.mark.usefixtures("lanczos")
 def hopping(size, anyons, model=None, momentum=(0, 0)):
     model = model or ja.models.fibonacci()
     return ja.hopping(ja.Basis(model, ja.lattices.square(*size), anyons, momentum=momentum))
+
+
+# The orbits of the 3 × 3 momenta under the point group of the square.
+COPIES = dict.fromkeys([(0, 2), (1, 0), (2, 0)], (0, 1))
+COPIES |= dict.fromkeys([(1, 2), (2, 1), (2, 2)], (1, 1))
+
+
+def copies(results):
+    return {k: result.copied_from for k, result in results.items() if result.copied_from}
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The momenta in which Lanczos runs."""
+    momenta, iterate = [], eigsh.iterate
+
+    def watched(solver, *arguments):
+        momenta.append(solver.H.space.momentum)
+        iterate(solver, *arguments)
+
+    monkeypatch.setattr(eigsh, "iterate", watched)
+    return momenta
+
+
+def assert_exact(results):
+    for momentum, result in results.items():
+        exact = spectrum(hopping((3, 3), 3, momentum=momentum))[: len(result.energies)]
+        np.testing.assert_allclose(result.energies, exact, rtol=0, atol=1e-9)
 
 
 def test_every_sector_has_its_independent_levels():
@@ -62,18 +90,63 @@ def test_chosen_momenta_are_reduced_and_solved_once():
 def test_a_failure_carries_every_sector():
     with pytest.raises(ja.ConvergenceError, match=r"9 of 9 sectors.*max_matvecs") as caught:
         ja.sweep(hopping((3, 3), 3), max_matvecs=10)
-    assert len(caught.value.result) == 9
+    results = caught.value.result
+    assert len(results) == 9 and copies(results) == COPIES
+    assert results[2, 2].residuals == results[1, 1].residuals > 1e-3
 
 
-def test_a_longer_sweep_reuses_the_finished_sectors(tmp_path, monkeypatch):
+@pytest.mark.parametrize("k", [1, 2])
+def test_equal_sectors_are_solved_once(k, solved):
+    results = ja.sweep(hopping((3, 3), 3), k)
+    assert solved == [(0, 0), (0, 1), (1, 1)] and copies(results) == COPIES
+    assert_exact(results)
+    for momentum, source in COPIES.items():
+        copy, original = results[momentum], results[source]
+        assert copy.matvecs == 0 < original.matvecs and copy.states is None
+        np.testing.assert_array_equal(copy.residuals, original.residuals)
+        assert not np.shares_memory(copy.energies, original.energies)
+        assert f"copied from {source}" in repr(copy) and "copied" not in repr(original)
+
+
+def test_without_symmetry_every_sector_is_solved(solved):
+    results = ja.sweep(hopping((3, 3), 3), symmetry=False)
+    assert solved == list(np.ndindex(3, 3)) and not copies(results)
+    assert_exact(results)
+
+
+def test_states_are_those_of_their_own_sector():
+    results = ja.sweep(hopping((3, 3), 3), states=True)
+    assert len(results) == 9 and not copies(results)
+    for momentum, result in results.items():
+        matrix, state = dense(hopping((3, 3), 3, momentum=momentum)), np.asarray(result.states[0])
+        lowest = np.linalg.eigvalsh(matrix)[0]
+        assert np.linalg.norm(matrix @ state - lowest * state) < 1e-9 * np.linalg.norm(state)
+
+
+def test_devices_share_only_the_distinct_sectors(solved):
+    results = ja.sweep(hopping((3, 3), 3), devices=2)
+    assert sorted(solved) == [(0, 0), (0, 1), (1, 1)] and copies(results) == COPIES
+    assert_exact(results)
+
+
+def test_a_sector_that_a_checkpoint_has_started_is_the_source(tmp_path, solved):
+    H = hopping((3, 3), 3)
+    ja.sweep(H, momenta=[(2, 0)], checkpoint=tmp_path)
+    with pytest.raises(ja.ConvergenceError):
+        ja.sweep(H, momenta=[(2, 1)], checkpoint=tmp_path, max_matvecs=10)
+    solved.clear()
+    results = ja.sweep(H, checkpoint=tmp_path)
+    assert solved == [(0, 0), (2, 1)] and list(results) == list(np.ndindex(3, 3))
+    assert (results[0, 1].copied_from, results[1, 1].copied_from) == ((2, 0), (2, 1))
+    assert_exact(results)
+    solved.clear()
+    assert not copies(ja.sweep(H, checkpoint=tmp_path, symmetry=False))
+    assert len(solved) == 6
+
+
+def test_a_longer_sweep_reuses_the_finished_sectors(tmp_path, solved):
     first = ja.sweep(hopping((3, 3), 3), momenta=[(0, 1)], checkpoint=tmp_path)
-    solved, iterate = [], eigsh.iterate
-
-    def watched(solver, *arguments):
-        solved.append(solver.H.space.momentum)
-        iterate(solver, *arguments)
-
-    monkeypatch.setattr(eigsh, "iterate", watched)
+    solved.clear()
     H = hopping((3, 3), 3, momentum=(2, 2))
     more = ja.sweep(H, momenta=[(0, 1), (1, 1)], checkpoint=tmp_path)
     assert solved == [(1, 1)]
@@ -92,6 +165,7 @@ def test_a_longer_sweep_reuses_the_finished_sectors(tmp_path, monkeypatch):
         ({"devices": ["cpu"]}, TypeError, "devices"),
         ({"devices": []}, ValueError, "devices"),
         ({"devices": 10**6}, ValueError, "devices"),
+        ({"symmetry": "no"}, TypeError, "symmetry"),
         ({"k": 0}, ValueError, "k must be at least 1"),
     ],
 )
