@@ -6,7 +6,18 @@ from pathlib import Path
 
 from .timing import machine
 
-DEFAULT = ("matvec", "scaling", "cold", "quench", "small", "levels", "products", "dense", "maps")
+DEFAULT = (
+    "matvec",
+    "scaling",
+    "search",
+    "cold",
+    "quench",
+    "small",
+    "levels",
+    "products",
+    "dense",
+    "maps",
+)
 OTHERS = ("reach", "exchange")
 
 

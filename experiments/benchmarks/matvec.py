@@ -17,7 +17,8 @@ from jaxanyons.kernels.hop_list import HopList
 from jaxanyons.kernels.native import library
 from jaxanyons.kernels.table import tables_in
 from jaxanyons.operators.operator import terms_of
-from jaxanyons.solvers import lanczos
+from jaxanyons.runtime import native
+from jaxanyons.solvers import lanczos, updates, vectors
 
 from .timing import compiled_memory, heading, row, side_by_side
 
@@ -28,6 +29,7 @@ SYSTEMS = [
     ("fibonacci", 8, 5),
     ("ising", 8, 5),
 ]
+_dot, _norm = jax.jit(vectors.dot), jax.jit(vectors.norm)
 
 
 def build(name: str, count: int, length: int) -> tuple[ja.Operator, float]:
@@ -47,6 +49,12 @@ def hops_per_row(H: ja.Operator) -> float:
     return 4 * count * (sites - count) / (sites - 1)
 
 
+def compile_like_the_kernel(path: Path, target: Path) -> None:
+    kernel = library.source()
+    source = kernel._replace(path=path, headers=(*kernel.headers, kernel.path.parent))
+    native.compile_library(source, target, native.compilers()[0][0])
+
+
 def gather_and_add(H: ja.Operator, psi: jax.Array) -> Callable[[], jax.Array] | None:
     """The native kernel's hops among the full rows, with no arithmetic; None for the JAX kernel."""
     kernel = terms_of(H).kernel()
@@ -58,7 +66,7 @@ def gather_and_add(H: ja.Operator, psi: jax.Array) -> Callable[[], jax.Array] | 
         source.write_text(
             f'#define D {d}\n#include "{Path(__file__).with_name("gather_and_add.cc")}"'
         )
-        library.compile_library(source, built)
+        compile_like_the_kernel(source, built)
         name, handler = str(built), ctypes.CDLL(str(built)).gather_and_add
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
     call = jax.jit(jax.ffi.ffi_call(name, jax.ShapeDtypeStruct((kernel.layout.head,), psi.dtype)))
@@ -83,15 +91,25 @@ def measure(name: str, count: int, length: int) -> float:
         recurrence.advance()
         return recurrence.current
 
+    spare = vector + 0
+
+    def passes() -> tuple[jax.Array, jax.Array]:
+        """What a step does beside its product: an overlap, an update and a norm."""
+        nonlocal spare
+        overlap = _dot(vector, spare)
+        spare = updates.add_scaled(0.5, spare, 0.5, vector, 1)
+        return overlap, _norm(spare)
+
     with mock.patch.dict(os.environ, JAXANYONS_KERNEL="xla"):
         in_jax = ja.hopping(H.basis)
     np.testing.assert_allclose(in_jax @ psi, matrix @ on_host, atol=1e-12, rtol=0)
     limit = gather_and_add(H, psi)
-    ours, scipy, xla, stepping, *bare = side_by_side(
+    ours, scipy, xla, stepping, beside, *bare = side_by_side(
         lambda: H @ psi,
         lambda: matrix @ on_host,
         lambda: in_jax @ psi,
         advance,
+        passes,
         *([limit] if limit else []),
     )
     stored = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
@@ -104,6 +122,7 @@ def measure(name: str, count: int, length: int) -> float:
         f"{ours / bare[0]:.2f}" if bare else "",
         f"{scipy / xla:.2f}",
         f"{stepping / ours:.2f}",
+        f"{beside / ours:.2f}",
         f"{building / ours:.0f}",
         f"{operator_bytes(H) / stored:.3f}, {operator_bytes(in_jax) / stored:.3f}",
         f"{temporaries:.2f}",
@@ -115,7 +134,7 @@ def run(output: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         if jax.default_backend() == "cpu" and library.obstacle() is None:
             start = time.perf_counter()
-            library.compile_library(library.SOURCES / "handlers.cc", Path(folder, "kernel.so"))
+            compile_like_the_kernel(library.source().path, Path(folder, "kernel.so"))
             print(f"Building the native kernel takes {time.perf_counter() - start:.1f} s, once.\n")
     heading(
         "system",
@@ -126,6 +145,7 @@ def run(output: Path) -> None:
         "matvec / limit",
         "CSR / JAX kernel",
         "Lanczos step / matvec",
+        "its passes / matvec",
         "build / matvec",
         "memory / CSR's: ours, JAX kernel",
         "temporary vectors",

@@ -98,6 +98,38 @@ def aligned_copy(array: np.ndarray, dtype: DTypeLike, shape: tuple[int, ...]) ->
     return result
 
 
+class GrowingArray:
+    """Non-negative integers that come in pieces, in the narrowest type from `dtype` up.
+
+    Room that is reserved but never written takes no memory, so a good guess saves every copy.
+    """
+
+    def __init__(self, dtype: DTypeLike) -> None:
+        self._buffer, self._length = np.zeros(0, dtype), 0
+
+    def __len__(self) -> int:
+        return self._length
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._buffer[: self._length]
+
+    def extend(self, piece: np.ndarray, expected: int) -> None:
+        """`expected` is a guess at the final length."""
+        end, room = self._length + len(piece), len(self._buffer)
+        dtype = np.promote_types(self._buffer.dtype, np.min_scalar_type(piece.max(initial=0)))
+        if end > room or dtype != self._buffer.dtype:
+            room = max(room, 5 * max(end, expected) // 4)
+            self._buffer = aligned_copy(self.values, dtype, (room,))
+        self._buffer[self._length : end], self._length = piece, end
+
+    def padded(self, dtype: DTypeLike, length: int) -> np.ndarray:
+        """Like `aligned_copy`, but in its own memory if that will do."""
+        if self._buffer.dtype == dtype and length <= len(self._buffer):
+            return self._buffer[:length]
+        return aligned_copy(self.values, dtype, (length,))
+
+
 def spans(start: int, stop: int, length: int) -> list[tuple[int, int]]:
     """Consecutive (start, stop) pairs of at most `length`."""
     return [(i, min(i + length, stop)) for i in range(start, stop, length)]

@@ -43,5 +43,7 @@ def by_columns(system: System, sites: np.ndarray) -> np.ndarray:
         for digit in digits:
             if bound * radix >= 2**63:
                 keys, bound = [np.zeros_like(keys[0]), *keys], 1
-            keys[0], bound = keys[0] * radix + digit, bound * radix
+            keys[0] *= radix
+            keys[0] += digit
+            bound *= radix
     return np.lexsort(keys) if len(keys) > 1 else np.argsort(keys[0])

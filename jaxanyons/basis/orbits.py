@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ..arrays.host import sort_columns, spans, threaded
+from .native import twins
 from .ranking import Ranking
 from .system import System
 
@@ -19,6 +20,7 @@ class Orbits:
     """Finds representatives, and then maps any configuration to its row.
 
     A shift by (a, b) cells is numbered a · periods[1] + b. Site numbers are the lattice's.
+    If it `is_native`, the loops over all configurations run in C++, with the same results.
     """
 
     def __init__(self, system: System) -> None:
@@ -38,10 +40,15 @@ class Orbits:
         self._to_lattice = numbers.swapaxes(0, 1).ravel()
         self._from_lattice = np.argsort(self._to_lattice).astype(numbers.dtype)
         self._anchors = range(self.ranking.species[0].stop if self.n_shifts > 1 else 1)
+        self.numbering = twins.Numbering(
+            system.n_anyons, self._n_sites, self._line, self._cell, self._minor, self.n_shifts
+        )
+        self.is_native = twins.can_list(system, self.ranking)
 
     def representatives(self) -> tuple[np.ndarray, np.ndarray]:
         """One configuration of each orbit, (N, orbits), and whether a shift leaves it unchanged."""
-        found = list(threaded(self._least_in, spans(0, self.ranking.size, _CHUNK)))
+        least_in = self._least_in_natively if self.is_native else self._least_in
+        found = list(threaded(least_in, spans(0, self.ranking.size, _CHUNK)))
         sites, symmetric = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
         return self._from_ranked(sites), symmetric
 
@@ -63,6 +70,15 @@ class Orbits:
             kept = np.flatnonzero(~less)
             sites, symmetric = sites.take(kept, axis=1), (symmetric | equal & (shift != 0))[kept]
         return sites, symmetric
+
+    def _least_in_natively(self, span: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        first = self.ranking.unrank(span[0], span[0] + 1)
+        return twins.least_members(self.numbering, first, span[1] - span[0])
+
+    def native_index(self) -> twins.Index:
+        """What `locate` reads, for its native twin."""
+        ranked = self._to_ranked(np.arange(self._n_sites, dtype=np.int16))
+        return twins.Index(ranked, *self.ranking.table(), self._row, self._shift)
 
     def index(self, rows: np.ndarray) -> None:
         """Adopt `rows` (N, count), any one member of each orbit, as what `locate` returns."""

@@ -27,9 +27,9 @@ class Combinations:
         for k in reversed(range(count)):
             ways = np.cumsum(ways[::-1])[::-1]
             self._totals[k], self._after[k, :-1] = ways[0], ways[1:]
-        self._by_site = np.zeros((count, sites), np.int32 if self.size < 2**31 else np.int64)
+        self.by_site = np.zeros((count, sites), np.int32 if self.size < 2**31 else np.int64)
         for k in range(count):
-            self._by_site[k, self._least(k) :][: self._room] = self._after[k]
+            self.by_site[k, self._least(k) :][: self._room] = self._after[k]
 
     def _least(self, k: int) -> int:
         return 0 if self.repeats else k
@@ -39,9 +39,9 @@ class Combinations:
         return self.size - int(self._after[0, min(site, self._room) - 1])
 
     def rank(self, sites: np.ndarray) -> np.ndarray:
-        later = self._by_site[0].take(sites[0])
+        later = self.by_site[0].take(sites[0])
         for k in range(1, self.count):
-            later += self._by_site[k].take(sites[k])
+            later += self.by_site[k].take(sites[k])
         return self.size - 1 - later
 
     def consecutive(self, start: int, stop: int, out: np.ndarray) -> None:
@@ -103,6 +103,11 @@ class Ranking:
                     own -= taken < sites[part]
             ranks = ranks.astype(np.int64) * choices.size + choices.rank(own)
         return ranks
+
+    def table(self) -> tuple[int, np.ndarray]:
+        """(last, T), such that one species on the sites s has the rank last - Σ_k T[k, s_k]."""
+        (choices,) = self._choices
+        return choices.size - 1, choices.by_site
 
     def unrank(self, start: int, stop: int) -> np.ndarray:
         """The configurations of rank start .. stop - 1."""

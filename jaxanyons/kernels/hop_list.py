@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from ..arrays.gathers import bin_sums, padded, take
-from ..arrays.host import aligned_copy
+from ..arrays.host import GrowingArray, aligned_copy
 from ..basis.layout import Layout
 from .matrices import FIELDS, Entries
 from .native import calls, library
@@ -32,8 +32,8 @@ class ListedHops(NamedTuple):
     """One device's hops, on the host. Row r has those from starts[r] to starts[r + 1]."""
 
     starts: np.ndarray
-    sources: np.ndarray
-    entries: np.ndarray
+    sources: GrowingArray
+    entries: GrowingArray
 
 
 @partial(
@@ -64,22 +64,19 @@ class HopList:
                     len(p.sources),
                     np.diff(p.starts).max(),
                     entries.layers.max(initial=1),
-                    int(p.sources.max()) + 1 if len(p.sources) else 0,
+                    int(p.sources.values.max()) + 1 if len(p.sources) else 0,
                     len(entries.layers),
                     entries.following.any(),
                 ]
                 for p in parts
             ]
         )
-        kinds = "i4" if count < 2**31 - _PREFETCH else "i8", "u4", np.min_scalar_type(n_entries).str
-        fields = [list(field) for field in zip(*parts, strict=True)]
+        length, kind = count + _PREFETCH, np.min_scalar_type(n_entries)
+        wide = np.int32 if length < 2**31 else np.int64
+        starts = devices.put([aligned_copy(p.starts, wide, p.starts.shape) for p in parts])
+        sources = devices.put([p.sources.padded(np.uint32, length) for p in parts])
+        numbers = devices.put([p.entries.padded(kind, length) for p in parts])
         parts.clear()
-        arrays = []
-        for kind, length in zip(kinds, (layout.rows + 1, *[count + _PREFETCH] * 2), strict=True):
-            arrays.append(
-                devices.put([aligned_copy(own, kind, (length,)) for own in fields.pop(0)])
-            )
-        starts, sources, numbers = arrays
         return cls(starts, sources, numbers, most_hops, most_layers, source_rows, bool(staged))
 
     def temporaries(self, layout: Layout, platform: str) -> int:

@@ -21,6 +21,10 @@ class Hops(NamedTuple):
     sources: np.ndarray
     entries: np.ndarray
 
+    def only(self, chosen: np.ndarray) -> "Hops":
+        """Those that a mask or some indices pick."""
+        return Hops(*(array[chosen] for array in self))
+
 
 class Entry(NamedTuple):
     """The matrix couplings[coupling] · character(shift) · √crowding · word†.

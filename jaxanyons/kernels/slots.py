@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 
 from ..arrays.gathers import bin_sums, padded, take
-from ..arrays.host import places_in_runs, spans
+from ..arrays.host import places_in_runs, spans, threaded
 from ..basis.layout import Layout
 from ..common.types import Array
 from .hop_list import ListedHops, Sums
@@ -33,7 +33,7 @@ _FEW_NUMBERS = 2**15
 _OVERFLOW = 0.3
 # A level takes all that is left if that pads it by fewer numbers than this.
 _NEGLIGIBLE_PADDING = 2**18
-_ROWS_PER_CHUNK = 2**14
+_ROWS_PER_CHUNK = 2**12
 
 
 @partial(
@@ -59,8 +59,7 @@ class Slots(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, parts: list[ListedHops], entries: Entries[np.ndarray]) -> "Slots":
         """Takes over `parts`, one for each device of this process."""
-        pieces = np.maximum(entries.layers, 1)
-        counts = [np.diff(np.append(0, pieces.take(p.entries).cumsum())[p.starts]) for p in parts]
+        counts = [_pieces_per_row(part, entries) for part in parts]
         shapes = _shapes(layout, counts)
         largest = layout.devices.largest(
             [
@@ -176,6 +175,17 @@ def _overlaps(operands: Operands, level: Level, bra: jax.Array, bins: int) -> ja
     return lax.fori_loop(np.int32(0), steps, step, jnp.zeros(bins, bra.dtype))
 
 
+def _pieces_per_row(hops: ListedHops, entries: Entries[np.ndarray]) -> np.ndarray:
+    pieces = np.maximum(entries.layers, 1)
+
+    def count(span: tuple[int, int]) -> np.ndarray:
+        starts = hops.starts[span[0] : span[1] + 1]
+        sums = pieces.take(hops.entries.values[starts[0] : starts[-1]]).cumsum()
+        return np.diff(np.append(0, sums)[starts - starts[0]])
+
+    return np.concatenate(list(threaded(count, spans(0, len(hops.starts) - 1, _ROWS_PER_CHUNK))))
+
+
 def _widest_group(layout: Layout, rows: int) -> int:
     """Where a group's pieces may be stored, they should be a small part of a vector."""
     parts = layout.devices.parts
@@ -229,11 +239,15 @@ def _filled(
     tables = [
         [np.zeros(math.prod(s), kind) for kind in (layout.index_dtype, *kinds)] for s in shapes
     ]
-    for first, last in spans(0, layout.rows, _ROWS_PER_CHUNK):
+
+    def fill(span: tuple[int, int]) -> None:
+        first, last = span
         own = slice(hops.starts[first], hops.starts[last])
-        coefficient, layer, depth = (field.take(hops.entries[own]) for field in entries[:3])
+        coefficient, layer, depth = (field.take(hops.entries.values[own]) for field in entries[:3])
         depth = np.maximum(depth, 1)
-        fields = [np.repeat(field, depth) for field in (hops.sources[own], coefficient, layer)]
+        fields = [
+            np.repeat(field, depth) for field in (hops.sources.values[own], coefficient, layer)
+        ]
         fields[2] += places_in_runs(depth)
         row = np.repeat(np.arange(first, last), counts[first:last])
         slot = places_in_runs(counts[first:last]) + skipped.take(row)
@@ -242,7 +256,10 @@ def _filled(
             place = members[i].searchsorted(row[here]) + 1 if i else row[here]
             place += (slot[here] - start) * shapes[i][2]
             for table, field in zip(tables[i], fields, strict=False):
-                table.put(place, field.take(here))
+                table[place] = field.take(here)
+
+    for _ in threaded(fill, spans(0, layout.rows, _ROWS_PER_CHUNK)):
+        pass
 
     levels = []
     for i, (sources, coefficients, *layers) in enumerate(tables):

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ..arrays.gathers import padded
-from ..arrays.host import spans
+from ..arrays.host import GrowingArray, spans
 from ..arrays.multilinear import Target
 from ..basis.layout import Layout
 from ..basis.rows import Rows
@@ -141,34 +141,31 @@ def _listed(rows: Rows, lister_for: ListerFor) -> tuple[HopLister, _Parts]:
 
 
 class _PassBuilder:
-    """The hops of one pass. Byte arrays grow in place, and go back to the system when freed."""
+    """The hops of one pass, which come in the order of their targets."""
 
     def __init__(self, rows: int) -> None:
         self.counts = np.zeros(rows, np.int32)
-        self._sources, self._entries = bytearray(), bytearray()
-        self._kind: np.dtype = np.dtype(np.uint16)
+        self._sources, self._entries = GrowingArray(np.uint32), GrowingArray(np.uint8)
 
-    def add(self, hops: Hops) -> None:
-        if not len(hops.targets):
+    def add(self, hops: Hops, share: float) -> None:
+        """With these, that `share` of the rows has been listed."""
+        if not len(targets := hops.targets):
             return
-        if hops.entries.max() > np.iinfo(self._kind).max:
-            wider = np.frombuffer(self._entries, self._kind).astype(np.uint32)
-            self._entries, self._kind = bytearray(wider.data), wider.dtype
-        first, last = int(hops.targets[0]), int(hops.targets[-1])
-        bounds = hops.targets.searchsorted(np.arange(first, last + 2, dtype=hops.targets.dtype))
-        self.counts[first : last + 1] += np.diff(bounds)
-        self._sources += hops.sources.astype(np.uint32).data
-        self._entries += hops.entries.astype(self._kind).data
+        lasts = np.append(np.flatnonzero(targets[1:] != targets[:-1]), len(targets) - 1)
+        self.counts[targets[lasts]] += np.diff(lasts, prepend=-1)
+        expected = int((len(self._sources) + len(targets)) / share)
+        self._sources.extend(hops.sources, expected)
+        self._entries.extend(hops.entries, expected)
 
     def finished(self, renumber: bool) -> ListedHops:
         """If they `renumber`, the sources count only the rows that are read."""
-        sources = np.frombuffer(self._sources, np.uint32)
         if renumber:
+            sources = self._sources.values
             read = np.zeros(int(sources.max(initial=0)) + 1, bool)
             read[sources] = True
-            sources = (np.cumsum(read, dtype=np.uint32) - read)[sources]
+            sources[:] = (np.cumsum(read, dtype=np.uint32) - read)[sources]
         starts = np.append(0, np.cumsum(self.counts, dtype=np.int64))
-        return ListedHops(starts, sources, np.frombuffer(self._entries, self._kind))
+        return ListedHops(starts, self._sources, self._entries)
 
 
 def _list_parts(lister: HopLister) -> _Parts:
@@ -179,28 +176,30 @@ def _list_part(lister: HopLister, part: int) -> dict[int, _PassBuilder]:
     layout = lister.layout
     origins = range(OWN_REDUCED_ROWS, layout.devices.parts)
     passes = {origin: _PassBuilder(layout.rows) for origin in origins}
-    targets = (
-        np.arange(*span, dtype=np.int32 if rows.stop < 2**31 - 2 else np.int64)
+    chunks = [
+        span
         for rows in layout.rows_of(part)
         for span in spans(rows.start, rows.stop, lister.rows_per_chunk)
-    )
-    for hops in lister.chunks(targets):
-        for origin, share in _by_origin(layout, lister.source_layout, hops).items():
-            passes[origin].add(share)
+    ]
+    targets = (np.arange(*c, dtype=np.int32 if c[1] < 2**31 - 2 else np.int64) for c in chunks)
+    for done, hops in enumerate(lister.chunks(targets), 1):
+        for origin, own in _by_origin(layout, lister.source_layout, hops).items():
+            passes[origin].add(own, min(done / len(chunks), 1))
     return passes
 
 
 def _by_origin(layout: Layout, source: Layout, hops: Hops) -> dict[int, Hops]:
     """Hops by their pass, with each row numbered as in the array that holds it."""
     parts, (targets, sources, entries) = layout.devices.parts, hops
-    if parts == 1 and sources.max(initial=0) < source.full_rows:
-        return {OWN_FULL_ROWS: hops}
-    origins = np.zeros(len(targets), np.int32)
+    passes = {}
     if parts > 1:
         (here, targets), (there, sources) = layout.homes(targets), source.homes(sources)
-        origins = (here - there) % parts
-    reduced = (origins == 0) & (sources >= source.full_rows)
-    origins[reduced] = OWN_REDUCED_ROWS
-    hops = Hops(targets, sources - reduced * sources.dtype.type(source.full_rows), entries)
-    present = np.flatnonzero(np.bincount(origins - OWN_REDUCED_ROWS)) + OWN_REDUCED_ROWS
-    return {o: Hops(*(array[origins == o] for array in hops)) for o in present.tolist()}
+        origins, everywhere = (here - there) % parts, Hops(targets, sources, entries)
+        present = np.flatnonzero(np.bincount(origins)).tolist()
+        passes = {origin: everywhere.only(origins == origin) for origin in present}
+        hops = passes.get(OWN_FULL_ROWS, everywhere.only(origins < 0))
+    if (reduced := hops.sources >= source.full_rows).any():
+        few = hops.only(np.flatnonzero(reduced))
+        passes[OWN_REDUCED_ROWS] = few._replace(sources=few.sources - source.full_rows)
+        hops = hops.only(~reduced)
+    return passes | {OWN_FULL_ROWS: hops}

@@ -38,50 +38,52 @@ class Walks:
         rightward: (walks,) whether the tilted x grows.
         seam: (legs, walks) the `Seam` that ends each leg.
         sites_left: (legs, walks) the number of sites to the left of that crossing.
+        points, step: (n_sites, 2) the tilted positions, and (walks, 2) their change along a walk.
+        origins: (legs, walks, 2) where a walk starts, in the copy of the lattice that a leg is in.
     """
 
     def __init__(self, lattice: Lattice) -> None:
         links, size = geometry.links(lattice), np.array(lattice.size)
         x, y = geometry.positions(lattice).T
-        self._points = np.stack([x + _tilt(lattice) * y, y], axis=1)
-        self.rank = np.argsort(np.argsort(self._points[:, 0]))
+        self.points = np.stack([x + _tilt(lattice) * y, y], axis=1)
+        self.rank = np.argsort(np.argsort(self.points[:, 0]))
         self.column = np.unique(x, return_inverse=True)[1]
 
         start = np.stack([links.start, links.end], axis=-1).ravel()
         end = np.stack([links.end, links.start], axis=-1).ravel()
         winding = np.stack([links.winding, -links.winding], axis=-2).reshape(-1, 2)
-        origin = self._points[start]
-        self._step = self._points[end] + winding * size - origin
-        self.rightward = self._step[:, 0] > 0
+        origin = self.points[start]
+        self.step = self.points[end] + winding * size - origin
+        self.rightward = self.step[:, 0] > 0
         self.outgoing = _outgoing(start, np.repeat(links.exists.ravel(), 2), lattice.n_sites)
         self.neighbours = np.append(end, -1)[self.outgoing]
         self.partners = np.where(self.outgoing % 2 == 0, self.neighbours, -1)
 
         cell = np.array(lattice.sites)
         corner = (cell.min(axis=0) + cell.max(axis=0) - 1) / 2
-        ordered_x = np.sort(self._points[:, 0])
+        ordered_x = np.sort(self.points[:, 0])
         every = np.arange(len(start))
         origins, seams, sites_left = [], [], []
         for _ in range(np.abs(winding).sum(axis=1).max(initial=0) + 1):
             with np.errstate(divide="ignore", invalid="ignore"):
-                reach = (corner + size * (winding > 0) - origin) / self._step
+                reach = (corner + size * (winding > 0) - origin) / self.step
             reach[winding == 0] = np.inf
             axis = reach.argmin(axis=1)
             sense = np.sign(winding[every, axis])
-            crossing = origin[:, 0] + np.minimum(reach[every, axis], 1) * self._step[:, 0]
+            crossing = origin[:, 0] + np.minimum(reach[every, axis], 1) * self.step[:, 0]
             origins.append(origin.copy())
             seams.append(np.where(sense == 0, Seam.NONE, 1 + 2 * axis + (sense < 0)))
             sites_left.append(np.searchsorted(ordered_x, crossing))
             origin[every, axis] -= sense * size[axis]
             winding[every, axis] -= sense
-        self._origins = np.array(origins)
+        self.origins = np.array(origins)
         self.seam = np.array(seams, dtype=np.int8)
         self.sites_left = np.array(sites_left)
 
     def passes_below(self, leg: int, walks: np.ndarray, sites: np.ndarray) -> np.ndarray:
         """Whether each walk, on that leg, is below the site as it passes the site's x."""
-        offset = self._points.take(sites, axis=0) - self._origins[leg].take(walks, axis=0)
-        step = self._step.take(walks, axis=0)
+        offset = self.points.take(sites, axis=0) - self.origins[leg].take(walks, axis=0)
+        step = self.step.take(walks, axis=0)
         return (step[:, 0] * offset[:, 1] > step[:, 1] * offset[:, 0]) == (step[:, 0] > 0)
 
 

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...arrays.host import threaded
+from ...arrays.host import spans, threaded
 from ...arrays.traced import numpy_for, product
 from ...basis.basis import Basis, sector_of
+from ...basis.native import twins
+from ...basis.path_rows import has_path_rows
 from ...basis.rows import Rows
 from ...basis.system import System
 from ...common.types import Array, Charge, Numbers
@@ -111,7 +113,8 @@ class Hopping(HopTerm):
         return found
 
     def lister(self, rows: Rows, words: Words) -> HopLister:
-        return _Lister(rows, words)
+        is_native = not has_path_rows(rows.system) and rows.orbits.is_native
+        return (_NativeLister if is_native else _Lister)(rows, words)
 
 
 class _Moves(NamedTuple):
@@ -214,3 +217,41 @@ class _Lister(HopLister):
             self.words, words[braided], moves.sites.take(braided, axis=1), moves.shifts[braided]
         )
         return words
+
+
+class _NativeLister(_Lister):
+    """The same hops, faster. C++ finds their sources, and sorts them into classes of equal entries.
+
+    It knows no matrix: the entry of a class is what `_Lister` finds for one of its hops.
+    """
+
+    def __init__(self, rows: Rows, words: Words) -> None:
+        super().__init__(rows, words)
+        self._example_rows, self.rows_per_chunk = self.rows_per_chunk, 4 * self.rows_per_chunk
+        self._of_class: dict[bytes, int] = {}
+
+    def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
+        rows, braids = self.rows, not self.words.trivial
+        moves = twins.Moves.of(self._walks, self._backwards, rows.system, braids)
+        index, numbering = rows.orbits.native_index(), rows.orbits.numbering
+
+        def classified(own: np.ndarray) -> twins.Classified:
+            return twins.classified_hops(numbering, index, moves, own, rows.sites.take(own, axis=1))
+
+        for found in threaded(classified, targets):
+            new = [i for i, key in enumerate(found.keys) if key not in self._of_class]
+            if new:
+                entries = self._entries_of(found, found.examples[new]).tolist()
+                self._of_class.update(zip((found.keys[i] for i in new), entries, strict=True))
+            numbers = np.array([self._of_class[key] for key in found.keys], np.int32)
+            yield Hops(found.targets, found.sources, numbers.take(found.classes))
+
+    def _entries_of(self, found: twins.Classified, chosen: np.ndarray) -> np.ndarray:
+        """List the whole rows of some hops in NumPy, and pick those hops out."""
+        targets = found.targets[chosen]
+        rows = np.unique(targets)
+        parts = (rows[slice(*span)] for span in spans(0, len(rows), self._example_rows))
+        listed = Hops(*map(np.concatenate, zip(*super().chunks(parts), strict=True)))
+        places = chosen - found.targets.searchsorted(targets) + listed.targets.searchsorted(targets)
+        assert np.array_equal(listed.sources[places], found.sources[chosen])
+        return listed.entries[places]

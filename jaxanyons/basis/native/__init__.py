@@ -1,0 +1,1 @@
+"""C++ twins of the loops over all configurations and all hops."""
