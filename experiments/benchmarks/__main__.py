@@ -9,6 +9,7 @@ from .timing import machine
 DEFAULT = (
     "matvec",
     "scaling",
+    "tables",
     "search",
     "cold",
     "quench",

@@ -136,7 +136,10 @@ CASES = {
     "Map.adjoint": (B.adjoint, {}),
     "Map.to_scipy": (B.to_scipy, {}),
     "eigsh": (ja.eigsh, {"H": H, **EIGSH, "start": PSI}),
-    "sweep": (ja.sweep, {"H": BLOCK, **EIGSH, "momenta": [(1, 100)], "devices": 1}),
+    "sweep": (
+        ja.sweep,
+        {"H": BLOCK, **EIGSH, "momenta": [(1, 100)], "devices": 1, "symmetry": True},
+    ),
     "eigvalsh": (ja.eigvalsh, {"H": BLOCK}),
     "eigh": (ja.eigh, {"H": H}),
     "ground_energy": (ja.ground_energy, {"H": H, **SEARCH}),

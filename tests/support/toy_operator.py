@@ -182,7 +182,7 @@ class ToySpace:
 
 
 class ToyBudget:
-    device, platform = None, "cpu"
+    platform = "cpu"
 
     def __init__(self, toy):
         self.fits = toy.vectors_that_fit

@@ -1,7 +1,5 @@
 """The eigensolver on matrices whose levels were put in by hand."""
 
-from types import SimpleNamespace
-
 import jax
 import numpy as np
 import pytest
@@ -194,7 +192,7 @@ def test_a_tpu_is_budgeted_the_copies_that_it_makes(monkeypatch):
     H = with_levels(SPECTRA["even"])
     monkeypatch.setattr(ToyOperator, "vectors_that_fit", lambda self: 5)
     assert_lowest(ja.eigsh(H), H, SPECTRA["even"], 1e-10)
-    monkeypatch.setattr("toy_operator.ToyBudget.device", SimpleNamespace(platform="tpu"))
+    monkeypatch.setattr("toy_operator.ToyBudget.platform", "tpu")
     with pytest.raises(MemoryError, match="7 vectors"):
         ja.eigsh(H)
 
