@@ -150,7 +150,7 @@ def run(output: Path) -> None:
         "memory / CSR's: ours, JAX kernel",
         "temporary vectors",
     )
-    build("semion", 5, 7)  # so that no row pays for imports, or for building the native listing
+    build("boson", 5, 7)  # so that no row pays for imports, or for building the native listing
     ratios = [measure(*system) for system in SYSTEMS]
     mean = np.exp(np.mean(np.log(ratios)))
     print(f"\nAgainst CSR: {mean:.2f}× in geometric mean, {min(ratios):.2f}× at worst.")
