@@ -77,4 +77,4 @@ class ListedMap(HopLister):
                 self._hops.targets.searchsorted(rows, side) for side in ("left", "right")
             )
             chosen = np.repeat(first, last - first) + places_in_runs(last - first)
-            yield Hops(*(field[chosen] for field in self._hops))
+            yield self._hops.only(chosen)

@@ -195,9 +195,9 @@ def _by_origin(layout: Layout, source: Layout, hops: Hops) -> dict[int, Hops]:
     if parts > 1:
         (here, targets), (there, sources) = layout.homes(targets), source.homes(sources)
         origins, everywhere = (here - there) % parts, Hops(targets, sources, entries)
-        present = np.flatnonzero(np.bincount(origins)).tolist()
+        present = {OWN_FULL_ROWS, *np.flatnonzero(np.bincount(origins)).tolist()}
         passes = {origin: everywhere.only(origins == origin) for origin in present}
-        hops = passes.get(OWN_FULL_ROWS, everywhere.only(origins < 0))
+        hops = passes[OWN_FULL_ROWS]
     if (reduced := hops.sources >= source.full_rows).any():
         few = hops.only(np.flatnonzero(reduced))
         passes[OWN_REDUCED_ROWS] = few._replace(sources=few.sources - source.full_rows)

@@ -48,8 +48,8 @@ def warn_if_states_unresolved(
 def rounding_floor(norm_bound: float, dtype: np.dtype, steps: int = 0) -> float:
     """What rounding may add to the residual |β y_last| of a Ritz vector after so many steps.
 
-    That grows about as √steps ε ‖H‖ (Paige, Linear Algebra Appl. 34, 235, 1980). The terms of H
-    may cancel while their rounding does not, so this takes the sum of their norms.
+    It allows a fixed multiple of ε ‖H‖, and one more for each step. The terms of H may cancel
+    while their rounding does not, so the sum of their norms stands for ‖H‖.
     """
     return (_ACCUMULATED_ROUNDING + steps) * epsilon(dtype) * norm_bound
 

@@ -152,7 +152,9 @@ def plan(
         if most > least:
             # A quarter of the memory is left to the runtime and to the user.
             most = max(least, min(most, 3 * (H.budget().fits() - hidden) // (4 * sharing)))
-    return Task(k, tol, states, seed, max_matvecs, most, small, one_pass, saved)
+    return Task(
+        k, tol, states, seed, max_matvecs, most, dense=small, one_pass=one_pass, saved=saved
+    )
 
 
 def solve(
