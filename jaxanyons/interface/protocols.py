@@ -22,6 +22,16 @@ from ..runtime.memory import Budget
 Observed = TypeVar("Observed")
 
 
+class Orthogonalise(Protocol):
+    def __call__(
+        self, vector: jax.Array, direction: jax.Array, factors: jax.Array, /
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """(w - α v, α, ‖w - α v‖), with α = Re <v|w>, w = a vector and v = b direction.
+
+        The `factors` are the two real numbers a and b.
+        """
+
+
 class Kernel(Protocol):
     """A pytree of device arrays. Pass it to jitted code as an argument; never close over it."""
 
@@ -37,6 +47,9 @@ class Kernel(Protocol):
 
     def scaled(self, factor: Array) -> "Kernel":
         """factor × H, for a real number. This costs no pass over a vector."""
+
+    def native_orthogonalise(self) -> Orthogonalise | None:
+        """For one CPU device with the native kernel. It has no derivative and is not exported."""
 
     def random(self, key: jax.Array) -> jax.Array:
         """A working vector of independent complex Gaussians with E|z|² = 1. Traceable."""

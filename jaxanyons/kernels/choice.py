@@ -45,7 +45,6 @@ def _warn_once() -> None:
 
 def kernel_name(matvec: AnyMatvec) -> str:
     """What applies an operator's hops, in words."""
-    passes = [own for table in tables_in(matvec) for own in table.passes]
     platform = matvec.layout.devices.local.platform
-    native = (isinstance(p.hops, HopList) and p.hops.runs_natively(platform) for p in passes)
+    native = (table.runs_natively(platform) for table in tables_in(matvec))
     return "native" if all(native) else "JAX"

@@ -17,11 +17,13 @@ from ..basis.embedding import expand, reduce
 from ..basis.layout import Layout
 from ..basis.sector import SECTOR_SPECS, SectorArrays
 from ..common.types import Array
+from ..interface.protocols import Orthogonalise
 from ..runtime.devices import AXIS, SPLIT, WHOLE
 from ..runtime.x64 import require_unrounded
 from .hop_list import Sums
+from .native import calls
 from .pieces import whole_rows
-from .table import OWN_FULL_ROWS, OWN_REDUCED_ROWS, Pass, Table
+from .table import OWN_FULL_ROWS, OWN_REDUCED_ROWS, Pass, Table, tables_in
 from .tiles import add_by_tiles
 
 # A `Table` of hops, or for a diagonal term an array (k, rows).
@@ -108,6 +110,10 @@ class Matvec:
 
     def scaled(self, factor: Array) -> "Matvec":
         return replace(self, couplings=tuple(factor * own for own in self.couplings))
+
+    def native_orthogonalise(self) -> Orthogonalise | None:
+        native = any(table.passes and table.runs_natively("cpu") for table in tables_in(self))
+        return calls.orthogonalised if native and self.shards == 1 else None
 
     def adjoint(self) -> "Matvec":
         couplings = tuple(a.adjoint(c) for a, c in zip(self.actions, self.couplings, strict=True))
@@ -267,12 +273,13 @@ class _MatrixElement:
         if sums[1] is None or length == layout.head:
             return out
         states = reduce(layout, sector.embedding, sums[1] * self._weights(layout, sector, -1))
-        states = out[layout.head :] + states[: length - layout.head]
-        # Without the barrier XLA reads `out` inside the update, and so copies it first. Shorter
-        # vectors may be under vmap here, where old JAX has no barrier.
-        if target == "gpu" and length * layout.devices.parts >= FILLS_A_DEVICE:
-            out, states = lax.optimization_barrier((out, states))
-        return lax.dynamic_update_slice(out, states, (layout.head,))
+        states, first = states[: length - layout.head], jnp.asarray(layout.head, layout.index_dtype)
+        # Given a constant offset, XLA rewrites all of `out`. A larger one is clamped to the same
+        # place. Shorter vectors may be under vmap here, where this would become a scatter.
+        if target != "tpu" and length * layout.devices.parts >= FILLS_A_DEVICE:
+            first += jnp.isnan(states[0])
+        states += lax.dynamic_slice(out, (first,), states.shape)
+        return lax.dynamic_update_slice(out, states, (first,))
 
     def _overlaps(
         self, target: Target, constants: _Constants, bra: jax.Array, ket: jax.Array

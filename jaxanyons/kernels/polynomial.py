@@ -8,6 +8,7 @@ import jax
 
 from ..basis.layout import Layout
 from ..common.types import Array
+from ..interface.protocols import Orthogonalise
 from .matvec import Matvec
 
 
@@ -42,6 +43,10 @@ class PolynomialMatvec:
         return PolynomialMatvec(
             tuple((first.scaled(factor), *rest) for first, *rest in self.products)
         )
+
+    def native_orthogonalise(self) -> Orthogonalise | None:
+        offered = (own.native_orthogonalise() for factors in self.products for own in factors)
+        return next(filter(None, offered), None)
 
     def random(self, key: jax.Array) -> jax.Array:
         return self.products[0][0].random(key)

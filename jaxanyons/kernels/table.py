@@ -63,6 +63,10 @@ class Table:
         layouts = self.layout, self.source_layout
         return Operands(*layouts, self.matrices, coefficients, source, target)
 
+    def runs_natively(self, target: str) -> bool:
+        hops = [own.hops for own in self.passes]
+        return all(isinstance(own, HopList) and own.runs_natively(target) for own in hops)
+
 
 def tables_in(tree: object) -> list[Table]:
     """The tables of a kernel or an operator."""

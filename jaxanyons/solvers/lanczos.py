@@ -21,7 +21,7 @@ from jax import lax
 
 from ..arrays.traced import numpy_for
 from ..common.types import Array, Json
-from ..interface.protocols import Kernel, LinearMap
+from ..interface.protocols import Kernel, LinearMap, Orthogonalise
 from .throttle import Throttle
 from .updates import add_scaled, rescale, scaled
 from .vectors import dot, norm
@@ -74,31 +74,42 @@ def inverse(number: Array) -> jax.Array:
     return jnp.where(number == 0, 0, 1 / number)
 
 
+def orthogonalised(
+    vector: jax.Array, direction: jax.Array, factors: jax.Array, in_place: bool = False
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The `Orthogonalise` for any device."""
+    a, b = factors
+    alpha = dot(direction, vector).real * b * a
+    result = a * vector - alpha * b * direction
+    if in_place:  # or XLA would take the norm from `vector`, and so need a third one
+        result = lax.optimization_barrier(result)
+    return result, alpha, norm(result)
+
+
 def step(
     kernel: Kernel,
     previous: jax.Array,
     current: jax.Array,
     scalars: Scalars,
-    in_place: bool = False,
+    orthogonalise: Orthogonalise = orthogonalised,
 ) -> tuple[jax.Array, Scalars]:
     """β_j v_(j+1), from the two vectors before it; and the scalars of the last two."""
     per_length = inverse(scalars.length)
     c = jnp.where(scalars.coupling > 0, -scalars.previous_length / scalars.coupling, 1)
     # c (H v_j - β_(j-1) v_(j-1)), with c chosen so that `previous` is added as it is.
     image = kernel.scaled(1 / scalars.unit).scaled(c * per_length).accumulate(current, previous)
-    alpha = dot(current, image).real * per_length * inverse(c)
-    a, b = inverse(c) * (scalars.length != 0), -alpha * per_length
-    following = a * image + b * current
-    if in_place:  # or XLA would take the norm from `image`, and so need a third vector
-        following = lax.optimization_barrier(following)
-    return following, scalars.with_step(alpha, norm(following))
+    factors = jnp.stack([inverse(c) * (scalars.length != 0), per_length])
+    following, alpha, beta = orthogonalise(image, current, factors)
+    return following, scalars.with_step(alpha, beta)
 
 
-@functools.partial(jax.jit, donate_argnums=1)
+@functools.partial(jax.jit, donate_argnums=1, static_argnums=4)
 def _step(
-    kernel: Kernel, previous: jax.Array, current: jax.Array, scalars: Scalars
+    kernel: Kernel, previous: jax.Array, current: jax.Array, scalars: Scalars, on_cpu: bool = False
 ) -> tuple[jax.Array, Scalars]:
-    return step(kernel, previous, current, scalars, in_place=True)
+    native = kernel.native_orthogonalise() if on_cpu else None
+    in_place = native or functools.partial(orthogonalised, in_place=True)
+    return step(kernel, previous, current, scalars, in_place)
 
 
 @functools.partial(jax.jit, donate_argnums=(0, 1))
@@ -139,7 +150,9 @@ class Recurrence:
         if self._on_device == HISTORY:
             self._fetch()
         self._throttle.before_step(self.current)
-        following, self.scalars = _step(self.kernel, self.previous, self.current, self.scalars)
+        on_cpu = all(device.platform == "cpu" for device in self.current.sharding.device_set)
+        vectors = self.previous, self.current
+        following, self.scalars = _step(self.kernel, *vectors, self.scalars, on_cpu)
         self.previous, self.current = self.current, following
         self.steps, self._on_device = self.steps + 1, self._on_device + 1
 

@@ -37,6 +37,9 @@ class ToyKernel(NamedTuple):
     def scaled(self, factor):
         return self._replace(matrix=factor * self.matrix)
 
+    def native_orthogonalise(self):
+        return None
+
     def random(self, key):
         return self.used * jax.random.normal(key, self.used.shape, self.matrix.dtype)
 

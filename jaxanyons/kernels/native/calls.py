@@ -1,4 +1,4 @@
-"""The native kernel's two functions, as JAX operations."""
+"""The native kernel's functions, as JAX operations."""
 
 from typing import NamedTuple
 
@@ -58,6 +58,19 @@ def overlaps(layout: Layout, table: Buffers, bra: jax.Array, source: jax.Array) 
     result = jax.ShapeDtypeStruct((shares, entries), source.dtype)
     call = jax.ffi.ffi_call("jaxanyons_overlaps", result, vmap_method="sequential")
     return call(*table.arrays, bra, source, **_sizes(layout, table)).sum(axis=0)
+
+
+def orthogonalised(
+    vector: jax.Array, direction: jax.Array, factors: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The `Orthogonalise` of a Lanczos step, in two passes and in the buffer of `vector`."""
+    number, (a, b) = jax.ShapeDtypeStruct((), factors.dtype), factors
+    # As one call this would be the only reader of `vector`, which XLA then copies.
+    alpha = jax.ffi.ffi_call("jaxanyons_dot", number)(direction, vector) * b * a
+    results = jax.ShapeDtypeStruct(vector.shape, vector.dtype), number
+    update = jax.ffi.ffi_call("jaxanyons_update", results, input_output_aliases={0: 0})
+    result, beta = update(vector, direction, jnp.stack([a, -alpha * b]))
+    return result, alpha, beta
 
 
 def _sizes(layout: Layout, table: Buffers) -> dict[str, np.int64]:

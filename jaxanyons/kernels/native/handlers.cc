@@ -4,6 +4,7 @@
 
 #include "rows.h"
 #include "threads.h"
+#include "vectors.h"
 #include "xla/ffi/api/ffi.h"
 
 #ifdef __linux__
@@ -188,9 +189,9 @@ bool overlaps(ffi::ThreadPool& pool, const Table& table, const Buffer& u, const 
 }
 
 template <class Run>
-ffi::Error guarded(const Table& table, Run run) {
+ffi::Error guarded(const Buffer& x, Run run) {
   try {
-    if (table.is_double() ? run(double()) : run(float())) return ffi::Error::Success();
+    if (is(x, Type::C128) ? run(double()) : run(float())) return ffi::Error::Success();
   } catch (const std::bad_alloc&) {
   }
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxanyons ran out of memory in H @ psi");
@@ -212,7 +213,7 @@ ffi::Error Product(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer n
   for (const auto& [start, result] : {std::pair(full_start, *full), {reduced_start, *reduced}}) {
     if (!is(start, type) || (count(start) && count(start) != count(result))) return refusal("start");
   }
-  return guarded(table, [&](auto real) {
+  return guarded(x, [&](auto real) {
     return product<decltype(real)>(pool, table, coefficients, x, {full_start, reduced_start},
                                    {*full, *reduced}, d, full_rows);
   });
@@ -229,9 +230,39 @@ ffi::Error Overlaps(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer 
   if (!is(*result, x.element_type()) || !count(*result) || count(*result) % table.n_entries()) {
     return refusal("result");
   }
-  return guarded(table,
+  return guarded(x,
                  [&](auto real) { return overlaps<decltype(real)>(pool, table, u, x, *result, d); });
 }
+
+// Whether x and y are complex vectors of one kind, and `numbers` has `size` reals of their precision.
+bool match(const Buffer& x, const Buffer& y, const Buffer& numbers, int64_t size) {
+  const bool is_double = is(x, Type::C128);
+  return (is_double || is(x, Type::C64)) && is(y, x.element_type()) && count(y) == count(x) &&
+         is(numbers, is_double ? Type::F64 : Type::F32) && count(numbers) == size;
+}
+
+ffi::Error Dot(ffi::ThreadPool pool, Buffer x, Buffer y, Result result) {
+  if (!match(x, y, *result, 1)) return refusal("vectors");
+  return guarded(x, [&](auto real) {
+    using Real = decltype(real);
+    *data<Real>(*result) = dot(pool, data<Real>(x), data<Real>(y), 2 * count(x));
+    return true;
+  });
+}
+
+ffi::Error Update(ffi::ThreadPool pool, Buffer start, Buffer x, Buffer factors, Result y,
+                  Result norm) {
+  if (!match(x, start, factors, 2) || !match(x, *y, *norm, 1)) return refusal("vectors or factors");
+  begin_with(start, *y);
+  return guarded(x, [&](auto real) {
+    using Real = decltype(real);
+    const Real a = data<Real>(factors)[0], b = data<Real>(factors)[1];
+    *data<Real>(*norm) = update(pool, a, data<Real>(*y), b, data<Real>(x), 2 * count(x));
+    return true;
+  });
+}
+
+auto with_vectors() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Buffer>().Arg<Buffer>(); }
 
 auto with_table() {
   return ffi::Ffi::Bind()
@@ -269,5 +300,10 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_overlaps, Overlaps,
                                   .Attr<int64_t>("stride")
                                   .Attr<int64_t>("source_rows")
                                   .Attr<int64_t>("source_d"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_dot, Dot, with_vectors().Ret<Buffer>());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_update, Update,
+                              with_vectors().Arg<Buffer>().Ret<Buffer>().Ret<Buffer>());
 
 }  // namespace jaxanyons

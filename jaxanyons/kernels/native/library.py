@@ -9,7 +9,7 @@ import jaxlib
 
 from ...runtime import native
 
-HANDLERS = ("jaxanyons_product", "jaxanyons_overlaps")
+HANDLERS = ("jaxanyons_product", "jaxanyons_overlaps", "jaxanyons_dot", "jaxanyons_update")
 _LOCK = threading.Lock()
 
 
