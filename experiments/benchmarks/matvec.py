@@ -18,7 +18,8 @@ from jaxanyons.kernels.native import library
 from jaxanyons.kernels.table import tables_in
 from jaxanyons.operators.operator import terms_of
 from jaxanyons.runtime import native
-from jaxanyons.solvers import lanczos, updates, vectors
+from jaxanyons.solvers import lanczos
+from jaxanyons.solvers.vectors import is_on_cpu
 
 from .timing import compiled_memory, heading, row, side_by_side
 
@@ -29,7 +30,6 @@ SYSTEMS = [
     ("fibonacci", 8, 5),
     ("ising", 8, 5),
 ]
-_dot, _norm = jax.jit(vectors.dot), jax.jit(vectors.norm)
 
 
 def build(name: str, count: int, length: int) -> tuple[ja.Operator, float]:
@@ -83,22 +83,22 @@ def measure(name: str, count: int, length: int) -> float:
     psi = jax.device_put(on_host)
     np.testing.assert_allclose(H @ psi, matrix @ on_host, atol=1e-12, rtol=0)
     vector, kernel = linear_map(H).space.embed(on_host), linear_map(H).kernel()
-    step = lanczos._step.lower(kernel, vector, vector, lanczos.Scalars.initial(linear_map(H)))
-    temporaries = compiled_memory(step).temp_size_in_bytes / psi.nbytes
     recurrence = lanczos.Recurrence(linear_map(H), vector + 0)
+    step = lanczos._step.lower(kernel, vector, vector, recurrence.scalars, is_on_cpu(vector))
+    temporaries = compiled_memory(step).temp_size_in_bytes / psi.nbytes
 
     def advance() -> jax.Array:
         recurrence.advance()
         return recurrence.current
 
-    spare = vector + 0
+    spare, factors = vector + 0, jax.device_put(np.array([1, 1 / np.linalg.norm(on_host)]))
+    orthogonalise = jax.jit(lanczos.in_place(kernel, is_on_cpu(vector)), donate_argnums=0)
 
-    def passes() -> tuple[jax.Array, jax.Array]:
+    def passes() -> jax.Array:
         """What a step does beside its product: an overlap, an update and a norm."""
         nonlocal spare
-        overlap = _dot(vector, spare)
-        spare = updates.add_scaled(0.5, spare, 0.5, vector, 1)
-        return overlap, _norm(spare)
+        spare = orthogonalise(spare, vector, factors)[0]
+        return spare
 
     with mock.patch.dict(os.environ, JAXANYONS_KERNEL="xla"):
         in_jax = ja.hopping(H.basis)

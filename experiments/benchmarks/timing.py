@@ -1,5 +1,7 @@
 """Clocks, memory gauges and fresh processes."""
 
+import compileall
+import importlib.util
 import json
 import os
 import platform
@@ -67,6 +69,10 @@ def peak_bytes() -> int:
 
 def in_fresh_process(function: Callable[..., Figures], *arguments: object) -> Figures:
     """What `function` returns, with the process's `wall` time and `peak` memory."""
+    # pip compiles what it installs to bytecode, but not a checkout.
+    package = importlib.util.find_spec("jaxanyons")
+    assert package is not None and package.origin is not None
+    compileall.compile_dir(os.path.dirname(package.origin), quiet=2)
     program = (
         f"import json, {__name__} as timing, {function.__module__} as module\n"
         f"result = module.{function.__name__}(*{arguments!r})\n"

@@ -84,18 +84,24 @@ class Orbits:
         """Adopt `rows` (N, count), any one member of each orbit, as what `locate` returns."""
         self._row = np.full(self.ranking.size, -1, np.int32 if rows.shape[1] < 2**31 else np.int64)
         self._shift = np.zeros(self.ranking.size if self.n_shifts > 1 else 0, self.ranking.dtype)
-
-        def enter(span: tuple[int, int]) -> None:
-            sites = self._to_ranked(rows[:, slice(*span)])
-            for anchor in self._anchors:
-                anchored, shift = self._anchored(sites, anchor)
-                ranks = self.ranking.rank(anchored)
-                self._row[ranks] = np.arange(*span)
-                if self.n_shifts > 1:
-                    self._shift[ranks] = shift
-
-        for _ in threaded(enter, spans(0, rows.shape[1], _CHUNK)):
+        enter = self._enter_natively if self.is_native else self._enter
+        for _ in threaded(
+            lambda span: enter(span[0], self._to_ranked(rows[:, slice(*span)])),
+            spans(0, rows.shape[1], _CHUNK),
+        ):
             pass
+
+    def _enter(self, first_row: int, sites: np.ndarray) -> None:
+        """Enter every anchored member of some consecutive rows in the index."""
+        for anchor in self._anchors:
+            anchored, shift = self._anchored(sites, anchor)
+            ranks = self.ranking.rank(anchored)
+            self._row[ranks] = np.arange(first_row, first_row + len(ranks))
+            if self.n_shifts > 1:
+                self._shift[ranks] = shift
+
+    def _enter_natively(self, first_row: int, sites: np.ndarray) -> None:
+        twins.enter(self.numbering, self.native_index(), first_row, sites)
 
     def locate(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row of each configuration (-1 if it has none), and the shift that takes it there."""

@@ -24,7 +24,7 @@ from ..common.types import Array, Json
 from ..interface.protocols import Kernel, LinearMap, Orthogonalise
 from .throttle import Throttle
 from .updates import add_scaled, rescale, scaled
-from .vectors import dot, norm
+from .vectors import dot, is_on_cpu, norm
 
 # The number of steps whose α and β are kept on the device.
 HISTORY = 32
@@ -75,15 +75,24 @@ def inverse(number: Array) -> jax.Array:
 
 
 def orthogonalised(
-    vector: jax.Array, direction: jax.Array, factors: jax.Array, in_place: bool = False
+    vector: jax.Array, direction: jax.Array, factors: jax.Array, barrier: bool = False
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The `Orthogonalise` for any device."""
     a, b = factors
     alpha = dot(direction, vector).real * b * a
     result = a * vector - alpha * b * direction
-    if in_place:  # or XLA would take the norm from `vector`, and so need a third one
+    if barrier:  # or XLA would take the norm from `vector`, and so need a third one
         result = lax.optimization_barrier(result)
     return result, alpha, norm(result)
+
+
+def in_place(kernel: Kernel, on_cpu: bool) -> Orthogonalise:
+    """The fastest that needs no third vector. It is not for `vmap`, `grad` or export.
+
+    A kernel cannot tell whether it is `on_cpu`, since it may have been moved after it was built.
+    """
+    native = kernel.native_orthogonalise() if on_cpu else None
+    return native or functools.partial(orthogonalised, barrier=True)
 
 
 def step(
@@ -107,9 +116,7 @@ def step(
 def _step(
     kernel: Kernel, previous: jax.Array, current: jax.Array, scalars: Scalars, on_cpu: bool = False
 ) -> tuple[jax.Array, Scalars]:
-    native = kernel.native_orthogonalise() if on_cpu else None
-    in_place = native or functools.partial(orthogonalised, in_place=True)
-    return step(kernel, previous, current, scalars, in_place)
+    return step(kernel, previous, current, scalars, in_place(kernel, on_cpu))
 
 
 @functools.partial(jax.jit, donate_argnums=(0, 1))
@@ -150,9 +157,10 @@ class Recurrence:
         if self._on_device == HISTORY:
             self._fetch()
         self._throttle.before_step(self.current)
-        on_cpu = all(device.platform == "cpu" for device in self.current.sharding.device_set)
         vectors = self.previous, self.current
-        following, self.scalars = _step(self.kernel, *vectors, self.scalars, on_cpu)
+        following, self.scalars = _step(
+            self.kernel, *vectors, self.scalars, is_on_cpu(self.current)
+        )
         self.previous, self.current = self.current, following
         self.steps, self._on_device = self.steps + 1, self._on_device + 1
 

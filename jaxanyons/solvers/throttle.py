@@ -4,6 +4,8 @@ import time
 
 import jax
 
+from .vectors import is_on_cpu
+
 # The queued work for which Ctrl-C, a progress bar or a checkpoint may have to wait.
 _SECONDS = 1.0
 
@@ -16,9 +18,8 @@ class Throttle:
 
     def before_step(self, latest: jax.Array) -> None:
         """`latest` is a result of the step before."""
-        devices = latest.sharding.device_set
         # A long queue of collectives can deadlock XLA's CPU devices.
-        simulated = len(devices) > 1 and all(getattr(d, "platform", "") == "cpu" for d in devices)
+        simulated = len(latest.sharding.device_set) > 1 and is_on_cpu(latest)
         if self._queued >= (1 if simulated else self._allowed):
             latest.block_until_ready()
             self.after_wait()

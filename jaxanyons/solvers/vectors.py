@@ -14,6 +14,10 @@ HIGHEST = lax.Precision.HIGHEST
 _LONGEST_RUN = {4: 128, 8: 2048}
 
 
+def is_on_cpu(vector: jax.Array) -> bool:
+    return all(getattr(device, "platform", "") == "cpu" for device in vector.sharding.device_set)
+
+
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     """The sum of each of two or more real vectors, in blocks, in one pass over their inputs.
 

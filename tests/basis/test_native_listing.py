@@ -35,6 +35,7 @@ def assert_same_listing(system, monkeypatch):
     assert fast.orbits.is_native and not plain.orbits.is_native
     np.testing.assert_equal(fast.orbits.representatives(), plain.orbits.representatives())
     np.testing.assert_equal((fast.sites, fast.kinds), (plain.sites, plain.kinds))
+    np.testing.assert_equal(fast.orbits.native_index(), plain.orbits.native_index())
     # With one set of words, equal numbers are equal braids.
     words = SpelledWords(plain.braiding.generators, system.order)
     np.testing.assert_equal(listed(fast, words), listed(plain, words))

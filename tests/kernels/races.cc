@@ -5,6 +5,7 @@
 
 #include "rows.h"
 #include "threads.h"
+#include "vectors.h"
 
 using namespace jaxanyons;
 
@@ -55,4 +56,8 @@ int main() {
       }
     }
   }
+  const int64_t root = 601, count = root * root;  // eleven blocks and a bit
+  std::vector<double> x(count, 1), y(count, 2);
+  if (dot(pool, x.data(), y.data(), count) != 2 * count) return 1;
+  if (update(pool, 2.0, y.data(), 3.0, x.data(), count) != 7 * root) return 1;
 }

@@ -258,6 +258,14 @@ def test_a_donated_start_is_updated_in_place(kernel):
     np.testing.assert_allclose(result, 1 + H.to_scipy() @ np.asarray(psi), rtol=0, atol=1e-13)
 
 
+@pytest.mark.parametrize("devices", [None, 2])
+def test_the_reduced_rows_of_a_long_vector_are_added_in_their_place(kernel, devices):
+    H = ja.hopping(ja.Basis(fibonacci, square(8, 8), 4, momentum=(0, 0), devices=devices))
+    psi, layout = random_state(H.shape[0]), terms_of(H).space.layout
+    assert layout.tail and H.shape[0] > multilinear.FILLS_A_DEVICE
+    np.testing.assert_allclose(H @ psi, H.to_scipy() @ psi, rtol=0, atol=1e-13)
+
+
 def test_an_operator_built_for_the_native_kernel_can_be_exported():
     from jax import export
 

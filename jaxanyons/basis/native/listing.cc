@@ -14,7 +14,8 @@ struct Chunk {
   int64_t count;
   const int32_t* rows;
   const int16_t* sites;  // (N, count)
-  int32_t *targets, *sources, *classes;
+  int32_t *targets, *sources;
+  int64_t* classes;
   char* keys;
   int32_t* examples;
   int64_t* n_classes;
@@ -157,6 +158,11 @@ int64_t guarded(Run run) {
 
 extern "C" int64_t jaxanyons_least_members(const Numbering* numbering, const Candidates* candidates) {
   return guarded([&] { return least_members(*numbering, *candidates); });
+}
+
+extern "C" int64_t jaxanyons_enter(const Numbering* numbering, const Index* index,
+                                   const Representatives* given) {
+  return guarded([&] { return enter(*numbering, *index, *given); });
 }
 
 extern "C" int64_t jaxanyons_classified_hops(const Numbering* numbering, const Index* index,

@@ -1,6 +1,7 @@
-// Twins of `Orbits._least_in` and `Orbits.locate` in ../orbits.py, for one hard-core species.
+// Twins of `_least_in`, `_enter` and `locate` of `Orbits` in ../orbits.py.
 //
-// Like those, they treat many configurations side by side, in loops that a compiler vectorises.
+// They cover one hard-core species. Like those, they treat many configurations side by side, in
+// loops that a compiler vectorises.
 #pragma once
 
 #include <algorithm>
@@ -25,8 +26,9 @@ struct Numbering {
 struct Index {
   const int16_t* ranked;
   int64_t last_rank;
-  const int32_t *by_site, *rows;
-  const int16_t* shifts;
+  const int32_t* by_site;
+  int32_t* rows;
+  int16_t* shifts;
 };
 
 // Processors have no vector instruction for integer division. This is exact below 2^13.
@@ -100,6 +102,32 @@ inline std::array<int32_t, kLanes> ranks_of(const Numbering& numbering, const In
     EACH_LANE ranks[lane] -= index.by_site[cells[lane]];
   }
   return ranks;
+}
+
+struct Representatives {
+  int64_t first_row, count;
+  const int16_t* sites;  // (N, count), numbered as in a rank
+};
+
+// Enters every anchored member of some rows in the index.
+inline int64_t enter(const Numbering& numbering, const Index& index, const Representatives& given) {
+  const int n = numbering.n_anyons, n_anchors = numbering.n_shifts > 1 ? n : 1;
+  Configurations sites(n), in_line(n), anchored(n);
+  for (int64_t done = 0; done < given.count; done += kLanes) {
+    const auto place = [&](int lane) { return std::min(done + lane, given.count - 1); };
+    for (int i = 0; i < n; ++i) {
+      EACH_LANE sites[i][lane] = given.sites[i * given.count + place(lane)];
+      in_line[i] = remainder(sites[i], numbering.line);
+    }
+    for (int a = 0; a < n_anchors; ++a) {
+      const Anchor anchor(numbering, sites[a]);
+      for (int i = 0; i < n; ++i) anchored[i] = anchor.moved_back(sites[i], in_line[i]);
+      const auto ranks = ranks_of(numbering, index, anchored);
+      EACH_LANE index.rows[ranks[lane]] = given.first_row + place(lane);
+      if (numbering.n_shifts > 1) EACH_LANE index.shifts[ranks[lane]] = anchor.shift[lane];
+    }
+  }
+  return given.count;
 }
 
 // Steps to the next ascending choice in lexicographic order. The last one stays as it is.

@@ -118,12 +118,19 @@ def least_members(
     return sites[:, :kept].copy(), symmetric[:kept].copy()
 
 
+def enter(numbering: Numbering, index: Index, first_row: int, sites: np.ndarray) -> None:
+    """The twin of `Orbits._enter`, for consecutive rows. It writes to the arrays of `index`."""
+    given = first_row, sites.shape[1], np.ascontiguousarray(sites, np.int16)
+    _call("jaxanyons_enter", numbering, index, given)
+
+
 def classified_hops(
     numbering: Numbering, index: Index, moves: Moves, rows: np.ndarray, sites: np.ndarray
 ) -> Classified:
     """Every allowed move out of `rows`, whose configurations are `sites` (N, rows)."""
     most, rows = sites.size * moves.n_directions, np.ascontiguousarray(rows, np.int32)
-    targets, sources, classes, examples = (np.empty(most, np.int32) for _ in range(4))
+    targets, sources, examples = (np.empty(most, np.int32) for _ in range(3))
+    classes = np.empty(most, np.int64)  # as indices, which `take` would first widen
     keys, n_classes = np.empty(most, "V16"), np.zeros(1, np.int64)
     chunk = len(rows), rows, sites, targets, sources, classes, keys, examples, n_classes
     count = _call("jaxanyons_classified_hops", numbering, index, moves, chunk)

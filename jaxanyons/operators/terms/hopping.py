@@ -243,7 +243,8 @@ class _NativeLister(_Lister):
             if new:
                 entries = self._entries_of(found, found.examples[new]).tolist()
                 self._of_class.update(zip((found.keys[i] for i in new), entries, strict=True))
-            numbers = np.array([self._of_class[key] for key in found.keys], np.int32)
+            narrow = np.min_scalar_type(len(self.entries))
+            numbers = np.array([self._of_class[key] for key in found.keys], narrow)
             yield Hops(found.targets, found.sources, numbers.take(found.classes))
 
     def _entries_of(self, found: twins.Classified, chosen: np.ndarray) -> np.ndarray:
@@ -251,7 +252,8 @@ class _NativeLister(_Lister):
         targets = found.targets[chosen]
         rows = np.unique(targets)
         parts = (rows[slice(*span)] for span in spans(0, len(rows), self._example_rows))
-        listed = Hops(*map(np.concatenate, zip(*super().chunks(parts), strict=True)))
+        pieces = [self._hops(self._moves(part)) for part in parts]
+        listed = Hops(*map(np.concatenate, zip(*pieces, strict=True)))
         places = chosen - found.targets.searchsorted(targets) + listed.targets.searchsorted(targets)
         assert np.array_equal(listed.sources[places], found.sources[chosen])
         return listed.entries[places]
