@@ -70,6 +70,13 @@ def test_wrong_buffers_are_refused(vector, direction, factors):
             jax.block_until_ready(call())
 
 
+def test_an_update_into_another_buffer():
+    vector, number = np.array([3, 1j]), jax.ShapeDtypeStruct((), float)
+    update = jax.ffi.ffi_call("jaxanyons_update", (vector, number))
+    result, norm = update(vector, np.array([1, -2j]), np.array([2.0, -3.0]))
+    assert result.tolist() == [3, 8j] and norm == math.sqrt(73)
+
+
 def compiled_step(H, monkeypatch):
     """The program that a recurrence runs."""
     H, step, programs = linear_map(H), lanczos._step, []
@@ -88,6 +95,8 @@ def test_a_step_is_native_and_copies_no_vector(momentum, monkeypatch):
     basis = ja.Basis(fibonacci, square(8, 8) if momentum else square(4, 5), 4, momentum=momentum)
     step = compiled_step(ja.hopping(basis), monkeypatch)
     assert "jaxanyons_update" in step.as_text()
+    # With a constant offset, adding the reduced rows would rewrite the whole vector.
+    assert momentum is None or "dynamic-slice(" in step.as_text()
     assert step.memory_analysis().temp_size_in_bytes < 0.2 * 16 * basis.dim
 
 
