@@ -85,10 +85,11 @@ class Orbits:
         self._row = np.full(self.ranking.size, -1, np.int32 if rows.shape[1] < 2**31 else np.int64)
         self._shift = np.zeros(self.ranking.size if self.n_shifts > 1 else 0, self.ranking.dtype)
         enter = self._enter_natively if self.is_native else self._enter
-        for _ in threaded(
-            lambda span: enter(span[0], self._to_ranked(rows[:, slice(*span)])),
-            spans(0, rows.shape[1], _CHUNK),
-        ):
+
+        def enter_span(span: tuple[int, int]) -> None:
+            enter(span[0], self._to_ranked(rows[:, slice(*span)]))
+
+        for _ in threaded(enter_span, spans(0, rows.shape[1], _CHUNK)):
             pass
 
     def _enter(self, first_row: int, sites: np.ndarray) -> None:

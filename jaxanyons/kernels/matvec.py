@@ -274,8 +274,8 @@ class _MatrixElement:
             return out
         states = reduce(layout, sector.embedding, sums[1] * self._weights(layout, sector, -1))
         states, first = states[: length - layout.head], jnp.asarray(layout.head, layout.index_dtype)
-        # Given a constant offset, XLA rewrites all of `out`. A larger one is clamped to the same
-        # place. Shorter vectors may be under vmap here, where this would become a scatter.
+        # Given a constant offset, XLA rewrites all of `out`. Adding 1 changes nothing, since an
+        # offset is clamped. Shorter vectors may be under vmap here, which would make it a scatter.
         if target != "tpu" and length * layout.devices.parts >= FILLS_A_DEVICE:
             first += jnp.isnan(states[0])
         states += lax.dynamic_slice(out, (first,), states.shape)

@@ -157,9 +157,8 @@ class Recurrence:
         if self._on_device == HISTORY:
             self._fetch()
         self._throttle.before_step(self.current)
-        vectors = self.previous, self.current
         following, self.scalars = _step(
-            self.kernel, *vectors, self.scalars, is_on_cpu(self.current)
+            self.kernel, self.previous, self.current, self.scalars, is_on_cpu(self.current)
         )
         self.previous, self.current = self.current, following
         self.steps, self._on_device = self.steps + 1, self._on_device + 1

@@ -15,6 +15,7 @@ namespace jaxanyons {
 constexpr int64_t kBlock = 1 << 15;
 // Sums that grow side by side, so that no addition waits for the one before.
 constexpr int kSums = 4, kLanes = kRegisterBytes / sizeof(double);
+using Doubles = VectorOf<double, kLanes>::type;
 
 // Rounding grows only with the logarithm of the count.
 inline double pairwise_sum(const double* terms, int64_t count) {
@@ -22,15 +23,20 @@ inline double pairwise_sum(const double* terms, int64_t count) {
   return pairwise_sum(terms, count / 2) + pairwise_sum(terms + count / 2, count - count / 2);
 }
 
+template <class Reals, int... kLane>
+INLINE Doubles widened(Reals numbers, std::integer_sequence<int, kLane...>) {
+  return Doubles{numbers[kLane]...};
+}
+
 // Σ_i term(i, like), in double precision. It gives the terms from i on, as many as `like` holds.
 template <class Real, class Term>
 double sum_over(int64_t first, int64_t last, Term term) {
-  using Doubles = typename VectorOf<double, kLanes>::type;
   using Reals = typename VectorOf<Real, kLanes>::type;
   Doubles sums[kSums] = {};
   for (; first + kSums * kLanes <= last; first += kSums * kLanes) {
     UNROLLED for (int k = 0; k < kSums; ++k) {
-      sums[k] += __builtin_convertvector(term(first + k * kLanes, Reals()), Doubles);
+      const Reals terms = term(first + k * kLanes, Reals());
+      sums[k] += widened(terms, std::make_integer_sequence<int, kLanes>());
     }
   }
   double total = 0;
