@@ -104,14 +104,14 @@ def measure(name: str, count: int, length: int) -> float:
         in_jax = ja.hopping(H.basis)
     np.testing.assert_allclose(in_jax @ psi, matrix @ on_host, atol=1e-12, rtol=0)
     limit = gather_and_add(H, psi)
-    ours, scipy, xla, stepping, beside, *bare = side_by_side(
+    ours, scipy, xla, *bare = side_by_side(
         lambda: H @ psi,
         lambda: matrix @ on_host,
         lambda: in_jax @ psi,
-        advance,
-        passes,
         *([limit] if limit else []),
     )
+    # These differ by less than the host's load changes in a second, so their turns are short.
+    product, stepping, beside = side_by_side(lambda: H @ psi, advance, passes, rounds=40, turn=0.08)
     stored = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
     row(
         f"{name} N={count}, {length}×{length}",
@@ -121,8 +121,8 @@ def measure(name: str, count: int, length: int) -> float:
         f"{scipy / ours:.2f}",
         f"{ours / bare[0]:.2f}" if bare else "",
         f"{scipy / xla:.2f}",
-        f"{stepping / ours:.2f}",
-        f"{beside / ours:.2f}",
+        f"{stepping / product:.2f}",
+        f"{beside / product:.2f}",
         f"{building / ours:.0f}",
         f"{operator_bytes(H) / stored:.3f}, {operator_bytes(in_jax) / stored:.3f}",
         f"{temporaries:.2f}",

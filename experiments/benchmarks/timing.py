@@ -34,11 +34,13 @@ def machine() -> str:
     return f"device: {device.device_kind} ({device.platform}); host: {host}; {versions}"
 
 
-def side_by_side(*functions: Callable[[], object], rounds: int = 5) -> list[float]:
+def side_by_side(
+    *functions: Callable[[], object], rounds: int = 5, turn: float = 0.5
+) -> list[float]:
     """The median time of each function.
 
     They take turns, so that a busy moment slows them alike. A turn repeats its function for at
-    least half a second, as a solver would.
+    least `turn` seconds, as a solver would.
     """
     import jax
 
@@ -47,7 +49,7 @@ def side_by_side(*functions: Callable[[], object], rounds: int = 5) -> list[floa
         for own, function in zip(times, functions, strict=True):
             jax.block_until_ready(function())
             start, calls = time.perf_counter(), 0
-            while (elapsed := time.perf_counter() - start) < 0.5:
+            while (elapsed := time.perf_counter() - start) < turn:
                 jax.block_until_ready(function())
                 calls += 1
             own.append(elapsed / calls)
