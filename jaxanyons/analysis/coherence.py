@@ -105,7 +105,7 @@ def _sectors_without(sector: Sector, removed: tuple[int, ...]) -> list[Sector]:
     if not paths or not counts:
         return [empty_sector(system)] if paths else []
     anyons = {system.model.charges[a]: n for a, n in counts.items()}
-    options = ends, system.hard_core, system.dtype, system.devices.members or None
+    options = ends, system.hard_core, system.dtype, system.devices.members or None, system.sharded
     fewer = System(system.model, system.lattice, anyons, sector.momentum, *options)
     if not are_built(fewer):
         sizes.require_room(fewer, sector.momentum)

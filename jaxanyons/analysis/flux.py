@@ -17,6 +17,7 @@ from ..operators.terms.hopping import with_flux
 from ..operators.waves import flux_quantum
 from ..runtime import memory
 from ..runtime.progress import progress_bar
+from ..runtime.transfers import LazyArray
 from ..solvers.eigen.eigsh import eigsh
 from ..solvers.precision import epsilon
 from ..solvers.updates import hidden_copies
@@ -120,13 +121,13 @@ def chern_number(
     memory.require(_FLUX_BYTES * grid**2, f"A mesh of {grid:,}² fluxes", "Use a coarser grid.")
     # Three lines of multiplets, and room for one search or overlap. A TPU pads up to twofold.
     vectors = (3 * (grid + 1) * k + 2 * k + 12) * (2 if hidden_copies(operator) else 1)
-    operator.budget().require(vectors, "The Chern number", "Use a coarser grid.")
+    operator.budget().require(vectors, "The Chern number", "Use a coarser grid.", gathered=vectors)
     gaps, links = np.zeros((grid, grid)), np.zeros((2, grid + 1, grid + 1), dtype=complex)
     residuals: list[float] = []
 
     def wound(states: Array, axis: int) -> Array:
         """One more flux quantum is the gauge transformation Π_j exp(2πi x_j / Lx)."""
-        return states * flux_quantum(basis, axis)
+        return states * operator.space.from_flat(LazyArray.of(flux_quantum(basis, axis)))
 
     def line(i: int) -> list[Array]:
         states, start = [], None

@@ -29,9 +29,9 @@ def _matrix_element(kernel: Kernel, vector: jax.Array) -> jax.Array:
 def _embedded(terms: Expression, psi: Numbers) -> jax.Array:
     """The working vector, if there is room for it, its conjugate and their images."""
     state = checked_state(terms.space, psi)
-    # Under jit a flat state is not split, so each device has all of it, and a copy to cut up.
-    parts = terms.space.layout.devices.parts
-    terms.budget().require(3 + 2 * parts * (parts > 1 and is_traced(state)), "An expectation value")
+    # Under jit an unsharded state is whole on each device, beside a copy to cut up.
+    whole = terms.space.layout.devices.parts * (terms.space.gathers and is_traced(state))
+    terms.budget().require(3 + 2 * whole, "An expectation value")
     return terms.space.embed(state)
 
 

@@ -15,10 +15,11 @@ from ..operators.operator import Operator
 from ..operators.waves import density_wave
 from ..runtime import memory
 from ..runtime.progress import progress_bar
+from ..runtime.transfers import split_axes
 from ..solvers.continued_fraction import Lines, broadened, spectral_lines
 from ..solvers.precision import epsilon, tolerance
 from ..solvers.quadrature import lanczos_coefficients
-from ..solvers.updates import hidden_copies, is_in_range, length, scaled
+from ..solvers.updates import hidden_copies, is_in_range, length, rescale, scaled
 from ._common import axes, host_reals, require_eager
 
 if TYPE_CHECKING:
@@ -221,12 +222,17 @@ def _scaled_into_range(
     space: VectorSpace, psi: Numbers, name: str, entries: Entries
 ) -> tuple[jax.Array, float]:
     """A working vector along a user's state, whose squares can be summed, and the state's norm."""
-    vector = space.embed(checked_state(space, psi, name, entries))
+    state = checked_state(space, psi, name, entries)
+    vector = space.embed(state)
     if is_in_range(size := length(vector), space.dtype):
         return vector, size
-    given = np.asarray(psi, complex)
-    largest = float(np.abs(given).max(initial=0)) or 1.0
-    vector = space.embed(checked_state(space, given / largest, name, entries))
+    if split_axes(state):
+        largest = float(abs(vector).max()) or 1.0
+        vector = rescale(largest**-0.5, rescale(largest**-0.5, vector))  # 1 / largest may underflow
+    else:  # the host also keeps subnormal numbers, and digits beyond the precision of the basis
+        given = np.asarray(psi, complex)[: space.dim]
+        largest = float(np.abs(given).max(initial=0)) or 1.0
+        vector = space.embed(checked_state(space, given / largest, name, entries))
     return vector, largest * length(vector)
 
 

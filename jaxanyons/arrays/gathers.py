@@ -17,6 +17,10 @@ SameArray = TypeVar("SameArray", bound=Array)
 SHORTEST_TABLE = 256
 # A CPU adds this many terms one after another, which keeps single precision accurate.
 _LONGEST_RUN = 2**14
+# Up to this many bins, a GPU is expected to compare faster than it sorts.
+_FEW_BINS = 64
+# The items whose sum stands for them in `by_sorting`.
+_BLOCK = 32
 
 
 def take(array: Array, indices: jax.Array) -> jax.Array:
@@ -43,7 +47,9 @@ class _Pairing:
         if bins is not None:
             return take(padded(bins, max(len(bins), SHORTEST_TABLE * (target == "tpu"))), indices)
         assert items is not None
-        add_up = _by_scatter if target.endswith("cpu") else by_comparison
+        if target.endswith("cpu"):
+            return _by_scatter(items, indices, self.count)
+        add_up = by_sorting if target == "gpu" and self.count > _FEW_BINS else by_comparison
         return add_up(items, indices, self.count)
 
 
@@ -57,6 +63,30 @@ def _by_scatter(items: jax.Array, indices: jax.Array, count: int) -> jax.Array:
 def by_comparison(items: jax.Array, indices: jax.Array, count: int) -> jax.Array:
     """Every bin looks at every item, in one fused reduction that stores nothing."""
     return jnp.where(indices == jnp.arange(count, dtype=np.int32)[:, None], items, 0).sum(axis=1)
+
+
+def by_sorting(items: jax.Array, indices: jax.Array, count: int) -> jax.Array:
+    """Sort the items by their bins, and add up each bin's range: a cost of items + bins.
+
+    A range is its two ragged ends and a range of whole blocks, which is added up in the same way.
+    Differences of a running sum would lose the digits of the small bins.
+    """
+    indices, items = lax.sort((indices, items), num_keys=1, is_stable=True)
+    bounds = jnp.searchsorted(indices, np.arange(count + 1, dtype=np.int32), method="scan_unrolled")
+    low, high, total = bounds[:-1, None], bounds[1:, None], jnp.zeros(count, items.dtype)
+    steps = np.arange(_BLOCK, dtype=np.int32)
+    while True:
+        first = -(-low // _BLOCK)
+        last = jnp.maximum(high // _BLOCK, first)
+        for start, stop in (low, jnp.minimum(first * _BLOCK, high)), (last * _BLOCK, high):
+            places = start + steps
+            total += jnp.where(places < stop, take(items, places.clip(max=len(items) - 1)), 0).sum(
+                1
+            )
+        if len(items) < _BLOCK:
+            return total
+        low, high = first, last
+        items = items[: len(items) // _BLOCK * _BLOCK].reshape(-1, _BLOCK).sum(axis=1)
 
 
 def lookup(values: Array, indices: Array) -> Array:

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..runtime.meshes import type_of, varying_like, with_shape
 from ..runtime.x64 import require_precision
 
 # What a program is being compiled for. An "exported cpu" program cannot call our native code.
@@ -78,8 +79,8 @@ def gradient(
     shapes, dtype = tuple(a.shape for a in arguments), arguments[slot].dtype
     require_precision(np.int64 if max(map(np.size, leaves), default=0) >= 2**31 else dtype)
     call = _Call(form, slot, shapes, dtype, start is not None, structure)
-    operands = [arguments[i] for i in call.others] + [start] * call.started + leaves
-    return _primitive.bind(*map(jnp.asarray, operands), call=call)
+    arrays = [jnp.asarray(a) for a in [arguments[i] for i in call.others] + [start] * call.started]
+    return _primitive.bind(*varying_like(arrays, leaves), *map(jnp.asarray, leaves), call=call)
 
 
 @functools.partial(jax.jit, static_argnames="call")
@@ -92,9 +93,9 @@ def _run(*operands: jax.Array, call: _Call) -> jax.Array:
         return _compiled(*operands, call=call)
 
 
-def _result(*operands: jax.core.ShapedArray | jax.Array, call: _Call) -> jax.core.ShapedArray:
+def _result(*operands: jax.core.ShapedArray, call: _Call) -> jax.core.ShapedArray:
     batch = operands[0].shape[: len(call.batches)]
-    return jax.core.ShapedArray(batch + call.shapes[call.slot], operands[0].dtype)
+    return with_shape(operands[0], batch + call.shapes[call.slot])
 
 
 def _evaluate(target: Target, *operands: jax.Array, call: _Call) -> jax.Array:
@@ -132,7 +133,13 @@ def _lowering(platform: Target) -> Callable[..., Any]:
         exported = context.module_context.lowering_parameters.for_export
         target: Target = "exported cpu" if platform == "cpu" and exported else platform
         function = functools.partial(_evaluate, target, call=call)
-        return mlir.lower_fun(function, multiple_results=False)(context, *operands)
+        # Under shard_map the form's own loops need not know which values vary.
+        inputs, outputs = (
+            [jax.core.ShapedArray(a.shape, a.dtype) for a in cast(Sequence[jax.Array], avals)]
+            for avals in (context.avals_in, context.avals_out)
+        )
+        plain = context.replace(avals_in=inputs, avals_out=outputs)
+        return mlir.lower_fun(function, multiple_results=False)(plain, *operands)
 
     return lower
 
@@ -147,7 +154,7 @@ def _jvp(
             start = [] if total is None or isinstance(total, ad.Zero) else [total]
             varied = [*operands[:i], tangent, *operands[i + 1 : count], *start, *tables]
             total = _primitive.bind(*varied, call=dataclasses.replace(call, started=bool(start)))
-    return result, ad.Zero(_result(*operands, call=call)) if total is None else total
+    return result, ad.Zero(type_of(result)) if total is None else total
 
 
 def _transpose(

@@ -21,7 +21,7 @@ from .system import System
 
 
 class Basis:
-    """The states of a fixed set of anyons on a lattice. A state is a vector of `dim` entries.
+    """The states of a fixed set of anyons on a lattice. A state is a vector of `size` entries.
 
     Args:
         model: from `jaxanyons.models`.
@@ -35,6 +35,8 @@ class Basis:
         hard_core: if False, anyons that are mutual bosons may share a site.
         dtype: complex128 or complex64. The default is complex128, but for a TPU or 32-bit mode.
         devices: a count, a list or a Mesh of JAX devices, over which the rows are split.
+        sharded: if True, a state is a `jax.Array` that stays split over the `devices`: its `dim`
+            amplitudes, and then zeros up to `size`. Otherwise it is gathered on the host.
 
     Example:
         >>> import jaxanyons as ja
@@ -53,8 +55,9 @@ class Basis:
         hard_core: bool = True,
         dtype: DTypeLike | None = None,
         devices: DevicesLike = None,
+        sharded: bool = False,
     ) -> None:
-        system = System(model, lattice, anyons, momentum, ends, hard_core, dtype, devices)
+        system = System(model, lattice, anyons, momentum, ends, hard_core, dtype, devices, sharded)
         reclaim_sigterm()
         reduced = system.sector(momentum)
         if not system.hard_core and system.n_anyons > 1 and not system.can_share_a_site():
@@ -70,6 +73,11 @@ class Basis:
     @property
     def dim(self) -> int:
         return self._sector.dim
+
+    @property
+    def size(self) -> int:
+        """The length of a state: `dim`, or if it is `sharded` a multiple of the devices' number."""
+        return self._sector.size
 
     @property
     def model(self) -> AnyonModel:
@@ -104,11 +112,7 @@ class Basis:
                 `fusion_space(sites).trees`, {tree: amplitude}, or a list or array with an
                 amplitude for every tree. A tuple is always read as a tree.
         """
-        system, devices = self._sector.system, self._sector.system.devices
-        state = product_state(
-            self._sector.rows, self.momentum, configuration(system, sites), fusion
-        )
-        return devices.put([state]) if devices.parts == 1 else state  # type: ignore[return-value]
+        return product_state(self._sector, configuration(self._sector.system, sites), fusion)
 
     def fusion_space(self, sites: Sites | None = None) -> FusionSpace:
         """The trees and paths of anyons on `sites`, which only a mixture needs to name."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays.host import spans, threaded
 from ..common.types import Momentum
+from ..runtime.transfers import LazyArray
 from .arrangement import by_columns, centred
 from .reductions import classify, shared_sites
 from .rows import Rows
@@ -46,21 +47,27 @@ class ConfigurationRows(Rows):
         return system.fusion_dim
 
     def on_rows(
-        self, momentum: Momentum | None, sites: np.ndarray, amplitudes: np.ndarray
+        self, momentum: Momentum | None, sites: np.ndarray, amplitudes: LazyArray, part: int
     ) -> np.ndarray:
+        d, layout, braiding = self.system.fusion_dim, self.layout, self.braiding
+        paths, step = np.zeros((layout.rows, d), self.system.dtype), max(2**18 // d, 1)
         if np.array_equal(sites, self.sites):
-            return amplitudes.astype(self.system.dtype, copy=bool(len(self.kinds)))
-        d, braiding = self.system.fusion_dim, self.braiding
-        paths, words = np.zeros((self.count, d), self.system.dtype), braiding.new_words()
-        for start, stop in spans(0, len(amplitudes), max(2**18 // d, 1)):
+            for own, place in zip(layout.rows_of(part), (0, layout.full_rows), strict=True):
+                for start, stop in spans(own.start, own.start + len(own), step):
+                    chunk = amplitudes.read(start * d, stop * d).reshape(-1, d)
+                    paths[place + start - own.start :][: stop - start] = chunk
+            return paths
+        words = braiding.new_words()
+        for start, stop in spans(0, sites.shape[1], step):
             chunk = np.ascontiguousarray(sites[:, start:stop], dtype=self.sites.dtype)
             targets, shifts = self.orbits.locate(chunk)
             phases = self.system.characters(momentum, shifts).conj()
-            moved = amplitudes[start:stop] * phases[:, None]
+            moved = amplitudes.read(start * d, stop * d).reshape(-1, d) * phases[:, None]
             if shifts.any() and not words.trivial:
                 empty = braiding.start(words, braiding.lineup(chunk).keys)
                 moves = braiding.translate(words, empty, chunk, shifts)
                 for word in np.unique(moves):
                     moved[moves == word] = words.apply(word, moved[moves == word].T).T
-            paths[targets[targets >= 0]] = moved[targets >= 0]
+            homes, places = layout.homes(targets[targets >= 0])
+            paths[places[homes == part]] = moved[targets >= 0][homes == part]
         return paths

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..common.types import Momentum
+from ..runtime.transfers import LazyArray
 from .reductions import Reduction
 from .rows import Rows
 from .subspaces import Subspace
@@ -22,6 +23,6 @@ class EmptyRows(Rows):
         return d
 
     def on_rows(
-        self, momentum: Momentum | None, sites: np.ndarray, amplitudes: np.ndarray
+        self, momentum: Momentum | None, sites: np.ndarray, amplitudes: LazyArray, part: int
     ) -> np.ndarray:
-        return amplitudes.astype(self.system.dtype)
+        return np.array(np.asarray(amplitudes)[None] * (part == 0), self.system.dtype)

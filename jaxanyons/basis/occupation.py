@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays.gathers import bin_sums, run_sums
 from ..runtime.devices import AXIS, SPLIT, WHOLE
+from ..runtime.meshes import varying_like
 from .embedding import Embedding, expand
 from .layout import Layout
 
@@ -56,7 +57,8 @@ def occupation_moment(
             own = [jax.lax.dynamic_index_in_dim(sites, i, keepdims=False) for i in choice]
             return total + bin_sums(weights, place(*(s.astype(np.int32) for s in own)), size), None
 
-        total = jax.lax.scan(add, jnp.zeros(size, weights.dtype), choices)[0]
+        zeros = varying_like(jnp.zeros(size, weights.dtype), weights)
+        total = jax.lax.scan(add, zeros, choices)[0]
         return total if layout.devices.parts == 1 else jax.lax.psum(total, AXIS)
 
     total = layout.devices.on_each_part(on_device, (SPLIT,) * 3, WHOLE)(embedding, sites, vector)

@@ -5,12 +5,16 @@ rotates a path, so its orbits serve as rows of one state each, like the configur
 Stored states and product states still have d amplitudes on the one configuration.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..arrays.host import threaded
 from ..common.types import Momentum
 from ..fusion.codes import MOST_BITS, Codes, bits_per_label
 from ..models.access import exchange_signs, topological_part
+from ..runtime import memory
+from ..runtime.transfers import LazyArray
 from .reductions import Reduction
 from .rows import Rows
 from .subspaces import Subspace
@@ -99,23 +103,25 @@ class PathRows(Rows):
         characters = self.system.characters(momentum, np.arange(self._period))
         return (amplitudes * self._scales()).take(rows) * characters.take(shifts)
 
-    def on_configurations(self, momentum: Momentum | None, amplitudes: np.ndarray) -> np.ndarray:
+    def on_configurations(
+        self, momentum: Momentum | None, amplitudes: Iterator[np.ndarray]
+    ) -> Iterator[np.ndarray]:
+        """Neighbouring paths lie in rows far apart, so this holds the whole state."""
+        size = 2 * self.count * np.dtype(complex).itemsize
+        memory.require(size, "Storing a state of a full lattice", "Use a machine with more.")
         characters = self.system.characters(momentum, np.arange(self._period))
-        scaled, start = amplitudes * self._scales(), 0
-        result = np.empty(self.system.fusion_dim, amplitudes.dtype)
+        scaled = np.concatenate(list(amplitudes)) * self._scales()
         for rows, shifts in threaded(self.locate, self.codes.all()):
-            result[start : start + len(rows)] = scaled.take(rows) * characters.take(shifts)
-            start += len(rows)
-        return result
+            yield scaled.take(rows) * characters.take(shifts)
 
     def on_rows(
-        self, momentum: Momentum | None, sites: np.ndarray, amplitudes: np.ndarray
+        self, momentum: Momentum | None, sites: np.ndarray, amplitudes: LazyArray, part: int
     ) -> np.ndarray:
         characters = self.system.characters(momentum, np.arange(self._period)).conj()
-        result, start = np.zeros(self.count, complex), 0
+        result, scales, start = np.zeros(self.layout.rows, complex), self._scales(), 0
         for rows, shifts in threaded(self.locate, self.codes.all()):
-            np.add.at(
-                result, rows, amplitudes[0, start : start + len(rows)] * characters.take(shifts)
-            )
+            terms = amplitudes.read(start, start + len(rows)) * characters.take(shifts)
+            homes, places = self.layout.homes(rows)
+            np.add.at(result, places[homes == part], (terms * scales.take(rows))[homes == part])
             start += len(rows)
-        return (result * self._scales()).astype(self.system.dtype)
+        return result.astype(self.system.dtype, copy=False)[:, None]

@@ -3,13 +3,16 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import cast
 
+import jax
 import numpy as np
 
 from ..arrays.numbers import host_array
-from ..common.types import Charge, Momentum, Numbers
+from ..common.types import Charge, Numbers
 from ..fusion.trees import FusionSpace, label_name
 from ..lattices import geometry
+from ..runtime.transfers import LazyArray
 from .rows import Rows
+from .sector import Sector
 from .states import assemble
 from .system import System
 
@@ -58,25 +61,36 @@ def fusion_space(rows: Rows, sites: np.ndarray) -> FusionSpace:
     return FusionSpace(braiding.generators.space(braiding.order(braiding.lineup(sites).keys[:, 0])))
 
 
-def product_state(
-    rows: Rows, momentum: Momentum | None, sites: np.ndarray, fusion: object
-) -> np.ndarray:
+def product_state(sector: Sector, sites: np.ndarray, fusion: object) -> jax.Array:
+    """A user's state. The host holds its few nonzero entries, and one device's share at a time."""
+    rows, momentum = sector.rows, sector.momentum
     trees = fusion_space(rows, sites)
     paths = trees.to_paths(_tree_amplitudes(trees, fusion))
     if paths.ndim != 1 or not paths.any():
         raise ValueError("fusion must be one vector of amplitudes, not all zero")
     paths /= np.abs(paths).max()
-    state = assemble(rows, momentum, sites, paths[None])
-    support = np.flatnonzero(state)
-    norm = np.linalg.norm(state[support])
+    runs, parts, entries = sector.order.runs(), sector.layout.devices.parts, []
+    for part in range(parts):
+        vector = assemble(rows, momentum, sites, LazyArray.of(paths), part)
+        for run in runs[part::parts]:
+            support = np.flatnonzero(vector[run.working])
+            entries.append((run.flat.start + support, vector[run.working][support]))
+        del vector
+    places, values = map(np.concatenate, zip(*entries, strict=True))
+    norm = np.linalg.norm(values)
     if norm < 1e-6:
         reasons = [f"it has no part with momentum {momentum}"] * (momentum is not None)
         reasons += ["the anyons that share a site are not mutual bosons"] * (
             len(set(sites.flat)) < len(sites)
         )
         raise ValueError(f"that state vanishes: {' or '.join(reasons)}")
-    state[support] /= norm
-    return state
+
+    def read(start: int, stop: int) -> np.ndarray:
+        state, inside = np.zeros(stop - start, sector.dtype), (start <= places) & (places < stop)
+        state[places[inside] - start] = values[inside] / norm
+        return state
+
+    return sector.from_flat(LazyArray((sector.dim,), sector.dtype, read))
 
 
 def _tree_amplitudes(space: FusionSpace, fusion: object) -> Numbers:

@@ -7,6 +7,7 @@ from scipy import linalg
 from ..arrays.host import groups_of
 from ..interface.states import checked_state
 from ..runtime import memory
+from ..runtime.transfers import on_host
 from .sector import Sector
 from .states import stored_layout, to_stored
 
@@ -31,8 +32,9 @@ class RealSpaceState:
         self.braiding, self.sites = sector.rows.braiding, stored_layout(sector.rows)["sites"].T
         count = self.sites.shape[1] * self.system.fusion_dim
         memory.require(48 * count, f"{job} on {count:,} amplitudes", "Use a smaller system.")
-        flat = np.asarray(state, complex)
-        self.paths = to_stored(sector.rows, self._momentum, flat).reshape(self.sites.shape[1], -1)
+        flat = np.asarray(on_host(state)[: sector.dim], complex)
+        stored = to_stored(sector.rows, self._momentum, lambda run: flat[run.flat], flat.dtype)
+        self.paths = np.asarray(stored).reshape(self.sites.shape[1], -1)
         # BLAS scales as it sums, so that tiny and huge states keep their norm.
         self.norm = float(linalg.norm(flat, check_finite=False))
         self._words = self.braiding.new_words()

@@ -6,7 +6,7 @@ its configuration or because anyons share a site there. Full rows come first.
 
 import abc
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
 from typing import TypeVar, cast
 
@@ -17,6 +17,7 @@ from scipy import sparse
 from ..arrays.gathers import padded
 from ..arrays.host import places_in_runs
 from ..common.types import Momentum
+from ..runtime.transfers import LazyArray
 from ..runtime.x64 import require_precision
 from .braiding import Braiding
 from .layout import Layout
@@ -63,15 +64,18 @@ class Rows(abc.ABC):
 
     @abc.abstractmethod
     def on_rows(
-        self, momentum: Momentum | None, sites: np.ndarray, amplitudes: np.ndarray
+        self, momentum: Momentum | None, sites: np.ndarray, amplitudes: LazyArray, part: int
     ) -> np.ndarray:
-        """The amplitudes of every row, from those (count, d) of some configurations (N, count).
+        """A new array (layout.rows, d) of the amplitudes of one device's rows.
 
-        These may be any members of their orbits, at most one of each.
+        They come from the d `amplitudes` of each of some configurations (N, count). These may be
+        any members of their orbits, at most one of each.
         """
 
-    def on_configurations(self, momentum: Momentum | None, amplitudes: np.ndarray) -> np.ndarray:
-        """From the amplitudes of every row to the d path amplitudes of each of `configurations`."""
+    def on_configurations(
+        self, momentum: Momentum | None, amplitudes: Iterator[np.ndarray]
+    ) -> Iterator[np.ndarray]:
+        """From the amplitudes of every row to the d of each of `configurations`, both in pieces."""
         return amplitudes
 
     @property

@@ -1,8 +1,10 @@
 """One momentum sector of a system: what a `Basis` wraps, and the solvers' `VectorSpace`."""
 
+import math
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self, TypeVar
+from functools import partial
+from typing import NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +15,15 @@ from ..arrays.traced import is_traced, numpy_for, provided
 from ..common.types import Array, Charge, Json, Momentum, MomentumLike
 from ..interface.protocols import BasisLike
 from ..runtime import memory
-from ..runtime.devices import SPLIT, WHOLE
+from ..runtime.devices import SPLIT, WHOLE, Devices
 from ..runtime.forks import require_jax
+from ..runtime.transfers import LazyArray, from_device, on_host, split_axes, to_devices
 from ..runtime.x64 import require_precision
 from . import states as flat
 from .configuration_rows import ConfigurationRows
 from .embedding import Embedding, PaddedMatrix, padded_matrix
 from .empty_rows import EmptyRows
+from .flat_order import FlatOrder, Run
 from .occupation import occupation_moment
 from .path_rows import PathRows, has_path_rows
 from .rows import Rows
@@ -53,6 +57,9 @@ class Sector:
         self.rows = rows_of(system)
         self.layout, self.dtype = self.rows.layout, system.dtype
         self.dim = self.layout.all_full_rows * self.layout.fusion_dim + sum(tails)
+        self.order, self.sharded = FlatOrder(self.layout, tails), system.sharded
+        self.size = system.devices.parts * self.layout.length if self.sharded else self.dim
+        self.gathers = system.devices.parts > 1 and not self.sharded
         self.spans_processes = system.devices.spans_processes
 
     @classmethod
@@ -111,48 +118,68 @@ class Sector:
         same = self.system == other.system and self.dim == other.dim
         return same and numpy_for(momenta).array_equal(*momenta)
 
-    def _pieces(self) -> list[tuple[slice, slice]]:
-        """For each device, where its head and its tail lie in a flat state."""
-        d, layout = self.layout.fusion_dim, self.layout
-        tails = layout.all_full_rows * d + np.cumsum([0, *self._tails])
-        heads = [layout.rows_of(part)[0] for part in range(layout.devices.parts)]
-        return [
-            (slice(rows.start * d, rows.stop * d), slice(int(tails[i]), int(tails[i + 1])))
-            for i, rows in enumerate(heads)
-        ]
+    @property
+    def devices(self) -> Devices:
+        """Those of the system, or the one to which a sweep has moved this sector."""
+        counts, devices = self.arrays.counts, self.layout.devices
+        if devices.parts > 1 or is_traced(counts) or not isinstance(counts, jax.Array):
+            return devices
+        moved = counts.committed and len(counts.devices()) == 1
+        return Devices(tuple(counts.devices())) if moved else devices
 
     def embed(self, state: Array) -> jax.Array:
-        layout, devices, traced = self.layout, self.layout.devices, is_traced(state)
+        layout, devices, traced = self.layout, self.devices, is_traced(state)
         if devices.parts == 1:
             if not isinstance(state, jax.Array):
                 return devices.put([padded(np.asarray(state, self.dtype), layout.length)])
             vector = padded(state.astype(self.dtype), layout.length)
             return vector if traced else devices.put([vector])
-        if isinstance(state, jax.Array) and not traced:
-            state = devices.to_host(state)
-        pieces, xp = self._pieces(), numpy_for(state)
-        parts = [
-            xp.concatenate([padded(state[head], layout.head), padded(state[tail], layout.tail)])
-            for head, tail in (pieces if traced else [pieces[i] for i in devices.own_parts])
-        ]
-        if traced:
-            vector = jnp.concatenate(parts).astype(self.dtype)
-            return jax.lax.with_sharding_constraint(vector, devices.sharding)
-        return devices.put([part.astype(self.dtype) for part in parts])
+        if isinstance(state, jax.Array) and (
+            traced or split_axes(state) or not self.spans_processes
+        ):
+            whole = padded(state.astype(self.dtype), devices.parts * layout.length)
+            return self.order.to_working(whole)
+        return self._from_parts(partial(self.order.part_of, on_host(state)))
+
+    def _from_parts(self, part: Callable[[int], np.ndarray]) -> jax.Array:
+        devices = self.devices
+        vector = devices.put(map(part, devices.own_parts))
+        return devices.split(vector) if devices.parts > 1 else vector
 
     def extract(self, vector: jax.Array) -> jax.Array:
-        layout, devices = self.layout, self.layout.devices
+        layout = self.layout
         require_precision(self.dtype)
-        if devices.parts == 1:
+        if layout.devices.parts == 1:
             return vector if self.dim == layout.length else vector[: self.dim]
-        whole = vector if is_traced(vector) else devices.to_host(vector)
-        heads, tails = [], []
-        for part, (head, tail) in zip(
-            whole.reshape(devices.parts, -1), self._pieces(), strict=True
-        ):
-            heads.append(part[: head.stop - head.start])
-            tails.append(part[layout.head :][: tail.stop - tail.start])
-        return numpy_for(vector).concatenate(heads + tails)
+        if self.sharded:
+            return self.order.to_flat(vector)
+        if is_traced(vector):
+            return layout.devices.whole(self.order.to_flat(vector))[: self.dim]
+        pieces = map(partial(self._read, vector), self.order.runs())
+        return self.from_flat(LazyArray.from_pieces((self.dim,), self.dtype, pieces))
+
+    def _read(self, vector: jax.Array, run: Run) -> np.ndarray:
+        """Some entries of a working vector, on the host of every process."""
+        if not isinstance(vector, jax.Array):  # in a forked process
+            return vector[run.working]
+        devices = self.layout.devices
+        holders = devices.members if devices.parts > 1 else list(vector.devices())
+        return from_device(vector, holders[run.part], run.working)
+
+    def from_flat(self, states: LazyArray) -> jax.Array:
+        devices, shape = self.devices, (*states.shape[:-1], self.size)
+        if self.sharded:
+            require_jax()
+            require_precision(states.dtype)
+            return to_devices(shape, devices.sharding(len(shape)), states.part)
+        if not self.gathers:
+            return devices.put([np.asarray(states)])
+        self.require_gathering(math.prod(shape[:-1]), "This call")
+        return cast(jax.Array, np.asarray(states))
+
+    def require_gathering(self, count: int, job: str) -> None:
+        size = self.gathers * count * self.dim * self.dtype.itemsize
+        memory.require_gathering(size, f"{job} at dimension {self.dim:,}")
 
     def observer(self, observe: Callable[[jax.Array], Observed]) -> Callable[[jax.Array], Observed]:
         """A basis's own `density` needs no flat state, and so gathers nothing from devices."""
@@ -188,12 +215,13 @@ class Sector:
     def stored_layout(self) -> dict[str, np.ndarray]:
         return flat.stored_layout(self.rows)
 
-    def to_stored(self, vector: jax.Array) -> np.ndarray:
-        state = self.extract(vector) if self.layout.devices.parts > 1 else vector
-        return flat.to_stored(self.rows, self.momentum, np.asarray(state)[: self.dim])
+    def to_stored(self, vector: jax.Array) -> LazyArray:
+        return flat.to_stored(self.rows, self.momentum, partial(self._read, vector), self.dtype)
 
-    def from_stored(self, stored: np.ndarray, layout: Mapping[str, np.ndarray]) -> jax.Array:
-        return self.embed(flat.from_stored(self.rows, self.momentum, stored, layout))
+    def from_stored(self, stored: LazyArray, layout: Mapping[str, np.ndarray]) -> jax.Array:
+        size = self.layout.length * self.dtype.itemsize
+        memory.require(size, "Reading one device's share of a state", "Use more devices.")
+        return self._from_parts(flat.from_stored(self.rows, self.momentum, stored, layout))
 
     def from_first_release(
         self, states: np.ndarray, examples: Sequence[tuple[np.ndarray, np.ndarray]]
@@ -201,11 +229,7 @@ class Sector:
         if not has_path_rows(self.system) or self.momentum is None:
             return states
         old = self.rows.cached("by configuration", lambda: ConfigurationRows(self.system))
-
-        def reordered(state: np.ndarray) -> np.ndarray:
-            stored = flat.to_stored(old, self.momentum, state)
-            return flat.from_stored(self.rows, self.momentum, stored, self.stored_layout())
-
+        reordered = partial(flat.with_other_rows, old, self.rows, self.momentum)
         # LAPACK chose the signs of the old basis, and chooses others on other machines.
         flipped = np.zeros(self.dim, bool)
         for then, now in examples:
@@ -220,7 +244,7 @@ class Sector:
         words = [str(system)]
         words += [f"momentum={self.momentum}"] if known and any(system.translations) else []
         words += [f"dim={self.dim:,}", str(self.dtype)] + [f"{parts} devices"] * (parts > 1)
-        return ", ".join(words)
+        return ", ".join(words + ["sharded"] * self.sharded)
 
 
 _IN_USE: "weakref.WeakValueDictionary[System, Rows]" = weakref.WeakValueDictionary()

@@ -180,7 +180,7 @@ def require_room(system: System, momentum: Momentum | None) -> None:
 
 def budget(sector: Sector, temporaries: Callable[[str], float]) -> memory.Budget:
     """The room for working vectors, beside a matvec's `temporaries` on each platform."""
-    devices, device = sector.layout.devices, sector.layout.devices.local
+    devices, device = sector.devices, sector.devices.local
     # CPU devices all draw on the host's memory.
     sharing = len(devices.own_parts) if device.platform == "cpu" else 1
     return memory.Budget(
@@ -190,4 +190,5 @@ def budget(sector: Sector, temporaries: Callable[[str], float]) -> memory.Budget
         remedy(sector.system),
         device,
         lambda count: -devices.largest([[-count]])[0],
+        sector.gathers * sector.dim * sector.dtype.itemsize,
     )

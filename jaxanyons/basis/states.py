@@ -1,26 +1,35 @@
 """States as path amplitudes on named configurations: the form of product states and of files."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 
 from ..common.types import Momentum
+from ..runtime.transfers import LazyArray
+from .flat_order import FlatOrder, Run
 from .rows import Rows
 
 
 def assemble(
-    rows: Rows, momentum: Momentum | None, sites: np.ndarray, amplitudes: np.ndarray
+    rows: Rows, momentum: Momentum | None, sites: np.ndarray, amplitudes: LazyArray, part: int
 ) -> np.ndarray:
-    """The flat state with `amplitudes` (count, d) on configurations `sites` (N, count).
+    """A device's `part` of the working vector with d `amplitudes` on each of `sites` (N, count).
 
-    These may be any members of their orbits, at most one of each. Reduced rows keep only the part
-    that belongs to the sector.
+    These may be any members of their orbits, at most one of each. Reduced rows keep only what
+    belongs to the sector.
     """
-    flat = rows.on_rows(momentum, sites, amplitudes).ravel()
-    if len(rows.kinds):  # in place, which saves a copy of the state
-        head = rows.layout.all_full_rows * rows.layout.fusion_dim
-        flat[head : rows.dim(momentum)] = rows.embedding(momentum).conj().T @ flat[head:]
-    return flat[: rows.dim(momentum)]
+    layout, reduced = rows.layout, rows.layout.rows_of(part)[1]
+    vector = rows.on_rows(momentum, sites, amplitudes, part).ravel()
+    paths = vector[layout.head :][: len(reduced) * layout.fusion_dim]
+    tail = rows.embedding(momentum, reduced).conj().T @ paths
+    vector[layout.head :] = 0  # in place, which saves a copy
+    vector[layout.head :][: len(tail)] = tail
+    return vector[: layout.length]
+
+
+def _order(rows: Rows, momentum: Momentum | None) -> FlatOrder:
+    return FlatOrder(rows.layout, tuple(rows.tails(momentum).tolist()))
 
 
 def stored_layout(rows: Rows) -> dict[str, np.ndarray]:
@@ -31,19 +40,36 @@ def stored_layout(rows: Rows) -> dict[str, np.ndarray]:
     }
 
 
-def to_stored(rows: Rows, momentum: Momentum | None, state: np.ndarray) -> np.ndarray:
-    """A flat state as d path amplitudes for each row, which no convention affects."""
-    if len(rows.kinds):
-        head = rows.layout.all_full_rows * rows.layout.fusion_dim
-        tail = rows.embedding(momentum) @ state[head:]
-        state = np.concatenate([state[:head], tail.astype(state.dtype)])
-    return rows.on_configurations(momentum, state)
+def to_stored(
+    rows: Rows, momentum: Momentum | None, read: Callable[[Run], np.ndarray], dtype: np.dtype
+) -> LazyArray:
+    """A state as d path amplitudes for each row, which no convention affects."""
+    runs, parts = _order(rows, momentum).runs(), rows.layout.devices.parts
+
+    def on_rows() -> Iterator[np.ndarray]:
+        yield from map(read, runs[:parts])
+        for run in runs[parts:]:
+            yield rows.embedding(momentum, rows.layout.rows_of(run.part)[1]) @ read(run)
+
+    size = rows.configurations.shape[1] * rows.system.fusion_dim
+    pieces = rows.on_configurations(momentum, on_rows())
+    return LazyArray.from_pieces((size,), dtype, pieces)
+
+
+def with_other_rows(
+    old: Rows, new: Rows, momentum: Momentum | None, state: np.ndarray
+) -> np.ndarray:
+    """A flat state of the `old` rows of a system, as one of its `new` rows."""
+    stored = np.asarray(to_stored(old, momentum, lambda run: state[run.flat], state.dtype))
+    part = from_stored(new, momentum, LazyArray.of(stored), stored_layout(old))
+    parts = list(map(part, range(new.layout.devices.parts)))
+    return np.concatenate([parts[run.part][run.working] for run in _order(new, momentum).runs()])
 
 
 def from_stored(
-    rows: Rows, momentum: Momentum | None, stored: np.ndarray, layout: Mapping[str, np.ndarray]
-) -> np.ndarray:
-    """The flat state, whichever representatives and order it was stored with."""
+    rows: Rows, momentum: Momentum | None, stored: LazyArray, layout: Mapping[str, np.ndarray]
+) -> Callable[[int], np.ndarray]:
+    """What makes each device's part, whichever representatives and order it was stored with."""
     system, own = rows.system, rows.configurations
     sites, charges = np.asarray(layout["sites"]), np.asarray(layout["charges"]).tolist()
     if (
@@ -58,4 +84,4 @@ def from_stored(
         sites = np.hstack(species).astype(own.dtype, order="F")
         if not np.array_equal(np.sort(rows.orbits.locate(sites.T)[0]), np.arange(len(sites))):
             raise ValueError("the stored configurations are not one of each orbit of this basis")
-    return assemble(rows, momentum, sites.T, stored.reshape(-1, system.fusion_dim))
+    return partial(assemble, rows, momentum, sites.T, stored)

@@ -31,6 +31,7 @@ class System:
         ends: (x_0, x_N) of the fusion paths, or None where they are closed.
         fusion_dim: d, the number of fusion states of a configuration.
         dtype, devices: the precision of its states, and where they live.
+        sharded: whether a user's states stay split over several devices.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class System:
         hard_core: object = True,
         dtype: object = None,
         devices: object = None,
+        sharded: object = False,
     ) -> None:
         if not isinstance(model, AnyonModel):
             raise TypeError(f"model must be an anyon model like models.fibonacci(), got {model!r}")
@@ -67,6 +69,7 @@ class System:
         self.periods: tuple[int, int] = px, py
         self.n_shifts = px * py
         self.devices = Devices(checked_devices(devices))
+        self.sharded = boolean("sharded", sharded) and self.devices.parts > 1
         self.dtype = checked_dtype(dtype, self.devices.local.platform)
 
     def without_anyons(self) -> "System":
@@ -78,7 +81,7 @@ class System:
 
     def _key(self) -> tuple[object, ...]:
         physics = self.model, self.lattice, self.order, self.ends, self.hard_core
-        return *physics, self.translations, self.dtype, self.devices
+        return *physics, self.translations, self.dtype, self.devices, self.sharded
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, System) and self._key() == other._key())

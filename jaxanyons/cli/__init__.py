@@ -8,14 +8,11 @@ import warnings
 from collections.abc import Sequence
 
 from ..common.errors import ConvergenceError
+from .messages import say
 from .parser import parse
 
 # XLA has one exception for all its failures, so only the text tells.
 _XLA_OUT_OF_MEMORY = re.compile(r"(RESOURCE_EXHAUSTED|Out of memory).{0,200}")
-
-
-def _say(kind: str, message: object) -> None:
-    print(f"jaxanyons: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
             # Only now, so that --help does not wait for JAX.
             importlib.import_module(f".commands.{arguments.command}", __name__).run(arguments)
             sys.stdout.flush()
@@ -34,13 +31,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, MemoryError, OSError, RuntimeError) as error:
         if reason := _XLA_OUT_OF_MEMORY.search(str(error)):
             remedy = "Use a momentum sector, --dtype complex64, --devices or a smaller system."
-            _say("error", f"the device ran out of memory ({reason[0].rstrip('.')}). {remedy}")
+            say("error", f"the device ran out of memory ({reason[0].rstrip('.')}). {remedy}")
         elif isinstance(error, RuntimeError) and not isinstance(error, ConvergenceError):
             raise  # a fault of ours or of JAX, whose traceback is needed
         else:
-            _say("error", str(error) or "out of memory")
+            say("error", str(error) or "out of memory")
         return 1
     except KeyboardInterrupt:
-        _say("stopped", "interrupted")
+        say("stopped", "interrupted")
         return 130
     return 0

@@ -82,8 +82,10 @@ def system(arguments: argparse.Namespace) -> tuple[System, list[Momentum | None]
     return built, list(sectors)
 
 
-def hamiltonian(arguments: argparse.Namespace) -> tuple[Operator, list[Momentum | None]]:
-    """H in the first of the sectors asked for, and all of those."""
+def hamiltonian(
+    arguments: argparse.Namespace, split: bool = True
+) -> tuple[Operator, list[Momentum | None]]:
+    """H in the first of the sectors asked for, and all of those. It is `split` over --devices."""
     if getattr(arguments, "cache", None):
         enable_cache(arguments.cache)
     built, sectors = system(arguments)
@@ -95,7 +97,8 @@ def hamiltonian(arguments: argparse.Namespace) -> tuple[Operator, list[Momentum 
         ends=arguments.ends,
         hard_core=built.hard_core,
         dtype=arguments.dtype,
-        devices=arguments.devices,
+        devices=arguments.devices if split else None,
+        sharded=True,
     )
     fluxes = dict(arguments.flux)
     if len(fluxes) < len(arguments.flux) or (None in fluxes and len(fluxes) > 1):

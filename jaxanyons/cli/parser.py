@@ -105,7 +105,10 @@ def _system_flags(parser: argparse.ArgumentParser) -> None:
 def _device_flags(group: argparse._ActionsContainer) -> None:
     group.add_argument("--dtype", choices=("complex128", "complex64"), help="the precision")
     group.add_argument(
-        "--devices", type=int, metavar="N", help="split the states over this many devices"
+        "--devices",
+        type=int,
+        metavar="N",
+        help="use this many: whole sectors on each, or split states",
     )
 
 

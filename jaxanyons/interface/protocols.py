@@ -1,6 +1,7 @@
 """All that solvers and stored files know about an operator and its states.
 
-A user's state is *flat*: exactly `dim` entries. Solvers iterate on *working* vectors instead:
+A user's state is *flat*: `dim` entries, and in a sharded basis zeros up to `size`.
+Solvers iterate on *working* vectors instead:
 complex 1-D arrays that may be longer, in another order, and split over devices. The map between
 the two is an isometry, and the extra entries are exact zeros that `Kernel.apply` keeps at zero.
 Working vectors and kernels have one shape in all the momentum sectors of a system, so code that is
@@ -18,6 +19,7 @@ from scipy import sparse
 
 from ..common.types import Array, Json, Momentum, MomentumLike
 from ..runtime.memory import Budget
+from ..runtime.transfers import LazyArray
 
 Observed = TypeVar("Observed")
 
@@ -62,6 +64,14 @@ class VectorSpace(Protocol):
     def dim(self) -> int: ...
 
     @property
+    def size(self) -> int:
+        """The length of a flat state, with its padding."""
+
+    @property
+    def sharded(self) -> bool:
+        """Whether a flat state is split over several devices."""
+
+    @property
     def dtype(self) -> np.dtype: ...
 
     @property
@@ -82,7 +92,13 @@ class VectorSpace(Protocol):
         """Flat to working. Traceable; the caller has checked the state."""
 
     def extract(self, vector: jax.Array) -> jax.Array:
-        """Working to flat. Traceable. From several devices the result is a NumPy array."""
+        """Working to flat. Traceable. From several devices, unless `sharded`, a NumPy array."""
+
+    def from_flat(self, states: LazyArray) -> jax.Array:
+        """Amplitudes (.., dim) as flat states, padded and placed as `extract` would."""
+
+    def require_gathering(self, count: int, job: str) -> None:
+        """Raise MemoryError if `extract` gathers on the host, and that many states won't fit."""
 
     def observer(self, observe: Callable[[jax.Array], Observed]) -> Callable[[jax.Array], Observed]:
         """A user's function of a flat state, as a function of a working vector."""
@@ -93,13 +109,13 @@ class VectorSpace(Protocol):
     def stored_layout(self) -> dict[str, np.ndarray]:
         """Arrays that say what each entry of a stored vector means. Store them beside it."""
 
-    def to_stored(self, vector: jax.Array) -> np.ndarray:
-        """Working to stored: a host array that does not depend on the devices or the kernel.
+    def to_stored(self, vector: jax.Array) -> LazyArray:
+        """Working to stored: an array that does not depend on the devices or the kernel.
 
-        Under `jax.distributed` every process must call this.
+        Under `jax.distributed` every process must read it.
         """
 
-    def from_stored(self, stored: np.ndarray, layout: Mapping[str, np.ndarray]) -> jax.Array:
+    def from_stored(self, stored: LazyArray, layout: Mapping[str, np.ndarray]) -> jax.Array:
         """Stored, by this or an earlier release, to working."""
 
     def from_first_release(

@@ -17,7 +17,8 @@ class Eigenpairs:
 
     Attributes:
         energies: NumPy array of shape (k,).
-        states: (k, dim) with orthonormal rows, or None. From several devices, a NumPy array.
+        states: (k, basis.size) with orthonormal rows, or None. From several devices, unless the
+            basis is sharded, a NumPy array.
         residuals: ‖Hψ - Eψ‖ of each state, shape (k,). A level of H is at least this near to E.
             For one level without its state, it may be an upper estimate.
         matvecs: how many products with H it took.
@@ -52,7 +53,7 @@ class Evolution:
     Attributes:
         times: the output times, as given.
         observed: what `observe` returned, each leaf stacked over the times.
-        state: the state at the last of `times`, of shape (dim,).
+        state: the state at the last of `times`, of shape (basis.size,).
         error: an estimate of the largest ‖computed - exact‖ / ‖exact‖ among the states.
         matvecs: how many products with H the run took.
     """

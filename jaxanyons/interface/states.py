@@ -1,6 +1,6 @@
 """The check on a user's state, and the stacking of states for a result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Literal
 
@@ -14,15 +14,29 @@ from ..arrays.traced import is_traced
 from ..common.types import Array
 from ..runtime import memory
 from ..runtime.forks import require_jax
+from ..runtime.transfers import LazyArray, split_axes
 from ..runtime.x64 import require_precision
 from .protocols import VectorSpace
 
 Entries = Literal["any", "finite", "not all zero"]
 
 
-@jax.jit
-def _finite_and_nonzero(state: jax.Array) -> tuple[jax.Array, jax.Array]:
+@partial(jax.jit, static_argnums=1)
+def _finite_and_nonzero(state: jax.Array, padding: int) -> tuple[jax.Array, jax.Array]:
+    state = without_padding(state, len(state) - padding)
     return jnp.isfinite(state).all(), (state != 0).any()
+
+
+def without_padding(states: jax.Array, dim: int) -> jax.Array:
+    """States (.., size) with zeros after their first `dim` entries. A slice would gather them."""
+    size = states.shape[-1]
+    if size == dim:
+        return states
+    return jnp.where(
+        jnp.arange(size, dtype=np.int32 if size < 2**31 else np.int64) < dim,
+        states,
+        states.dtype.type(0),
+    )
 
 
 def checked_state(
@@ -35,20 +49,21 @@ def checked_state(
 
     A host array is copied, since JAX reads it after the call has returned, and stays on the host.
     Each choice of `entries` includes those before it; a traced state's cannot be checked.
+    The padding may hold anything, or be left out.
     """
     state = own_copy(name, psi, space.dtype)
-    if state.shape != (space.dim,):
+    if state.shape not in ((space.size,), (space.dim,)):
         raise ValueError(
-            f"{name} must be a state of shape ({space.dim},), the dimension of the basis; "
-            f"got shape {state.shape}"
+            f"{name} must be a state of shape ({space.size},), the "
+            f"{'size' if space.sharded else 'dimension'} of the basis; got shape {state.shape}"
         )
     if entries == "any" or isinstance(state, jax.core.Tracer):
         return state
     if isinstance(state, np.ndarray):
-        finite, nonzero = np.isfinite(state).all(), state.any()
+        finite, nonzero = np.isfinite(state[: space.dim]).all(), state[: space.dim].any()
     else:
         with jax.ensure_compile_time_eval():  # the state may be a constant inside a user's jit
-            finite, nonzero = _finite_and_nonzero(state)
+            finite, nonzero = _finite_and_nonzero(state, len(state) - space.dim)
     if not finite:
         raise ValueError(f"the state {name} has entries that are NaN or infinite in {space.dtype}")
     if not nonzero and entries == "not all zero":
@@ -75,23 +90,56 @@ def own_copy(name: str, amplitudes: object, dtype: np.dtype) -> Array:
 
 
 def on_columns(
-    apply: Callable[[Array], Array], source: VectorSpace, target_dim: int, psi: object
+    apply: Callable[[Array], Array], source: VectorSpace, target: VectorSpace, psi: object
 ) -> Array:
-    """`apply` on a user's state (dim,), checked, or on each column of (dim, n)."""
+    """`apply` on a user's state (size,), checked, or on each column of (size, n)."""
     require_jax()
     given = psi if isinstance(psi, jax.Array | np.ndarray) else own_copy("psi", psi, source.dtype)
-    if given.ndim != 2 or len(given) != source.dim:
+    has_columns = given.ndim == 2 and len(given) in (source.size, source.dim)
+    if not is_traced(given):
+        target.require_gathering(1 + (given.shape[1] if has_columns else 0), "H @ psi")
+    if not has_columns:
         return apply(checked_state(source, given, entries="any"))
     if not given.shape[1]:
-        return jnp.zeros((target_dim, 0), own_copy("psi", given, source.dtype).dtype)
-    on_column = partial(on_columns, apply, source, target_dim)
+        return jnp.zeros((target.size, 0), own_copy("psi", given, source.dtype).dtype)
+
+    def on_column(column: Array) -> Array:
+        return apply(checked_state(source, column, entries="any"))
+
     if is_traced(given):
         return jax.lax.map(on_column, given.T).T
-    return jnp.stack([on_column(column) for column in given.T], axis=1)
+    return jnp.stack([on_column(given[:, i]) for i in range(given.shape[1])], axis=1)
 
 
-def stacked(states: list[jax.Array], dtype: np.dtype) -> Array:
-    """Flat states as rows. Those gathered from several devices stay on the host."""
-    if all(isinstance(state, np.ndarray) for state in states):
-        return np.stack(states) if states else np.zeros((0, 0), dtype)
-    return jnp.stack(states)
+@partial(jax.jit, static_argnums=1)
+def _is_padded_with_zeros(array: jax.Array, dim: int) -> jax.Array:
+    return ((array == 0) | without_padding(jnp.ones_like(array, bool), dim)).all()
+
+
+def unpadded(space: VectorSpace, array: Array) -> LazyArray:
+    """An observed array as a file holds it.
+
+    One that is split and padded like states, such as ψ or |ψ|², loses the padding, since that
+    depends on the devices.
+    """
+    like_states = space.sharded and array.shape[-1:] == (space.size,)
+    like_states = like_states and split_axes(array) == [array.ndim - 1]
+    if like_states and _is_padded_with_zeros(array, space.dim):
+        return LazyArray.of(array, space.dim)
+    return LazyArray.of(array)
+
+
+def stacked(space: VectorSpace, count: int, vectors: Iterator[jax.Array]) -> Array:
+    """Working vectors as rows of flat states. Those gathered from devices stay on the host."""
+    space.require_gathering(count + 1, f"Returning {count:,} states")
+    states = map(space.extract, vectors)
+    if (first := next(states, None)) is None:
+        return np.zeros((0, 0), space.dtype)
+    if not isinstance(first, np.ndarray):
+        return jnp.stack([first, *states])
+    rows = np.empty((count, space.size), first.dtype)
+    rows[0] = first
+    del first
+    for i in range(1, count):
+        rows[i] = next(states)
+    return rows

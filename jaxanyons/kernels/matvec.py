@@ -19,6 +19,7 @@ from ..basis.sector import SECTOR_SPECS, SectorArrays
 from ..common.types import Array
 from ..interface.protocols import Orthogonalise
 from ..runtime.devices import AXIS, SPLIT, WHOLE
+from ..runtime.meshes import varying_like
 from ..runtime.x64 import require_unrounded
 from .hop_list import Sums
 from .native import calls
@@ -102,11 +103,13 @@ class Matvec:
         wanted = jax.ShapeDtypeStruct((length,), vector.dtype)
         couplings = _joined(self.couplings).astype(vector.dtype)
         constants = _Constants(self.tables, self.sector, self.source)
-        result = gradient(form, [wanted, vector, couplings], constants, start)
-        # This tells jit which devices to use, even if none of its arguments is on them.
-        return (
-            lax.with_sharding_constraint(result, devices.sharding) if devices.parts > 1 else result
-        )
+
+        def product(
+            given: list[jax.Array], tables: _Constants, start: jax.Array | None
+        ) -> jax.Array:
+            return gradient(form, [wanted, *given], tables, start)
+
+        return devices.giving_vectors(product)([vector, couplings], constants, start)
 
     def scaled(self, factor: Array) -> "Matvec":
         return replace(self, couplings=tuple(factor * own for own in self.couplings))
@@ -126,7 +129,9 @@ class Matvec:
         def image(couplings: jax.Array) -> jax.Array:
             return replace(self, couplings=(couplings,)).apply(ket)
 
-        return jax.linear_transpose(image, *self.couplings)(bra.conj())[0]
+        # Under shard_map, the transpose would add up over devices whose couplings are the same.
+        couplings, bra = varying_like((self.couplings[0], bra), self, ket)
+        return self.layout.devices.whole(jax.linear_transpose(image, couplings)(bra.conj())[0])
 
     def random(self, key: jax.Array) -> jax.Array:
         layout = self.layout
@@ -138,7 +143,11 @@ class Matvec:
             used = jnp.where(
                 index < layout.head, index < counts[0], index - layout.head < counts[1]
             )
-            return jax.random.normal(key, index.shape, self.sector.characters.dtype) * used
+            # Box and Muller's form, from one draw, compiles in a third of the time of `normal`.
+            radial, turns = jax.random.uniform(key, (2, layout.length), np.float32)
+            radius, angle = jnp.sqrt(-jnp.log1p(-radial)) * used, np.float32(2 * np.pi) * turns
+            gaussians = lax.complex(radius * jnp.cos(angle), radius * jnp.sin(angle))
+            return gaussians.astype(self.sector.characters.dtype)
 
         return layout.devices.on_each_part(on_device, (WHOLE, SPLIT), SPLIT)(
             key, self.sector.counts

@@ -14,6 +14,7 @@ from ..common.arguments import scalar
 from ..common.types import Array, Numbers
 from ..interface.protocols import Kernel, linear_map
 from ..interface.states import on_columns, own_copy
+from ..runtime.transfers import on_host
 from .constant import Constant
 from .polynomial import Expression, Polynomial, multiplied
 from .term import Term
@@ -30,9 +31,9 @@ class Operator:
     """A matrix-free operator, made by a term such as `hopping` or a map such as `pair_creation`.
 
     Operators add, subtract, scale and multiply: `A @ B` applies B and then A, and `A + 2` adds
-    twice the identity. `H @ psi` takes a state (dim,) or columns (dim, n). An operator is a pytree:
-    pass it to jitted functions as an argument, so that its tables do not become constants of the
-    program. SciPy accepts it as a `LinearOperator`.
+    twice the identity. `H @ psi` takes a state (size,) or columns (size, n). An operator is a
+    pytree: pass it to jitted functions as an argument, so that its tables do not become constants
+    of the program. SciPy accepts it as a `LinearOperator`.
     """
 
     # NumPy then leaves `number * H` to __rmul__.
@@ -135,7 +136,7 @@ class Operator:
                 return _apply(terms.kernel(), state)
             return target.extract(_apply(terms.kernel(), source.embed(state)))
 
-        return on_columns(apply, source, target.dim, other)
+        return on_columns(apply, source, target, other)
 
     def __rmatmul__(self, bra: Numbers) -> jax.Array:
         given = own_copy("psi", bra, self.dtype)
@@ -149,8 +150,8 @@ class Operator:
         return Operator(self._terms.adjoint())
 
     def matvec(self, psi: Numbers) -> np.ndarray:
-        """H @ psi as a NumPy array, for SciPy."""
-        return np.array(self @ psi)
+        """H @ psi as a NumPy array with no padding, for SciPy."""
+        return np.array(on_host(self @ psi)[: self.shape[0]])
 
     def rmatvec(self, psi: Numbers) -> np.ndarray:
         """H† @ psi as a NumPy array, for SciPy."""

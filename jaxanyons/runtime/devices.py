@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar, cast
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -11,7 +12,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ..common.arguments import integer
 from ..common.types import Array
 from .forks import jax_can_run, require_jax
+from .meshes import constrained, untyped, user_mesh
+from .transfers import from_all
 from .x64 import require_precision
+
+if TYPE_CHECKING:
+    from jax.sharding import AbstractMesh
 
 Result = TypeVar("Result")
 DevicesLike: TypeAlias = "int | jax.Device | Iterable[jax.Device] | Mesh | None"
@@ -48,27 +54,68 @@ class Devices:
         return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
 
     @property
-    def sharding(self) -> NamedSharding:
-        return NamedSharding(Mesh(np.array(self.members), (AXIS,)), SPLIT)
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.members), (AXIS,))
 
-    def put(self, parts: Sequence[Array]) -> jax.Array:
+    def sharding(self, ndim: int = 1) -> NamedSharding:
+        """That of vectors along a last axis. Under `jax.set_mesh` it names the user's axes."""
+        mesh = self.mesh
+        if (theirs := self._user_mesh()) is not None:
+            grid = mesh.devices.reshape(theirs.axis_sizes)
+            mesh = Mesh(grid, theirs.axis_names, axis_types=theirs.axis_types)
+        axes = mesh.axis_names if len(mesh.axis_names) > 1 else mesh.axis_names[0]
+        return NamedSharding(mesh, PartitionSpec(*[None] * (ndim - 1), axes))
+
+    def _user_mesh(self) -> "AbstractMesh | None":
+        mesh = user_mesh()
+        if mesh is not None and mesh.manual_axes:
+            raise ValueError(
+                f"under shard_map each device works alone, but this basis is split over "
+                f"{self.parts}: build it without `devices`"
+            )
+        if mesh is not None and mesh.size != self.parts:
+            raise ValueError(
+                f"this basis is split over {self.parts} devices, but jax.set_mesh has set "
+                f"{mesh.size}: build it with devices=mesh"
+            )
+        return mesh
+
+    def split(self, vector: jax.Array) -> jax.Array:
+        """A vector, traced or not, in equal parts on these devices."""
+        if isinstance(vector, jax.core.Tracer):
+            return constrained(vector, self.sharding())
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(vector, self.sharding())
+
+    def whole(self, array: jax.Array) -> jax.Array:
+        """A traced array. Under a mesh with explicit axes, its type says that it is not split."""
+        if self.parts == 1 or not getattr(mesh := self.sharding().mesh, "explicit_axes", ()):
+            return array
+        return constrained(array, NamedSharding(mesh, WHOLE))
+
+    def put(self, parts: Iterable[Array]) -> jax.Array:
         """One array from equally shaped `own_parts`. It is concrete even while tracing.
 
-        Where JAX cannot run, a single part stays on the host, for the calls that need no more.
+        From an iterator, the host holds one part at a time. Where JAX cannot run, a single part
+        stays on the host, for the calls that need no more.
         """
-        require_precision(parts[0].dtype)
-        if self.parts == 1 and not jax_can_run():
-            return cast(jax.Array, parts[0])
-        require_jax()
-        with jax.ensure_compile_time_eval():
-            if self.parts == 1:
-                return jax.device_put(parts[0], *self.members)
-            shards = [
-                jax.device_put(part, self.members[i])
-                for i, part in zip(self.own_parts, parts, strict=True)
-            ]
-            shape = (self.parts * len(parts[0]), *parts[0].shape[1:])
-            return jax.make_array_from_single_device_arrays(shape, self.sharding, shards)
+        remaining = iter(parts)
+
+        def next_part(*device: jax.Device) -> jax.Array:
+            part = next(remaining)
+            require_precision(part.dtype)
+            if self.parts == 1 and not jax_can_run():
+                return cast(jax.Array, part)
+            require_jax()
+            with jax.ensure_compile_time_eval():
+                return jax.device_put(part, *device)
+
+        if self.parts == 1:
+            return next_part(*self.members)
+        shards = [next_part(self.members[i]).block_until_ready() for i in self.own_parts]
+        shape = (self.parts * len(shards[0]), *shards[0].shape[1:])
+        sharding = NamedSharding(self.mesh, SPLIT)
+        return jax.make_array_from_single_device_arrays(shape, sharding, shards)
 
     def put_copies(self, array: np.ndarray) -> jax.Array:
         """The same array as every device's part."""
@@ -79,38 +126,49 @@ class Devices:
         largest = np.max(np.array(sizes, dtype=np.int64), axis=0)
         if self.spans_processes:
             # As bytes, since without 64-bit mode JAX would truncate them.
-            largest = self._from_all_processes(largest.view(np.uint8)[None]).view(np.int64).max(0)
+            largest = from_all(largest.view(np.uint8)[None]).view(np.int64).max(0)
         return largest.tolist()
 
-    def to_host(self, array: jax.Array) -> np.ndarray:
-        """The whole array, in every process."""
-        if array.is_fully_addressable:
-            return np.asarray(array)
-        return self._from_all_processes(array)
+    def giving_vectors(self, function: Callable[..., Result]) -> Callable[..., Result]:
+        """`function` of arrays, whose result is split over these devices. See `_untyped`."""
+        if self.parts == 1:
+            return function
+        # This also tells jit which devices to use, even if none of its arguments is on them.
+        sharding = self.sharding()
+        untyped = self._untyped(function, sharding.spec)
+        return lambda *arrays: constrained(untyped(*arrays), sharding)
 
-    @staticmethod
-    def _from_all_processes(array: Array) -> np.ndarray:
-        from jax.experimental import multihost_utils
+    def _untyped(
+        self, function: Callable[..., Result], spec: PartitionSpec
+    ) -> Callable[..., Result]:
+        """`function` as run on our own mesh, whose arrays do not say in their types how they are
+        split. Its result returns to the user's mesh, with `spec`."""
+        if (theirs := self._user_mesh()) is None:
+            return function
+        ours = self.mesh.abstract_mesh
 
-        with jax.ensure_compile_time_eval():
-            return np.asarray(multihost_utils.process_allgather(array, tiled=True))
+        def on_our_mesh(*arrays: object) -> Result:
+            with jax.sharding.use_abstract_mesh(ours):
+                result = function(*jax.tree.map(partial(untyped, theirs=theirs, ours=ours), arrays))
+            return constrained(result, NamedSharding(theirs, spec))
+
+        return on_our_mesh
 
     def on_each_part(
-        self, function: Callable[..., Result], inputs: object, outputs: object
+        self, function: Callable[..., Result], inputs: object, output: PartitionSpec
     ) -> Callable[..., Result]:
         """`function` as run by each device on its own part. Specs are SPLIT or WHOLE."""
         if self.parts == 1:
             return function
-        specs: dict[str, Any] = {
-            "mesh": self.sharding.mesh,
-            "in_specs": inputs,
-            "out_specs": outputs,
-        }
-        if hasattr(jax, "shard_map"):
-            return jax.shard_map(function, check_vma=False, **specs)
-        from jax.experimental.shard_map import shard_map
+        specs: dict[str, Any] = {"mesh": self.mesh, "in_specs": inputs, "out_specs": output}
+        if not hasattr(jax, "shard_map"):
+            from jax.experimental.shard_map import shard_map
 
-        return shard_map(function, check_rep=False, **specs)
+            return shard_map(function, check_rep=False, **specs)
+        return self._untyped(
+            lambda *arrays: jax.shard_map(function, check_vma=False, **specs)(*arrays),
+            self.sharding().spec if output == SPLIT else WHOLE,
+        )
 
 
 def checked_devices(devices: object) -> tuple[jax.Device, ...]:

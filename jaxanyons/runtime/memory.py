@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -21,6 +22,11 @@ _CGROUP_FILES = (
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 # Below this a job always fits, and asking the system would cost more than the job.
 _NEGLIGIBLE = 2**24
+# JAX reads its share of a GPU from either. CUDA itself needs a few per cent.
+_FRACTION_NAMES = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
+_USUAL_FRACTION, _LARGEST_FRACTION = 0.75, 0.95
+# The room taken for vectors that only save time, on a device that reports no figures.
+_ASSUMED_ROOM = 2**30
 
 
 def _container_headroom() -> float:
@@ -55,13 +61,35 @@ def _ulimit_headroom() -> float:
     return room
 
 
-def available(device: "jax.Device | None" = None) -> int:
-    """Bytes still free on a JAX device, or on the host within its container and ulimits."""
-    stats = device.memory_stats() if device is not None and device.platform != "cpu" else None
-    if stats and "bytes_limit" in stats:
-        return int(stats["bytes_limit"] - stats.get("bytes_in_use", 0))
+def _is_host(device: "jax.Device | None") -> bool:
+    return device is None or device.platform == "cpu"
+
+
+def available(device: "jax.Device | None" = None) -> float:
+    """Bytes still free on a JAX device, or on the host within its container and ulimits.
+
+    This is infinite for an accelerator that reports no figures: no job is refused there.
+    """
+    if device is not None and not _is_host(device):
+        stats = device.memory_stats() or {}
+        return (stats.get("bytes_limit") or math.inf) - stats.get("bytes_in_use", 0)
     room = min(psutil.virtual_memory().available, _container_headroom(), _ulimit_headroom())
     return max(int(room), 0)
+
+
+def _fraction_advice(missing: float, device: "jax.Device | None") -> str:
+    """JAX takes only a share of a GPU. Say so, if a larger one would hold the `missing` bytes."""
+    if device is None or device.platform != "gpu":
+        return ""
+    name = next((name for name in _FRACTION_NAMES if os.environ.get(name)), _FRACTION_NAMES[-1])
+    fraction = float(os.environ.get(name) or _USUAL_FRACTION)
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    if not limit or fraction * (1 + missing / limit) > _LARGEST_FRACTION:
+        return ""
+    return (
+        f"JAX takes only {fraction:.0%} of this GPU: it would fit with "
+        f"{name}={_LARGEST_FRACTION}, set before Python starts. "
+    )
 
 
 def count_text(count: int) -> str:
@@ -72,7 +100,7 @@ def count_text(count: int) -> str:
     return f"{10 ** (exponent % 1):.1f}e{int(exponent)}"
 
 
-def size_text(size: int) -> str:
+def size_text(size: float) -> str:
     """A number of bytes in decimal units."""
     for power, unit in enumerate(("B", "kB", "MB", "GB", "TB", "PB")):
         if size < 999.5 * 1000**power:
@@ -88,7 +116,7 @@ def require(size: int, job: str, remedy: str, device: "jax.Device | None" = None
     if size > free:
         raise MemoryError(
             f"{job} needs about {size_text(size)} of memory, but {size_text(free)} is free. "
-            f"{remedy}"
+            f"{_fraction_advice(size - free, device)}{remedy}"
         )
 
 
@@ -102,6 +130,7 @@ class Budget:
         reserved: the matvec's own buffers, in vectors.
         advice: what would make any job on this system smaller.
         least_of_all: the least of a number over the processes, which must run the same program.
+        gathered_bytes: of one state, if a user's states are gathered on the host; otherwise 0.
     """
 
     dim: int
@@ -110,18 +139,30 @@ class Budget:
     advice: str = ""
     device: "jax.Device | None" = None
     least_of_all: Callable[[int], int] = int
+    gathered_bytes: int = 0
 
     @property
     def platform(self) -> str:
         return "cpu" if self.device is None else self.device.platform
 
-    def require(self, count: float, job: str, remedy: str = "") -> None:
-        """Raise MemoryError unless `count` more vectors fit."""
+    def require(self, count: float, job: str, remedy: str = "", gathered: float = 0) -> None:
+        """Raise MemoryError unless `count` more vectors fit, and the host has room for the
+        states that the job has `gathered` there, if they do not stay on the devices."""
         size = int((count + self.reserved) * self.vector_bytes)
-        advice = f"{remedy} {self.advice}".strip()
-        require(size, f"{job} at dimension {self.dim:,}", advice, self.device)
+        job = f"{job} at dimension {self.dim:,}"
+        require(size, job, f"{remedy} {self.advice}".strip(), self.device)
+        if on_host := int(gathered * self.gathered_bytes):
+            require_gathering(on_host + size * _is_host(self.device), job, remedy)
 
-    def fits(self) -> int:
-        """How many more vectors fit."""
-        free = available(self.device) / max(self.vector_bytes, 1)
-        return self.least_of_all(max(int(free - self.reserved), 0))
+    def fits(self, otherwise: int | None = None) -> int:
+        """How many more vectors fit; `otherwise`, or a cautious guess, if the device won't say."""
+        free, size = available(self.device), max(self.vector_bytes, 1)
+        if free == math.inf:
+            return self.least_of_all(otherwise or _ASSUMED_ROOM // size)
+        return self.least_of_all(max(int(free / size - self.reserved), 0))
+
+
+def require_gathering(size: int, job: str, remedy: str = "") -> None:
+    """Raise MemoryError unless the host has room for `size` bytes of states from the devices."""
+    advice = f"With Basis(.., sharded=True) states stay on their devices. {remedy}".strip()
+    require(size, f"{job}, with the states gathered on the host,", advice)

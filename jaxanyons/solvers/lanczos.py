@@ -24,7 +24,7 @@ from ..common.types import Array, Json
 from ..interface.protocols import Kernel, LinearMap, Orthogonalise
 from .throttle import Throttle
 from .updates import add_scaled, rescale, scaled
-from .vectors import dot, is_on_cpu, norm
+from .vectors import beside, dot, is_on_cpu, norm
 
 # The number of steps whose α and β are kept on the device.
 HISTORY = 32
@@ -138,7 +138,7 @@ class Recurrence:
         self.unit, self._throttle = float(self.scalars.unit), throttle or Throttle()
         self._on_device = 0  # steps whose α and β have not reached the host
         self._on_host: list[tuple[float, float]] = []  # those that have, but were not yet `read`
-        self.previous = scaled(0, start)
+        self.previous, self.scalars = scaled(0, start), beside(start, self.scalars)
         self.start_from(start)
 
     def start_from(self, start: jax.Array) -> None:

@@ -5,27 +5,15 @@ import numpy as np
 
 from ..interface.protocols import Kernel, LinearMap
 
-# Up to this dimension NumPy draws a start vector, since compiling JAX's generator would be much of
-# the search. Above it, the extra copy on the host matters more.
-_LARGEST_HOST_DRAW = 2**21
-
 
 @jax.jit
 def _draw(kernel: Kernel, key_words: jax.Array) -> jax.Array:
     return kernel.random(jax.random.wrap_key_data(key_words, impl="threefry2x32"))
 
 
-def random_on_device(kernel: Kernel, seed: int, draw: int = 0) -> jax.Array:
-    """Like `random_vector`, but traceable."""
-    return _draw(kernel, np.random.SeedSequence([seed, draw]).generate_state(2))
-
-
 def random_vector(H: LinearMap, seed: int, draw: int = 0) -> jax.Array:
     """The start of a search for levels; each `draw` of a seed is independent of the others."""
-    if H.space.dim > _LARGEST_HOST_DRAW:
-        return random_on_device(H.kernel(), seed, draw)
-    parts = np.random.default_rng([seed, draw]).standard_normal(2 * H.space.dim)
-    return H.space.embed(parts.view(complex).astype(H.space.dtype, copy=False))
+    return _draw(H.kernel(), np.random.SeedSequence([seed, draw]).generate_state(2))
 
 
 @jax.jit

@@ -2,12 +2,14 @@
 
 import functools
 import math
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+Tree = TypeVar("Tree")
 HIGHEST = lax.Precision.HIGHEST
 # Terms added one after another, by their size in bytes. Rounding grows with this number, and not
 # with the vector's length.
@@ -16,6 +18,15 @@ _LONGEST_RUN = {4: 128, 8: 2048}
 
 def is_on_cpu(vector: jax.Array) -> bool:
     return all(getattr(device, "platform", "") == "cpu" for device in vector.sharding.device_set)
+
+
+def beside(vector: jax.Array, numbers: Tree) -> Tree:
+    """`numbers`, bound to a device if `vector` is bound to just one.
+
+    A program's results are, and JAX would compile it again when they come back as its arguments.
+    """
+    is_bound = vector.committed and len(vector.sharding.device_set) == 1
+    return jax.device_put(numbers, *vector.devices()) if is_bound else numbers
 
 
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:

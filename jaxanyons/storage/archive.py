@@ -8,12 +8,13 @@ import contextlib
 import json
 import math
 import os
+import struct
 import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,7 @@ from .._version import __version__
 from ..common.files import atomic_write
 from ..common.types import PathLike
 from ..runtime import memory
+from ..runtime.transfers import LazyArray
 
 # A file carries the oldest version that describes it, so that earlier releases read what they can.
 # Version 2 changed only the checkpoint of an evolution, and 3 that of a search for levels.
@@ -39,12 +41,17 @@ _DAMAGE = (
     TypeError,
     ValueError,
 )
+# The fixed part of the header before an entry of a zip file ends with two lengths of what follows.
+_ZIP_HEADER = struct.Struct("<26xHH")
+_CHECKED_AT_ONCE = 2**16
+Writable: TypeAlias = ArrayLike | LazyArray
+Arrays = TypeVar("Arrays", bound=Mapping[str, np.ndarray])
 
 
-class Archive(NamedTuple):
+class Archive(NamedTuple, Generic[Arrays]):
     kind: str
     header: dict[str, Any]  # JSON, whose form depends on the kind
-    arrays: Mapping[str, np.ndarray]
+    arrays: Arrays
 
 
 def checked_path(name: str, path: object) -> Path:
@@ -54,15 +61,6 @@ def checked_path(name: str, path: object) -> Path:
     if not os.fspath(path):
         raise ValueError(f"{name} must be a path, got an empty string")
     return Path(path).expanduser()
-
-
-def on_host(array: object) -> np.ndarray:
-    """A NumPy array. For one that is split over processes, all of them must call this."""
-    if getattr(array, "is_fully_addressable", True) or getattr(array, "is_fully_replicated", True):
-        return np.asarray(array)
-    from jax.experimental import multihost_utils
-
-    return np.asarray(multihost_utils.process_allgather(array, tiled=True))
 
 
 def to_json(value: object) -> str:
@@ -82,7 +80,7 @@ def write(
     path: PathLike,
     kind: str,
     header: Mapping[str, object],
-    arrays: Mapping[str, ArrayLike] | Iterable[tuple[str, ArrayLike]],
+    arrays: Mapping[str, Writable] | Iterable[tuple[str, Writable]],
     version: int | None = None,
 ) -> None:
     """Write an archive. From an iterator of (name, array), only one array is held at a time."""
@@ -95,9 +93,15 @@ def write(
     text = to_json({**header, **stamp})
     with atomic_write(checked_path("path", path)) as file, zipfile.ZipFile(file, "w") as bundle:
 
-        def add(name: str, array: ArrayLike) -> None:
+        def add(name: str, array: Writable) -> None:
             with bundle.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
+                if not isinstance(array, LazyArray):
+                    np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
+                    return
+                form = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+                np.lib.format.write_array_header_1_0(entry, form)
+                for block in array.blocks():
+                    entry.write(block.view(np.uint8).data)
 
         add("header", text)
         for name, array in arrays.items() if isinstance(arrays, Mapping) else arrays:
@@ -113,11 +117,11 @@ def _damaged(path: Path, cause: object) -> ValueError:
     )
 
 
-class _Entries(Mapping[str, np.ndarray]):
+class Entries(Mapping[str, np.ndarray]):
     """The arrays of an open archive. Each is read, and its checksum verified, on request."""
 
-    def __init__(self, path: Path, bundle: zipfile.ZipFile) -> None:
-        self._path, self._bundle = path, bundle
+    def __init__(self, path: Path, file: IO[bytes], bundle: zipfile.ZipFile) -> None:
+        self._path, self._file, self._bundle = path, file, bundle
         names = (name.removesuffix(".npy") for name in bundle.namelist() if name.endswith(".npy"))
         self._names = dict.fromkeys(name for name in names if name != "header")
 
@@ -130,28 +134,54 @@ class _Entries(Mapping[str, np.ndarray]):
     def __contains__(self, name: object) -> bool:
         return name in self._names
 
-    def __getitem__(self, name: str) -> np.ndarray:
+    @contextlib.contextmanager
+    def _entry(self, name: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], bool, np.dtype]]:
+        """An entry at its first number; its shape, whether that is in Fortran order, and dtype."""
         npy = np.lib.format
         try:
             info = self._bundle.getinfo(f"{name}.npy")
             with self._bundle.open(info) as entry:
                 first = npy.read_magic(entry) == (1, 0)
                 describe = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-                shape, _, dtype = describe(entry)
+                shape, transposed, dtype = describe(entry)
                 if dtype.hasobject:
                     raise ValueError(f"{name} holds Python objects, which are never loaded")
                 # This also makes the read reach the end, where the checksum is tested.
                 if entry.tell() + math.prod(shape) * dtype.itemsize != info.file_size:
                     raise ValueError(f"{name} has the wrong length")
-                memory.require(info.file_size, f"Reading {self._path}", "Use a larger machine.")
-                entry.seek(0)
-                return npy.read_array(entry, allow_pickle=False)
+                yield entry, shape, transposed, dtype
         except _DAMAGE as error:
             raise _damaged(self._path, error) from error
 
+    def __getitem__(self, name: str) -> np.ndarray:
+        with self._entry(name) as (entry, shape, _, dtype):
+            size = math.prod(shape) * dtype.itemsize
+            memory.require(size, f"Reading {self._path}", "Use a larger machine.")
+            entry.seek(0)
+            return np.lib.format.read_array(entry, allow_pickle=False)
+
+    def lazily(self, name: str) -> LazyArray:
+        """An array that stays on disk, and can be read in any order while the archive is open."""
+        with self._entry(name) as (entry, shape, transposed, dtype):
+            info, before = self._bundle.getinfo(f"{name}.npy"), entry.tell()
+            is_plain = info.compress_type == zipfile.ZIP_STORED and not transposed
+            while is_plain and entry.read(_CHECKED_AT_ONCE):
+                pass
+        if not is_plain:
+            return LazyArray.of(self[name])
+        # To seek within an entry, zipfile would read all that comes before.
+        self._file.seek(info.header_offset)
+        before += sum(_ZIP_HEADER.unpack(self._file.read(_ZIP_HEADER.size))) + self._file.tell()
+
+        def read(start: int, stop: int) -> np.ndarray:
+            self._file.seek(before + start * dtype.itemsize)
+            return np.fromfile(self._file, dtype, stop - start)
+
+        return LazyArray(shape, dtype, read)
+
 
 @contextlib.contextmanager
-def opened(path: PathLike) -> Iterator[Archive]:
+def opened(path: PathLike) -> Iterator[Archive[Entries]]:
     """An archive whose arrays stay on disk until they are asked for."""
     source = checked_path("path", path)
     with source.open("rb") as file:
@@ -159,7 +189,7 @@ def opened(path: PathLike) -> Iterator[Archive]:
             bundle = zipfile.ZipFile(file)
         except _DAMAGE as error:
             raise _damaged(source, error) from error
-        arrays = _Entries(source, bundle)
+        arrays = Entries(source, file, bundle)
         text = arrays["header"]
         try:
             header = json.loads(text.item())
@@ -177,7 +207,7 @@ def opened(path: PathLike) -> Iterator[Archive]:
         yield Archive(kind, header, arrays)
 
 
-def read(path: PathLike) -> Archive:
+def read(path: PathLike) -> Archive[dict[str, np.ndarray]]:
     """(kind, header, arrays) of an archive, all in memory."""
     with opened(path) as (kind, header, arrays):
         return Archive(kind, header, dict(arrays))

@@ -16,11 +16,11 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..common.arguments import real
 from ..common.types import Json, Momentum, PathLike
 from ..interface.protocols import LinearMap
+from ..runtime.transfers import LazyArray, split_axes
 from . import archive
 from .fingerprint import differences, term_differences
 from .lock import locked
@@ -46,19 +46,28 @@ def write_once(
     path: Path,
     kind: str,
     header: Mapping[str, object],
-    arrays: Iterator[tuple[str, ArrayLike]],
+    arrays: Iterator[tuple[str, archive.Writable]],
     shared: bool,
     version: int | None = None,
 ) -> None:
     """Write an archive from the first process. Making `arrays` may need all the processes."""
-    failure = None
+
+    def together() -> Iterator[tuple[str, archive.Writable]]:
+        for name, array in arrays:
+            array = LazyArray.of(array) if split_axes(array) else array
+            yield name, array
+            if isinstance(array, LazyArray):  # a process that has not written it takes part too
+                array.read(array.size, array.size)
+            del array
+
+    failure, entries = None, together()
     if not shared or jax.process_index() == 0:
         try:
-            archive.write(path, kind, header, arrays, version)
+            archive.write(path, kind, header, entries, version)
         except OSError as error:
             failure = error
     if shared:
-        collections.deque(arrays, maxlen=0)
+        collections.deque(entries, maxlen=0)
     if _from_all([failure is not None], shared).any():
         raise failure or OSError(f"the first process could not write {path}")
 
@@ -166,7 +175,7 @@ class Checkpoint:
             f"{self._file} is the checkpoint of another {subject}: {difference}. {_REMEDY}"
         )
 
-    def _require_same_job(self, stored: archive.Archive) -> None:
+    def _require_same_job(self, stored: archive.Archive[archive.Entries]) -> None:
         if stored.kind != "checkpoint":
             raise ValueError(
                 f"{self._file} holds a saved {stored.kind}, not a checkpoint. {_REMEDY}"
@@ -204,8 +213,13 @@ class Checkpoint:
         )
 
     @contextlib.contextmanager
-    def reading(self) -> Iterator[tuple[dict[str, Callable[[], jax.Array]], dict[str, Any]] | None]:
-        """Like `restore`, but each vector is a function that reads it, inside the block."""
+    def reading(
+        self, lazy: tuple[str, ...] = ()
+    ) -> Iterator[tuple[dict[str, Callable[[], jax.Array]], dict[str, Any]] | None]:
+        """Like `restore`, but each vector is a function that reads it, inside the block.
+
+        Data whose names start with one of `lazy` come as a `LazyArray`.
+        """
         if self._file is None or not self._file.exists():
             yield None
             return
@@ -215,10 +229,15 @@ class Checkpoint:
             layout = archive.group(arrays, "layout/")
 
             def reader(name: str) -> Callable[[], jax.Array]:
-                return lambda: self._operator.space.from_stored(arrays[f"vectors/{name}"], layout)
+                space = self._operator.space
+                return lambda: space.from_stored(arrays.lazily(f"vectors/{name}"), layout)
 
             vectors = {name: reader(name) for name in stored.header["vectors"]}
-            yield vectors, {**stored.header["data"], **archive.group(arrays, "data/")}
+            data = dict(stored.header["data"])
+            for entry in (own for own in arrays if own.startswith("data/")):
+                name = entry.removeprefix("data/")
+                data[name] = arrays.lazily(entry) if name.startswith(lazy) else arrays[entry]
+            yield vectors, data
 
     def restore(self) -> tuple[dict[str, jax.Array], dict[str, Any]] | None:
         """The (vectors, data) of the last save, or None if there was none."""
@@ -242,23 +261,25 @@ class Checkpoint:
     ) -> None:
         """Replace the last save, then pass on any signal that was held back.
 
-        `vectors` are working vectors, or functions that make one; they reach the host one at a
-        time. `data` are arrays, which come back as NumPy arrays, or JSON.
+        `vectors` are working vectors, or functions that make one; they reach the host one device's
+        share at a time. `data` are arrays, which come back as NumPy arrays, or JSON.
         """
         if self._file is None:
             return
         H = self._operator
-        tables = {k: v for k, v in data.items() if isinstance(v, np.ndarray | jax.Array)}
+        tables = {
+            k: v for k, v in data.items() if isinstance(v, np.ndarray | jax.Array | LazyArray)
+        }
         plain = {k: v for k, v in data.items() if k not in tables}
 
-        def arrays() -> Iterator[tuple[str, ArrayLike]]:
+        def arrays() -> Iterator[tuple[str, archive.Writable]]:
             yield from ((f"data/{name}", table) for name, table in tables.items())
             if vectors:
                 yield from ((f"layout/{k}", v) for k, v in H.space.stored_layout().items())
             for name, vector in vectors.items():
                 yield (
                     f"vectors/{name}",
-                    H.space.to_stored(_alias(vector() if callable(vector) else vector)),
+                    H.space.to_stored(vector() if callable(vector) else vector),
                 )
 
         header = {**self._identity(), "vectors": list(vectors), "data": plain}
@@ -272,12 +293,6 @@ class Checkpoint:
 def _sector_file(file: Path, momentum: Momentum | None) -> Path:
     name = "_".join("open" if n is None else str(n) for n in momentum or ("all",))
     return file.with_name(f"sector_{name}.npz")
-
-
-def _alias(vector: jax.Array) -> jax.Array:
-    """The same buffers as a new array, since JAX keeps an array's host copy while it lives."""
-    shards = [shard.data for shard in vector.addressable_shards]
-    return jax.make_array_from_single_device_arrays(vector.shape, vector.sharding, shards)
 
 
 def _prepare_folder(folder: Path) -> None:

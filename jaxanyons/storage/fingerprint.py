@@ -1,6 +1,7 @@
 """Comparing the JSON that says which system, and which job, a file belongs to."""
 
 import hashlib
+import itertools
 import json
 import math
 import re
@@ -9,9 +10,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..common.types import Json
-from .archive import on_host, to_json
+from ..runtime.transfers import LazyArray
+from .archive import to_json
 
 # Model data are computed, so their last digits differ between machines.
 _TOLERANCE = 1e-9
@@ -95,24 +98,29 @@ def _number(value: complex) -> str:
     return f"{value if value.imag else value.real:.15g}"
 
 
-def describe_array(value: object) -> dict[str, Json]:
+def describe_array(value: ArrayLike) -> dict[str, Json]:
     """A few numbers that change whenever an entry does by more than rounding."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
-    array = on_host(value)
+    array = LazyArray.of(value)
     described: dict[str, Json] = {"shape": list(array.shape)}
     if array.dtype.kind in "biu" and array.size == 1:
-        return {**described, "values": [int(array.item()), 0], "rounding": 0.0}
+        return {**described, "values": [int(array.read(0, 1).item()), 0], "rounding": 0.0}
     if array.dtype.kind not in "fc":
-        return {**described, "hash": hashlib.sha256(array.tobytes()).hexdigest()}
-    entries = array.ravel()
+        digest = hashlib.sha256()
+        for block in array.blocks():
+            digest.update(block.tobytes())
+        return {**described, "hash": digest.hexdigest()}
     described["rounding"] = _ROUNDING.get(np.finfo(array.dtype).bits, _ROUNDING[64])
-    if len(entries) > _SUMS:
+    if array.size <= _SUMS:
+        entries = array.read(0, array.size)
+    else:
         # Weights that follow no pattern, so that a permutation shows. This stream never changes.
         random, sums, sizes = np.random.RandomState(0), [], []
-        for part in np.array_split(entries, _SUMS):
-            finite = np.nan_to_num(part, nan=np.e, posinf=np.pi, neginf=-np.pi)
-            weighted = finite * random.uniform(1, 2, len(part))
+        length, longer = divmod(array.size, _SUMS)
+        for bounds in itertools.pairwise(i * length + min(i, longer) for i in range(_SUMS + 1)):
+            part = np.nan_to_num(array.read(*bounds), nan=np.e, posinf=np.pi, neginf=-np.pi)
+            weighted = part * random.uniform(1, 2, len(part))
             sums.append(weighted.sum())
             sizes.append(np.abs(weighted).max() * np.sqrt(len(part)))
         entries, described["sizes"] = np.array(sums), [float(size) for size in sizes]

@@ -6,15 +6,16 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..arrays.traced import is_traced
-from ..common.types import Json, Momentum, Numbers, PathLike
+from ..common.types import Array, Json, Momentum, Numbers, PathLike
 from ..interface.protocols import BasisLike, OperatorLike, VectorSpace, linear_map, vector_space
 from ..interface.results import Eigenpairs, Evolution
-from ..interface.states import checked_state, stacked
+from ..interface.states import checked_state, stacked, unpadded
 from ..runtime.forks import require_jax
+from ..runtime.transfers import LazyArray, on_host, split_axes
 from . import archive
 from .checkpoint import write_once
 from .fingerprint import differences
@@ -33,7 +34,7 @@ def save(
 ) -> None:
     """Write a state, or the result of `eigsh`, `sweep` or `evolve`, to one .npz file at `path`.
 
-    A state has shape (dim,), or (k, dim) for several. `basis` is their basis or an operator on
+    A state has shape (size,), or (k, size) for several. `basis` is their basis or an operator on
     it; for a sweep, any of its sectors. The file records the system, and stores the states in a
     form that every later release reads. An old file is replaced only once the new one is whole.
     """
@@ -91,9 +92,9 @@ class _Packer:
     """Turns values into JSON that names arrays, and makes those arrays one by one afterwards."""
 
     def __init__(self) -> None:
-        self._sources: list[Callable[[], Iterator[tuple[str, ArrayLike]]]] = []
+        self._sources: list[Callable[[], Iterator[tuple[str, archive.Writable]]]] = []
 
-    def arrays(self) -> Iterator[tuple[str, ArrayLike]]:
+    def arrays(self) -> Iterator[tuple[str, archive.Writable]]:
         for source in self._sources:
             yield from source()
 
@@ -106,17 +107,24 @@ class _Packer:
             if name == _RESULTS[kind][1] and value is not None:
                 packed[name] = self.states(value, space, prefix, name)
             elif name != "copied_from":
-                packed[name] = self.tree(value, prefix + name)
+                packed[name] = self.tree(value, space, prefix + name)
         return packed
 
-    def tree(self, value: object, name: str) -> Json:
+    def tree(self, value: object, space: VectorSpace, name: str) -> Json:
+        if isinstance(value, jax.Array) and split_axes(value):
+            array = unpadded(space, value)
+            self._sources.append(lambda: iter([(name, array)]))
+            # Earlier releases pass over the second key.
+            return {"array": name, "like states": space.sharded and array.shape[-1] == space.dim}
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             self._sources.append(lambda: iter([(name, value)]))
             return {"array": name}
         if isinstance(value, Mapping):
-            return {"dict": {k: self.tree(v, f"{name}/{k}") for k, v in _named(value).items()}}
+            return {
+                "dict": {k: self.tree(v, space, f"{name}/{k}") for k, v in _named(value).items()}
+            }
         if isinstance(value, list | tuple):
-            items = [self.tree(item, f"{name}/{i}") for i, item in enumerate(value)]
+            items = [self.tree(item, space, f"{name}/{i}") for i, item in enumerate(value)]
             return {"list" if isinstance(value, list) else "tuple": items}
         if value is None or isinstance(value, int | float | str):
             return value
@@ -129,7 +137,7 @@ class _Packer:
         rows = range(len(value)) if stacked else range(1)
         names = [f"{prefix}{name}/{i}" if stacked else prefix + name for i in rows]
 
-        def source() -> Iterator[tuple[str, ArrayLike]]:
+        def source() -> Iterator[tuple[str, archive.Writable]]:
             for i in rows:
                 vector = space.embed(checked_state(space, value[i] if stacked else value, name))
                 yield names[i], space.to_stored(vector)
@@ -150,7 +158,7 @@ def _unpack(
     path: str,
     kind: str,
     header: dict[str, Any],
-    arrays: Mapping[str, np.ndarray],
+    arrays: archive.Entries,
     space: VectorSpace | None,
 ) -> Any:
     def require_system(space: VectorSpace | None) -> None:
@@ -196,17 +204,20 @@ def _with_kept_states(
     path: str, run: Evolution, space: VectorSpace, header: Mapping[str, Json]
 ) -> Evolution:
     """States that `evolve` kept are plain arrays in a file. They end with `state`, if they are."""
-    kept = run.observed
-    could_be_states = isinstance(kept, np.ndarray) and kept.size and kept.shape[1:] == (space.dim,)
-    if not could_be_states or run.state is None:
+    kept, state = run.observed, run.state
+    is_array = isinstance(kept, np.ndarray | jax.Array)
+    if not (is_array and kept.size and kept.shape[1:] == (space.size,)) or state is None:
         return run
-    state = np.asarray(run.state)
     if header["package_version"] == "0.1.0":
-        kept = space.from_first_release(kept, [(kept[-1], state)])
-    size = np.linalg.norm(state)
-    if np.linalg.norm(kept[-1] - state) <= 1e-4 * size:
+        old = on_host(kept)[:, : space.dim]
+        new = space.from_first_release(old, [(old[-1], on_host(state)[: space.dim])])
+        kept = space.from_flat(LazyArray.of(new)) if space.sharded else new
+    last, xp = kept[-1], jnp if space.sharded else np
+    state = state if space.sharded else on_host(state)
+    size, last_size, distance = map(xp.linalg.norm, (state, last, last - state))
+    if distance <= 1e-4 * size:
         return dataclasses.replace(run, observed=kept)
-    if np.iscomplexobj(kept) and abs(np.linalg.norm(kept[-1]) - size) < 1e-4 * size:
+    if np.iscomplexobj(kept) and abs(last_size - size) < 1e-4 * size:
         warnings.warn(
             f"if `observed` in {path} holds states, they are in another machine's basis: the last "
             "one differs from `state`, which is right. Load the file where it was written, and "
@@ -216,11 +227,11 @@ def _with_kept_states(
     return run
 
 
-def _tree(node: Json, arrays: Mapping[str, np.ndarray], space: VectorSpace | None) -> Any:
+def _tree(node: Json, arrays: archive.Entries, space: VectorSpace | None) -> Any:
     if not isinstance(node, dict):
         return node
     if "array" in node:
-        return arrays[node["array"]][()]
+        return _array(node, arrays, space)
     if "dict" in node:
         return {key: _tree(item, arrays, space) for key, item in node["dict"].items()}
     for name, container in (("list", list), ("tuple", tuple)):
@@ -231,6 +242,18 @@ def _tree(node: Json, arrays: Mapping[str, np.ndarray], space: VectorSpace | Non
         return None
     layout = archive.group(arrays, node["layout"])
     if isinstance(names, str):
-        return space.extract(space.from_stored(arrays[names], layout))
-    rows = [space.extract(space.from_stored(arrays[name], layout)) for name in names]
-    return stacked(rows, space.dtype)
+        space.require_gathering(1, "Loading a state")
+        return space.extract(space.from_stored(arrays.lazily(names), layout))
+    return stacked(space, len(names), (space.from_stored(arrays.lazily(n), layout) for n in names))
+
+
+def _array(node: Mapping[str, Any], arrays: archive.Entries, space: VectorSpace | None) -> Array:
+    """A plain array. For a sharded basis, one with an entry for each state goes to the devices."""
+    name = node["array"]
+    if space is not None and space.sharded and (node.get("like states") or name == "observed"):
+        array = arrays.lazily(name)
+        are_states = array.dtype.kind == "c" and array.shape[1:] == (space.dim,)
+        if are_states or node.get("like states"):
+            kind = space.dtype if are_states else jax.dtypes.canonicalize_dtype(array.dtype)
+            return space.from_flat(dataclasses.replace(array, dtype=kind))
+    return arrays[name][()]

@@ -48,13 +48,13 @@ def recorded(call, H, psi, device):
         programs.append((name, jaxpr, shardings, rest[3]))
         return lower(jaxpr, api, name, shardings, *rest, **options)
 
-    def requiring(budget, count, *words):
+    def requiring(budget, count, *words, gathered=0):
         counts.append(count)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pxla, "lower_sharding_computation", lowering)
         patch.setattr(Budget, "require", requiring)
-        patch.setattr(Budget, "fits", lambda budget: 0)  # so that none takes more than it asked
+        patch.setattr(Budget, "fits", lambda *_, **__: 0)  # so that none takes more than it asked
         # What the solvers add for a TPU's copies.
         patch.setattr(TermSum, "budget", lambda terms: replace(budget(terms), device=device))
         patch.setattr(jax, "default_backend", lambda: device.platform)
@@ -140,7 +140,14 @@ def inspect(chip, devices, H, name, jaxpr, shardings, donated):
     facts["scatters"] = len(re.findall(r" scatter\(", text))
     facts["trips"], facts["launches"] = trips_and_launches(computations(text))
 
-    share = linear_map(H).space.layout.length * H.dtype.itemsize
+    length = linear_map(H).space.layout.length
+    for fact, operation in {"largest_gather": " all-gather", "largest_array": " "}.items():
+        lines = "".join(line for line in text.splitlines() if operation in line)
+        shapes = re.findall(r"\w\[([\d,]+)\]", lines)
+        sizes = (math.prod(map(int, shape.split(","))) for shape in shapes)
+        facts[fact] = max(sizes, default=0) / length
+
+    share = length * H.dtype.itemsize
     # Tables are counted when they are built.
     own = {(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(H)}
     tables = [
@@ -164,7 +171,8 @@ def main(chip, dtype, count, d, *calls):
     if chip not in compilers.GPUS and "matvec" in calls:
         systems = public_calls.LARGE_SYSTEMS
     system = systems[int(d)] if d.isdigit() else public_calls.SPECIAL_SYSTEMS[d]
-    basis = public_calls.make_basis(system, dtype=dtype, devices=int(count))
+    momentum = None if d == "real space" else (0, 0)
+    basis = public_calls.make_basis(system, momentum, dtype=dtype, devices=int(count))
     H, psi = ja.hopping(basis), np.ones(basis.dim, dtype) / basis.dim**0.5
     whole = public_calls.every_term(basis) if d.isdigit() else H
     reserved = linear_map(whole).kernel()

@@ -32,6 +32,7 @@ LARGE_SYSTEMS = {
 SPECIAL_SYSTEMS = {
     "largest": ("fibonacci", 8, (6, 6)),
     "native": SYSTEMS[47],
+    "real space": ("boson", 4, (7, 7)),
     "dense": ("fibonacci", 15, (6, 3)),
 }
 CALLS = {}
@@ -152,6 +153,11 @@ def observables(H, psi):
 
 
 @public_call
+def correlations(H, psi):
+    ja.density_correlations(H.basis, psi)
+
+
+@public_call
 def coupling_gradient(H, psi):
     """Of every term, with traced 64-bit couplings."""
     basis = H.basis
@@ -212,6 +218,19 @@ def pairs(H, psi):
 
     if options["devices"] == 1:  # a flat state is not split as several hold it
         jax.jit(jax.value_and_grad(weight)).lower(np.ones(2), psi)
+
+
+@public_call
+def sharded_states(H, psi):
+    """A user's states as they enter and leave each kind of call."""
+    own, devices = H.basis, linear_map(H).space.layout.devices.parts
+    options = {"momentum": own.momentum, "dtype": H.dtype, "devices": devices, "sharded": True}
+    basis = ja.Basis(own.model, own.lattice, own.anyons, **options)
+    H = ja.hopping(basis)
+    psi = H @ psi
+    jax.jit(jax.grad(lambda psi, H: ja.expectation(H, H @ psi))).lower(psi, H)
+    ja.evolve(H, ja.eigsh(H, tol=1e-1, start=psi).states[0], [0.05, 0.1], tol=1e-3)
+    ja.density_correlations(basis, psi)
 
 
 @public_call

@@ -84,11 +84,26 @@ def test_the_matvec(target, d):
 @pytest.mark.parametrize("target", TARGETS, ids=name)
 def test_the_public_calls(target, d):
     turn = TARGETS.index(target) + list(SYSTEMS).index(d)
-    calls = [call for call in CALLS if call not in (*MATVECS, "lanczos_step")]
+    apart = (*MATVECS, "lanczos_step", "sharded_states", "correlations")
+    calls = [call for call in CALLS if call not in apart]
     calls = calls[turn % len(SYSTEMS) :: len(SYSTEMS)]
     if target[2] > 1:  # blocks are stacked on one device
         calls = [call for call in calls if call != "momentum_blocks"]
     assert_sound(target, inspected(target, d, calls))
+
+
+def test_sharded_states_on_four_a100s():
+    """No program gathers a state."""
+    programs = inspected(TARGETS[-1], 2, ["sharded_states"])
+    assert_sound(TARGETS[-1], programs)
+    assert not [facts for facts in programs if facts.get("largest_gather", 0) >= 1]
+
+
+def test_correlations_between_all_sites():
+    """With no momentum there are sites² sums, and yet no work for each row and sum."""
+    programs = inspected(TARGETS[0], "real space", ["correlations"])
+    assert_sound(TARGETS[0], programs)
+    assert max(facts.get("largest_array", 0) for facts in programs) < 10
 
 
 def test_eight_fibonacci_anyons_on_the_six_by_six_torus():

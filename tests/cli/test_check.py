@@ -11,6 +11,7 @@ from jaxanyons.cli.commands import check
 @pytest.fixture(autouse=True)
 def small(monkeypatch):
     monkeypatch.setattr(check, "_LENGTH", 4)
+    monkeypatch.setattr(check.jax, "local_device_count", lambda: 1)
 
 
 @pytest.mark.parametrize("flags", [[], ["--dtype", "complex64", "--devices", "2"]])
@@ -27,3 +28,30 @@ def test_a_wrong_answer_fails(monkeypatch, capsys):
     assert main(["check"]) == 1
     printed = capsys.readouterr()
     assert "WRONG" in printed.out and "the evolution on this device" in printed.err
+
+
+def test_it_times_a_search_and_tries_all_the_devices(monkeypatch, capsys):
+    monkeypatch.setattr(check.jax, "local_device_count", lambda: 2)
+    assert main(["check", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["several"]["devices"] == 2
+    assert set(report["several"]["further_errors"]) == {"correlations", "whole sectors"}
+    for trial in (report, report["several"]):
+        assert list(trial["search_seconds"]) == ["set-up", "compiling", "solving"]
+
+
+@pytest.mark.parametrize("fault", ["wrong", "raises"])
+def test_a_failure_on_several_devices_leaves_the_report_of_one(fault, monkeypatch, capsys):
+    sweep = check.sweep
+
+    def faulty(H, devices, **options):
+        if fault == "raises":
+            raise RuntimeError("no link between the devices")
+        return sweep(devices * H, **options)
+
+    monkeypatch.setattr(check.jax, "local_device_count", lambda: 2)
+    monkeypatch.setattr(check, "sweep", faulty)
+    assert main(["check"]) == 1
+    printed = capsys.readouterr()
+    assert "ground energy" in printed.out and "one device is right, but on 2" in printed.err
+    assert ("no link" in printed.out) == (fault == "raises")

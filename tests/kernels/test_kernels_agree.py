@@ -1,6 +1,9 @@
 """Every way to apply an operator equals its SciPy matrix, which shares no table with them."""
 
 import gc
+import math
+import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +22,7 @@ from jaxanyons.kernels.native import library
 from jaxanyons.lattices import chain, honeycomb, kagome, ladder, square, triangular
 from jaxanyons.models.names import by_name
 from jaxanyons.operators.operator import terms_of
+from jaxanyons.runtime.transfers import LazyArray
 
 fibonacci = ja.models.fibonacci()
 MODELS = ["fib", "ising", "semion", "boson", "fermion", "su2_3", "toric_code", "fib*fermion"]
@@ -138,10 +142,32 @@ def test_the_programs_of_accelerators_give_the_same(target, kernel, monkeypatch)
 def test_sums_into_bins_without_a_scatter():
     rng = np.random.default_rng(0)
     items, indices = rng.normal(size=40_000), rng.integers(7, size=40_000).astype(np.int32)
-    for sums in (gathers.by_comparison, gathers.bin_sums):
+    for sums in (gathers.by_comparison, gathers.by_sorting, gathers.bin_sums):
         np.testing.assert_allclose(
             sums(jnp.asarray(items), indices, 9), np.bincount(indices, items, 9)
         )
+
+
+@pytest.mark.parametrize("length", [1, 31, 32, 33, 1024, 40_001])
+def test_sorted_sums_keep_the_digits_of_small_bins(length):
+    """The bins hold from none to a quarter of the items, and their sums span thirty decades."""
+    rng = np.random.default_rng(length)
+    indices = (99 * rng.random(length) ** 3).astype(np.int32) // 2 * 2
+    items = rng.uniform(1, 2, length) * 10.0 ** (-0.3 * indices)
+    found = jax.jit(gathers.by_sorting, static_argnums=2)(items * (1 + 2j), indices, 99)
+    np.testing.assert_allclose(found, np.bincount(indices, items, 99) * (1 + 2j), rtol=1e-13)
+
+
+def test_correlations_on_a_gpu_do_not_compare_every_row_with_every_pair_of_sites(monkeypatch):
+    basis = ja.Basis(fibonacci, square(5, 5), 3)
+    psi = random_state(basis.dim)
+    function = partial(ja.density_correlations, basis)
+    on_cpu = function(psi)
+    text = jax.jit(function).trace(psi).lower(lowering_platforms=["cuda"]).as_text()
+    sizes = (math.prod(map(int, dims.split("x"))) for dims in re.findall(r"<([\dx]+)x\D", text))
+    assert max(sizes) < 10 * math.comb(25, 3) and "scatter" not in text
+    same = pretend(monkeypatch, "gpu")(function)(psi)
+    np.testing.assert_allclose(same, on_cpu, rtol=1e-12)
 
 
 @pytest.mark.parametrize("target", ["cpu", "gpu"])
@@ -194,12 +220,12 @@ def test_paths_as_rows_give_the_same_operator(name, lattice, options, monkeypatc
         sector.stored_layout(),
         np.linalg.eigvalsh(dense(H)),
     )
-    before, after = (sector.to_stored(sector.embed(state)) for state in (psi, H @ psi))
+    before, after = (np.asarray(sector.to_stored(sector.embed(state))) for state in (psi, H @ psi))
     del H, sector
     monkeypatch.setattr(path_rows, "LEAST_FUSION_DIM", 0)
     H, sector = build()
     assert isinstance(sector.rows, path_rows.PathRows)
-    image = H @ sector.extract(sector.from_stored(before, layout))
+    image = H @ sector.extract(sector.from_stored(LazyArray.of(before), layout))
     np.testing.assert_allclose(sector.to_stored(sector.embed(image)), after, rtol=0, atol=1e-12)
     np.testing.assert_allclose(np.linalg.eigvalsh(dense(H)), levels, rtol=0, atol=1e-12)
 

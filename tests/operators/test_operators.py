@@ -11,13 +11,14 @@ from jax import export
 from systems import compilations, dense, momenta, random_state
 
 import jaxanyons as ja
-from jaxanyons.basis import configuration_rows, layout, states
+from jaxanyons.basis import configuration_rows, layout
 from jaxanyons.basis.basis import sector_of
 from jaxanyons.basis.rows import Rows
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.kernels import slots
 from jaxanyons.lattices import chain, square, triangular
 from jaxanyons.operators import term
+from jaxanyons.runtime.transfers import LazyArray
 from jaxanyons.solvers import lanczos
 
 fibonacci = ja.models.fibonacci()
@@ -180,27 +181,25 @@ def test_the_golden_chain_forms_no_dense_matrix(momentum):
     assert ja.eigsh(H, tol=1e-6).energies[0] / 24 == pytest.approx(expected, abs=1e-5)
 
 
-def test_stored_states_survive_other_representatives(monkeypatch):
+@pytest.mark.parametrize("devices", [1, 3])
+def test_stored_states_survive_other_representatives(devices, monkeypatch):
     """As if a later release chose its rows differently."""
     anyons, lattice = {"sigma": 2, "psi": 2}, square(2, 4)
     old = ja.hopping(ja.Basis(ja.models.ising(), lattice, anyons, momentum=(1, 2)))
     energies, vectors = np.linalg.eigh(dense(old))
-    stored = states.to_stored(sector_of(old.basis).rows, (1, 2), vectors[:, 0])
-    described = states.stored_layout(sector_of(old.basis).rows)
-    del old
+    sector = sector_of(old.basis)
+    stored = np.asarray(sector.to_stored(sector.embed(vectors[:, 0])))
+    described = sector.stored_layout()
+    del old, sector
     gc.collect()
     monkeypatch.setattr(
         configuration_rows, "centred", lambda _, orbits, s: orbits.shifted(s, s.sum(axis=0) % 8)
     )
-    new = ja.hopping(ja.Basis(ja.models.ising(), lattice, anyons, momentum=(1, 2)))
+    new = ja.hopping(ja.Basis(ja.models.ising(), lattice, anyons, momentum=(1, 2), devices=devices))
     assert not np.array_equal(described["sites"], sector_of(new.basis).stored_layout()["sites"])
     backwards = {"sites": described["sites"][::-1, ::-1], "charges": described["charges"][::-1]}
-    psi = states.from_stored(
-        sector_of(new.basis).rows,
-        (1, 2),
-        stored.reshape(len(backwards["sites"]), -1)[::-1],
-        backwards,
-    )
+    sector, stored = sector_of(new.basis), stored.reshape(len(backwards["sites"]), -1)[::-1]
+    psi = sector.extract(sector.from_stored(LazyArray.of(stored), backwards))
     same(np.linalg.norm(psi), 1)
     same(dense(new) @ psi, energies[0] * psi)
 

@@ -94,6 +94,7 @@ CASES = {
             "hard_core": True,
             "dtype": "complex128",
             "devices": 1,
+            "sharded": True,
         },
     ),
     "Basis.product_state": (BASIS.product_state, {"sites": SITES, "fusion": grid(3)}),

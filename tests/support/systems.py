@@ -90,12 +90,12 @@ def all_sectors(build, lattice):
 
 @contextlib.contextmanager
 def compilations():
-    """A list that gains an entry for each program that JAX compiles."""
+    """A list that gains an entry for each program that JAX compiles: its name, in newer JAX."""
     events, listening = [], [True]
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name=None, **_):
         if listening and event.endswith("backend_compile_duration"):
-            events.append(event)
+            events.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxanyons.runtime import memory
+from jaxanyons.runtime.transfers import LazyArray
 
 
 def random_hermitian(dim, seed=0, levels=None):
@@ -73,6 +74,10 @@ class ToyOperator:
     @property
     def dtype(self):
         return np.dtype(self.matrix.dtype)
+
+    @property
+    def size(self):
+        return self.dim
 
     @property
     def _length(self):
@@ -154,13 +159,19 @@ class ToyOperator:
         return {"index": np.arange(self.dim)}
 
     def to_stored(self, vector):
-        return np.asarray(vector)[self._places]
+        return LazyArray.of(np.asarray(vector)[self._places])
+
+    def from_flat(self, states):
+        return jnp.asarray(np.asarray(states))
+
+    def require_gathering(self, count, job):
+        pass
 
     def from_first_release(self, states, examples):
         return states
 
     def from_stored(self, stored, layout):
-        return self.embed(stored[np.argsort(layout["index"])])
+        return self.embed(np.asarray(stored)[np.argsort(layout["index"])])
 
     def vectors_that_fit(self):
         return memory.available() // (self._length * self.dtype.itemsize)
@@ -169,7 +180,7 @@ class ToyOperator:
 class ToySpace:
     """The toy is its own vector space, but for the description."""
 
-    momentum, spans_processes = None, False
+    momentum, spans_processes, sharded = None, False, False
 
     def __init__(self, toy):
         self._toy = toy
@@ -185,11 +196,11 @@ class ToySpace:
 
 
 class ToyBudget:
-    platform = "cpu"
+    platform, gathered_bytes = "cpu", 0
 
     def __init__(self, toy):
-        self.fits = toy.vectors_that_fit
+        self.fits = lambda otherwise=None: toy.vectors_that_fit()
 
-    def require(self, count, job, remedy=""):
+    def require(self, count, job, remedy="", gathered=0):
         if count > self.fits():
             raise MemoryError(f"{job} needs {count} vectors. {remedy}")

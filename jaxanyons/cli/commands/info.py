@@ -1,6 +1,7 @@
 """`jaxanyons info`: the dimension and the memory of a system, without building it."""
 
 import argparse
+import math
 
 from ...basis import sizes
 from ...runtime import memory
@@ -17,11 +18,12 @@ def run(arguments: argparse.Namespace) -> None:
     if parts is not None and parts < 1:
         raise ValueError(f"--devices must be at least 1, got {parts}")
     share = size.share(1, parts or 1)
+    free = memory.available(system.devices.local)
     amounts = {
         "vector": share.vector,
         "tables": share.tables,
         "ground_state": share.peak(3),
-        "free": memory.available(system.devices.local),
+        "free": None if free == math.inf else free,
     }
     labels = ("one vector", "hop tables", "a ground state, at least", "free on this device")
     about = "" if exact else "about "
@@ -31,7 +33,8 @@ def run(arguments: argparse.Namespace) -> None:
         for k, dim in zip(momenta, dims, strict=True)
     ]
     each = " per device" * bool(parts)
-    rows += [[a, memory.size_text(b) + each] for a, b in zip(labels, amounts.values(), strict=True)]
+    texts = ("not reported" if n is None else memory.size_text(n) + each for n in amounts.values())
+    rows += [list(row) for row in zip(labels, texts, strict=True)]
     data = {
         "sectors": [{"momentum": k, "dim": dim} for k, dim in zip(momenta, dims, strict=True)],
         "exact": exact is not None,

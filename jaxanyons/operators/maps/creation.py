@@ -131,7 +131,8 @@ def _checked_bases(source: object, target: object) -> tuple[Sector, Sector, tupl
             )
         return empty_sector(more.system), more, tuple(sorted(more.system.order))
     fewer = sector_of(source, "source")
-    for name in ("model", "lattice", "ends", "hard_core", "translations", "dtype", "devices"):
+    physics = "model", "lattice", "ends", "hard_core", "translations"
+    for name in (*physics, "dtype", "devices", "sharded"):
         if getattr(fewer.system, name) != getattr(more.system, name):
             what = "directions with a momentum" if name == "translations" else name
             raise ValueError(

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from ...interface.protocols import Kernel
+from ...runtime import meshes
 from .. import lanczos
 from ..scales import Scales
 from ..vectors import norm
@@ -82,11 +82,12 @@ def search(
 ) -> tuple[jax.Array, jax.Array]:
     """The energy and the working vector, both NaN if the search fails. `scales` are real arrays."""
     Loop = tuple[_State, jax.Array, jax.Array]
+    start = meshes.varying_like(start, kernel)
 
     def cycle(loop: Loop) -> Loop:
         state, matvecs, _ = loop
         kept = jnp.where(matvecs == 0, 0, _RETAINED).astype(jnp.int32)
-        state = lax.fori_loop(kept, jnp.int32(_ROWS), lambda j, s: _extend(kernel, j, s), state)
+        state = meshes.fori_loop(kept, jnp.int32(_ROWS), lambda j, s: _extend(kernel, j, s), state)
         state, converged = _restart(state, kernel.shards)
         return state, matvecs + _ROWS - kept, converged
 
@@ -95,7 +96,7 @@ def search(
     basis = jnp.broadcast_to(0 * start.real, (_ROWS, 2, start.size))
     matrix, none = jnp.zeros((_ROWS + 1, _ROWS + 1), basis.dtype), jnp.int32(0)
     state = _State(basis, 0 * start, start / norm(start), first, matrix, none, scales)
-    state, _, converged = lax.while_loop(
+    state, _, converged = meshes.while_loop(
         lambda loop: ~loop[2] & (loop[1] < max_matvecs), cycle, (state, none, jnp.bool_(False))
     )
     vector = krylov_basis.row(state.basis, np.int32(0))

@@ -2,15 +2,14 @@
 
 import warnings
 
-import jax
 import numpy as np
 from scipy import sparse
 
-from ...common.types import Array
 from ...interface.protocols import LinearMap, OperatorLike, linear_map
 from ...interface.results import Eigenpairs
 from ...runtime import memory
 from ...runtime.progress import progress_bar
+from ...runtime.transfers import LazyArray
 from ..precision import epsilon, tolerance
 from ..scales import Scales, warn_if_states_unresolved
 
@@ -78,7 +77,7 @@ def eigh(H: OperatorLike) -> Eigenpairs:
     It holds three dim × dim matrices on the host, and is otherwise like `eigvalsh`.
 
     Returns:
-        `.energies` (dim,), ascending; `.states` (dim, dim), in orthonormal rows; `.residuals`.
+        `.energies` (dim,), ascending; `.states` (dim, size), in orthonormal rows; `.residuals`.
     """
     operator = linear_map(H)
     operator.require_hermitian()
@@ -119,16 +118,10 @@ def lowest_levels(H: LinearMap, matrix: sparse.csr_matrix, k: int, states: bool)
         energies[part] = (columns.conj() * images).real.sum(0) / (abs(columns) ** 2).sum(0)
         residuals[part] = unit * np.linalg.norm((images - energies[part] * columns) / unit, axis=0)
     order = np.argsort(energies, kind="stable")
-    found = _on_device_of(H, rows[order].astype(H.space.dtype, copy=False)) if states else None
+    found = None
+    if states:
+        found = H.space.from_flat(LazyArray.of(rows[order].astype(H.space.dtype, copy=False)))
     return Eigenpairs(energies[order].astype(real), found, residuals[order].astype(real), k)
-
-
-def _on_device_of(H: LinearMap, states: np.ndarray) -> Array:
-    """The states on the device of H, as from Lanczos; on the host if H has several or none."""
-    vector = H.space.embed(states[0])
-    if not isinstance(vector, jax.Array) or len(vector.sharding.device_set) > 1:
-        return states
-    return jax.device_put(states, *(vector.devices() if vector.committed else ()))
 
 
 def sparse_eigvalsh(hermitian: sparse.spmatrix | sparse.sparray) -> np.ndarray:

@@ -57,8 +57,8 @@ def eigsh(
             to tol × the scale of the low levels. The default is 1e-10, or 1e-5 in complex64.
         states: whether to return the states. Without them one level takes a single pass, and its
             residual is Lanczos's own plus a floor for rounding, unless that floor would matter.
-        start: a guess of the ground state, of shape (dim,). A good one saves products; a poor or
-            symmetric one still gives the lowest levels.
+        start: a guess of the ground state, of shape (size,). A good one saves products; a poor
+            or symmetric one still gives the lowest levels.
         seed: seeds the random start vectors.
         max_matvecs: give up after this many products with H; by default 50,000 k.
         max_vectors: hold at most this many vectors. By default the free memory decides.
@@ -67,7 +67,7 @@ def eigsh(
         checkpoint_every: seconds between saves.
 
     Returns:
-        `.energies` (k,), `.states` (k, dim) or None, `.residuals` (k,) and `.matvecs`.
+        `.energies` (k,), `.states` (k, size) or None, `.residuals` (k,) and `.matvecs`.
 
     Raises:
         ConvergenceError: `tol` was not reached, or rounding hides the low levels; its `.result`
@@ -124,8 +124,12 @@ def plan(
     max_vectors: int | None = None,
     saved: bool = False,
     sharing: int = 1,
+    beside: int = 0,
 ) -> Task:
-    """Check the arguments, and choose how many vectors each of `sharing` solvers may hold."""
+    """Check the arguments, and choose how many vectors each of `sharing` solvers may hold.
+
+    `beside` is how many states of other searches are to be kept too, if this one has `states`.
+    """
     if in_traced_code(H):
         raise TypeError("eigsh and sweep cannot run under jit, vmap or grad; ground_energy can")
     states = boolean("states", states)
@@ -144,14 +148,21 @@ def plan(
         size = H.space.dim * H.space.dtype.itemsize
         most = two_pass.useful_vectors(size, H.budget().platform, saved, allowed)
     most = min(most, allowed or most)
-    if not small:
-        job = "The ground state" if k == 1 else f"Finding {k} levels"
-        remedy = "" if k == 1 else "Fewer levels need less."
-        hidden = hidden_copies(H) * (1 if k == 1 else 2)  # Gram-Schmidt reads several rows
-        H.budget().require(least * sharing + hidden, job, remedy)
+    beside, budget = beside * states, H.budget()
+    if beside:
+        job, remedy = "Keeping every sector's states", "Use states=False."
+    elif k == 1:
+        job, remedy = "The ground state", ""
+    else:
+        job, remedy = f"Finding {k} levels", "Fewer levels need less."
+    if not small or beside:
+        other = hidden_copies(H) * (1 if k == 1 else 2)  # Gram-Schmidt reads several rows
+        other += 0 if budget.gathered_bytes else beside
+        budget.require(least * sharing + other, job, remedy, gathered=states * (beside + k + 1))
         if most > least:
             # A quarter of the memory is left to the runtime and to the user.
-            most = max(least, min(most, 3 * (H.budget().fits() - hidden) // (4 * sharing)))
+            room = budget.fits(otherwise=allowed and 2 * (allowed + other)) - other
+            most = max(least, min(most, 3 * room // (4 * sharing)))
     return Task(
         k, tol, states, seed, max_matvecs, most, dense=small, one_pass=one_pass, saved=saved
     )
@@ -265,6 +276,6 @@ def _result(
     """Flatten the states. `vectors` is emptied on the way, to free the memory behind it."""
     states = None
     if task.states:
-        states = stacked([H.space.extract(vectors.pop(0)()) for _ in energies], H.space.dtype)
+        states = stacked(H.space, len(energies), (vectors.pop(0)() for _ in energies))
     real = np.finfo(H.space.dtype).dtype
     return Eigenpairs(energies.astype(real), states, residuals.astype(real), matvecs)

@@ -11,10 +11,11 @@ from ...arrays.traced import in_traced_code, is_traced
 from ...common.arguments import integer
 from ...common.errors import ConvergenceError
 from ...interface.protocols import Kernel, LinearMap, OperatorLike, linear_map
+from ...runtime.transfers import on_host
 from ...storage.checkpoint import Checkpoint
 from ..lanczos import Scalars
 from ..precision import tolerance
-from ..random_vectors import random_on_device
+from ..random_vectors import random_vector
 from ..scales import Scales
 from ..updates import hidden_copies
 from ..vectors import dot
@@ -106,7 +107,7 @@ def _ground_state(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Arr
         vectors = compiled_search.VECTORS + 3 * hidden_copies(H)
         H.budget().require(vectors, job, "A plain call needs 3.")
         kernel, limit = H.kernel(), min(max_matvecs or MATVECS_PER_LEVEL, 2**30)
-        start = random_on_device(kernel, seed)
+        start = random_vector(H, seed)
         scales = Scales._make(jnp.asarray(scale, real) for scale in Scales.of(H, tol))
         return compiled_search.search(kernel, start, Scalars.initial(H), scales, np.int32(limit))
     H.require_hermitian()  # under `grad`, the couplings have values only now
@@ -116,7 +117,7 @@ def _ground_state(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Arr
     except ConvergenceError as error:
         raise ConvergenceError(str(error), jax.device_put(error.result.energies[0])) from None
     if result is not None:
-        return jax.device_put(result.energies[0]), H.space.embed(np.asarray(result.states)[0])
+        return jax.device_put(result.energies[0]), H.space.embed(on_host(result.states)[0])
     search = new_search(H, task)
     iterate(search, Checkpoint(None, H, {}))
     energies, _, (vector,) = search.levels()

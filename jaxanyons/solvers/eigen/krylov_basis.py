@@ -16,8 +16,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 from ...arrays.gathers import SameArray
 from ...arrays.traced import numpy_for
 from ...common.types import Array
+from ...runtime import meshes
 from ..lanczos import Scalars, inverse
-from ..vectors import HIGHEST, norm, sums
+from ..vectors import HIGHEST, beside, norm, sums
 
 # Rows that share one pass over the vector. The number of rows is a multiple of this.
 BLOCK = 4
@@ -32,14 +33,13 @@ def empty_basis(rows: int, like: jax.Array) -> jax.Array:
     sharding = like.sharding
     if isinstance(sharding, NamedSharding):
         sharding = NamedSharding(sharding.mesh, PartitionSpec(None, None, *sharding.spec))
-    return _zeros((rows, 2, like.size), np.finfo(like.dtype).dtype, sharding)
+    return beside(like, _zeros((rows, 2, like.size), np.finfo(like.dtype).dtype, sharding))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _zeros(shape: tuple[int, ...], dtype: np.dtype, sharding: jax.sharding.Sharding) -> jax.Array:
     zeros = jnp.zeros(shape, dtype)
-    split = isinstance(sharding, NamedSharding)
-    return lax.with_sharding_constraint(zeros, sharding) if split else zeros
+    return meshes.constrained(zeros, sharding) if isinstance(sharding, NamedSharding) else zeros
 
 
 def _parts(basis: jax.Array, index: Array | np.int32) -> tuple[jax.Array, jax.Array]:
@@ -118,7 +118,7 @@ def project_out(
 
     def one_pass(state: State) -> State:
         number, _, old = state
-        vector, along_last, square = lax.fori_loop(
+        vector, along_last, square = meshes.fori_loop(
             jnp.int32(0), (rows + BLOCK - 1) // BLOCK, block, (old.vector, old.along_last, zero)
         )
         length, removed = norm(vector), jnp.sqrt(square)
@@ -126,7 +126,7 @@ def project_out(
         return number + 1, removed <= _NEGLIGIBLE_SHARE * length, new
 
     given = Projected(vector, zero if length is None else jnp.asarray(length), zero, zero)
-    _, done, result = lax.while_loop(
+    _, done, result = meshes.while_loop(
         lambda state: (state[0] < _MOST_PASSES) & ~state[1],
         one_pass,
         (jnp.int32(0), jnp.logical_not(wanted), given),
@@ -188,7 +188,7 @@ def rotate(basis: jax.Array, rotation: Array, shards: int = 1) -> jax.Array:
         basis = basis.reshape(rows, 2, shards, length)
     turns = jnp.int32(length // width)
     start_type = np.int32 if length < 2**31 else np.int64
-    basis = lax.fori_loop(
+    basis = meshes.fori_loop(
         jnp.int32(0), turns, lambda i, b: turn(i.astype(start_type) * width, width, b), basis
     )
     if tail := length % width:

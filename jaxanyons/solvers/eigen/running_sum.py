@@ -16,6 +16,7 @@ import numpy as np
 from ..lanczos import Recurrence, Scalars
 from ..tridiagonal import Coefficients, next_pivot
 from ..updates import add_scaled, rescale, scaled
+from ..vectors import beside
 
 # How far the estimated error may exceed the allowed one when the sum starts. Measured on anyon
 # systems, whose best values scatter upwards from this.
@@ -54,9 +55,10 @@ class RunningSum:
         self.first, self._unit, self._shift = lanczos.steps - 1, lanczos.unit, shift
         real = np.finfo(lanczos.current.dtype).dtype
         numbers = np.array([shift, alpha - shift, self._unit]) / self._unit
-        self._shift_in_units, self._pivot, self._residual = numbers.astype(real)
+        self._shift_in_units, pivot, residual = numbers.astype(real)
         self._direction = lanczos.last_vector()
-        self._total = scaled(1 / self._pivot, self._direction)
+        self._pivot, self._residual = beside(self._direction, (pivot, residual))
+        self._total = scaled(1 / pivot, self._direction)
 
     def add(self, lanczos: Recurrence) -> None:
         """Take the vector of the last step. This waits for nothing."""

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 import jax
 from jax.sharding import Mesh
 
-from ...common.arguments import boolean
+from ...common.arguments import boolean, integer
 from ...common.errors import ConvergenceError
 from ...common.types import Momentum, MomentumLike, PathLike
 from ...interface.protocols import LinearMap, OperatorLike, linear_map
@@ -17,6 +17,7 @@ from ...runtime.devices import checked_devices
 from ...runtime.progress import progress_bar
 from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from ...storage.signals import Interrupted
+from .eigenproblem import Task
 from .eigsh import FORMAT_VERSION, check_states, plan, solve
 
 
@@ -60,15 +61,10 @@ def sweep(
     places = _checked_devices(devices, operator)
     sectors = _checked_momenta(momenta, operator)
     symmetry = boolean("symmetry", symmetry)
-    places = places[: len(sectors)]
-    # CPU devices all draw on the host's memory.
-    sharing = max(sum(place is not None and place.platform == "cpu" for place in places), 1)
-    first = operator.in_sector(sectors[0])
-    saved = checkpoint is not None
-    task = plan(first, k, tol, states, seed, max_matvecs, max_vectors, saved, sharing)
-    if task.states:
-        count = task.vectors * sharing + task.k * (len(sectors) - 1)
-        first.budget().require(count, "Keeping every sector's states", "Use states=False.")
+    places, saved = places[: len(sectors)], checkpoint is not None
+    task = plan_sectors(
+        operator, sectors, places, k, tol, states, seed, max_matvecs, max_vectors, saved
+    )
     results: dict[Momentum, Eigenpairs] = {}
     failures: dict[Momentum, str] = {}
     stop = threading.Event()
@@ -111,6 +107,27 @@ def sweep(
     for block in map(operator.in_sector, sectors if task.states else ()):
         check_states(block, task.k, task.tol, task.seed, max_matvecs, max_vectors)
     return results
+
+
+def plan_sectors(
+    H: LinearMap,
+    sectors: Sequence[Momentum],
+    places: Sequence[jax.Device | None],
+    k: int,
+    tol: float | None = None,
+    states: bool = False,
+    seed: int = 0,
+    max_matvecs: int | None = None,
+    max_vectors: int | None = None,
+    saved: bool = False,
+) -> Task:
+    """One `plan` for all sectors, which fits the device with the least room."""
+    # CPU devices all draw on the host's memory.
+    sharing = max(sum(place is not None and place.platform == "cpu" for place in places), 1)
+    beside = integer("k", k, 1) * (len(sectors) - 1)
+    limits = seed, max_matvecs, max_vectors, saved, sharing, beside
+    tasks = [plan(H.in_sector(sectors[0], place), k, tol, states, *limits) for place in places]
+    return min(tasks, key=lambda task: task.vectors)
 
 
 def copied_sectors(

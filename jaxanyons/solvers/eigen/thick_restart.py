@@ -23,6 +23,7 @@ from ...interface.protocols import LinearMap
 from ..lanczos import Recurrence, steps_to_convergence
 from ..random_vectors import random_vector
 from ..scales import Scales
+from ..vectors import beside
 from . import krylov_basis
 from .eigenproblem import (
     LazyVector,
@@ -139,7 +140,8 @@ class ThickRestart:
 
     def _reset_overlaps(self) -> None:
         lower = self.matrix / self.lanczos.unit
-        self.overlaps = Overlaps.after_restart(lower, self.noise, self.basis.dtype)
+        overlaps = Overlaps.after_restart(lower, self.noise, self.basis.dtype)
+        self.overlaps = beside(self.basis, overlaps)
         self.in_round = True
 
     def _step(self, row: int) -> None:

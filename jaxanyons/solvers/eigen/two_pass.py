@@ -39,10 +39,10 @@ from .eigenproblem import (
 from .running_sum import RunningSum, energy_guess
 
 LEAST_VECTORS = 3
-# By default Lanczos vectors are kept where at least _WORTH_KEEPING of them fit in _KEPT_BYTES.
-_KEPT_BYTES, _WORTH_KEEPING, _MOST_VECTORS = 2**30, 64, 1000
+_MOST_VECTORS = 1000
 # A CPU takes about as long to get a large new vector from the system as the products that it saves.
-_KEPT_BYTES_ON_CPU = 2**28
+# So by default it keeps Lanczos vectors only if _WORTH_KEEPING of them fit in _KEPT_BYTES_ON_CPU.
+_KEPT_BYTES_ON_CPU, _WORTH_KEEPING = 2**28, 64
 # The host's work per step grows with the length of a pass, so a pass ends here and restarts.
 _LONGEST_PASS = 20_000
 # Restarts allowed when the estimated residual converges but the measured one does not halve.
@@ -65,10 +65,11 @@ def may_take_one_pass(H: LinearMap, tol: float) -> bool:
 
 def useful_vectors(vector_bytes: int, platform: str, saved: bool, allowed: int | None) -> int:
     """How many vectors to hold, if they fit. `allowed` is the user's limit."""
-    kept = (_KEPT_BYTES_ON_CPU if platform == "cpu" else _KEPT_BYTES) // max(vector_bytes, 1)
+    if allowed or platform != "cpu":
+        return min(allowed or _MOST_VECTORS, _MOST_VECTORS)
+    kept = min(_KEPT_BYTES_ON_CPU // max(vector_bytes, 1), _MOST_VECTORS)
     # A running sum needs four. With a checkpoint it needs five, which only smaller vectors get.
-    default = kept if kept >= _WORTH_KEEPING else 4 + (saved and 3 * vector_bytes <= _KEPT_BYTES)
-    return min(allowed or default, _MOST_VECTORS)
+    return kept if kept >= _WORTH_KEEPING else 4 + (saved and vector_bytes <= _KEPT_BYTES_ON_CPU)
 
 
 class TwoPass:

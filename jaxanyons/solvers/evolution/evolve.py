@@ -15,6 +15,7 @@ from ...interface.protocols import OperatorLike, linear_map
 from ...interface.results import Evolution
 from ...interface.states import checked_state
 from ...runtime.forks import require_jax
+from ...runtime.meshes import varying_axes
 from ...storage.checkpoint import DEFAULT_INTERVAL
 from ..precision import tolerance
 from ..updates import vectors_to_use
@@ -60,7 +61,7 @@ def evolve(
 
     Args:
         H: a Hermitian operator, or a function that returns one for a traced time.
-        psi: the state at `t0`, of shape (dim,). Real time keeps its norm.
+        psi: the state at `t0`, of shape (basis.size,). Real time keeps its norm.
         times: real numbers in any order; they may repeat, and lie before `t0`.
         observe: any function from a state to a pytree of arrays. By default the states are kept.
         t0: the time of `psi`.
@@ -94,6 +95,8 @@ def evolve(
     function = H if driven and callable(H) else None
     operator = linear_map(H) if function is None else linear_map(function(jnp.asarray(t0)), "H(t)")
     operator.require_hermitian()
+    if varying_axes(operator, psi, times, t0, jumps):
+        raise ValueError("under jax.shard_map, evolve needs check_vma=False")
     job = Job(
         operator=operator,
         function=function,
@@ -117,7 +120,7 @@ def evolve(
     stepper = MagnusPropagator if driven else Krylov if job.krylov else ChebyshevPropagator
     # Add the final state, and for a checkpoint the last state on the other side of t0.
     count = stepper.VECTORS + 1 + (checkpoint is not None and job.turns)
-    _require_vectors(job, count)
+    _require_vectors(job, count, traced=False)
     if not imaginary:
         arguments.require_attainable(operator, job.span, job.tol)
     if driven:
@@ -126,12 +129,15 @@ def evolve(
         return step_through(job, functools.partial(_propagator, job), saves)
 
 
-def _require_vectors(job: Job, count: int) -> None:
+def _require_vectors(job: Job, count: int, traced: bool) -> None:
     budget, states = job.operator.budget(), len(job.times)
-    budget.require(count, "Time evolution")
+    # The host takes one state at a time: each that is observed, and then the last.
+    budget.require(count, "Time evolution", gathered=not traced)
     if job.observe is None:
         remedy = "Pass `observe` to keep only what you need."
-        budget.require(count + states, f"Keeping {states:,} states", remedy)
+        on_host = states if budget.gathered_bytes and not traced else 0
+        task = f"Keeping {states:,} states"
+        budget.require(count + states - on_host, task, remedy, gathered=on_host and on_host + 2)
 
 
 def _control(job: Job, duration: Array | float) -> Control:
@@ -158,7 +164,7 @@ def _propagator(job: Job, tally: Tally) -> Propagator:
 def _evolve_compiled(job: Job) -> Evolution:
     space, driven, count = job.operator.space, job.drive is not None, len(job.times)
     budget = job.operator.budget()
-    _require_vectors(job, FORWARD_VECTORS[driven])
+    _require_vectors(job, FORWARD_VECTORS[driven], traced=True)
     vector = space.embed(job.psi)
     observe = trace(job.observer, vector)
     leaves = jax.tree.leaves(jax.eval_shape(observe, vector))

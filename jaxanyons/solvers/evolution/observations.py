@@ -10,7 +10,7 @@ from jax.tree_util import PyTreeDef
 
 from ...common.types import Array
 from ...runtime import memory
-from ...storage.archive import on_host
+from ...runtime.transfers import Index, LazyArray, to_devices
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -99,24 +99,30 @@ class Observations:
         stacks = [stack if whole else stack[self.filled] for stack in self._stacks]
         return jax.tree.unflatten(self._structure, stacks)
 
-    def saved(self) -> list[np.ndarray]:
-        """The stacks on the host, with arbitrary values in the rows that are not `filled`."""
-        return [on_host(stack) for stack in self._stacks]
+    def saved(self) -> list[Array]:
+        """The stacks, with arbitrary values in the rows that are not `filled`."""
+        return list(self._stacks)
 
-    def refill(self, rows: np.ndarray, sources: np.ndarray, saved: list[np.ndarray]) -> None:
-        """Put the rows `sources` of an earlier run's stacks into `rows`."""
-        for index, old in enumerate(saved):
-            stack = self._stacks[index]
+    def refill(self, rows: np.ndarray, sources: np.ndarray, saved: list[LazyArray]) -> None:
+        """Put the rows `sources` of an earlier run's stacks into `rows`. Zeros pad them."""
+        for number, old in enumerate(saved):
+            stack = self._stacks.pop(number)
+            shape, sharding = stack.shape, getattr(stack, "sharding", None)
             dtype = np.promote_types(stack.dtype, old.dtype)
-            whole = np.zeros(stack.shape, dtype)
-            whole[rows] = old[sources]
-            if isinstance(stack, jax.Array):
-                shape, sharding = stack.shape, stack.sharding
-                del stack
-                self._stacks[index] = whole  # which frees the device's memory first
-                self._stacks[index] = jax.make_array_from_callback(
-                    shape, sharding, whole.__getitem__
-                )
+            share = functools.partial(_refilled, old, dtype, rows, sources)
+            del stack  # which frees the device's memory first
+            if sharding is None:
+                self._stacks.insert(number, share(tuple(slice(0, n) for n in shape)))
             else:
-                self._stacks[index] = whole
+                self._stacks.insert(number, to_devices(shape, sharding, share))
         self.filled[rows] = True
+
+
+def _refilled(
+    old: LazyArray, dtype: np.dtype, rows: np.ndarray, sources: np.ndarray, index: Index
+) -> np.ndarray:
+    part, (times, *others) = np.zeros([own.stop - own.start for own in index], dtype), index
+    for row, source in zip(rows.tolist(), sources.tolist(), strict=True):
+        if times.start <= row < times.stop:
+            part[row - times.start] = old.part((slice(source, source + 1), *others))[0]
+    return part

@@ -4,8 +4,9 @@ Compare sampled values and the traced program with those saved. The values mean 
 machine and in any release. The program also shows a pulse or a threshold between the samples.
 """
 
+import itertools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +15,8 @@ import numpy as np
 from ..._version import __version__
 from ...common.types import Json
 from ...interface.protocols import BasisLike
+from ...runtime.meshes import user_mesh
+from ...runtime.transfers import LazyArray
 from ...storage import programs
 from ...storage.fingerprint import term_differences
 from ..precision import epsilon
@@ -24,7 +27,8 @@ DRIVE_PROBES = 64
 
 
 def _software() -> str:
-    return f"jaxanyons {__version__} on JAX {jax.__version__}, times in {jax.numpy.zeros(0).dtype}"
+    text = f"jaxanyons {__version__} on JAX {jax.__version__}, times in {jax.numpy.zeros(0).dtype}"
+    return text if (mesh := user_mesh()) is None else f"{text}, under {mesh}"
 
 
 def probe_times(earliest: float, latest: float, count: int) -> np.ndarray:
@@ -89,6 +93,7 @@ def _setting(job: Job) -> str:
     """What decides the program of a function that calls operators and observables."""
     leaves = jax.tree.leaves(job.operator.kernel())
     tables = sorted({f"{jax.numpy.result_type(x)}{np.shape(x)}" for x in leaves})
+    tables += ["sharded"] * job.operator.space.sharded
     return f"{_software()}, {jax.device_count()} {jax.default_backend()}, {' '.join(tables)}"
 
 
@@ -114,14 +119,21 @@ def observe_difference(job: Job, stored: Mapping[str, Any], vector: jax.Array) -
     return ""
 
 
+def _blocks_of_both(stored: LazyArray, given: LazyArray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    start = 0
+    for block in given.blocks():
+        yield stored.read(start, start + len(block)), block
+        start += len(block)
+
+
 def value_difference(
-    stored: Sequence[np.ndarray], given: Sequence[np.ndarray], dtype: np.dtype, extra_tol: float
+    stored: Sequence[LazyArray], given: Sequence[LazyArray], dtype: np.dtype, extra_tol: float
 ) -> str:
     """How two observations of one state differ beyond rounding; '' if they do not."""
     old_shapes, new_shapes = ([leaf.shape for leaf in leaves] for leaves in (stored, given))
     if old_shapes != new_shapes:
         return f"it returns the shapes {old_shapes} there and {new_shapes} here"
-    for old, new in zip(stored, given, strict=True):
+    for old, new in itertools.chain(*map(_blocks_of_both, stored, given)):
         eps = max(epsilon(kind) for kind in (dtype, new.dtype) if np.dtype(kind).kind in "fc")
         size = np.abs(old[np.isfinite(old)].astype(complex)).max(initial=1)
         allowed = (min(1e4 * eps, 1e-4) + extra_tol) * size

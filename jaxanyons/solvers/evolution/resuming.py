@@ -10,8 +10,9 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from ...common.types import Json, PathLike
-from ...storage.archive import on_host
+from ...common.types import Array, Json, PathLike
+from ...interface.states import unpadded
+from ...runtime.transfers import LazyArray, on_host, split_axes
 from ...storage.checkpoint import Checkpoint
 from ..precision import epsilon
 from ..random_vectors import sample_vector
@@ -22,6 +23,8 @@ from .observations import Observations
 from .propagator import Tally
 
 _FORMAT_VERSION = 2
+# These data hold what `observe` returned, which may be as large as a state.
+_OBSERVED = "observed_", "sample_"
 _Readers = Mapping[str, Callable[[], jax.Array]]
 
 
@@ -56,7 +59,7 @@ class Saves:
         self.due = self._checkpoint.due
         self._version_1: Mapping[str, Any] | None = None
         self._functions: dict[str, Any] = {}
-        self._sample: list[np.ndarray] = []
+        self._sample: list[Array] = []
         self._name = recognition.observe_name(job)
         self._stack = contextlib.ExitStack()
 
@@ -82,18 +85,21 @@ class Saves:
         vector = sample_vector(self._job.operator)
         return rescale(1 / length(vector), vector)
 
-    def _observed(self, observations: Observations, vector: jax.Array) -> list[np.ndarray]:
-        leaves = [on_host(leaf) for leaf in observations.leaves(self._job.observer(vector))]
+    def _observed(self, observations: Observations, vector: jax.Array) -> list[Array]:
+        leaves = observations.leaves(self._job.observer(vector))
         if any(leaf.dtype.kind not in "biufc" for leaf in leaves):
             raise TypeError("with a checkpoint, observe must return numbers or arrays of numbers")
-        return leaves
+        return [leaf if split_axes(leaf) else on_host(leaf) for leaf in leaves]
+
+    def _as_stored(self, arrays: list[Array]) -> list[LazyArray]:
+        return [unpadded(self._job.operator.space, array) for array in arrays]
 
     def restore(self) -> Progress:
         """The progress of the last save, or of a new run. Another calculation's is refused."""
         job, progress = self._job, Progress(Observations(len(self._job.times)))
         if not self.active:
             return progress
-        with self._checkpoint.reading() as saved:
+        with self._checkpoint.reading(lazy=_OBSERVED) as saved:
             if saved is not None:
                 self._resume(progress, *saved)
         if job.drive is not None and "H(t)" not in self._functions:
@@ -113,7 +119,8 @@ class Saves:
             "observes": self._name,
         }
         data |= {"times": self._job.times, "filled": progress.observations.filled}
-        data |= {f"observed_{i}": rows for i, rows in enumerate(progress.observations.saved())}
+        stacks = self._as_stored(progress.observations.saved())
+        data |= {f"observed_{i}": rows for i, rows in enumerate(stacks)}
         data["time"], vectors["current"] = progress.current
         if progress.other_leg is not None:
             data["other_time"], vectors["other_leg"] = progress.other_leg
@@ -121,7 +128,7 @@ class Saves:
             vectors["final"] = progress.final
         if self._name != "density":
             vectors["probe"] = self._probe
-            data |= {f"sample_{i}": leaf for i, leaf in enumerate(self._sample)}
+            data |= {f"sample_{i}": leaf for i, leaf in enumerate(self._as_stored(self._sample))}
         self._checkpoint.save(vectors, {**data, **self._functions})
 
     def _resume(self, progress: Progress, vectors: _Readers, data: dict[str, Any]) -> None:
@@ -134,7 +141,7 @@ class Saves:
         self._checkpoint.require_same("calculation", other_start)
         if self._version_1 is not None:
             data = {**data, **self._version_1_data(self._version_1, len(data["filled"]))}
-            if job.observe is None and data["sample_0"].shape == job.psi.shape:
+            if job.observe is None and data["sample_0"].shape == (job.operator.space.dim,):
                 data |= self._kept_states_of_version_1(vectors, data)
         if job.drive is not None:
             self._checkpoint.require_same(
@@ -173,13 +180,14 @@ class Saves:
 
     def _kept_states_of_version_1(
         self, vectors: _Readers, data: Mapping[str, Any]
-    ) -> dict[str, np.ndarray]:
+    ) -> dict[str, LazyArray]:
         """Its `sample_0` and `observed_0`, in today's basis."""
         space = self._job.operator.space
-        held = [(data["sample_0"], "initial")]
-        held += [(data["observed_0"][row], name) for row, name in _rows_held(data)]
-        examples = [(then, np.asarray(space.extract(vectors[name]()))) for then, name in held]
-        return {k: space.from_first_release(data[k], examples) for k in ("sample_0", "observed_0")}
+        old = {name: np.asarray(data[name]) for name in ("sample_0", "observed_0")}
+        held = [(old["sample_0"], "initial")]
+        held += [(old["observed_0"][row], name) for row, name in _rows_held(data)]
+        examples = [(then, on_host(space.extract(vectors[n]()))[: space.dim]) for then, n in held]
+        return {k: LazyArray.of(space.from_first_release(v, examples)) for k, v in old.items()}
 
     def _rows_reached(self, data: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The places among this call's times that the saved run has reached, and among its own."""
@@ -203,16 +211,20 @@ class Saves:
     ) -> None:
         job, stacks = self._job, _numbered(data, "observed")
 
-        def compare(stored: list[np.ndarray], vector: jax.Array) -> list[np.ndarray]:
+        def compare(stored: list[LazyArray], vector: jax.Array) -> list[Array]:
             given = self._observed(observations, vector)
-            difference = partial(recognition.value_difference, stored, given, vector.dtype)
+
+            def difference(extra_tol: float) -> str:
+                now = self._as_stored(given)
+                return recognition.value_difference(stored, now, vector.dtype, extra_tol)
+
             self._checkpoint.require_same("`observe`", difference)
             return given
 
         if self._version_1 is not None:  # it has no probe, but some states and their observations
             compare(_numbered(data, "sample"), job.initial())
             for row, name in _rows_held(data):
-                compare([stack[row] for stack in stacks], vectors[name]())
+                compare([LazyArray.of(np.asarray(stack)[row]) for stack in stacks], vectors[name]())
         elif data["observes"] != self._name:
             self._refuse("`observe`", f"it is {data['observes']} there and {self._name} here")
         elif self._name == "a function":
@@ -236,7 +248,7 @@ def _rows_held(data: Mapping[str, Any]) -> list[tuple[int, str]]:
     ]
 
 
-def _numbered(data: Mapping[str, Any], prefix: str) -> list[np.ndarray]:
+def _numbered(data: Mapping[str, Any], prefix: str) -> list[LazyArray]:
     return [data[f"{prefix}_{i}"] for i in range(sum(k.startswith(f"{prefix}_") for k in data))]
 
 

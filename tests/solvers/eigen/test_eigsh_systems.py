@@ -126,11 +126,3 @@ def test_the_solvers_lower_for_accelerators(platform, dtype):
         assert platform != "tpu" or "f64" not in text
     search = jax.jit(ja.ground_energy).trace(H).lower(lowering_platforms=(platform,))
     assert "callback" not in search.as_text()
-
-
-@pytest.mark.parametrize("k", [1, 2])
-def test_start_vectors_drawn_on_the_device_serve_as_well(k, monkeypatch):
-    monkeypatch.setattr("jaxanyons.solvers.random_vectors._LARGEST_HOST_DRAW", 0)
-    result = ja.eigsh(ja.hopping(fibonacci((3, 3), 3, momentum=(0, 1))), k)
-    levels = [-6.2828572511, -5.2455262142]
-    np.testing.assert_allclose(result.energies, levels[:k], rtol=0, atol=1e-9)

@@ -1,0 +1,95 @@
+"""Calls under a user's own mesh: that of `jax.set_mesh`, or of `jax.shard_map`.
+
+JAX then keeps in the type of each array how it is split, or along which axes of the mesh its value
+varies. Versions of JAX without these types need nothing of this.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+import jax
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+if TYPE_CHECKING:
+    from jax.sharding import AbstractMesh
+
+Tree = TypeVar("Tree")
+HAS_MESH_TYPES = hasattr(jax, "set_mesh")
+type_of = getattr(jax, "typeof", None) or jax.core.get_aval  # type: ignore[attr-defined]
+
+
+def user_mesh() -> "AbstractMesh | None":
+    """That of an enclosing `set_mesh` or `shard_map`."""
+    mesh = jax.sharding.get_abstract_mesh() if HAS_MESH_TYPES else None
+    return None if mesh is None or mesh.empty else mesh
+
+
+def constrained(tree: Tree, sharding: NamedSharding) -> Tree:
+    """Arrays split in that way, whether or not the mesh's axes are explicit."""
+    if not getattr(sharding.mesh, "explicit_axes", ()):
+        return lax.with_sharding_constraint(tree, sharding)
+    mesh = sharding.mesh.abstract_mesh
+    return jax.sharding.reshard(tree, NamedSharding(mesh, sharding.spec))
+
+
+def untyped(array: jax.Array, theirs: "AbstractMesh", ours: "AbstractMesh") -> jax.Array:
+    """An array of a mesh with explicit axes, as one of `ours`, which has none. Nothing moves."""
+    if not theirs.explicit_axes or jax.typeof(array).sharding.mesh == ours:
+        return array
+    if jax.typeof(array).sharding.mesh.empty:  # so that its gradient returns to their mesh
+        with jax.sharding.use_abstract_mesh(theirs):
+            array = constrained(array, NamedSharding(theirs, PartitionSpec()))
+    return jax.sharding.reshard(array, NamedSharding(ours, PartitionSpec()))
+
+
+def varying_axes(*trees: object) -> frozenset[str]:
+    """The axes of an enclosing `shard_map` along which JAX knows some leaf to vary."""
+    if (mesh := user_mesh()) is None or not mesh.manual_axes:
+        return frozenset()
+    kinds = (jax.typeof(own) for own in jax.tree.leaves(trees) if isinstance(own, jax.core.Tracer))
+    return frozenset().union(
+        *(k.manual_axis_type.varying if hasattr(k, "manual_axis_type") else k.vma for k in kinds)
+    )
+
+
+def with_shape(kind: jax.core.ShapedArray, shape: tuple[int, ...]) -> jax.core.ShapedArray:
+    """The type of an array of another shape, which varies as one of this `kind` does."""
+    if not HAS_MESH_TYPES:
+        return jax.core.ShapedArray(shape, kind.dtype)
+    whole = kind.sharding.update(spec=PartitionSpec(*[None] * len(shape)))
+    return kind.update(shape=shape, weak_type=False, sharding=whole)
+
+
+def varying_like(tree: Tree, *others: object) -> Tree:
+    """`tree`, with each leaf marked as varying wherever any leaf of it or of `others` does.
+
+    This changes no value, and outside `shard_map` it does nothing.
+    """
+    axes = varying_axes(tree, others)
+
+    def marked(leaf: jax.Array) -> jax.Array:
+        missing = tuple(axes - varying_axes(leaf))
+        if not missing:
+            return leaf
+        if hasattr(lax, "pcast"):
+            return lax.pcast(leaf, missing, to="varying")
+        return lax.pvary(leaf, missing)  # type: ignore[attr-defined]
+
+    return jax.tree.map(marked, tree) if axes else tree
+
+
+# JAX's loops, which under shard_map refuse a carry that starts as a constant and then varies.
+
+
+def while_loop(
+    unfinished: Callable[[Tree], jax.Array], step: Callable[[Tree], Tree], carry: Tree
+) -> Tree:
+    return lax.while_loop(unfinished, lambda old: varying_like(step(old), old), varying_like(carry))
+
+
+def fori_loop(
+    first: object, stop: object, step: Callable[[jax.Array, Tree], Tree], carry: Tree
+) -> Tree:
+    carry = varying_like(carry, first, stop)
+    return lax.fori_loop(first, stop, lambda i, old: varying_like(step(i, old), old), carry)

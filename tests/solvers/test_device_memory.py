@@ -1,0 +1,173 @@
+"""What the solvers ask of the memory of accelerators and of the host, with stand-ins for both."""
+
+import dataclasses
+import re
+import types
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+from systems import compilations
+
+import jaxanyons as ja
+from jaxanyons.basis import sizes
+from jaxanyons.interface.protocols import linear_map
+from jaxanyons.runtime import memory
+from jaxanyons.solvers import lanczos
+from jaxanyons.solvers.eigen.eigsh import plan
+from jaxanyons.solvers.eigen.sweep import plan_sectors
+
+GB = 10**9
+
+
+def accelerator(platform="gpu", **figures):
+    return types.SimpleNamespace(platform=platform, memory_stats=lambda: figures or None)
+
+
+def hopping(size=(4, 4), **options):
+    lattice = ja.lattices.square(*size)
+    return ja.hopping(ja.Basis(ja.models.fibonacci(), lattice, 4, momentum=(0, 2), **options))
+
+
+def pretend(monkeypatch, device, **changes):
+    """Every budget is that of `device`, which may be a function of the real one."""
+    budget = sizes.budget
+
+    def other(*arguments):
+        own = budget(*arguments)
+        place = device(own.device) if callable(device) else device
+        return dataclasses.replace(own, device=place, reserved=0, **changes)
+
+    monkeypatch.setattr(sizes, "budget", other)
+
+
+@pytest.mark.parametrize(
+    ("platform", "fraction", "size", "advised"),
+    [
+        ("gpu", None, 70, True),  # of 80 GB, with 5 in use
+        ("gpu", None, 72, False),
+        ("gpu", "0.6", 89, True),  # of 100 GB
+        ("gpu", "0.95", 56, False),
+        ("tpu", None, 56, False),
+    ],
+)
+def test_a_refusal_names_the_share_that_would_fit(platform, fraction, size, advised, monkeypatch):
+    monkeypatch.delenv("XLA_CLIENT_MEM_FRACTION", raising=False)
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_MEM_FRACTION", fraction or "")
+    device = accelerator(platform, bytes_limit=60 * GB, bytes_in_use=5 * GB)
+    with pytest.raises(MemoryError, match="55 GB is free") as refusal:
+        memory.require(size * GB, "A job", "Do less.", device)
+    assert ("XLA_PYTHON_CLIENT_MEM_FRACTION=0.95" in str(refusal.value)) == advised
+
+
+def test_a_device_without_figures_is_not_taken_for_the_host(monkeypatch):
+    pretend(monkeypatch, accelerator(), vector_bytes=10**13)
+    H = linear_map(hopping())
+    assert plan(H, seed=1).vectors == 3
+    assert plan(H, max_vectors=200).vectors == 200
+
+
+def test_free_memory_decides_the_vectors_that_are_kept(monkeypatch):
+    pretend(monkeypatch, accelerator(bytes_limit=80 * GB), vector_bytes=GB // 4)
+    H = linear_map(hopping())
+    assert plan(H, seed=1).vectors == 240  # three quarters
+    assert plan(H, max_vectors=200).vectors == 200
+    assert plan(H, max_vectors=300).vectors == 240
+    sectors = H.space.momenta()[:13]
+    assert plan_sectors(H, sectors, [None], 1, states=True, seed=1).vectors == 231
+
+
+def test_the_fullest_device_decides_for_a_sweep(monkeypatch):
+    pretend(
+        monkeypatch,
+        lambda own: accelerator(bytes_limit=(60 + 40 * abs(own.id - 1)) * GB),
+        vector_bytes=GB,
+    )
+    H = linear_map(hopping())
+    # These are CPU devices after all, so the three share three quarters of it.
+    assert plan_sectors(H, H.space.momenta(), jax.devices()[:3], 4, seed=1).vectors == 15
+
+
+@pytest.fixture
+def small_host(monkeypatch):
+    """It leaves the host room for so many states, beside devices with room for all."""
+
+    def limit(H, states):
+        room, available = states * H.shape[0] * 16, memory.available
+        pretend(monkeypatch, accelerator(bytes_limit=GB))
+        monkeypatch.setattr(memory, "_NEGLIGIBLE", 0)
+        monkeypatch.setattr(memory, "available", lambda own=None: available(own) if own else room)
+
+    return limit
+
+
+GATHERS = {
+    "eigsh": (4.5, lambda H, psi: ja.eigsh(H, 4, seed=1)),
+    "sweep": (
+        3.5,
+        lambda H, psi: ja.sweep(H, momenta=[(0, 0), (0, 1), (1, 1)], states=True, seed=1),
+    ),
+    "kept states": (10, lambda H, psi: ja.evolve(H, psi, np.linspace(0, 1, 10))),
+    "final state": (0.5, lambda H, psi: ja.evolve(H, psi, [1.0], observe=H.basis.density)),
+    "product": (0.5, lambda H, psi: H @ psi),
+}
+
+
+@pytest.mark.parametrize("name", GATHERS)
+def test_a_gather_is_refused_before_the_solve(name, small_host, monkeypatch):
+    H, (room, call) = hopping(devices=3), GATHERS[name]
+    psi = jax.numpy.ones(H.shape[0], complex)
+    small_host(H, room)
+    monkeypatch.setattr(lanczos, "_step", None)
+    monkeypatch.setattr(type(linear_map(H)), "kernel", None)
+    with pytest.raises(MemoryError, match=r"gathered on the host.*sharded=True"):
+        call(H, psi)
+
+
+def test_what_is_not_gathered_needs_no_room_on_the_host(small_host, tmp_path):
+    H, sharded = hopping(devices=3), hopping(devices=3, sharded=True)
+    ja.save(tmp_path / "state", np.ones(H.shape[0]), H)
+    small_host(H, 0.9)
+    # From an independent explicit-matrix calculation.
+    assert ja.eigsh(H, states=False, seed=1).energies[0] == pytest.approx(-10.0475002286, abs=1e-9)
+    ground = ja.eigsh(sharded, seed=1).states[0]
+    assert ja.expectation(sharded, ground) == pytest.approx(-10.0475002286, abs=1e-9)
+    assert ja.load(tmp_path / "state", sharded).shape == ground.shape
+    for call in (ja.load, lambda _, H: H.basis.product_state([(0, 0), (1, 1), (2, 1), (0, 3)])):
+        with pytest.raises(MemoryError, match="sharded=True"):
+            call(tmp_path / "state", H)
+
+
+def test_start_vectors_are_drawn_on_the_device(monkeypatch):
+    H = hopping()
+    monkeypatch.setattr(type(linear_map(H).space), "embed", None)
+    assert ja.eigsh(H, 2, seed=1).energies[0] == pytest.approx(-10.0475002286, abs=1e-9)
+
+
+def test_random_vectors_are_complex_gaussians():
+    H = linear_map(hopping((6, 4), devices=3))
+    entries = H.space.extract(H.kernel().random(jax.random.key(0)))
+    for part in (entries.real, entries.imag, (entries * 1j**0.5).real):
+        assert stats.kstest(part * 2**0.5, "norm").pvalue > 0.01
+    assert len(set(entries)) == len(entries)
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_each_device_of_a_sweep_compiles_each_program_once(k):
+    H, options = hopping((6, 3), devices=1), {"states": k == 1, "max_vectors": 4 if k == 1 else 20}
+    with compilations() as names:
+        bands = ja.sweep(H, k, devices=jax.devices()[5:6], **options)
+    # A state is cut to each sector's own dimension, and `add_scaled` has several kinds of caller.
+    own = [name for name in names if re.search("step|begin|draw|basis|ortho|rotate", name or "")]
+    assert len(own) == len(set(own)) >= 3 * (None not in names)
+    exact = ja.eigvalsh(H)[:k]
+    np.testing.assert_allclose(bands[0, 2].energies, exact, atol=1e-9, rtol=0)
+
+
+def test_a_basis_on_one_device_is_swept_on_four(tmp_path):
+    H = hopping(devices=1)
+    options = {"momenta": [(0, 0), (0, 1), (0, 2), (1, 1)], "devices": 4, "states": True}
+    for more in ({}, {"checkpoint": tmp_path}, {"checkpoint": tmp_path}):
+        bands = ja.sweep(H, **options, **more)
+        assert bands[0, 2].energies[0] == pytest.approx(-10.0475002286, abs=1e-9)
