@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays.gathers import lookup
 from ..arrays.traced import is_traced
+from ..basis import sizes
 from ..basis.basis import Basis, sector_of
 from ..common.arguments import has_length
 from ..common.types import Charge, Numbers
@@ -51,7 +52,9 @@ def _pair_moment(
         raise ValueError(f"charges must be a pair, with None for any charge, got {charges!r}")
     sites = basis.lattice.n_sites
     memory.require(32 * sites**2, f"Correlating {sites:,} sites", "Use a smaller lattice.")
-    return sector.moment(sector.embed(checked_state(sector, psi)), *charges)
+    state = checked_state(sector, psi)
+    sizes.budget(sector, lambda platform: 0).require(3, "A correlation function")
+    return sector.moment(sector.embed(state), *charges)
 
 
 def density_correlations(

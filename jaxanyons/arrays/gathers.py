@@ -19,8 +19,8 @@ SHORTEST_TABLE = 256
 _LONGEST_RUN = 2**14
 # Up to this many bins, a GPU is expected to compare faster than it sorts.
 _FEW_BINS = 64
-# The items whose sum stands for them in `by_sorting`.
-_BLOCK = 32
+# In `by_sorting`: the fewest items that fill a GPU, and how many make one block.
+_SORTED_AT_ONCE, _BLOCK = 2**20, 32
 
 
 def take(array: Array, indices: jax.Array) -> jax.Array:
@@ -66,7 +66,22 @@ def by_comparison(items: jax.Array, indices: jax.Array, count: int) -> jax.Array
 
 
 def by_sorting(items: jax.Array, indices: jax.Array, count: int) -> jax.Array:
-    """Sort the items by their bins, and add up each bin's range: a cost of items + bins.
+    """A cost of items + bins. A sort copies its items, so a long list is sorted in eighths."""
+    length = len(items)
+    width = max(-(-length // 8), min(length, _SORTED_AT_ONCE))
+
+    def add(number: jax.Array, total: jax.Array) -> jax.Array:
+        start = jnp.minimum(number * width, length - width)
+        own, places = (lax.dynamic_slice(array, (start,), (width,)) for array in (items, indices))
+        is_new = lax.iota(np.int32, width) >= number * width - start
+        return total + _sorted_sums(jnp.where(is_new, own, 0), places, count)
+
+    zeros = jnp.zeros(count, items.dtype)
+    return lax.fori_loop(np.int32(0), np.int32(-(-length // width)), add, zeros)
+
+
+def _sorted_sums(items: jax.Array, indices: jax.Array, count: int) -> jax.Array:
+    """Sort the items by their bins, and add up each bin's range.
 
     A range is its two ragged ends and a range of whole blocks, which is added up in the same way.
     Differences of a running sum would lose the digits of the small bins.

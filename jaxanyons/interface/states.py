@@ -1,5 +1,6 @@
 """The check on a user's state, and the stacking of states for a result."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Literal
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..arrays.host import aligned_copy
 from ..arrays.numbers import holds_numbers
-from ..arrays.traced import is_traced
+from ..arrays.traced import in_traced_code, is_traced
 from ..common.types import Array
 from ..runtime import memory
 from ..runtime.forks import require_jax
@@ -62,7 +63,9 @@ def checked_state(
     if isinstance(state, np.ndarray):
         finite, nonzero = np.isfinite(state[: space.dim]).all(), state[: space.dim].any()
     else:
-        with jax.ensure_compile_time_eval():  # the state may be a constant inside a user's jit
+        # The state may be a constant inside a user's jit. Elsewhere this context would only put
+        # the whole mask of the padding on one device.
+        with jax.ensure_compile_time_eval() if in_traced_code() else contextlib.nullcontext():
             finite, nonzero = _finite_and_nonzero(state, len(state) - space.dim)
     if not finite:
         raise ValueError(f"the state {name} has entries that are NaN or infinite in {space.dtype}")

@@ -6,7 +6,7 @@ Under `jax.distributed`, all processes must read an array from the devices toget
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Self
 
 import jax
@@ -86,15 +86,21 @@ class LazyArray:
     def part(self, index: Index) -> np.ndarray:
         """The entries at slices that have a start and a stop. Beyond its shape they are zero."""
         part = np.zeros([own.stop - own.start for own in index], self.dtype)
-        inside = [range(n)[own] for n, own in zip(self.shape, index, strict=True)]
-        # The axes after this one are wanted whole, so each run of entries is read at once.
-        axis = max((i for i, own in enumerate(inside) if len(own) < self.shape[i]), default=0)
-        view = part[tuple(slice(len(own)) for own in inside)]
-        for place in np.ndindex(view.shape[:axis] if view.size else (0,)):
-            corner = [own[i] for own, i in zip(inside, place + (0,) * len(index), strict=False)]
-            start, run = int(np.ravel_multi_index(corner, self.shape)), view[place]
-            run[...] = self.read(start, start + run.size).reshape(run.shape)
+        self.copy_to(part, [own.start for own in index])
         return part
+
+    def copy_to(self, part: np.ndarray, corner: Sequence[int]) -> None:
+        """Fill a contiguous `part` with the entries from `corner` on, as far as there are any."""
+        pairs = zip(self.shape, corner, strict=True)
+        view = part[tuple(slice(max(length - first, 0)) for length, first in pairs)]
+        # The axes after this one are whole in both arrays, so their entries are consecutive.
+        lengths = enumerate(zip(self.shape, part.shape, view.shape, strict=True))
+        axis = max((i for i, own in lengths if len(set(own)) > 1), default=0)
+        for place in np.ndindex(view.shape[:axis] if view.size else (0,)):
+            first = np.add(corner, place + (0,) * (view.ndim - axis))
+            start, run = int(np.ravel_multi_index(first, self.shape)), view[place].reshape(-1)
+            for block in _blocks(run.size, self.dtype):
+                run[block] = self.read(start + block.start, start + block.stop)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         _require_room(self.shape, self.dtype)

@@ -97,6 +97,7 @@ def test_sharded_states_on_four_a100s():
     programs = inspected(TARGETS[-1], 2, ["sharded_states"])
     assert_sound(TARGETS[-1], programs)
     assert not [facts for facts in programs if facts.get("largest_gather", 0) >= 1]
+    assert "less" not in {facts["program"] for facts in programs}  # a whole mask of the padding
 
 
 def test_correlations_between_all_sites():

@@ -149,8 +149,9 @@ def test_sums_into_bins_without_a_scatter():
 
 
 @pytest.mark.parametrize("length", [1, 31, 32, 33, 1024, 40_001])
-def test_sorted_sums_keep_the_digits_of_small_bins(length):
+def test_sorted_sums_keep_the_digits_of_small_bins(length, monkeypatch):
     """The bins hold from none to a quarter of the items, and their sums span thirty decades."""
+    monkeypatch.setattr(gathers, "_SORTED_AT_ONCE", 1024)
     rng = np.random.default_rng(length)
     indices = (99 * rng.random(length) ** 3).astype(np.int32) // 2 * 2
     items = rng.uniform(1, 2, length) * 10.0 ** (-0.3 * indices)

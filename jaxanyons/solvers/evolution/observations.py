@@ -124,5 +124,5 @@ def _refilled(
     part, (times, *others) = np.zeros([own.stop - own.start for own in index], dtype), index
     for row, source in zip(rows.tolist(), sources.tolist(), strict=True):
         if times.start <= row < times.stop:
-            part[row - times.start] = old.part((slice(source, source + 1), *others))[0]
+            old.copy_to(part[row - times.start :][:1], [source, *(own.start for own in others)])
     return part
