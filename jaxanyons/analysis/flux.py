@@ -68,7 +68,11 @@ def spectral_flow(
     with_flux(H, np.abs(points).max(axis=0))  # refuses an open direction before any work
     energies, start = [], None
     # The states are wanted only as guesses, which must not take the room of the search.
-    roomy = linear_map(H).budget().fits() >= 12 * k + 40 * (k > 1)
+    budget = linear_map(H).budget()
+    roomy = budget.fits() >= 12 * k + 40 * (k > 1)
+    if budget.gathered_bytes:
+        on_host = memory.available() // budget.gathered_bytes
+        roomy = budget.least_of_all(int(on_host)) >= 2 * k + 4 and roomy
     with progress_bar("fluxes", len(points)) as bar:
         for point in points:
             levels = eigsh(with_flux(H, point), k, tol=tol, states=roomy, start=start)

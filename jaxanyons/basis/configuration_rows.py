@@ -51,7 +51,7 @@ class ConfigurationRows(Rows):
     ) -> np.ndarray:
         d, layout, braiding = self.system.fusion_dim, self.layout, self.braiding
         paths, step = np.zeros((layout.rows, d), self.system.dtype), max(2**18 // d, 1)
-        if np.array_equal(sites, self.sites):
+        if all(map(np.array_equal, sites, self.sites)):  # anyon by anyon, to save memory
             for own, place in zip(layout.rows_of(part), (0, layout.full_rows), strict=True):
                 for start, stop in spans(own.start, own.start + len(own), step):
                     chunk = amplitudes.read(start * d, stop * d).reshape(-1, d)

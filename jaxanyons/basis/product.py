@@ -62,7 +62,7 @@ def fusion_space(rows: Rows, sites: np.ndarray) -> FusionSpace:
 
 
 def product_state(sector: Sector, sites: np.ndarray, fusion: object) -> jax.Array:
-    """A user's state. The host holds its few nonzero entries, and one device's share at a time."""
+    """A user's state. The host holds its nonzero entries, and one device's share at a time."""
     rows, momentum = sector.rows, sector.momentum
     trees = fusion_space(rows, sites)
     paths = trees.to_paths(_tree_amplitudes(trees, fusion))

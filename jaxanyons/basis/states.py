@@ -76,10 +76,10 @@ def from_stored(
         sorted(charges) != sorted(system.order)
         or sites.shape != own.shape[::-1]
         or stored.size != own.shape[1] * system.fusion_dim
-        or not ((sites >= 0) & (sites < system.lattice.n_sites)).all()
+        or not 0 <= sites.min(initial=0) <= sites.max(initial=0) < system.lattice.n_sites
     ):
         raise ValueError("the stored configurations are not those of this basis")
-    if tuple(charges) != system.order or not np.array_equal(sites.T, own):
+    if tuple(charges) != system.order or not all(map(np.array_equal, sites.T, own)):
         species = [np.sort(sites[:, np.equal(charges, a)], axis=1) for a in system.counts]
         sites = np.hstack(species).astype(own.dtype, order="F")
         if not np.array_equal(np.sort(rows.orbits.locate(sites.T)[0]), np.arange(len(sites))):

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ..common.arguments import integer
 from ..common.types import Array
 from .forks import jax_can_run, require_jax
-from .meshes import constrained, untyped, user_mesh
+from .meshes import HAS_MESH_TYPES, constrained, untyped, user_devices, user_mesh
 from .transfers import from_all
 from .x64 import require_precision
 
@@ -73,16 +73,20 @@ class Devices:
                 f"under shard_map each device works alone, but this basis is split over "
                 f"{self.parts}: build it without `devices`"
             )
-        if mesh is not None and mesh.size != self.parts:
+        if mesh is not None and (
+            mesh.size != self.parts or user_devices() not in ((), self.members)
+        ):
             raise ValueError(
-                f"this basis is split over {self.parts} devices, but jax.set_mesh has set "
-                f"{mesh.size}: build it with devices=mesh"
+                f"this basis is split over the devices {[device.id for device in self.members]}, "
+                "but jax.set_mesh has set others, or another order: build it with devices=mesh"
             )
         return mesh
 
     def split(self, vector: jax.Array) -> jax.Array:
         """A vector, traced or not, in equal parts on these devices."""
         if isinstance(vector, jax.core.Tracer):
+            if HAS_MESH_TYPES and user_mesh() is None:  # it may have been made under one
+                vector = untyped(vector, jax.typeof(vector).sharding.mesh, self.mesh.abstract_mesh)
             return constrained(vector, self.sharding())
         with jax.ensure_compile_time_eval():
             return jax.device_put(vector, self.sharding())

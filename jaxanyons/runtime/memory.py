@@ -154,12 +154,16 @@ class Budget:
         if on_host := int(gathered * self.gathered_bytes):
             require_gathering(on_host + size * _is_host(self.device), job, remedy)
 
-    def fits(self, otherwise: int | None = None) -> int:
-        """How many more vectors fit; `otherwise`, or a cautious guess, if the device won't say."""
+    @property
+    def is_unknown(self) -> bool:
+        """Whether the device reports no figures."""
+        return available(self.device) == math.inf
+
+    def fits(self) -> int:
+        """How many more vectors fit, or if that `is_unknown` a cautious guess."""
         free, size = available(self.device), max(self.vector_bytes, 1)
-        if free == math.inf:
-            return self.least_of_all(otherwise or _ASSUMED_ROOM // size)
-        return self.least_of_all(max(int(free / size - self.reserved), 0))
+        count = _ASSUMED_ROOM / size if free == math.inf else free / size - self.reserved
+        return self.least_of_all(max(int(count), 0))
 
 
 def require_gathering(size: int, job: str, remedy: str = "") -> None:

@@ -4,6 +4,7 @@ JAX then keeps in the type of each array how it is split, or along which axes of
 varies. Versions of JAX without these types need nothing of this.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
@@ -23,6 +24,20 @@ def user_mesh() -> "AbstractMesh | None":
     """That of an enclosing `set_mesh` or `shard_map`."""
     mesh = jax.sharding.get_abstract_mesh() if HAS_MESH_TYPES else None
     return None if mesh is None or mesh.empty else mesh
+
+
+def user_devices() -> tuple[jax.Device, ...]:
+    """Those of an enclosing `set_mesh`, if JAX tells: it does not in traced code, or before 0.8."""
+    try:
+        mesh = jax.sharding.get_mesh()
+    except (AttributeError, ValueError):
+        return ()
+    return () if mesh.empty else tuple(mesh.devices.flat)
+
+
+def without_mesh() -> contextlib.AbstractContextManager[object]:
+    """For a call that only reads arrays, wherever they were made."""
+    return jax.set_mesh(None) if user_devices() else contextlib.nullcontext()
 
 
 def constrained(tree: Tree, sharding: NamedSharding) -> Tree:

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from ..interface.protocols import BasisLike, OperatorLike, VectorSpace, linear_m
 from ..interface.results import Eigenpairs, Evolution
 from ..interface.states import checked_state, stacked, unpadded
 from ..runtime.forks import require_jax
+from ..runtime.meshes import without_mesh
 from ..runtime.transfers import LazyArray, on_host, split_axes
 from . import archive
 from .checkpoint import write_once
@@ -41,6 +43,11 @@ def save(
     target = archive.checked_path("path", path)
     if is_traced(None if isinstance(value, Mapping) else value, basis):
         raise TypeError("save needs concrete values: call it outside jit, vmap and grad")
+    with without_mesh():
+        _save(target, value, basis)
+
+
+def _save(target: Path, value: object, basis: BasisLike | OperatorLike) -> None:
     space, packer = vector_space(basis), _Packer()
     content: Json
     if isinstance(value, Mapping):

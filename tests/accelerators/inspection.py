@@ -54,7 +54,7 @@ def recorded(call, H, psi, device):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pxla, "lower_sharding_computation", lowering)
         patch.setattr(Budget, "require", requiring)
-        patch.setattr(Budget, "fits", lambda *_, **__: 0)  # so that none takes more than it asked
+        patch.setattr(Budget, "fits", lambda budget: 0)  # so that none takes more than it asked
         # What the solvers add for a TPU's copies.
         patch.setattr(TermSum, "budget", lambda terms: replace(budget(terms), device=device))
         patch.setattr(jax, "default_backend", lambda: device.platform)

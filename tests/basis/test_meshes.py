@@ -65,6 +65,24 @@ def test_set_mesh(kind, place, tmp_path):
     same(np.asarray(H @ psi)[:dim], matrix @ state)
 
 
+@pytest.mark.skipif(not hasattr(jax.sharding, "get_mesh"), reason="this JAX cannot leave a mesh")
+def test_states_pass_into_a_mesh_and_out_of_it(tmp_path):
+    mesh = make_mesh()
+    H, _, outside = system(devices=mesh, sharded=True)
+    dim, run = H.shape[0], ja.evolve(H, outside, [0.0, 0.1])
+    with jax.set_mesh(mesh):
+        inside = H @ outside
+        ja.save(tmp_path / "outside", run, H)
+        ja.save(tmp_path / "inside", ja.evolve(H, inside, [0.0]), H)
+    state = np.asarray(outside)[:dim]
+    same(jax.jit(lambda H, psi: H @ psi)(H, inside)[:dim], dense(H) @ dense(H) @ state)
+    same(ja.load(tmp_path / "outside", H).observed, run.observed)
+    same(ja.load(tmp_path / "inside", system()[0]).observed, [dense(H) @ state])
+    others, _, psi = system(devices=jax.devices()[4:], sharded=True)
+    with jax.set_mesh(mesh), pytest.raises(ValueError, match="devices=mesh"):
+        others @ psi
+
+
 def test_a_sweep_deals_out_sectors_under_a_mesh():
     H = system()[0]
     with jax.set_mesh(make_mesh()):

@@ -97,7 +97,7 @@ def test_evolution_and_observables(devices, alone):
     same(ja.spectral_function(H, psi, [1.0], broadening=1.0).values, [lorentzian], atol=1e-6)
 
 
-def test_a_huge_state_and_the_calls_that_run_on_the_host(alone):
+def test_a_tiny_state_and_the_calls_that_run_on_the_host(alone):
     H, state = sharded(3), random_state(CASE["dim"])
     psi = with_junk(H.basis, state, 3)
     tiny = ja.spectral_function(H, psi * 1e-150, [1.0]).values * 1e300
@@ -284,8 +284,8 @@ def test_the_host_holds_about_one_share(tmp_path, monkeypatch):
         call("that is measured")
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        print(name, peak / (psi.nbytes / 8))
-        assert peak < 0.5 * psi.nbytes, name
+        # JAX lets go of one share only when it gets the next. Those of two kept states are double.
+        assert peak < (5.5 if name in ("save", "load") else 3) * psi.nbytes / 8, name
 
 
 WORKER = """
@@ -334,3 +334,20 @@ def test_two_processes(alone, tmp_path):
     same(ja.load(tmp_path / "run.npz", alone).observed, exact, atol=1e-8)
     states = np.asarray(ja.load(tmp_path / "levels.npz", alone).states)
     same(matrix @ states.T, CASE["lowest"][:2] * states.T, atol=1e-8)
+
+
+@pytest.mark.parametrize("change", ["compressed", "a flipped bit"])
+def test_a_file_that_was_changed(change, tmp_path):
+    H, state = sharded(3), random_state(CASE["dim"])
+    ja.save(path := tmp_path / "state.npz", state, H)
+    with np.load(path) as file:
+        arrays = dict(file)
+    if change == "compressed":
+        np.savez_compressed(path, **arrays)
+        same(amplitudes(H.basis, ja.load(path, H), 3), state)
+    else:
+        content = bytearray(path.read_bytes())
+        content[content.index(arrays["state"].tobytes()) + 9] ^= 1
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="corrupt"):
+            ja.load(path, H)

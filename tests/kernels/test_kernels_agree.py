@@ -164,7 +164,7 @@ def test_correlations_on_a_gpu_do_not_compare_every_row_with_every_pair_of_sites
     psi = random_state(basis.dim)
     function = partial(ja.density_correlations, basis)
     on_cpu = function(psi)
-    text = jax.jit(function).trace(psi).lower(lowering_platforms=["cuda"]).as_text()
+    text = jax.jit(function).trace(psi).lower(lowering_platforms=("cuda",)).as_text()
     sizes = (math.prod(map(int, dims.split("x"))) for dims in re.findall(r"<([\dx]+)x\D", text))
     assert max(sizes) < 10 * math.comb(25, 3) and "scatter" not in text
     same = pretend(monkeypatch, "gpu")(function)(psi)

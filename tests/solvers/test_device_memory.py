@@ -17,6 +17,7 @@ from jaxanyons.runtime import memory
 from jaxanyons.solvers import lanczos
 from jaxanyons.solvers.eigen.eigsh import plan
 from jaxanyons.solvers.eigen.sweep import plan_sectors
+from jaxanyons.solvers.random_vectors import random_vector
 
 GB = 10**9
 
@@ -125,12 +126,15 @@ def test_a_gather_is_refused_before_the_solve(name, small_host, monkeypatch):
         call(H, psi)
 
 
-def test_what_is_not_gathered_needs_no_room_on_the_host(small_host, tmp_path):
+def test_what_is_not_gathered_needs_no_room_on_the_host(small_host, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxanyons.solvers.eigen.eigsh._LANCZOS_FROM", 0)
     H, sharded = hopping(devices=3), hopping(devices=3, sharded=True)
     ja.save(tmp_path / "state", np.ones(H.shape[0]), H)
     small_host(H, 0.9)
     # From an independent explicit-matrix calculation.
     assert ja.eigsh(H, states=False, seed=1).energies[0] == pytest.approx(-10.0475002286, abs=1e-9)
+    for energy in (ja.ground_energy(H), ja.spectral_flow(H, [(0, 0)]).energies[0, 0]):
+        assert energy == pytest.approx(-10.0475002286, abs=1e-9)
     ground = ja.eigsh(sharded, seed=1).states[0]
     assert ja.expectation(sharded, ground) == pytest.approx(-10.0475002286, abs=1e-9)
     assert ja.load(tmp_path / "state", sharded).shape == ground.shape
@@ -145,9 +149,9 @@ def test_start_vectors_are_drawn_on_the_device(monkeypatch):
     assert ja.eigsh(H, 2, seed=1).energies[0] == pytest.approx(-10.0475002286, abs=1e-9)
 
 
-def test_random_vectors_are_complex_gaussians():
+def test_start_vectors_are_complex_gaussians():
     H = linear_map(hopping((6, 4), devices=3))
-    entries = H.space.extract(H.kernel().random(jax.random.key(0)))
+    entries = H.space.extract(random_vector(H, 0))
     for part in (entries.real, entries.imag, (entries * 1j**0.5).real):
         assert stats.kstest(part * 2**0.5, "norm").pvalue > 0.01
     assert len(set(entries)) == len(entries)

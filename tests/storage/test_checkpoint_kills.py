@@ -30,14 +30,14 @@ LOWEST = {(0, 0): -7.8339980073, (1, 1): -6.1037391919, (0, 1): -6.2828572511}
 # The child stops at its nth step, or in its nth vector's save, until its parent has acted.
 CHILD = """
 import itertools, resource, signal, sys, time
-import numpy as np
+from jaxanyons.runtime.transfers import LazyArray
 from jaxanyons.storage.checkpoint import Checkpoint
 
 folder, moment, nth, every = sys.argv[1:]
 options = {"checkpoint": folder, "checkpoint_every": float(every)}
 signal.signal(signal.SIGINT, signal.default_int_handler)
 calls = itertools.count(1)
-due, write_array = Checkpoint.due, np.lib.format.write_array
+due, blocks = Checkpoint.due, LazyArray.blocks
 
 def step(self):
     if next(calls) == int(nth):
@@ -49,14 +49,14 @@ def step(self):
                 time.sleep(0.01)
     return due(self)
 
-def write(file, array, **options):
-    write_array(file, array, **options)
-    if array.dtype.kind == "c" and next(calls) == int(nth):
+def write(array):
+    yield from blocks(array)
+    if next(calls) == int(nth):
         print("now", flush=True)
         time.sleep(600)
 
 if moment == "save":
-    np.lib.format.write_array = write
+    LazyArray.blocks = write
 else:
     Checkpoint.due = step
 """

@@ -41,13 +41,15 @@ class ToyKernel(NamedTuple):
     def native_orthogonalise(self):
         return None
 
-    def random(self, key):
-        return self.used * jax.random.normal(key, self.used.shape, self.matrix.dtype)
+    def random(self, key, draw=jax.random.normal):
+        return self.used * draw(key, self.used.shape, self.matrix.dtype)
 
 
 @jax.tree_util.register_pytree_node_class
 class ToyOperator:
     """`matrix` as a LinearMap. `shuffle` seeds the order of the working vector's entries."""
+
+    sharded = False
 
     def __init__(self, matrix, padding=3, shuffle=0):
         matrix = jnp.asarray(matrix)
@@ -180,7 +182,7 @@ class ToyOperator:
 class ToySpace:
     """The toy is its own vector space, but for the description."""
 
-    momentum, spans_processes, sharded = None, False, False
+    momentum, spans_processes = None, False
 
     def __init__(self, toy):
         self._toy = toy
@@ -196,10 +198,10 @@ class ToySpace:
 
 
 class ToyBudget:
-    platform, gathered_bytes = "cpu", 0
+    platform, gathered_bytes, is_unknown = "cpu", 0, False
 
     def __init__(self, toy):
-        self.fits = lambda otherwise=None: toy.vectors_that_fit()
+        self.fits = toy.vectors_that_fit
 
     def require(self, count, job, remedy="", gathered=0):
         if count > self.fits():

@@ -81,6 +81,7 @@ def eigsh(
             f"k={k} levels were asked for, but the dimension is {memory.count_text(dim)}"
         )
     task = plan(operator, k, tol, states, seed, max_matvecs, max_vectors, checkpoint is not None)
+    operator.space.require_gathering(task.states * (task.k + 1), "Returning the states")
     if is_traced(start):
         raise TypeError("eigsh cannot run under jit, vmap or grad, but start is traced")
     if start is not None:
@@ -158,11 +159,10 @@ def plan(
     if not small or beside:
         other = hidden_copies(H) * (1 if k == 1 else 2)  # Gram-Schmidt reads several rows
         other += 0 if budget.gathered_bytes else beside
-        budget.require(least * sharing + other, job, remedy, gathered=states * (beside + k + 1))
-        if most > least:
+        budget.require(least * sharing + other, job, remedy)
+        if most > least and not (allowed and budget.is_unknown):
             # A quarter of the memory is left to the runtime and to the user.
-            room = budget.fits(otherwise=allowed and 2 * (allowed + other)) - other
-            most = max(least, min(most, 3 * room // (4 * sharing)))
+            most = max(least, min(most, 3 * (budget.fits() - other) // (4 * sharing)))
     return Task(
         k, tol, states, seed, max_matvecs, most, dense=small, one_pass=one_pass, saved=saved
     )

@@ -65,6 +65,8 @@ def sweep(
     task = plan_sectors(
         operator, sectors, places, k, tol, states, seed, max_matvecs, max_vectors, saved
     )
+    kept = task.states * (task.k * len(sectors) + 1)
+    operator.space.require_gathering(kept, "Keeping every sector's states")
     results: dict[Momentum, Eigenpairs] = {}
     failures: dict[Momentum, str] = {}
     stop = threading.Event()

@@ -120,6 +120,7 @@ def evolve(
     stepper = MagnusPropagator if driven else Krylov if job.krylov else ChebyshevPropagator
     # Add the final state, and for a checkpoint the last state on the other side of t0.
     count = stepper.VECTORS + 1 + (checkpoint is not None and job.turns)
+    count += checkpoint is not None and operator.space.sharded  # the sample of `observe`
     _require_vectors(job, count, traced=False)
     if not imaginary:
         arguments.require_attainable(operator, job.span, job.tol)

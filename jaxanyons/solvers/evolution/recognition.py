@@ -132,7 +132,10 @@ def value_difference(
     """How two observations of one state differ beyond rounding; '' if they do not."""
     old_shapes, new_shapes = ([leaf.shape for leaf in leaves] for leaves in (stored, given))
     if old_shapes != new_shapes:
-        return f"it returns the shapes {old_shapes} there and {new_shapes} here"
+        return (
+            f"it returns the shapes {old_shapes} there and {new_shapes} here (if these follow the "
+            "size of a sharded basis, resume on the same devices)"
+        )
     for old, new in itertools.chain(*map(_blocks_of_both, stored, given)):
         eps = max(epsilon(kind) for kind in (dtype, new.dtype) if np.dtype(kind).kind in "fc")
         size = np.abs(old[np.isfinite(old)].astype(complex)).max(initial=1)

@@ -78,7 +78,7 @@ def test_further_sectors_compile_nothing(k, caplog):
     with_kernel = [line for line in compiled if "_step" in line and "gradient_step" not in line]
     assert len({linear_map(H).in_sector(momentum).space.dim for momentum in results}) > 1
     assert len(with_kernel) == 1
-    assert len(compiled) <= 9  # the rest are small updates of vectors, once each
+    assert len(compiled) <= 10  # the rest are the draw and small updates of vectors, once each
 
 
 def test_chosen_momenta_are_reduced_and_solved_once():
