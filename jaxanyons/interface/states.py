@@ -64,9 +64,11 @@ def checked_state(
         finite, nonzero = np.isfinite(state[: space.dim]).all(), state[: space.dim].any()
     else:
         # The state may be a constant inside a user's jit. Elsewhere this context would only put
-        # the whole mask of the padding on one device.
-        with jax.ensure_compile_time_eval() if in_traced_code() else contextlib.nullcontext():
-            finite, nonzero = _finite_and_nonzero(state, len(state) - space.dim)
+        # the whole mask of a padding on one device.
+        padding = len(state) - space.dim
+        as_it_is = padding and not in_traced_code()
+        with contextlib.nullcontext() if as_it_is else jax.ensure_compile_time_eval():
+            finite, nonzero = _finite_and_nonzero(state, padding)
     if not finite:
         raise ValueError(f"the state {name} has entries that are NaN or infinite in {space.dtype}")
     if not nonzero and entries == "not all zero":
