@@ -94,10 +94,8 @@ def _sorted_sums(items: jax.Array, indices: jax.Array, count: int) -> jax.Array:
         first = -(-low // _BLOCK)
         last = jnp.maximum(high // _BLOCK, first)
         for start, stop in (low, jnp.minimum(first * _BLOCK, high)), (last * _BLOCK, high):
-            places = start + steps
-            total += jnp.where(places < stop, take(items, places.clip(max=len(items) - 1)), 0).sum(
-                1
-            )
+            ends = take(items, jnp.minimum(start + steps, len(items) - 1))
+            total += jnp.where(start + steps < stop, ends, 0).sum(axis=1)
         if len(items) < _BLOCK:
             return total
         low, high = first, last

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Protocol, cast
+from typing import Any, Literal, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..runtime.meshes import type_of, varying_like, with_shape
+from ..runtime.meshes import type_of, unvarying, varying_like, with_shape
 from ..runtime.x64 import require_precision
 
 # What a program is being compiled for. An "exported cpu" program cannot call our native code.
@@ -135,8 +135,7 @@ def _lowering(platform: Target) -> Callable[..., Any]:
         function = functools.partial(_evaluate, target, call=call)
         # Under shard_map the form's own loops need not know which values vary.
         inputs, outputs = (
-            [jax.core.ShapedArray(a.shape, a.dtype) for a in cast(Sequence[jax.Array], avals)]
-            for avals in (context.avals_in, context.avals_out)
+            list(map(unvarying, own)) for own in (context.avals_in, context.avals_out)
         )
         plain = context.replace(avals_in=inputs, avals_out=outputs)
         return mlir.lower_fun(function, multiple_results=False)(plain, *operands)

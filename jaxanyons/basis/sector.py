@@ -134,9 +134,9 @@ class Sector:
                 return devices.put([padded(np.asarray(state, self.dtype), layout.length)])
             vector = padded(state.astype(self.dtype), layout.length)
             return vector if traced else devices.put([vector])
-        if isinstance(state, jax.Array) and (
-            traced or split_axes(state) or not self.spans_processes
-        ):
+        # Only the host can take a process's own array to the devices of other processes.
+        by_host = self.spans_processes and not traced and not split_axes(state)
+        if isinstance(state, jax.Array) and not by_host:
             whole = padded(state.astype(self.dtype), devices.parts * layout.length)
             return self.order.to_working(whole)
         return self._from_parts(partial(self.order.part_of, on_host(state)))

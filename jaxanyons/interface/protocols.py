@@ -1,9 +1,10 @@
 """All that solvers and stored files know about an operator and its states.
 
-A user's state is *flat*: `dim` entries, and in a sharded basis zeros up to `size`.
-Solvers iterate on *working* vectors instead:
-complex 1-D arrays that may be longer, in another order, and split over devices. The map between
-the two is an isometry, and the extra entries are exact zeros that `Kernel.apply` keeps at zero.
+A user's state is *flat*: `dim` entries, and in a sharded basis zeros up to `size`. Solvers iterate
+on *working* vectors instead: complex 1-D arrays that may be longer, in another order, and split
+over devices. The map between the two is an isometry, and the extra entries are exact zeros that
+`Kernel.apply` keeps at zero.
+
 Working vectors and kernels have one shape in all the momentum sectors of a system, so code that is
 jitted over them (not over the operator, and not over `dim`) compiles once for a sweep.
 

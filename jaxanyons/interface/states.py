@@ -33,11 +33,8 @@ def without_padding(states: jax.Array, dim: int) -> jax.Array:
     size = states.shape[-1]
     if size == dim:
         return states
-    return jnp.where(
-        jnp.arange(size, dtype=np.int32 if size < 2**31 else np.int64) < dim,
-        states,
-        states.dtype.type(0),
-    )
+    places = jnp.arange(size, dtype=np.int32 if size < 2**31 else np.int64)
+    return jnp.where(places < dim, states, states.dtype.type(0))
 
 
 def checked_state(

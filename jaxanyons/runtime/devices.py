@@ -88,8 +88,11 @@ class Devices:
             if HAS_MESH_TYPES and user_mesh() is None:  # it may have been made under one
                 vector = untyped(vector, jax.typeof(vector).sharding.mesh, self.mesh.abstract_mesh)
             return constrained(vector, self.sharding())
+        if vector.sharding.is_equivalent_to(sharding := self.sharding(), 1):  # it is only renamed
+            shares = [shard.data for shard in vector.addressable_shards]
+            return jax.make_array_from_single_device_arrays(vector.shape, sharding, shares)
         with jax.ensure_compile_time_eval():
-            return jax.device_put(vector, self.sharding())
+            return jax.device_put(vector, sharding)
 
     def whole(self, array: jax.Array) -> jax.Array:
         """A traced array. Under a mesh with explicit axes, its type says that it is not split."""

@@ -76,6 +76,15 @@ def with_shape(kind: jax.core.ShapedArray, shape: tuple[int, ...]) -> jax.core.S
     return kind.update(shape=shape, weak_type=False, sharding=whole)
 
 
+def unvarying(kind: jax.core.AbstractValue) -> jax.core.ShapedArray:
+    """The type of such an array on the present mesh, without the axes along which it varies."""
+    assert isinstance(kind, jax.core.ShapedArray)
+    if (mesh := user_mesh()) is None:
+        return kind
+    whole = NamedSharding(mesh, PartitionSpec(*[None] * kind.ndim))
+    return jax.core.ShapedArray(kind.shape, kind.dtype, kind.weak_type, sharding=whole)
+
+
 def varying_like(tree: Tree, *others: object) -> Tree:
     """`tree`, with each leaf marked as varying wherever any leaf of it or of `others` does.
 

@@ -154,10 +154,9 @@ def from_device(array: jax.Array, device: jax.Device, entries: slice) -> np.ndar
     part = (np.asarray(share) if shares else np.zeros(shape, array.dtype))[entries]
     if array.is_fully_addressable:
         return part
-    from jax.experimental.multihost_utils import broadcast_one_to_all
-
-    for block in _blocks(part.size, part.dtype):  # each passes through all the devices
-        received = broadcast_one_to_all(part.reshape(-1)[block], bool(shares))
+    # JAX's `broadcast_one_to_all` would send less, but here it hangs on CPUs with JAX 0.12.
+    for block in _blocks(part.size, part.dtype):
+        received = from_all(part.reshape(1, -1)[:, block])[device.process_index]
         if not shares:
             part.reshape(-1)[block] = received
     return part

@@ -10,7 +10,7 @@ from systems import dense
 
 import jaxanyons as ja
 
-pytestmark = pytest.mark.skipif(not hasattr(jax, "set_mesh"), reason="this JAX has no set_mesh")
+pytestmark = pytest.mark.skipif(not hasattr(jax.sharding, "get_mesh"), reason="this JAX is too old")
 SITES, COUPLINGS = [(0, 0), (1, 1), (2, 1)], np.array([0.1, 1.0])
 
 
@@ -65,7 +65,6 @@ def test_set_mesh(kind, place, tmp_path):
     same(np.asarray(H @ psi)[:dim], matrix @ state)
 
 
-@pytest.mark.skipif(not hasattr(jax.sharding, "get_mesh"), reason="this JAX cannot leave a mesh")
 def test_states_pass_into_a_mesh_and_out_of_it(tmp_path):
     mesh = make_mesh()
     H, _, outside = system(devices=mesh, sharded=True)
