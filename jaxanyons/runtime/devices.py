@@ -142,8 +142,8 @@ class Devices:
             return function
         # This also tells jit which devices to use, even if none of its arguments is on them.
         sharding = self.sharding()
-        untyped = self._untyped(function, sharding.spec)
-        return lambda *arrays: constrained(untyped(*arrays), sharding)
+        run = self._untyped(function, sharding.spec)
+        return lambda *arrays: constrained(run(*arrays), sharding)
 
     def _untyped(
         self, function: Callable[..., Result], spec: PartitionSpec

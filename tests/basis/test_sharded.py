@@ -151,6 +151,8 @@ def test_every_shape_of_basis(shape, devices, monkeypatch, tmp_path):
     sector, psi = sector_of(basis), with_junk(basis, state, devices)
     same(sector.embed(psi), sector.embed(state), atol=0)
     same(amplitudes(basis, sector.extract(sector.embed(psi)), devices), state, atol=0)
+    stored = transfers.LazyArray.of(np.asarray(sector.to_stored(sector.embed(psi))))
+    same(sector.from_stored(stored, sector.stored_layout()), sector.embed(psi))
     ja.save(tmp_path / "split", psi, basis)
     same(ja.load(tmp_path / "split", whole), state)
     ja.save(tmp_path / "whole", state, whole)
