@@ -23,8 +23,6 @@ from ..runtime.memory import Budget
 from ..runtime.transfers import LazyArray
 
 Observed = TypeVar("Observed")
-# Complex Gaussians from a key, a shape and a dtype.
-Draw = Callable[[jax.Array, tuple[int, ...], np.dtype], jax.Array]
 
 
 class Orthogonalise(Protocol):
@@ -56,7 +54,7 @@ class Kernel(Protocol):
     def native_orthogonalise(self) -> Orthogonalise | None:
         """For one CPU device with the native kernel. It has no derivative and is not exported."""
 
-    def random(self, key: jax.Array, draw: Draw = jax.random.normal) -> jax.Array:
+    def random(self, key: jax.Array) -> jax.Array:
         """A working vector of independent complex Gaussians with E|z|² = 1. Traceable."""
 
 

@@ -17,7 +17,7 @@ from ..basis.embedding import expand, reduce
 from ..basis.layout import Layout
 from ..basis.sector import SECTOR_SPECS, SectorArrays
 from ..common.types import Array
-from ..interface.protocols import Draw, Orthogonalise
+from ..interface.protocols import Orthogonalise
 from ..runtime.devices import AXIS, SPLIT, WHOLE
 from ..runtime.meshes import varying_like
 from ..runtime.x64 import require_unrounded
@@ -133,7 +133,7 @@ class Matvec:
         couplings, bra = varying_like((self.couplings[0], bra), self, ket)
         return self.layout.devices.whole(jax.linear_transpose(image, couplings)(bra.conj())[0])
 
-    def random(self, key: jax.Array, draw: Draw = jax.random.normal) -> jax.Array:
+    def random(self, key: jax.Array) -> jax.Array:
         layout = self.layout
 
         def on_device(key: jax.Array, counts: jax.Array) -> jax.Array:
@@ -143,7 +143,7 @@ class Matvec:
             used = jnp.where(
                 index < layout.head, index < counts[0], index - layout.head < counts[1]
             )
-            return draw(key, index.shape, self.sector.characters.dtype) * used
+            return jax.random.normal(key, index.shape, self.sector.characters.dtype) * used
 
         return layout.devices.on_each_part(on_device, (WHOLE, SPLIT), SPLIT)(
             key, self.sector.counts

@@ -8,7 +8,7 @@ import jax
 
 from ..basis.layout import Layout
 from ..common.types import Array
-from ..interface.protocols import Draw, Orthogonalise
+from ..interface.protocols import Orthogonalise
 from .matvec import Matvec
 
 
@@ -48,8 +48,8 @@ class PolynomialMatvec:
         offered = (own.native_orthogonalise() for factors in self.products for own in factors)
         return next(filter(None, offered), None)
 
-    def random(self, key: jax.Array, draw: Draw = jax.random.normal) -> jax.Array:
-        return self.products[0][0].random(key, draw)
+    def random(self, key: jax.Array) -> jax.Array:
+        return self.products[0][0].random(key)
 
     def temporaries(self, platform: str) -> float:
         """As for a `Matvec`. XLA may work on all the products at once."""

@@ -1,22 +1,14 @@
 """Gaussian random working vectors, to start Lanczos and to estimate traces, fixed by seeds."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..interface.protocols import Kernel, LinearMap
 
 
-def _box_muller(key: jax.Array, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
-    """This compiles in half the time of `jax.random.normal`, which a small search would feel."""
-    radial, turns = jax.random.uniform(key, (2, *shape), np.float32)
-    radius, angle = jnp.sqrt(-jnp.log1p(-radial)), np.float32(2 * np.pi) * turns
-    return jax.lax.complex(radius * jnp.cos(angle), radius * jnp.sin(angle)).astype(dtype)
-
-
 @jax.jit
 def _draw(kernel: Kernel, key_words: jax.Array) -> jax.Array:
-    return kernel.random(jax.random.wrap_key_data(key_words, impl="threefry2x32"), _box_muller)
+    return kernel.random(jax.random.wrap_key_data(key_words, impl="threefry2x32"))
 
 
 def random_vector(H: LinearMap, seed: int, draw: int = 0) -> jax.Array:

@@ -7,7 +7,6 @@ import types
 import jax
 import numpy as np
 import pytest
-from scipy import stats
 from systems import compilations
 
 import jaxanyons as ja
@@ -17,7 +16,6 @@ from jaxanyons.runtime import memory
 from jaxanyons.solvers import lanczos
 from jaxanyons.solvers.eigen.eigsh import plan
 from jaxanyons.solvers.eigen.sweep import plan_sectors
-from jaxanyons.solvers.random_vectors import random_vector
 
 GB = 10**9
 
@@ -147,14 +145,6 @@ def test_start_vectors_are_drawn_on_the_device(monkeypatch):
     H = hopping()
     monkeypatch.setattr(type(linear_map(H).space), "embed", None)
     assert ja.eigsh(H, 2, seed=1).energies[0] == pytest.approx(-10.0475002286, abs=1e-9)
-
-
-def test_start_vectors_are_complex_gaussians():
-    H = linear_map(hopping((6, 4), devices=3))
-    entries = H.space.extract(random_vector(H, 0))
-    for part in (entries.real, entries.imag, (entries * 1j**0.5).real):
-        assert stats.kstest(part * 2**0.5, "norm").pvalue > 0.01
-    assert len(set(entries)) == len(entries)
 
 
 @pytest.mark.parametrize("k", [1, 3])

@@ -41,8 +41,8 @@ class ToyKernel(NamedTuple):
     def native_orthogonalise(self):
         return None
 
-    def random(self, key, draw=jax.random.normal):
-        return self.used * draw(key, self.used.shape, self.matrix.dtype)
+    def random(self, key):
+        return self.used * jax.random.normal(key, self.used.shape, self.matrix.dtype)
 
 
 @jax.tree_util.register_pytree_node_class
