@@ -112,7 +112,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _search(dtype: str | None, devices: int) -> _Trial:
-    """Compiling is what a first search takes beyond a second."""
+    """Compiling is the difference between a first search and its repeat."""
 
     def build() -> Operator:
         model, lattice = models.fibonacci(), lattices.square(_LENGTH, _LENGTH)
