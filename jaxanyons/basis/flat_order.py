@@ -1,8 +1,8 @@
 """Where the entries of a flat state lie in a working vector, and their exchange between devices.
 
 A flat state has the heads of all devices, and then their tails. Split evenly, and padded with zeros
-to the length of a working vector, nearly every entry is on the device that works on it or on the
-one before. So a change between the two orders sends little.
+to the length of a working vector, it has nearly every entry on the device that works on it or on
+the one before, unless the tails are long. So a change between the two orders usually sends little.
 """
 
 import dataclasses

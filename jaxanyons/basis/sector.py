@@ -160,6 +160,8 @@ class Sector:
 
     def _read(self, vector: jax.Array, run: Run) -> np.ndarray:
         """Some entries of a working vector, on the host of every process."""
+        if run.working.start == run.working.stop:  # this spares fetching a share for nothing
+            return np.zeros(0, vector.dtype)
         if not isinstance(vector, jax.Array):  # in a forked process
             return vector[run.working]
         devices = self.layout.devices

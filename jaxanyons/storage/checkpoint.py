@@ -20,7 +20,7 @@ import numpy as np
 from ..common.arguments import real
 from ..common.types import Json, Momentum, PathLike
 from ..interface.protocols import LinearMap
-from ..runtime.transfers import LazyArray, split_axes
+from ..runtime.transfers import LazyArray, from_all, split_axes
 from . import archive
 from .fingerprint import differences, term_differences
 from .lock import locked
@@ -35,11 +35,8 @@ _OWN_PARTIAL_FILE = re.compile(rf"\.({_OWN_FILE.pattern})\.\w+\.part")
 
 def _from_all(values: list[int], shared: bool) -> np.ndarray:
     """`values` from every process, one row each."""
-    if not shared:
-        return np.array([values])
-    from jax.experimental import multihost_utils
-
-    return np.asarray(multihost_utils.process_allgather(np.array(values, np.int32)))
+    row = np.array([values], np.int32)
+    return from_all(row) if shared else row
 
 
 def write_once(

@@ -4,6 +4,7 @@ A plain call really runs, on the CPU. One that is wrapped in `jit` only needs to
 """
 
 import contextlib
+import tempfile
 import warnings
 
 import jax
@@ -229,7 +230,10 @@ def sharded_states(H, psi):
     H = ja.hopping(basis)
     psi = H @ psi
     jax.jit(jax.grad(lambda psi, H: ja.expectation(H, H @ psi))).lower(psi, H)
-    ja.evolve(H, ja.eigsh(H, tol=1e-1, start=psi).states[0], [0.05, 0.1], tol=1e-3)
+    run = ja.evolve(H, ja.eigsh(H, tol=1e-1, start=psi).states[0], [0.05, 0.1], tol=1e-3)
+    with tempfile.TemporaryDirectory() as folder:
+        ja.save(f"{folder}/run.npz", run, basis)
+        ja.load(f"{folder}/run.npz", basis)
     ja.density_correlations(basis, psi)
 
 

@@ -20,9 +20,10 @@ from ..messages import say
 
 def _placed(arguments: argparse.Namespace) -> tuple[Operator, list[Momentum | None], int | None]:
     """H, the sectors, and the number of devices that take whole ones, if H is not split."""
-    count, momenta = arguments.devices, building.system(arguments)[1]
+    count = arguments.devices
+    momenta = [] if count in (None, 1) else building.system(arguments)[1]
     sectors = [momentum for momentum in momenta if momentum is not None]
-    if count in (None, 1) or len(sectors) < 2:
+    if len(sectors) < 2:
         return *building.hamiltonian(arguments), None
     places = checked_devices(count)[: len(sectors)]
     try:
