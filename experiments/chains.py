@@ -18,7 +18,6 @@ from matplotlib.axes import Axes
 import jaxanyons as ja
 from jaxanyons.basis.basis import sector_of
 from jaxanyons.basis.path_rows import PathRows
-from jaxanyons.models.access import f_move
 
 from .paper import kept, options
 
@@ -69,11 +68,13 @@ def loop_eigenvalue(basis: ja.Basis, psi: np.ndarray) -> float:
     """
     rows, length = sector_of(basis).rows, basis.lattice.n_sites
     assert isinstance(rows, PathRows)
-    rules, factors = basis.model.fusion_rules, np.zeros((2, 2, 2, 2), complex)
+    rules, names = basis.model.fusion_rules, basis.model.charges
+    factors = np.zeros((2, 2, 2, 2), complex)
     for old, new in np.ndindex(2, 2):
         before = np.flatnonzero(rules[1, old] * rules[:, 1, new])
         after = np.flatnonzero(rules[old, 1] * rules[1, :, new])
-        factors[old, new][np.ix_(before, after)] = f_move(basis.model, 1, old, 1, new).conj()
+        move = basis.model.F("tau", names[old], "tau", names[new])
+        factors[old, new][np.ix_(before, after)] = move.conj()
 
     paths = rows.paths[: rows.layout.all_full_rows]
     short = np.flatnonzero(sum(rows.codes.label(paths, i) for i in range(length)) <= length / 2 + 3)

@@ -12,7 +12,7 @@ import jaxanyons
 
 # A class may have plain-named members for other layers. api.md lists the public ones.
 _API = (Path(__file__).resolve().parents[1] / "api.md").read_text(encoding="utf-8")
-_PUBLIC_MEMBERS = set(re.findall(r"`\w*\.([a-z]\w*)", _API))
+_PUBLIC_MEMBERS = set(re.findall(r"`\w*\.([A-Za-z]\w*)", _API))
 
 
 def _exports(module: ModuleType) -> dict[str, object]:

@@ -8,7 +8,7 @@ from ..basis.real_space import RealSpaceState
 from ..common.types import Numbers
 from ..fusion.loops import loop_expectation
 from ..fusion.paths import count_paths
-from ..models.access import topological_part
+from ..models.access import require_braiding, topological_part
 from ..runtime import memory
 
 _AMPLITUDES_PER_CHUNK = 2**21
@@ -37,6 +37,7 @@ def boundary_probabilities(basis: Basis, psi: Numbers) -> dict[tuple[str, str], 
     state, names = RealSpaceState(sector, psi, "boundary_probabilities"), labels.charges
     if system.ends is not None:
         return {(names[system.ends[0]], names[system.ends[1]]): 1.0}
+    require_braiding(labels, "Measuring the charges inside a ring's boundaries")
     if not labels.is_modular:
         raise ValueError(
             f"{basis.model.name} is not modular, so no loop can tell all its boundary charges "

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..common.arguments import boolean, has_length, integer, scalar
 from ..common.types import Json, Momentum
-from ..fusion.paths import Ends, count_paths, path_label
+from ..fusion.paths import Ends, arrangements, count_paths, path_label
 from ..lattices import Lattice, geometry
 from ..models import AnyonModel
-from ..models.access import charge_index, model_identity, r_move, topological_part
+from ..models.access import charge_index, model_identity, r_move, require_braiding, topological_part
 from ..runtime.devices import Devices, checked_devices
 from .precision import checked_dtype
 
@@ -55,11 +55,15 @@ class System:
         self.listed = tuple(counts)
         self.counts = dict(sorted(counts.items(), key=lambda item: item[::-1]))
         self.n_anyons = sum(self.counts.values())
+        if not self.hard_core:
+            require_braiding(model, "hard_core=False, which lets mutual bosons share a site,")
         self.stacking = tuple(not hard_core and _mutual_bosons(model, a, a) for a in self.counts)
         self._require_room()
         self._require_clear_bonds()
         self.order = tuple(a for a, count in self.counts.items() for _ in range(count))
         self.ends = self._checked_ends(ends)
+        if not model.is_braided:
+            self._require_no_braids()
         self.fusion_dim = self._count_fusion_states()
         self.translations = tuple(
             n is not None for n in checked_momentum(lattice, momentum) or (None, None)
@@ -114,6 +118,27 @@ class System:
                 "site off the line. Only models.boson() and models.fermion() can have such a bond."
             )
 
+    def _require_no_braids(self) -> None:
+        """Anyons must keep their order, and every order must have as many fusion states."""
+        model, lattice = self.model, self.lattice
+        if not geometry.is_chain(lattice):
+            require_braiding(model, f"A {lattice}, on which anyons pass one another,")
+        if self.encircles_an_end:
+            require_braiding(model, "A ring with `ends`, round which an anyon must go,")
+        steps = [model.fusion_rules[:, charge] for charge in self.counts]
+        if all(np.array_equal(a @ b, b @ a) for a, b in itertools.combinations(steps, 2)):
+            return
+        labels, label_of = topological_part(model)
+        rules = labels.fusion_rules[:, label_of]
+        paths = rules.trace(0, 0, 2) if self.ends is None else rules[self.ends[0], :, self.ends[1]]
+        dims = {trees @ paths for trees in arrangements(model, self.counts, self.n_anyons).values()}
+        if len(dims) > 1:
+            raise ValueError(
+                f"{self.describe_anyons()} have from {min(dims)} to {max(dims)} fusion states, "
+                "depending on their order, since their fusion rules do not commute. Only mixtures "
+                "with one number for all orders are supported."
+            )
+
     def _require_room(self) -> None:
         sites = self.lattice.n_sites
         if self.hard_core and self.n_anyons > sites:
@@ -157,7 +182,8 @@ class System:
         names = topological_part(self.model)[0].charges
         if self.ends is None:
             totals = ", ".join(names[c] for c in np.flatnonzero(paths[0]))
-            way_out = "make x open and give" if self.lattice.periodic[1] else "give unequal"
+            on_a_ring = self.model.is_braided and not self.lattice.periodic[1]
+            way_out = "give unequal" if on_a_ring else "make x open and give"
             raise ValueError(
                 f"{self.describe_anyons()} cannot exist on a {self.lattice}: they fuse to "
                 f"{totals}, and no charge that threads the loop in x can absorb that. "
@@ -190,9 +216,11 @@ class System:
         θ(above). Every eigenvalue of that translation carries the L-th root of this.
         """
         nx, ny = (n or 0 for n in momentum or (0, 0))
-        spins = topological_part(self.model)[0].spins
-        first, last = (self.ends or (0, 0))[:: -1 if self.encircles_an_end else 1]
-        turns = np.angle(spins[last] / spins[first]) / (2 * np.pi) if self.ends else 0
+        turns = 0.0
+        if self.ends and any(self.translations):
+            spins = topological_part(self.model)[0].spins
+            first, last = self.ends[:: -1 if self.encircles_an_end else 1]
+            turns = np.angle(spins[last] / spins[first]) / (2 * np.pi)
         twist = turns + (turns < -0.5 + 1e-9)
         (px, py), (a, b) = self.periods, np.divmod(np.asarray(shifts, np.int64), self.periods[1])
         twisted = twist * (a / px if self.encircles_an_end else b)  # where it is a, py = 1

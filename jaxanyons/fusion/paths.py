@@ -5,6 +5,7 @@ numbered in lexicographic order of that tuple; stored states rely on this.
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -28,7 +29,10 @@ PATH_SCRATCH_BYTES = 150
 
 
 def count_paths(model: AnyonModel, counts: dict[int, int]) -> np.ndarray:
-    """[x_0, x_N] -> the exact number of paths through `counts[a]` anyons of each charge a."""
+    """[x_0, x_N] -> the exact number of paths through `counts[a]` anyons of each charge a.
+
+    The charges come in the order of `counts`, which matters only for an unbraided model.
+    """
     labels, charge_of = topological_part(model)
     rules = labels.fusion_rules
     steps = [(rules[:, charge_of[charge]], count) for charge, count in counts.items()]
@@ -38,6 +42,25 @@ def count_paths(model: AnyonModel, counts: dict[int, int]) -> np.ndarray:
     for step, count in steps:
         total = total @ np.linalg.matrix_power(step.astype(exact), count)
     return total
+
+
+def arrangements(
+    model: AnyonModel, counts: dict[int, int], length: int
+) -> dict[tuple[int, ...], np.ndarray]:
+    """{charges in a row: how many trees they have with each total}, from `counts[a]` of each a.
+
+    Of the rows of that `length` with the same charges and the same numbers, one is listed.
+    """
+    rules = model.fusion_rules.astype(object)
+    found: dict[tuple[int, ...], np.ndarray] = {(): rules[0, 0]}
+    for _ in range(length):
+        longer: dict[tuple[int, ...], tuple[tuple[int, ...], np.ndarray]] = {}
+        for (row, trees), charge in itertools.product(found.items(), counts):
+            if row.count(charge) < counts[charge]:
+                more = trees @ rules[:, charge]
+                longer.setdefault((*sorted((*row, charge)), *more), ((*row, charge), more))
+        found = dict(longer.values())
+    return found
 
 
 def path_label(model: AnyonModel, charge: object) -> int:

@@ -32,6 +32,14 @@ def blocked_bond(lattice: Lattice) -> str | None:
     return lattice._blocked_bond
 
 
+def is_chain(lattice: Lattice) -> bool:
+    """Whether it is one row of cells, in which each bond joins neighbours in the order by x."""
+    rank = {site: i for i, site in enumerate(sorted(lattice.sites))}
+    places = [rank[site] for site in lattice.sites]
+    steps = (places[b] - places[a] + dx * len(places) for a, b, dx, dy in lattice.bonds if not dy)
+    return lattice.size[1] == 1 and all(abs(step) == 1 for step in steps)
+
+
 def identity(lattice: Lattice) -> dict[str, Json]:
     """What stored files record of a lattice: all but its name and its vectors."""
     return lattice._identity()

@@ -19,6 +19,11 @@ def r_move(model: AnyonModel, a: int, b: int, c: int) -> np.ndarray:
     return model._r(a, b, c)
 
 
+def require_braiding(model: AnyonModel, what: str) -> None:
+    """Raise ValueError if the model has no R-symbols. `what` begins the sentence."""
+    model._require_braiding(what)
+
+
 def charge_index(model: AnyonModel, charge: object) -> int:
     """The place in `model.charges` of a charge as users type it."""
     return model._index(charge)

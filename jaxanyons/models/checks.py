@@ -43,14 +43,14 @@ def _failure(model: AnyonModel, finding: Finding, tol: float) -> str:
 
 
 def check(model: AnyonModel, tol: float = 1e-12, system: System | None = None) -> float:
-    """Check the fusion rules, unitarity, triangle, pentagon, both hexagons and ribbon.
+    """Check the fusion rules, unitarity, triangle, pentagon, and any hexagons and ribbon.
 
     Returns the largest residual. Raises ValueError, naming the identity and its labels, at the
     first one above `tol`.
     """
     if system is None:
-        check_rules(model.fusion_rules, model.charges)
-        system = System(model.fusion_rules)
+        check_rules(model.fusion_rules, model.charges, model.is_braided)
+        system = System(model.fusion_rules, model.is_braided)
     entries = system.entries(model)
     largest = 0.0
 
@@ -76,7 +76,7 @@ def check(model: AnyonModel, tol: float = 1e-12, system: System | None = None) -
         or first_failure(_triangle(system.matrices(entries)))
         or pentagon
         or first_failure(_worst(system, entries, system.hexagons()))
-        or first_failure(_ribbon(model))
+        or first_failure(_ribbon(model) if model.is_braided else ())
     )
     if failure:
         raise ValueError(failure)

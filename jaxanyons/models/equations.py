@@ -77,7 +77,7 @@ class Equations(NamedTuple):
 
 
 class System:
-    """The identities for one set of fusion rules.
+    """The identities for one set of fusion rules. Unless it is `braided`, R has no entries.
 
     Attributes:
         vertices: rows (a, b, c, α).
@@ -86,10 +86,10 @@ class System:
         ends: for F and for R, the vertices of each entry's row and those of its column.
     """
 
-    def __init__(self, rules: np.ndarray) -> None:
+    def __init__(self, rules: np.ndarray, braided: bool = True) -> None:
         vertices = [(*key, n) for key in np.argwhere(rules).tolist() for n in range(rules[*key])]
         number = {vertex: index for index, vertex in enumerate(vertices)}
-        self.rules, self.vertices = rules, np.array(vertices)
+        self.rules, self.vertices, self._braided = rules, np.array(vertices), braided
         self.blocks: dict[tuple[int, ...], tuple[int, int]] = {}
         f_pairs: list[tuple[int, ...]] = []
         for a, b, c, d in f_blocks(rules):
@@ -104,12 +104,13 @@ class System:
             self.blocks[a, b, c, d] = len(f_pairs), len(rows)
             f_pairs += [row + column for row in rows for column in columns]
         r_pairs: list[tuple[int, ...]] = []
-        for a, b, c in np.argwhere(rules).tolist():
+        for a, b, c in np.argwhere(rules).tolist() if braided else ():
             size = int(rules[a, b, c])
             self.blocks[a, b, c] = len(f_pairs) + len(r_pairs), size
             r_pairs += [(number[a, b, c, i], number[b, a, c, j]) for i, j in np.ndindex(size, size)]
         self.size = len(f_pairs) + len(r_pairs)
-        self.ends = [np.hsplit(np.array(pairs), 2) for pairs in (f_pairs, r_pairs)]
+        both = np.array(f_pairs), np.array(r_pairs, int).reshape(-1, 2)
+        self.ends = [np.hsplit(pairs, 2) for pairs in both]
         self._f, self._f_inverse = self._moves(self.ends[0], 0)
         self._r, self._r_inverse = self._moves(self.ends[1], len(f_pairs))
         self._widest = max(size for _, size in self.blocks.values())
@@ -156,7 +157,7 @@ class System:
         for start in self._trees(2, 2):
             back = self._f_inverse(self._f(start, 0, 1), 0, 1)
             yield self._equate("unitarity of F", start, back, start)
-        for start in self._trees(1, 2):
+        for start in self._trees(1, 2) if self._braided else ():
             back = self._r_inverse(self._r(start, 0), 0)
             yield self._equate("unitarity of R", start, back, start)
 
@@ -173,7 +174,7 @@ class System:
         """The two ways from (ab)c to b(ca): a passes b and then c, or both together."""
         f = self._f
         for sense, r in (("counter-clockwise", self._r), ("clockwise", self._r_inverse)):
-            for start in self._trees(2, 3):
+            for start in self._trees(2, 3) if self._braided else ():
                 singly = r(f(r(start, 0), 0, 1), 0)
                 together = f(r(f(start, 0, 1), 1), 0, 1)
                 yield self._equate(f"{sense} hexagon equation", start, singly, together)

@@ -59,11 +59,12 @@ def identity(
     rules: np.ndarray,
     ordinary: np.ndarray,
     f: Callable[..., np.ndarray],
-    r: Callable[..., np.ndarray],
+    r: Callable[..., np.ndarray] | None,
 ) -> dict[str, Json]:
     """The charges, hashes of the integer data, and weighted sums of the entries of F and R.
 
-    `ordinary` has each charge's label on fusion paths, above the rows of exchange signs.
+    `ordinary` has each charge's label on fusion paths, above the rows of exchange signs. An
+    unbraided model has no `r`.
     """
     if len(rules) <= _FULL_RANK:
         f_labels: list[tuple[int, ...]] = list(f_blocks(rules))
@@ -75,5 +76,5 @@ def identity(
         "fusion_rules": _digest(rules),
         "ordinary": _digest(ordinary),
         "F": np.sum([_weighted(key, f(*key)) for key in f_labels], axis=0).tolist(),
-        "R": np.sum([_weighted(key, r(*key)) for key in r_labels], axis=0).tolist(),
+        "R": r and np.sum([_weighted(key, r(*key)) for key in r_labels], axis=0).tolist(),
     }

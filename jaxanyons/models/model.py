@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..common.types import Json
+from ..common.types import Charge, Json
 from .charges import find_charge, listing, split_outside_brackets
 from .identity import identity
 
@@ -26,7 +26,7 @@ def _conjugated(move: Callable[..., np.ndarray], *labels: int) -> np.ndarray:
 
 
 class AnyonModel:
-    """A unitary braided fusion category. Get one from the functions of `jaxanyons.models`.
+    """A unitary fusion category, usually braided. Get one from `jaxanyons.models`.
 
     Models are immutable. Every array is indexed in the order of `charges`.
 
@@ -34,11 +34,13 @@ class AnyonModel:
         name: what the model is called in messages.
         charges: the names of the charges, vacuum first.
         fusion_rules: integers N[a,b,c] with a × b = Σ_c N[a,b,c] c, shape (rank, rank, rank).
+        is_braided: whether it has R-symbols. Without them, anyons live only on chains and rings.
     """
 
     name: str
     charges: tuple[str, ...]
     fusion_rules: np.ndarray
+    is_braided: bool
     # The largest residual of the data in the checklist.
     _accuracy: float
     _exchange_signs: np.ndarray
@@ -60,6 +62,7 @@ class AnyonModel:
         f: Callable[..., ArrayLike],
         r: Callable[..., ArrayLike],
         *,
+        braided: bool = True,
         accuracy: float = ROUNDING,
         topological: "tuple[AnyonModel, ArrayLike] | None" = None,
         exchange_signs: ArrayLike | None = None,
@@ -72,6 +75,7 @@ class AnyonModel:
             name=name,
             charges=tuple(charges),
             fusion_rules=_frozen(fusion_rules, np.int64),
+            is_braided=braided,
             _accuracy=accuracy,
             _exchange_signs=_frozen(signs, np.int64),
             _factors=factors,
@@ -81,6 +85,26 @@ class AnyonModel:
             _moves={},
         )
         return model
+
+    def F(self, a: Charge, b: Charge, c: Charge, d: Charge) -> np.ndarray:
+        """The matrix of |ab → e, α>|ec → d, β> = Σ F[(e,α,β), (f,μ,ν)] |bc → f, μ>|af → d, ν>.
+
+        Rows and columns run over the allowed labels only, sorted with charges in the order of
+        `charges`, as in the TOML form. Where a, b and c cannot fuse to d, the shape is (0, 0).
+
+        Example:
+            >>> import jaxanyons as ja
+            >>> ja.models.fibonacci().F("tau", "tau", "tau", "tau").real.round(3).tolist()
+            [[0.618, 0.786], [0.786, -0.618]]
+        """
+        return self._f(*map(self._index, (a, b, c, d)))
+
+    def R(self, a: Charge, b: Charge, c: Charge) -> np.ndarray:
+        """A counter-clockwise exchange takes |ab → c, α> to Σ_μ R[α,μ] |ba → c, μ>.
+
+        The matrix has a row for each way in which a and b fuse to c: usually one, or none.
+        """
+        return self._r(*map(self._index, (a, b, c)))
 
     def conjugate(self) -> "AnyonModel":
         """The mirror image: F and R are complex conjugated, and so is every spin."""
@@ -96,6 +120,7 @@ class AnyonModel:
     @cached_property
     def spins(self) -> np.ndarray:
         """Topological spins θ_a = Σ_c (d_c / d_a) tr R[a,a,c], complex, shape (rank,)."""
+        self._require_braiding("A topological spin, and so the S-matrix,")
         d = self.quantum_dimensions
         twists = np.array(
             [
@@ -118,11 +143,17 @@ class AnyonModel:
 
     @cached_property
     def is_modular(self) -> bool:
-        """Whether S is unitary, so that only the vacuum braids trivially with every charge."""
+        """Whether it is braided, and only the vacuum braids trivially with every charge."""
         # A braided category's S is either unitary or singular, so the threshold is not delicate.
-        return bool(np.linalg.svd(self.s_matrix, compute_uv=False)[-1] > 0.5)
+        return self.is_braided and bool(np.linalg.svd(self.s_matrix, compute_uv=False)[-1] > 0.5)
 
     # Other layers reach what follows through `access.py`, which says what each part means.
+
+    def _require_braiding(self, what: str) -> None:
+        if not self.is_braided:
+            raise ValueError(
+                f"{what} needs a braiding, but {self.name} is unbraided: it has no R-symbols"
+            )
 
     def _f(self, a: int, b: int, c: int, d: int) -> np.ndarray:
         labels = (int(a), int(b), int(c), int(d))
@@ -134,6 +165,7 @@ class AnyonModel:
     def _r(self, a: int, b: int, c: int) -> np.ndarray:
         labels = (int(a), int(b), int(c))
         if labels not in self._moves:
+            self._require_braiding("Exchanging two anyons")
             self._remember(labels, self.fusion_rules[labels], self._r_source)
         return self._moves[labels]
 
@@ -168,7 +200,8 @@ class AnyonModel:
     @cached_property
     def _summary(self) -> dict[str, Json]:
         ordinary = np.vstack([self._topological[1], self._exchange_signs])
-        return identity(self.charges, self.fusion_rules, ordinary, self._f, self._r)
+        r = self._r if self.is_braided else None
+        return identity(self.charges, self.fusion_rules, ordinary, self._f, r)
 
     @cached_property
     def _mirror(self) -> "AnyonModel":
@@ -178,6 +211,7 @@ class AnyonModel:
             self.fusion_rules,
             partial(_conjugated, self._f),
             partial(_conjugated, self._r),
+            braided=self.is_braided,
             accuracy=self._accuracy,
             topological=self._paths and (self._paths[0].conjugate(), self._paths[1]),
             exchange_signs=self._exchange_signs,
@@ -202,5 +236,11 @@ class AnyonModel:
 
     def __repr__(self) -> str:
         kind = "abelian" if self.fusion_rules.sum(axis=2).max() == 1 else "non-abelian"
-        modular = "modular" if self.is_modular else "not modular"
-        return f"<AnyonModel {self.name}: charges {listing(self.charges)}; {kind}, {modular}>"
+        return (
+            f"<AnyonModel {self.name}: charges {listing(self.charges)}; {kind}, "
+            f"{braiding_text(self)}>"
+        )
+
+
+def braiding_text(model: AnyonModel) -> str:
+    return "modular" if model.is_modular else "not modular" if model.is_braided else "unbraided"

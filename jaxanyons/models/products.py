@@ -61,6 +61,7 @@ def product(a: AnyonModel, b: AnyonModel) -> AnyonModel:
         np.kron(a.fusion_rules, b.fusion_rules),
         partial(_f, a, b),
         partial(_r, a, b),
+        braided=a.is_braided and b.is_braided,
         accuracy=a._accuracy + b._accuracy,
         topological=_topological(a, b),
         exchange_signs=np.kron(a._exchange_signs, b._exchange_signs),

@@ -76,8 +76,8 @@ def f_blocks(rules: np.ndarray) -> Iterator[tuple[int, int, int, int]]:
             yield a, b, c, d
 
 
-def check_rules(rules: np.ndarray, charges: Sequence[str]) -> None:
-    """Raise ValueError unless `rules` is a commutative fusion ring with the vacuum first."""
+def check_rules(rules: np.ndarray, charges: Sequence[str], braided: bool = True) -> None:
+    """Raise ValueError unless `rules` is a fusion ring, vacuum first, and commutes if `braided`."""
     rank = len(charges)
     if rules.shape != (rank,) * 3 or rules.min() < 0:
         raise ValueError(f"fusion rules must be {rank}×{rank}×{rank} counts, none negative")
@@ -87,7 +87,7 @@ def check_rules(rules: np.ndarray, charges: Sequence[str]) -> None:
             f"the first charge, {charges[0]}, must be the vacuum, "
             f"but its fusion with {charges[a]} is not just {charges[a]}"
         )
-    for a, b, _ in np.argwhere(rules != rules.transpose(1, 0, 2))[:1]:
+    for a, b, _ in np.argwhere(rules != rules.transpose(1, 0, 2))[:1] if braided else ():
         raise ValueError(
             f"the fusion rules do not commute ({charges[a]} × {charges[b]} is not "
             f"{charges[b]} × {charges[a]}), so the category cannot be braided"

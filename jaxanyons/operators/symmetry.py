@@ -60,7 +60,8 @@ def _is_allowed(system: System, matrix: np.ndarray, antiunitary: bool) -> bool:
     model, labels = topological_part(system.model)
     if not labels[list(system.counts)].any():  # ordinary particles, whose braiding is real
         return True
-    if antiunitary != (determinant(matrix) < 0):
+    # Without a braiding, nothing turns a chain round, and conjugation changes a complex F.
+    if not model.is_braided or antiunitary != (determinant(matrix) < 0):
         return False
     if system.ends is not None:
         # Swapping the two boundaries takes the ends (a, b) to (b̄, ā).

@@ -27,7 +27,7 @@ def tables(model, f_layout="abcdef", r_layout="abc", style=".17g"):
     ]
     r = [
         line(r_layout, "abcαμ", (*key, *place), value)
-        for key in np.argwhere(rules)
+        for key in np.argwhere(rules * model.is_braided)
         for place, value in np.ndenumerate(model._r(*key))
     ]
     return "".join(f), "".join(r)
@@ -35,5 +35,6 @@ def tables(model, f_layout="abcdef", r_layout="abc", style=".17g"):
 
 def assert_same(model, expected, atol=1e-14):
     np.testing.assert_array_equal(model.fusion_rules, expected.fusion_rules)
-    system = System(expected.fusion_rules)
+    assert model.is_braided == expected.is_braided
+    system = System(expected.fusion_rules, expected.is_braided)
     assert_allclose(system.entries(model), system.entries(expected), atol=atol, rtol=0)

@@ -69,8 +69,7 @@ def test_among_several_categories_the_user_chooses(category):
     with pytest.raises(ValueError, match="choose one of its folders a, b, c"):
         models.load(path)
     assert_same(models.load(path / "b"), RIGHT)
-    with pytest.raises(ValueError, match="unbraided"):
-        models.load(path / "c")
+    assert not models.load(path / "c").is_braided
 
 
 def test_relative_folders(tmp_path, monkeypatch):

@@ -61,11 +61,10 @@ def test_an_anyonwiki_folder_loads_and_its_parent_points_to_it(tmp_path):
     assert_same(models.load(str(folder)), ISING)
     with pytest.raises(ValueError, match="choose one of its folders cat_1"):
         models.load(folder.parent)
-    with pytest.raises(ValueError, match=r"give the R file too, such as .*1_hexsol"):
-        models.load(folder / "1_pentsol.txt")
+    with pytest.warns(UserWarning, match=r"give the R file too, such as .*1_hexsol"):
+        assert not models.load(folder / "1_pentsol.txt").is_braided
     (folder / "1_hexsol.txt").unlink()
-    with pytest.raises(ValueError, match="unbraided"):
-        models.load(folder)
+    assert not models.load(folder).is_braided
 
 
 MESSES = {

@@ -37,6 +37,7 @@ def random_gauge(model, seed):
         rules,
         f,
         r,
+        braided=model.is_braided,
         accuracy=model._accuracy,
         topological=None if paths is model else (random_gauge(paths, seed), charge_map),
         exchange_signs=exchange_signs(model),

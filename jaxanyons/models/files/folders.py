@@ -9,9 +9,11 @@ from ..charges import listing
 from .archives import MOST_FILES, enclosing_archive, member_paths
 
 # AnyonWiki's names, and plain ones such as F.txt, R_2.txt or Rsymbols.csv.
-_PLAIN = r"(?:[-_ ]?symbols?)?(?:[-_ ]?\d[\d_]*)?\.(?:txt|csv|tsv|dat)"
+_STEM = r"(?:[-_ ]?symbols?)?(?:[-_ ]?\d[\d_]*)?"
+_PLAIN = rf"{_STEM}\.(?:txt|csv|tsv|dat)"
 _F_NAME = re.compile(rf".*pentsol.*|f{_PLAIN}", re.IGNORECASE)
 _R_NAME = re.compile(rf".*hexsol.*|r{_PLAIN}", re.IGNORECASE)
+_R_OF_ANY_FORMAT = re.compile(rf"r{_STEM}(?:\..*)?", re.IGNORECASE)
 _DEEPEST = 2
 
 
@@ -29,7 +31,8 @@ def _on_disk(folder: Path) -> list[Path]:
     level = [folder]
     for _ in range(_DEEPEST + 1):
         level = [entry for part in level if os.path.isdir(part) for entry in part.glob("[!.]*")]
-        found += filter(os.path.isfile, level)
+        # A broken link counts, or a lost R file would pass for an unbraided category.
+        found += [entry for entry in level if os.path.isfile(entry) or not os.path.exists(entry)]
         if len(level) > MOST_FILES:
             break
     return found
@@ -77,9 +80,9 @@ def f_file(folder: Path) -> Path:
     return own[0]
 
 
-def r_files(folder: Path) -> list[Path]:
+def r_files(folder: Path, name: re.Pattern[str] = _R_NAME) -> list[Path]:
     """The R files in `folder` and its subfolders, but for those that have their own F file."""
-    found = _files(folder, _R_NAME)
+    found = _files(folder, name)
     if hexsols := [path for path in _directly_in(folder, found) if "hexsol" in path.name]:
         return hexsols
     others = {path.parent for path in _files(folder, _F_NAME)} - {folder}
@@ -93,5 +96,10 @@ def r_file(folder: Path) -> Path | None:
         raise ValueError(
             f"{folder} holds several braidings ({_relative(found, folder)}). Which one? "
             f"Give its R file too, such as {found[0]}"
+        )
+    if not found and (others := r_files(folder, _R_OF_ANY_FORMAT)):
+        raise ValueError(
+            f"{others[0]} seems to hold R-symbols, but is not named like a text table. Give it as "
+            "the R file if it is one; or for an unbraided category, give the F file alone"
         )
     return found[0] if found else None

@@ -41,15 +41,16 @@ def _name(file: Path) -> str:
     return f"{folder.parent.name}/{folder.name}" if folder.name.startswith("cat_") else file.stem
 
 
-def _hint(f_path: Path) -> str:
-    """Where the R file may be, going by how the catalogues lay out their files."""
+def _r_file_nearby(f_path: Path) -> str:
+    """A warning if there is an R file where the catalogues would put that of `f_path`."""
     folder = f_path.absolute().parent
     nearby = [
         *r_files(folder),
         *folder.parent.glob(f"Rsymbols/{glob.escape(f_path.stem)}[._]*"),
     ]
-    example = f", such as {min(nearby)}" if nearby else ""
-    return f" If it has a braiding, give the R file too{example}"
+    if not nearby:
+        return ""
+    return f"read as unbraided. For a braiding, give the R file too, such as {min(nearby)}"
 
 
 def _read(path: Path, r_path: Path | None) -> Symbols:
@@ -64,7 +65,7 @@ def _read(path: Path, r_path: Path | None) -> Symbols:
             raise ValueError(f"{path} is in the TOML form, which holds R too: leave out r_path")
         return read_toml(path)
     if r_path is None:
-        return read_tables(path.stem, path, None, _hint(path))
+        return read_tables(_name(path), path, None)._replace(doubt=_r_file_nearby(path))
     return read_tables(_name(r_path if r_path.parent.name == "Rsymbols" else path), path, r_path)
 
 
@@ -75,7 +76,7 @@ def load(path: str | os.PathLike[str], r_path: str | os.PathLike[str] | None = N
         path: a file in the TOML form, the folder or zip file of one category, or a table of
             F-symbols in a layout of AnyonWiki or CategoryData. A path may lead into a zip file.
         r_path: the table of R-symbols that goes with a table of F-symbols. For a folder with
-            several braidings, it says which to take.
+            several braidings, it says which to take. With no R-symbols the model is unbraided.
 
     Returns:
         The model. One read from tables has the charges `1` .. `rank`, where `1` is the vacuum.
@@ -83,7 +84,7 @@ def load(path: str | os.PathLike[str], r_path: str | os.PathLike[str] | None = N
 
     Raises:
         ValueError: a file is missing, malformed or oversized; an identity fails, which is named
-            with its labels; or the category is non-unitary or unbraided.
+            with its labels; or the category is non-unitary.
     """
     first = _path("path", path)
     second = None if r_path is None else _path("r_path", r_path)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..charges import listing
 from ..checks import check
 from ..equations import System
 from ..model import ROUNDING, AnyonModel
@@ -20,11 +19,6 @@ _EXACT = 2e-14
 # Data that are worse than this were visibly rounded, and the user is told.
 _NOTICEABLE = 1e-11
 
-UNBRAIDED = (
-    "has no R-symbols. Without them the category is unbraided, and its particles cannot be "
-    "exchanged on a two-dimensional lattice"
-)
-
 
 class Symbols(NamedTuple):
     """What a reader found: checked fusion rules, and each F- and R-matrix by its labels."""
@@ -33,7 +27,8 @@ class Symbols(NamedTuple):
     charges: Sequence[str]
     rules: np.ndarray
     matrices: Mapping[tuple[int, ...], np.ndarray]
-    ignored_keys: Sequence[str] = ()
+    braided: bool
+    doubt: str = ""  # what the user should hear of, though the file can be read
 
 
 def _look_up(matrices: Mapping[tuple[int, ...], np.ndarray], *labels: int) -> np.ndarray:
@@ -42,15 +37,15 @@ def _look_up(matrices: Mapping[tuple[int, ...], np.ndarray], *labels: int) -> np
 
 def checked_model(symbols: Symbols, source: str) -> AnyonModel:
     """The model of `symbols`. Errors and warnings begin with `source`."""
-    if symbols.ignored_keys:
-        warnings.warn(
-            f"{source}: unknown keys are ignored: {listing(symbols.ignored_keys)}", stacklevel=3
-        )
-    system = System(symbols.rules)
+    if symbols.doubt:
+        warnings.warn(f"{source}: {symbols.doubt}", stacklevel=3)
+    system = System(symbols.rules, symbols.braided)
 
     def model(entries: np.ndarray, accuracy: float = ROUNDING) -> AnyonModel:
         moves = partial(_look_up, system.matrices(entries))
-        return AnyonModel._build(*symbols[:3], moves, moves, accuracy=accuracy)
+        return AnyonModel._build(
+            *symbols[:3], moves, moves, braided=symbols.braided, accuracy=accuracy
+        )
 
     entries = np.concatenate([symbols.matrices[key].ravel() for key in system.blocks])
     entries = fix_vacuum_gauge(system, entries.astype(complex))

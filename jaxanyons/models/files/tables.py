@@ -7,7 +7,7 @@ import numpy as np
 
 from ..rules import check_rules, f_blocks, left_trees, require_checkable, right_trees
 from .rows import Row, Table, read_table
-from .symbols import TOLERANCE, UNBRAIDED, Symbols
+from .symbols import TOLERANCE, Symbols
 
 _F_LAYOUTS = ("abcdef", "abcdαeβμfν", "abcdefαβμν", "abcdeαβfμν")
 _R_LAYOUTS = ("abc", "abcαμ")
@@ -40,7 +40,7 @@ def _names(rank: int) -> list[str]:
     return [str(label + 1) for label in range(rank)]
 
 
-def _implied_rules(entries: Entries) -> np.ndarray:
+def _implied_rules(entries: Entries, braided: bool) -> np.ndarray:
     """The checked fusion rules with just the vertices that `entries` use."""
     used = {vertex for key, row in entries.items() if _counts(row) for vertex in _vertices(key)}
     rank = 1 + max((max(vertex[:3]) for vertex in used), default=0)
@@ -52,7 +52,7 @@ def _implied_rules(entries: Entries) -> np.ndarray:
     for a, b, c, index in used:
         rules[a, b, c] = max(rules[a, b, c], index + 1)
     require_checkable(rules)
-    check_rules(rules, _names(rank))
+    check_rules(rules, _names(rank), braided)
     return rules.astype(np.int64)
 
 
@@ -72,22 +72,24 @@ def _forbidden(entries: Entries, rules: np.ndarray) -> list[tuple[int, tuple[int
     ]
 
 
-def _reading(readings: list[Entries], r: Entries, f_path: Path) -> tuple[np.ndarray, Entries]:
+def _reading(
+    readings: list[Entries], r: Entries | None, f_path: Path
+) -> tuple[np.ndarray, Entries]:
     """The fusion rules and the column order of F that leave the fewest rows unexplained.
 
     Either file implies the rules. Trying both lets a mistyped label be traced to its line.
     """
     options, errors = [], []
-    for source in (*readings, r):
+    for source in readings if r is None else [*readings, r]:
         try:
-            rules = _implied_rules(source)
+            rules = _implied_rules(source, braided=r is not None)
         except ValueError as error:
             errors.append(error)
         else:
             options += [(rules, f) for f in readings]
     if not options:
         raise ValueError(f"{f_path}: {errors[0]}")
-    return min(options, key=lambda pair: len(_forbidden(pair[1], pair[0]) + _forbidden(r, pair[0])))
+    return min(options, key=lambda pair: len(_forbidden(pair[1] | (r or {}), pair[0])))
 
 
 def _matrices(
@@ -113,21 +115,23 @@ def _matrices(
     return matrices
 
 
-def read_tables(name: str, f_path: Path, r_path: Path | None, hint: str = "") -> Symbols:
-    """Read an F file and an R file. `hint` says where a missing R file may be found."""
+def read_tables(name: str, f_path: Path, r_path: Path | None) -> Symbols:
+    """Read an F file and an R file. With no R file the category is unbraided."""
     f_table = read_table(f_path, "F", _F_LAYOUTS)
     if not f_table.rows:
         raise ValueError(f"{f_path} holds no rows of F-symbols")
     r_table = r_path and read_table(r_path, "R", _R_LAYOUTS)
-    if not r_table or not r_table.rows:
-        raise ValueError(f"{r_path or f_path} {UNBRAIDED}.{hint}")
-    r = _entries(r_table, r_table.layouts[0], "abcαμ")
+    if r_table and not r_table.rows:
+        raise ValueError(
+            f"{r_path} holds no rows of R-symbols. For an unbraided category, give the F file alone"
+        )
+    r = _entries(r_table, r_table.layouts[0], "abcαμ") if r_table else None
     readings = [_entries(f_table, layout, "abcdeαβfμν") for layout in f_table.layouts]
     rules, f = _reading(readings, r, f_path)
-    for table, entries in ((f_table, f), (r_table, r)):
+    for path, entries in ((f_path, f), (r_path, r or {})):
         for line, (a, b, c, index) in _forbidden(entries, rules)[:1]:
             raise ValueError(
-                f"{table.path}, line {line}: the row needs {a + 1} × {b + 1} to hold {c + 1}"
+                f"{path}, line {line}: the row needs {a + 1} × {b + 1} to hold {c + 1}"
                 + (f" {index + 1} times" if index else "")
                 + ", but the fusion rules of the other rows forbid that. Is a label mistyped, or "
                 "are the two files of different models?"
@@ -141,5 +145,6 @@ def read_tables(name: str, f_path: Path, r_path: Path | None, hint: str = "") ->
         return indices, indices
 
     matrices = _matrices(f, f_blocks(rules), f_axes, f_path)
-    matrices |= _matrices(r, map(tuple, np.argwhere(rules).tolist()), r_axes, r_table.path)
-    return Symbols(name, _names(len(rules)), rules, matrices)
+    if r_path:
+        matrices |= _matrices(r or {}, map(tuple, np.argwhere(rules).tolist()), r_axes, r_path)
+    return Symbols(name, _names(len(rules)), rules, matrices, braided=r_path is not None)

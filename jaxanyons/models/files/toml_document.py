@@ -10,6 +10,7 @@ from ...common.arguments import suggestion
 
 _TABLES = ("constants", "fusion", "F", "R")
 _KEYS = ("name", "charges", *_TABLES)
+_ANSWERS = {"true": True, "yes": True, "false": False, "no": False}
 # Keys that only describe a model, and so can be passed over without a word.
 _REMARK = re.compile(
     r"(description|title|about|summary|note|comment|remark|author|source|reference|ref|citation"
@@ -29,6 +30,7 @@ class Document(NamedTuple):
     name: object
     charges: object
     tables: dict[str, dict[str, object]]
+    braided: bool
     ignored: list[str]
 
 
@@ -97,12 +99,14 @@ def read_document(text: str) -> Document:
         raise ValueError("keys or lists are nested too deeply") from None
     spellings = {key.casefold(): key for key in _KEYS}
     known: dict[str, object] = {}
-    ignored = []
+    ignored, braided = [], True
     for typed, value in given.items():
         if key := spellings.get(typed.casefold()):
             if key in known:
                 raise ValueError(f"{key} is given twice, once as {typed!r}")
             known[key] = _equations(value) if key == "fusion" and isinstance(value, list) else value
+        elif typed.casefold() in ("braided", "is_braided") and str(value).casefold() in _ANSWERS:
+            braided = _ANSWERS[str(value).casefold()]
         elif not is_remark(typed):
             _refuse_near_miss(typed)
             ignored.append(typed)
@@ -111,4 +115,4 @@ def read_document(text: str) -> Document:
         if not isinstance(table := known[key], dict):
             raise ValueError(f"{key} must be a table, headed [{key}]")
         tables[key] = table
-    return Document(known.get("name", ""), known.get("charges"), tables, ignored)
+    return Document(known.get("name", ""), known.get("charges"), tables, braided, ignored)

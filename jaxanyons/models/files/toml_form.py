@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ..charges import listing
 from ..rules import check_rules, f_blocks, require_checkable, require_rank
 from .expressions import CONSTANTS, DEFAULTS, GOLDEN_NAMES, evaluate
 from .labels import NAME, key_labels, name_text, outcomes
-from .symbols import UNBRAIDED, Symbols
+from .symbols import Symbols
 from .text import read_text
 from .toml_document import is_remark, read_document
 
@@ -45,7 +46,8 @@ def _charges(given: object) -> list[str]:
     return charges
 
 
-def _rules(table: Table, charges: list[str]) -> np.ndarray:
+def _rules(table: Table, charges: list[str], braided: bool) -> np.ndarray:
+    """A rule for a × b serves b × a too, unless an unbraided model gives that its own."""
     rank = len(charges)
     rules = np.zeros((rank,) * 3, dtype=np.int16)
     rules[0] = rules[:, 0] = np.eye(rank)
@@ -53,15 +55,17 @@ def _rules(table: Table, charges: list[str]) -> np.ndarray:
         with _at(f'[fusion] "{key}"'):
             a, b = key_labels(key, charges, 2)
             counts = np.bincount(outcomes(given, charges), minlength=rank)
-            if rules[a, b].any() and (rules[a, b] != counts).any():
+            earlier = rules[b, a] if braided and not rules[a, b].any() else rules[a, b]
+            if earlier.any() and (earlier != counts).any():
                 raise ValueError(
                     "this conflicts with an earlier rule, or with the first charge being the vacuum"
                 )
-            rules[a, b] = rules[b, a] = counts
+            rules[a, b] = counts
+    rules = np.where(rules.any(axis=2, keepdims=True), rules, rules.transpose(1, 0, 2))
     for a, b in np.argwhere(~rules.any(axis=2))[:1]:
         raise ValueError(f'[fusion] has no rule for "{charges[a]} {charges[b]}"')
     require_checkable(rules)
-    check_rules(rules, charges)
+    check_rules(rules, charges, braided)
     return rules.astype(np.int64)
 
 
@@ -101,7 +105,8 @@ def _matrices(
     sizes: dict[tuple[int, ...], int] = {
         (a, b, c, d): rules[a, b] @ rules[:, c, d] for a, b, c, d in f_blocks(rules)
     }
-    sizes |= {(a, b, c): rules[a, b, c] for a, b, c in np.argwhere(rules).tolist()}
+    if "R" in tables:
+        sizes |= {(a, b, c): rules[a, b, c] for a, b, c in np.argwhere(rules).tolist()}
     matrices: dict[tuple[int, ...], np.ndarray] = {}
     for kind, count in (("F", 4), ("R", 3)):
         for key, given in _entries(tables.get(kind, {})):
@@ -131,8 +136,14 @@ def read_toml(path: Path) -> Symbols:
             name = name_text(document.name) or path.stem
         with _at("charges"):
             charges = _charges(document.charges)
-        rules = _rules(document.tables.get("fusion", {}), charges)
-        if "R" not in document.tables:
-            raise ValueError(f"the model {UNBRAIDED}. Add a table [R]; it may be empty")
+        rules = _rules(document.tables.get("fusion", {}), charges, document.braided)
+        if document.braided and "R" not in document.tables:
+            raise ValueError(
+                "the model has no R-symbols. Add a table [R], which may be empty; or for an "
+                "unbraided category the line `braided = false`, above the first table"
+            )
+        if not document.braided and "R" in document.tables:
+            raise ValueError("the file says `braided = false`, but has a table [R]")
         matrices = _matrices(document.tables, charges, rules)
-        return Symbols(name, charges, rules, matrices, document.ignored)
+        doubt = f"unknown keys are ignored: {listing(document.ignored)}" if document.ignored else ""
+        return Symbols(name, charges, rules, matrices, document.braided, doubt)
