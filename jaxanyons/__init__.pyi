@@ -13,6 +13,7 @@ from .analysis.flux import chern_number as chern_number
 from .analysis.flux import spectral_flow as spectral_flow
 from .analysis.levels import gap_ratio_density as gap_ratio_density
 from .analysis.levels import gap_ratios as gap_ratios
+from .analysis.measurement import measure as measure
 from .analysis.observables import bond_currents as bond_currents
 from .analysis.observables import density_correlations as density_correlations
 from .analysis.observables import expectation as expectation
@@ -31,9 +32,11 @@ from .operators.maps.creation import creation as creation
 from .operators.maps.creation import pair_creation as pair_creation
 from .operators.operator import Operator as Operator
 from .operators.terms.cluster_projector import cluster_projector as cluster_projector
+from .operators.terms.exchange import exchange as exchange
 from .operators.terms.fusion_projector import fusion_projector as fusion_projector
 from .operators.terms.hopping import hopping as hopping
 from .operators.terms.interaction import interaction as interaction
+from .operators.terms.local import local as local
 from .operators.terms.potential import potential as potential
 from .operators.terms.repulsion import repulsion as repulsion
 from .runtime.cache import enable_cache as enable_cache

@@ -32,13 +32,13 @@ def provided(condition: Array | np.bool_ | bool, value: Array | int, error: str)
     return value  # type: ignore[return-value]
 
 
-def nearly_equal(first: Array, second: Array) -> Array:
-    """Equal but for rounding, on the scale of the largest entry."""
-    xp = numpy_for(first, second)
+def nearly_equal(first: Array, second: Array, scale: Array | None = None) -> Array:
+    """Equal but for rounding, on the scale of the largest entry of `scale`, or else of `first`."""
+    xp, scale = numpy_for(first, second, scale), first if scale is None else scale
     if xp is jnp:
-        first, second = jax.lax.stop_gradient((first, second))
+        first, second, scale = jax.lax.stop_gradient((first, second, scale))
     rounding = 100 * np.finfo(np.result_type(first.dtype, np.float32)).eps
-    return xp.abs(first - second).max(initial=0) <= rounding * xp.abs(first).max(initial=0)
+    return xp.abs(first - second).max(initial=0) <= rounding * xp.abs(scale).max(initial=0)
 
 
 def in_precision(value: Array, dtype: np.dtype) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..common.types import Momentum
 from ..fusion.paths import PATH_SCRATCH_BYTES
+from ..models.access import topological_part
 from ..runtime import memory
 from .braiding import Braiding
 from .path_rows import has_path_rows
@@ -66,8 +67,8 @@ def estimate(system: System) -> Sizes:
     temporaries = _TEMPORARIES.get(platform, 1) * states * itemsize
     item_bytes = _HOP_BYTES if platform == "cpu" else _PIECE_BYTES
     if has_path_rows(system):
-        # A bond changes about two paths in five. In a sector, the diagonal is one hop.
-        tables = states * round(item_bytes * bonds * (0.4 + 0.7 / shifts))
+        # In a sector, the diagonal is one hop.
+        tables = states * round(item_bytes * bonds * (_new_paths_per_bond(system) + 0.7 / shifts))
         return Sizes(states, index + 50 * states, tables, states * itemsize, temporaries)
 
     anchored = rows * min(next(iter(system.counts.values())), shifts)
@@ -106,6 +107,14 @@ def estimate(system: System) -> Sizes:
     # Its states come from dense blocks, each checked when it is built. This size is typical.
     index += min(40 * d * d, 2 * 10**8) * system.translations[1]
     return Sizes(states, index, tables, states * itemsize, temporaries)
+
+
+def _new_paths_per_bond(system: System) -> float:
+    """To how many other paths a projector on two anyons leads, on average in a long chain."""
+    labels, label_of = topological_part(system.model)
+    step, d = labels.fusion_rules[:, label_of[system.order[0]]], labels.quantum_dimensions
+    ways = step @ step
+    return float(np.average(ways - 1, weights=np.outer(d, d) * ways))
 
 
 def exact_dimensions(system: System, momenta: Sequence[Momentum | None]) -> list[int] | None:

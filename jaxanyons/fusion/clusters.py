@@ -1,4 +1,4 @@
-"""The total charge of several anyons that stand next to each other in the fusion order."""
+"""Operators on several anyons that stand next to each other in the fusion order."""
 
 from collections.abc import Callable, Sequence
 
@@ -19,14 +19,17 @@ def totals(model: AnyonModel, charges: Sequence[int]) -> list[int]:
     return np.flatnonzero(reached).tolist()
 
 
-def total_projector(
+def tree_overlaps(
     labels: AnyonModel, left: int, charges: Sequence[int], right: int, total: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The steps of each path from `left` to `right`, and the projector [old, new] on a total."""
+    """The steps of each path from `left` to `right`, and <tree, ν|path> as [tree, ν, path].
+
+    The trees are those with that total, which joins the path at the vertex ν.
+    """
     space = PathSpace(labels, tuple(charges), (left, right))
-    trees = Recoupling(space)
+    trees, vertices = Recoupling(space), labels.fusion_rules[left, total, right]
     overlaps = trees.to_trees(np.eye(space.dim, dtype=complex))[trees.totals == total]
-    return space.paths[:, 1:].astype(int), overlaps.T @ overlaps.conj()
+    return space.paths[:, 1:].astype(int), overlaps.reshape(-1, max(vertices, 1), space.dim)
 
 
 def cluster_matrix(

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..models import AnyonModel
 from ..models.access import exchange_signs, f_move, r_move, topological_part
-from .clusters import cluster_matrix, total_projector, totals
+from .clusters import cluster_matrix, totals, tree_overlaps
 from .paths import Block, Ends, PathSpace, two_step_labels
 
 Order = tuple[int, ...]
@@ -29,7 +29,7 @@ class Move(IntEnum):
 class Letter(NamedTuple):
     """A `Move` on anyons in some order; or, with a `channel`, the projector on that total.
 
-    The projector is of `width` anyons in a row.
+    The projector is of `width` anyons in a row. With `trees` = (i, j) it is |tree i><tree j| alone.
     """
 
     order: Order
@@ -37,6 +37,7 @@ class Letter(NamedTuple):
     position: int
     channel: int = 0
     width: int = 2
+    trees: tuple[int, int] | None = None
 
     @property
     def after(self) -> Order:
@@ -51,7 +52,7 @@ class Letter(NamedTuple):
 
     def adjoint(self) -> "Letter":
         if self.move is None:
-            return self
+            return self._replace(trees=self.trees and self.trees[::-1])
         position = {Move.RIGHT: 0, Move.LEFT: len(self.order) - 1}.get(self.move, self.position)
         return Letter(self.after, _INVERSES[self.move], position)
 
@@ -69,6 +70,7 @@ class Generators:
         self.model, self._ends = model, ends
         self.labels, self._charge_of = topological_part(model)
         self.space = cache(lambda order: PathSpace(model, order, ends))
+        self._tree_overlaps = cache(partial(tree_overlaps, self.labels))
         self._kept: dict[Letter, sparse.csr_array] = {}
 
     def move(self, order: Order, move: Move, i: int) -> tuple[Order, sparse.csr_array]:
@@ -119,44 +121,39 @@ class Generators:
         return self.matrix(letter.adjoint()).conj().T.tocsr()
 
     def pair_block(self, letter: Letter, left: int, right: int) -> Block:
-        """An exchange or a projector between the outer labels `left` and `right`.
+        """A letter on two anyons, between the outer labels `left` and `right`.
 
-        That is F, then a matrix on the pair's own vertex a × b → g, then F† in the new order.
+        An exchange is F, then R on the pair's own vertex a × b → g, then F† in the new order.
         """
+        if letter.move is None:
+            steps, _, matrix = self.cluster_block(letter, left, right)
+            return steps[:, [0, 1, 3]], steps[:, [0, 1, 3]], matrix
         if letter.move == Move.CLOCKWISE:
             new, old, matrix = self.pair_block(letter.adjoint(), left, right)
             return old, new, matrix.conj().T
         rules, i = self.labels.fusion_rules, letter.position
         a, b = self.space(letter.order).charges[i : i + 2]
-        c, d = self.space(letter.after).charges[i : i + 2]
+        sign = exchange_signs(self.model)[letter.order[i : i + 2]]
         forward = f_move(self.labels, left, a, b, right)
         middle, start = np.zeros(forward.shape, dtype=complex), 0
         for g in np.flatnonzero(rules[a, b] * rules[left, :, right]).tolist():
-            part = np.kron(self._on_vertex(letter, a, b, g), np.eye(rules[left, g, right]))
+            part = np.kron(sign * r_move(self.labels, a, b, g), np.eye(rules[left, g, right]))
             middle[start : start + len(part), start : start + len(part)] = part
             start += len(part)
         return (
             two_step_labels(rules[left, a], rules[:, b, right]),
-            two_step_labels(rules[left, c], rules[:, d, right]),
-            forward @ middle @ f_move(self.labels, left, c, d, right).conj().T,
+            two_step_labels(rules[left, b], rules[:, a, right]),
+            forward @ middle @ f_move(self.labels, left, b, a, right).conj().T,
         )
 
     def cluster_block(self, letter: Letter, left: int, right: int) -> Block:
-        """A projector of any width between the outer labels `left` and `right`."""
+        """A projector, or |tree i><tree j|, between the outer labels `left` and `right`."""
         cluster = letter.order[letter.position :][: letter.width]
-        charges = self._charge_of[list(cluster)].tolist()
-        steps, matrix = total_projector(
-            self.labels, left, charges, right, self._charge_of[letter.channel]
-        )
+        charges, total = self._charge_of[list(cluster)], self._charge_of[letter.channel]
+        steps, overlaps = self._tree_overlaps(left, tuple(charges.tolist()), right, total)
+        new, old = (overlaps[i : i + 1] for i in letter.trees) if letter.trees else [overlaps] * 2
+        matrix = np.tensordot(old, new.conj(), ((0, 1), (0, 1)))
         return steps, steps, matrix * (letter.channel in totals(self.model, cluster))
-
-    def _on_vertex(self, letter: Letter, a: int, b: int, g: int) -> np.ndarray:
-        pair = letter.order[letter.position : letter.position + 2]
-        if letter.move is not None:
-            return exchange_signs(self.model)[pair] * r_move(self.labels, a, b, g)
-        allowed = self.model.fusion_rules[pair][letter.channel] > 0
-        chosen = allowed and g == self._charge_of[letter.channel]
-        return np.eye(self.labels.fusion_rules[a, b, g]) * chosen
 
     def _round_the_end(self, letter: Letter) -> sparse.csr_array:
         product, *others = map(self.matrix, self.spelled(letter))

@@ -60,12 +60,10 @@ class MultipliedWords(Words):
             products.append(self._add(stack, [letter.after for letter in letters[start:stop]]))
         return np.concatenate(products)
 
-    def _sandwiched(self, word: int, letter: Letter) -> int:
-        walk = self.matrix(word)
-        # No move ever follows a projector, so its order is not needed.
-        return int(
-            self._add((walk.conj().T @ self.generators.matrix(letter) @ walk).tocsr(), [()])[0]
-        )
+    def _sandwiched(self, back: int, letter: Letter, word: int) -> int:
+        product = self.matrix(back).conj().T @ self.generators.matrix(letter) @ self.matrix(word)
+        # No move ever follows, so the order is not needed.
+        return int(self._add(product.tocsr(), [()])[0])
 
     def _add(self, stack: sparse.csr_array, orders: Sequence[Order]) -> np.ndarray:
         """Number the stacked matrices, reusing the number of any that is known."""

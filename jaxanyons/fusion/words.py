@@ -58,16 +58,14 @@ class Words(abc.ABC):
         self._products[old, codes] = self._extended(old.tolist(), letters)
         return self._products.take(pairs)
 
-    def projected(
-        self, words: np.ndarray, positions: np.ndarray, channel: int, width: int = 2
+    def sandwiched(
+        self, returns: np.ndarray, letter: Letter, words: np.ndarray, positions: np.ndarray
     ) -> np.ndarray:
-        """W† P W, where P projects `width` anyons from a position on, after W, on a channel."""
-        examples, groups = distinct([words, positions])
+        """V† L W for each V of `returns` and W of `words`, with L the `letter` at a position."""
+        examples, groups = distinct([returns, words, positions])
         results = [
-            self._sandwiched(word, Letter(self.orders[word], None, position, channel, width))
-            for word, position in zip(
-                words[examples].tolist(), positions[examples].tolist(), strict=True
-            )
+            self._sandwiched(back, letter._replace(order=self.orders[word], position=place), word)
+            for back, word, place in np.array([returns, words, positions]).T[examples].tolist()
         ]
         return np.array(results, dtype=np.int32)[groups]
 
@@ -111,8 +109,8 @@ class Words(abc.ABC):
         """Each word followed by its letter."""
 
     @abc.abstractmethod
-    def _sandwiched(self, word: int, letter: Letter) -> int:
-        """word† · letter · word."""
+    def _sandwiched(self, back: int, letter: Letter, word: int) -> int:
+        """back† · letter · word."""
 
 
 class SpelledWords(Words):
@@ -178,9 +176,9 @@ class SpelledWords(Words):
         spellings = map(self.generators.spelled, letters)
         return np.array([self._followed(*pair) for pair in zip(words, spellings, strict=True)])
 
-    def _sandwiched(self, word: int, letter: Letter) -> int:
-        back = [step.adjoint() for step in reversed(self.spelling(word))]
-        return self._followed(word, [letter, *back])
+    def _sandwiched(self, back: int, letter: Letter, word: int) -> int:
+        undoing = [step.adjoint() for step in reversed(self.spelling(back))]
+        return self._followed(word, [letter, *undoing])
 
     def _followed(self, word: int, letters: list[Letter]) -> int:
         for letter in letters:

@@ -17,7 +17,7 @@ from jax import lax
 from ..arrays.gathers import bin_sums, padded, take
 from ..arrays.host import GrowingArray, aligned_copy
 from ..basis.layout import Layout
-from .matrices import FIELDS, Entries
+from .matrices import FIELDS, EntrySizes
 from .native import calls, library
 from .pieces import Operands, gathered
 
@@ -28,12 +28,22 @@ _LAYERS_PER_STEP = 30
 Sums = tuple[jax.Array | None, jax.Array | None]
 
 
+class ListSizes(NamedTuple):
+    hops: int
+    most_hops: int  # of a row
+    source_rows: int
+
+
 class ListedHops(NamedTuple):
     """One device's hops, on the host. Row r has those from starts[r] to starts[r + 1]."""
 
     starts: np.ndarray
     sources: GrowingArray
     entries: GrowingArray
+
+    def sizes(self) -> ListSizes:
+        read = int(self.sources.values.max()) + 1 if len(self.sources) else 0
+        return ListSizes(len(self.sources), int(np.diff(self.starts).max(initial=0)), read)
 
 
 @partial(
@@ -55,29 +65,19 @@ class HopList:
     native: bool = True  # whether a CPU may take the native kernel
 
     @classmethod
-    def of(cls, layout: Layout, parts: list[ListedHops], entries: Entries[np.ndarray]) -> Self:
+    def of(
+        cls, layout: Layout, parts: list[ListedHops], sizes: ListSizes, entries: EntrySizes
+    ) -> Self:
         """Takes over `parts`, one for each device of this process."""
         devices = layout.devices
-        count, most_hops, most_layers, source_rows, n_entries, staged = devices.largest(
-            [
-                [
-                    len(p.sources),
-                    np.diff(p.starts).max(),
-                    entries.layers.max(initial=1),
-                    int(p.sources.values.max()) + 1 if len(p.sources) else 0,
-                    len(entries.layers),
-                    entries.following.any(),
-                ]
-                for p in parts
-            ]
-        )
-        length, kind = count + _PREFETCH, np.min_scalar_type(n_entries)
+        length, kind = sizes.hops + _PREFETCH, np.min_scalar_type(entries.entries)
         wide = np.int32 if length < 2**31 else np.int64
         starts = devices.put([aligned_copy(p.starts, wide, p.starts.shape) for p in parts])
         sources = devices.put([p.sources.padded(np.uint32, length) for p in parts])
         numbers = devices.put([p.entries.padded(kind, length) for p in parts])
         parts.clear()
-        return cls(starts, sources, numbers, most_hops, most_layers, source_rows, bool(staged))
+        limits = sizes.most_hops, entries.most_layers, sizes.source_rows, bool(entries.staged)
+        return cls(starts, sources, numbers, *limits)
 
     def temporaries(self, layout: Layout, platform: str) -> int:
         """The numbers that `add` holds beside its arguments, on one device."""

@@ -4,7 +4,7 @@ A sparse matrix is a sum of *layers*, each with at most one number in every row:
 the column that it multiplies. A multiple of the identity has no layer, only a coefficient.
 """
 
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from ..common.types import Array
 from ..fusion.paths import ZERO
 from ..runtime import memory
 from .hops import Factors, HopLister
+from .shapes import CommonSizes
 
 # A layer starts on a cache line, unless it is so short that the kernel copies it anyway.
 _LINE_BYTES = 64
@@ -35,6 +36,23 @@ class Entries(NamedTuple, Generic[SameArray]):
 
 
 FIELDS = len(Entries._fields)
+
+
+class EntrySizes(NamedTuple):
+    """What the types and the loops of a table must allow for."""
+
+    entries: int
+    most_layers: int  # of a stage
+    last_coefficient: int
+    layers: int  # in all; 0 if every entry is a multiple of the identity
+    staged: int
+
+    @classmethod
+    def of(cls, entries: Entries[np.ndarray], sizes: CommonSizes) -> Self:
+        own = [len(entries.layers), entries.layers.max(initial=1)]
+        own += [entries.coefficient.max(initial=0)]
+        own += [(entries.first_layer + entries.layers).max(initial=0), entries.following.any()]
+        return cls(*sizes.largest("entries", [own]))
 
 
 class Matrices(NamedTuple):
@@ -68,7 +86,7 @@ def layer_stride(d: int, dtype: np.dtype) -> int:
     return -(-d // line) * line
 
 
-def matrices_of(lister: HopLister) -> tuple[Matrices, Entries[np.ndarray]]:
+def matrices_of(lister: HopLister, sizes: CommonSizes) -> tuple[Matrices, Entries[np.ndarray]]:
     """The matrices of all the entries that a lister has found, and its `Entries` on the host."""
     system, d, source_d = (
         lister.rows.system,
@@ -118,7 +136,7 @@ def matrices_of(lister: HopLister) -> tuple[Matrices, Entries[np.ndarray]]:
         np.frombuffer(values, np.finfo(system.dtype).dtype),
     ]
     # Each process has found its own entries, but all must run the same program.
-    lengths = system.devices.largest([[max(len(array), FIELDS) for array in arrays]])
+    lengths = sizes.largest("matrices", [[max(len(array), FIELDS) for array in arrays]])
     shared = (system.devices.put_copies(padded(*p)) for p in zip(arrays, lengths, strict=True))
     return Matrices(*shared), entries
 

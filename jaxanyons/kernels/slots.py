@@ -6,7 +6,7 @@ links to it, so no result is ever scattered, and every run adds in the same orde
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from ..arrays.host import places_in_runs, spans, threaded
 from ..basis.layout import Layout
 from ..common.types import Array
 from .hop_list import ListedHops, Sums
-from .matrices import Entries
+from .matrices import Entries, EntrySizes
 from .pieces import Operands, gathered, whole_rows
 from .tiles import add_by_tiles, tiling
 
@@ -57,19 +57,23 @@ class Slots(NamedTuple):
     levels: tuple[Level, ...]
 
     @classmethod
-    def of(cls, layout: Layout, parts: list[ListedHops], entries: Entries[np.ndarray]) -> "Slots":
-        """Takes over `parts`, one for each device of this process."""
+    def of(
+        cls,
+        layout: Layout,
+        parts: list[ListedHops],
+        entries: Entries[np.ndarray],
+        sizes: EntrySizes,
+        largest: Callable[[list[np.ndarray]], np.ndarray],
+    ) -> "Slots":
+        """Takes over `parts`, one for each device of this process.
+
+        `largest` is the maximum, entry by entry, over all the tables that are to have one shape.
+        """
         counts = [_pieces_per_row(part, entries) for part in parts]
-        shapes = _shapes(layout, counts)
-        largest = layout.devices.largest(
-            [
-                [
-                    entries.coefficient.max(initial=0),
-                    (entries.first_layer + entries.layers).max(initial=0),
-                ]
-            ]
-        )
-        kinds = [np.min_scalar_type(n) for n in largest[: 1 + bool(largest[1])]]
+        ranked = [np.hstack(list(map(np.sort, np.split(c, [layout.full_rows])))) for c in counts]
+        shapes = _shapes(layout, largest(ranked))
+        numbers = [sizes.last_coefficient, sizes.layers][: 1 + bool(sizes.layers)]
+        kinds = [np.min_scalar_type(n) for n in numbers]
         own = [_filled(layout, parts.pop(0), entries, count, shapes, kinds) for count in counts]
         return cls(jax.tree.map(lambda *arrays: layout.devices.put(arrays), *own))
 
@@ -195,17 +199,14 @@ def _widest_group(layout: Layout, rows: int) -> int:
     return int(np.clip(room // max(rows, 1), 1, _GROUP))
 
 
-def _shapes(layout: Layout, counts: Sequence[np.ndarray]) -> list[tuple[int, int, int]]:
-    """The shape of each level, from the pieces of each row of each device."""
+def _shapes(layout: Layout, counts: np.ndarray) -> list[tuple[int, int, int]]:
+    """The shape of each level, from the pieces of the full and the reduced rows, each ascending."""
     shapes: list[tuple[int, int, int]] = []
-    left, rows = [own[: layout.full_rows] for own in counts], layout.full_rows
+    left, rows = counts[: layout.full_rows], layout.full_rows
     while True:
         allowed = int(_OVERFLOW * rows)
         enough, most = layout.devices.largest(
-            [
-                [np.sort(np.append(own, [0] * (allowed + 1)))[-allowed - 1], own.max(initial=0)]
-                for own in left
-            ]
+            [[left[-allowed - 1] if len(left) > allowed else 0, left.max(initial=0)]]
         )
         if (most - enough) * rows * layout.fusion_dim < _NEGLIGIBLE_PADDING and (enough or shapes):
             enough = most
@@ -214,11 +215,11 @@ def _shapes(layout: Layout, counts: Sequence[np.ndarray]) -> list[tuple[int, int
         groups = -(-enough // _widest_group(layout, rows))
         shapes.append((groups, -(-enough // max(groups, 1)), rows))
         width = math.prod(shapes[-1][:2])
-        left = [own[own > width] - width for own in left]
+        left = left[left > width] - width
         if len(shapes) == 1:  # the reduced rows have no slot in the first level
-            reduced = [own[layout.full_rows :] for own in counts]
-            left = [np.append(a, b[b > 0]) for a, b in zip(left, reduced, strict=True)]
-        (rows,) = layout.devices.largest([[len(own)] for own in left])
+            reduced = counts[layout.full_rows :]
+            left = np.sort(np.append(left, reduced[reduced > 0]))
+        (rows,) = layout.devices.largest([[len(left)]])
         if not rows:
             return shapes
         rows += 1

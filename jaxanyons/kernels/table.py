@@ -20,11 +20,12 @@ from ..basis.sizes import ALWAYS_IN_STAGES, WORD_BYTES
 from ..fusion.multiplied import MultipliedWords, TooManyWords
 from ..fusion.words import SpelledWords
 from ..runtime.sigterm import reclaim_sigterm
-from .hop_list import HopList, ListedHops
+from .hop_list import HopList, ListedHops, ListSizes
 from .hops import HopLister, Hops, ListerFor
-from .matrices import Matrices, matrices_of
+from .matrices import EntrySizes, Matrices, matrices_of
 from .path_hops import new_lister
 from .pieces import Operands
+from .shapes import CommonSizes
 from .slots import Slots
 
 # Any other origin is (the target's device - the source's device) modulo the number of devices.
@@ -80,11 +81,13 @@ _Parts = list[dict[int, "_PassBuilder"]]
 _Receivers = list[dict[int, np.ndarray]]
 
 
-def build_table(rows: Rows, lister_for: ListerFor, form: Form) -> Table:
-    """The table of a term within one system."""
+def build_table(
+    rows: Rows, lister_for: ListerFor, form: Form, sizes: CommonSizes | None = None
+) -> Table:
+    """The table of a term within one system, padded to those built before with the same `sizes`."""
     reclaim_sigterm()
     lister, parts = _listed(rows, lister_for)
-    return _table(lister, parts, _receivers(parts), form)
+    return _table(lister, parts, _receivers(parts), form, sizes)
 
 
 def build_map_table(forward: HopLister, backward: HopLister, form: Form) -> Table:
@@ -100,26 +103,35 @@ def _receivers(parts: _Parts) -> _Receivers:
     return [{o: np.flatnonzero(p.counts) for o, p in part.items() if o > 0} for part in parts]
 
 
-def _table(lister: HopLister, parts: _Parts, receivers: _Receivers, form: Form) -> Table:
+def _table(
+    lister: HopLister,
+    parts: _Parts,
+    receivers: _Receivers,
+    form: Form,
+    sizes: CommonSizes | None = None,
+) -> Table:
     """A device sends to another the rows that receive from it in the adjoint: the `receivers`."""
     layout, source, devices = lister.layout, lister.source_layout, lister.layout.devices
-    matrices, entries = matrices_of(lister)
-    staged = devices.largest([[entries.following.any()]])[0]
-    passes = []
+    sizes = sizes or CommonSizes(devices)
+    matrices, entries = matrices_of(lister, sizes)
+    entry_sizes, passes = EntrySizes.of(entries, sizes), []
     for origin in (OWN_FULL_ROWS, OWN_REDUCED_ROWS, *range(1, devices.parts)):
         lists = [part.pop(origin).finished(renumber=origin > 0) for part in parts]
-        if not devices.largest([[len(own.sources)] for own in lists])[0]:
+        list_sizes = ListSizes(*sizes.largest(("list", origin), [own.sizes() for own in lists]))
+        if not list_sizes.hops:
             continue
         sent = None
         if origin > 0:
             wanted = [own[devices.parts - origin].astype(source.index_dtype) for own in receivers]
-            (count,) = devices.largest([[len(own)] for own in wanted])
+            (count,) = sizes.largest(("sent", origin), [[len(own)] for own in wanted])
             sent = devices.put([padded(own, count) for own in wanted])
         hops: HopList | Slots
-        if staged and form is Slots:  # slots cannot hold stages, so JAX applies a list
-            hops = replace(HopList.of(layout, lists, entries), native=False)
-        else:
-            hops = form.of(layout, lists, entries)
+        if form is Slots and not entry_sizes.staged:
+            largest = partial(sizes.own_largest, ("pieces", origin))
+            hops = Slots.of(layout, lists, entries, entry_sizes, largest)
+        else:  # slots cannot hold stages, so then JAX applies a list
+            listed = HopList.of(layout, lists, list_sizes, entry_sizes)
+            hops = replace(listed, native=form is HopList)
         passes.append(Pass(hops, sent, origin))
     return Table(matrices, tuple(passes), layout, source)
 

@@ -52,6 +52,12 @@ def on_grid(sector: Sector, name: str, value: object, shape: tuple[int, ...], wh
     return numpy_for(values).broadcast_to(values, shape).reshape(*shape[:2], -1)
 
 
+def per_cell(sector: Sector, name: str, value: object) -> Array:
+    """A user's value for the cells, as (cells of a period in x, in y, 1)."""
+    values = on_grid(sector, name, value, sector.system.lattice.size, "the shape of the cells")
+    return invariant(sector, name, values)
+
+
 def per_bond(sector: Sector, name: str, value: object) -> Array:
     """A user's value for the bonds, as (cells of a period in x, in y, bonds per cell)."""
     lattice = sector.system.lattice

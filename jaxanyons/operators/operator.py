@@ -16,9 +16,10 @@ from ..interface.protocols import Kernel, linear_map
 from ..interface.states import on_columns, own_copy
 from ..runtime.transfers import on_host
 from .constant import Constant
+from .part import Part
 from .polynomial import Expression, Polynomial, multiplied
 from .term import Term
-from .term_sum import Part, TermSum, bases_text, checked_couplings, require_one_basis
+from .term_sum import TermSum, bases_text, checked_couplings, require_one_basis
 
 
 @jax.jit
@@ -166,10 +167,17 @@ class Operator:
 
 
 def single_term(
-    sector: Sector, term: Term, couplings: Array, source: Sector | None = None
+    sector: Sector,
+    term: Term,
+    couplings: Array,
+    source: Sector | None = None,
+    weights: Array | None = None,
 ) -> Operator:
-    """One term as an operator. Its table is built now, unless the system has it already."""
-    part = Part(checked_couplings(couplings, sector.dtype), term.table(sector.rows))
+    """One term as an operator. Its table is built now, unless the system has it already.
+
+    A `ClusterTerm` may have `weights`, one for each place, which are 0 where it does not act.
+    """
+    part = Part.of(term, sector.rows, checked_couplings(couplings, sector.dtype), weights)
     return Operator(TermSum(sector, {term: part}, source))
 
 

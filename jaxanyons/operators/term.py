@@ -11,13 +11,14 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from ..arrays.traced import numpy_for
 from ..basis.rows import Rows
 from ..basis.system import System
 from ..common.types import Array, Momentum
 from ..fusion.words import Words
 from ..kernels.choice import table_form
 from ..kernels.export import diagonal_block, hop_block
-from ..kernels.hops import HopLister
+from ..kernels.hops import HopLister, ListerFor
 from ..kernels.matvec import TermTable
 from ..kernels.path_hops import new_lister
 from ..kernels.table import Table, build_table
@@ -37,6 +38,10 @@ class Term(abc.ABC):
     def norm_bound(self, rows: Rows) -> float:
         """A bound on its norm when no coupling is larger than 1."""
 
+    def norm_bound_with(self, rows: Rows, couplings: Array) -> Array:
+        """A bound on its norm with those couplings."""
+        return self.norm_bound(rows) * numpy_for(couplings).abs(couplings).max(initial=0)
+
     @abc.abstractmethod
     def table(self, rows: Rows) -> TermTable:
         """What the kernels read. It is built once, and serves all couplings and sectors."""
@@ -48,6 +53,10 @@ class Term(abc.ABC):
     def adjoint(self, couplings: Array) -> Array:
         """The couplings of the adjoint. This is right where every O_i is Hermitian."""
         return couplings.conj()
+
+    def summands(self, couplings: Array) -> dict["Term", Array]:
+        """Itself as a sum of terms, if it can have some of those in common with another term."""
+        return {self: couplings}
 
     def supports(self, system: System, couplings: np.ndarray) -> list[Supports] | None:
         """Where it acts, to find its symmetries. With None it is taken to have none."""
@@ -65,12 +74,16 @@ class HopTerm(Term):
     def lister(self, rows: Rows, words: Words) -> HopLister:
         """Lists its hops. An entry's `coupling` counts through the flattened couplings."""
 
+    def lister_for(self, couplings: np.ndarray) -> ListerFor:
+        """`lister`, or one that leaves out hops whose couplings are 0."""
+        return self.lister
+
     def table(self, rows: Rows) -> Table:
         form = table_form(rows.layout)
         return rows.cached((self, form.__name__), lambda: build_table(rows, self.lister, form))
 
     def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
-        lister = new_lister(rows, self.lister, rows.braiding.new_words)
+        lister = new_lister(rows, self.lister_for(couplings), rows.braiding.new_words)
         return lambda targets: hop_block(lister, momentum, couplings.ravel(), targets)
 
 

@@ -1,8 +1,7 @@
 """A sum of terms: what an `Operator` with no products wraps, and a `LinearMap` for solvers."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import NamedTuple, Protocol, Self
+from typing import Protocol, Self
 
 import jax
 import numpy as np
@@ -14,19 +13,15 @@ from ..basis.sector import Sector
 from ..common.types import Array, Json, Momentum, MomentumLike
 from ..interface.protocols import LinearMap
 from ..kernels.export import to_csr
-from ..kernels.matvec import Matvec, Sides, TermTable
+from ..kernels.matvec import Matvec, Sides
 from ..runtime.forks import require_jax
 from ..runtime.memory import Budget
 from ..runtime.x64 import require_precision, require_unrounded
 from .constant import Constant
+from .part import Part
 from .supports import Supports
 from .symmetry import equal_sectors
 from .term import Term
-
-
-class Part(NamedTuple):
-    couplings: Array
-    table: TermTable
 
 
 class _Bases(Protocol):
@@ -42,10 +37,10 @@ def bases_text(operator: _Bases) -> str:
     return f"for {target}" if target == source else f"from {source}; to {target}"
 
 
-def if_same_bases(first: _Bases, second: _Bases) -> Array | int:
+def if_same_bases(first: _Bases, second: _Bases, job: str = "added") -> Array | int:
     """1, if two operators can be added. Otherwise an error, or for traced momenta NaN."""
     same = first.space.is_same(second.space) & first.source.is_same(second.source)
-    error = "operators on different bases cannot be added"
+    error = f"operators on different bases cannot be {job}"
     if not (is_traced(same) or same):
         error += f": one is {bases_text(first)}, and the other {bases_text(second)}"
     return provided(same, 1, error)
@@ -73,7 +68,7 @@ _Children = tuple[tuple[Part, ...], Sector, Sector | None]
 
 @jax.tree_util.register_pytree_node_class
 class TermSum:
-    """`parts` has the couplings and the table of each term, in the order of their labels.
+    """`parts` has the couplings and the tables of each term, in the order of their labels.
 
     It maps to the sector `space`, from the same one or, as a map, from a `source` with another
     number of anyons. The terms and tables of a map are those of the direction that adds anyons.
@@ -111,7 +106,7 @@ class TermSum:
     def with_couplings(self, couplings: Mapping[Term, Array]) -> "TermSum":
         """Some or all of the same terms, with other couplings."""
         parts = {
-            term: Part(checked_couplings(given, self.space.dtype), self.parts[term].table)
+            term: self.parts[term]._replace(couplings=checked_couplings(given, self.space.dtype))
             for term, given in couplings.items()
         }
         return TermSum(self.space, parts, self._other_source)
@@ -119,11 +114,11 @@ class TermSum:
     def __add__(self, other: LinearMap) -> "TermSum":
         if not isinstance(other, TermSum):
             return NotImplemented
-        valid, total = if_same_bases(self, other), self.couplings
-        for term, couplings in other.couplings.items():
-            total[term] = total.get(term, 0) + valid * couplings
-        both = TermSum(self.space, {**other.parts, **self.parts}, self._other_source)
-        return both.with_couplings(total)
+        valid, total, parts = if_same_bases(self, other), self.couplings, dict(self.parts)
+        for term, part in other.parts.items():
+            total[term] = total.get(term, 0) + valid * part.couplings
+            parts[term] = parts.get(term, part).covering(part, term, self.space.rows)
+        return TermSum(self.space, parts, self._other_source).with_couplings(total)
 
     def __rmul__(self, factor: Array | complex) -> "TermSum":
         scale, dtype = numpy_for(factor).asarray(factor), self.space.dtype
@@ -141,10 +136,11 @@ class TermSum:
 
     def _matvec(self) -> Matvec:
         self._require_usable()
-        couplings, tables = zip(*self.parts.values(), strict=True)
+        items = ((term, *pair) for term, part in self.parts.items() for pair in part.by_table())
+        terms, couplings, tables = zip(*items, strict=True)
         sectors = self.space.arrays, self.source.arrays if self._direction else None
         sides = Sides(self.space.layout, self.source.layout, self._direction)
-        return Matvec(couplings, tables, *sectors, tuple(self.parts), sides)
+        return Matvec(couplings, tables, *sectors, terms, sides)
 
     def to_scipy(self) -> sparse.csr_matrix:
         self._require_usable()
@@ -164,19 +160,23 @@ class TermSum:
 
     def require_hermitian(self) -> Array | int:
         self._require_usable()
-        valid = require_one_basis(self)
+        valid, summands, wholes = require_one_basis(self), dict[Term, Array](), dict[Term, Array]()
         for term, given in self.couplings.items():
-            couplings, label = numpy_for(given).asarray(given), self._label(term)
+            whole = numpy_for(given).asarray(given)
+            for summand, own in term.summands(whole).items():
+                summands[summand], wholes[summand] = summands.get(summand, 0) + own, whole
+        for term, couplings in summands.items():
+            label = self._label(term)
             if not is_traced(couplings) and not np.isfinite(couplings).all():
                 raise ValueError(f"H is not finite: a coupling of {label} is NaN or inf")
-            error = f"H is not Hermitian: {label} has a complex factor or value"
-            valid = provided(nearly_equal(couplings, term.adjoint(couplings)), valid, error)
+            error = f"H is not Hermitian: {label} differs from its adjoint"
+            same = nearly_equal(couplings, term.adjoint(couplings), scale=wholes[term])
+            valid = provided(same, valid, error)
         return valid
 
     def _term_bounds(self) -> Array:
         xp, rows = numpy_for(*self.couplings.values()), self._more_anyons.rows
-        pairs = ((t.norm_bound(rows), xp.asarray(c)) for t, c in self.couplings.items())
-        return xp.stack([bound * xp.abs(couplings).max(initial=0) for bound, couplings in pairs])
+        return xp.stack([t.norm_bound_with(rows, xp.asarray(c)) for t, c in self.couplings.items()])
 
     def norm_bound(self) -> Array:
         return numpy_for(bounds := self._term_bounds()).asarray(bounds.sum())
@@ -209,13 +209,8 @@ class TermSum:
             raise ValueError("H is already split over devices, so sectors cannot be dealt out")
         require_jax()
         require_precision(space.dtype)
-        parts = {}
-        for term, (couplings, table) in self.parts.items():
-            key = term, jax.tree.structure(table), device
-            parts[term] = Part(
-                couplings,
-                self._more_anyons.rows.cached(key, partial(jax.device_put, table, device)),
-            )
+        rows = self._more_anyons.rows
+        parts = {term: part.on_device(term, rows, device) for term, part in self.parts.items()}
         return TermSum(jax.device_put(space, device), parts, jax.device_put(source, device))
 
     def supports(self) -> list[list[Supports] | None]:

@@ -34,6 +34,7 @@ SPECIAL_SYSTEMS = {
     "largest": ("fibonacci", 8, (6, 6)),
     "native": SYSTEMS[47],
     "real space": ("boson", 4, (7, 7)),
+    "circuit": ("fibonacci", 8, (4, 4)),
     "dense": ("fibonacci", 15, (6, 3)),
 }
 CALLS = {}
@@ -197,6 +198,32 @@ def further_terms(H, psi):
 
     ja.expectation(terms(1.0), psi)
     jax.jit(jax.grad(energy)).lower(np.float64(1), linear_map(H).space.embed(psi))
+
+
+@public_call
+def circuit(H, psi):
+    """Gates on single bonds with a measurement, in a scan; and the gradient by a block."""
+    basis, bonds = (
+        H.basis,
+        np.eye(2 * H.basis.lattice.n_sites).reshape(-1, *H.basis.lattice.size, 2),
+    )
+    layer = [
+        (ja.exchange(basis, (x, 0), (x + 1, 0)), ja.fusion_projector(basis, "1", bonds[x]))
+        for x in (0, -1)
+    ]
+
+    def step(psi, given):
+        (gate, projector), key = given
+        return ja.measure([projector], gate @ psi, key)[::-1]
+
+    steps = jax.tree.map(lambda *x: jnp.stack(x), *layer), jax.random.split(jax.random.key(0))
+    jax.jit(lambda psi, steps: jax.lax.scan(step, psi, steps)).lower(psi, steps)
+
+    def energy(block, psi):
+        term = ja.local(basis, [(0, 0), (1, 0), (1, 1)], {"tau": block + block.T})
+        return ja.expectation(term, psi)
+
+    jax.jit(jax.grad(energy)).lower(np.ones((2, 2)), psi)
 
 
 @public_call

@@ -84,7 +84,7 @@ def test_the_matvec(target, d):
 @pytest.mark.parametrize("target", TARGETS, ids=name)
 def test_the_public_calls(target, d):
     turn = TARGETS.index(target) + list(SYSTEMS).index(d)
-    apart = (*MATVECS, "lanczos_step", "sharded_states", "correlations")
+    apart = (*MATVECS, "lanczos_step", "sharded_states", "correlations", "circuit")
     calls = [call for call in CALLS if call not in apart]
     calls = calls[turn % len(SYSTEMS) :: len(SYSTEMS)]
     if target[2] > 1:  # blocks are stacked on one device
@@ -105,6 +105,11 @@ def test_correlations_between_all_sites():
     programs = inspected(TARGETS[0], "real space", ["correlations"])
     assert_sound(TARGETS[0], programs)
     assert max(facts.get("largest_array", 0) for facts in programs) < 10
+
+
+@pytest.mark.parametrize("target", [TARGETS[0], TARGETS[3]], ids=name)
+def test_a_monitored_circuit(target):
+    assert_sound(target, inspected(target, "circuit", ["circuit"]))
 
 
 def test_eight_fibonacci_anyons_on_the_six_by_six_torus():

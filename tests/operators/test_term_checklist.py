@@ -27,6 +27,9 @@ TERMS = {
     "cluster_projector": lambda basis, g: ja.cluster_projector(
         basis, [(0, 1), (0, 0), (-1, 0)], "tau", g
     ),
+    "local": lambda basis, g: ja.local(
+        basis, [(0, 1), (0, 0), (-1, 0)], {"1": -g, "tau": g * np.array([[1, 2j], [-2j, 0]])}
+    ),
 }
 MODEL, LATTICE = ja.models.fibonacci(), square(4, 2)
 
@@ -46,7 +49,7 @@ def same(first, second):
 
 def test_every_file_is_listed():
     files = {module.name for module in pkgutil.iter_modules(terms.__path__)}
-    assert {name.split(",")[0] for name in TERMS} == files
+    assert {name.split(",")[0] for name in TERMS} == files - {"exchange"}  # it is in no sector
 
 
 @pytest.mark.parametrize("kernel", ["", "xla"])
@@ -74,7 +77,10 @@ def test_its_sectors_make_up_the_whole(term):
     same(all_sectors(lambda k: term(make_basis(k), 0.7), LATTICE), whole)
 
 
-def test_its_spectrum_does_not_depend_on_the_gauge(term):
+@pytest.mark.parametrize("name", [name for name in TERMS if name != "local"])
+def test_its_spectrum_does_not_depend_on_the_gauge(name):
+    """The matrices of `local` are given in one gauge."""
+    term = TERMS[name]
     same(
         spectrum(term(make_basis(model=random_gauge(MODEL, 1)), 0.7)),
         spectrum(term(make_basis(), 0.7)),

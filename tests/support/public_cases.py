@@ -67,6 +67,8 @@ CASES = {
     "models.cyclic": (ja.models.cyclic, {"M": 12, "p": 101}),
     "models.product": (ja.models.product, {"a": fibonacci, "b": ja.models.semion()}),
     "models.load": (ja.models.load, {"path": DATA / "models" / "fibonacci.toml"}),
+    "AnyonModel.F": (ja.models.su2(3).F, {"a": 0.5, "b": 1, "c": 1, "d": 0.5}),
+    "AnyonModel.R": (ja.models.su2(3).R, {"a": 0.5, "b": 1, "c": 1.5}),
     "AnyonModel.conjugate": (fibonacci.conjugate, {}),
     **{
         f"lattices.{name}": (getattr(ja.lattices, name), CELLS)
@@ -113,6 +115,24 @@ CASES = {
     "cluster_projector": (
         ja.cluster_projector,
         {"basis": RING, "sites": [125, 126, 127], "charge": 1, "weights": grid(6)},
+    ),
+    "local": (
+        ja.local,
+        {
+            "basis": RING,
+            "sites": [127, 126, 125],
+            "blocks": {"1": THIRD, "tau": [[100, -128], [0, 127]]},
+            "weights": grid(6),
+        },
+    ),
+    "exchange": (ja.exchange, {"basis": BASIS, "a": (127, 126), "b": (127, 127)}),
+    "measure": (
+        ja.measure,
+        {
+            "projectors": (ja.fusion_projector(RING, "1", np.eye(6)[5]),),
+            "psi": CHAIN,
+            "key": jax.random.key(0),
+        },
     ),
     "pair_creation": (ja.pair_creation, {"source": None, "target": BASIS, "weights": grid(2)}),
     "creation": (ja.creation, {"source": ONE_BOSON, "target": BOSONS, "amplitudes": grid(4)}),

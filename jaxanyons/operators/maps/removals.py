@@ -51,9 +51,8 @@ def _pairs(rows: Rows, words: Words, sites: np.ndarray, added: Sequence[int]) ->
     first, second = (alone & np.equal(rows.system.order, charge)[:, None] for charge in (a, b))
     meets = (walks.partners[:, sites][:, :, None] == sites) & first[:, None] & second
     direction, mover, partner, row = np.nonzero(meets)
-    stops = sites[[mover, partner], row]
-    walk = walks.outgoing[direction, stops[0]]
-    word, places = gather(rows.braiding, words, sites[:, row], stops, walk[None])
+    walk, pair = walks.outgoing[direction, sites[mover, row]], np.array([mover, partner])
+    word, places = gather(rows.braiding, words, sites[:, row], pair, walk[None])
     # Undo the turn that took the pair from the +x direction to its bond's, by at most π.
     turned = np.flatnonzero(~walks.rightward[walk] & (not words.trivial))
     rising = geometry.links(rows.system.lattice).step[..., 1].ravel()[walk[turned] // 2] >= 0

@@ -1,0 +1,206 @@
+"""The term behind `local`, `fusion_projector` and `cluster_projector`, and its hops."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.host import distinct
+from ..arrays.traced import numpy_for
+from ..basis.gathering import gather
+from ..basis.path_rows import has_path_rows
+from ..basis.rows import Rows
+from ..basis.system import System
+from ..common.types import Array
+from ..fusion.clusters import totals
+from ..fusion.generators import Letter, Order
+from ..fusion.paths import count_paths
+from ..fusion.words import Words
+from ..kernels.hops import HopLister, Hops
+from ..lattices.motions import crosses_itself
+from ..runtime import memory
+from .bonds import most_bonded_pairs
+from .clusters import ClusterTerm, Translates, cells_reached, cluster_text
+from .supports import Supports, period_sites
+from .term import Term
+
+# For each entry of the dense projector while it is made, and for each that a table then holds.
+_BLOCK_BYTES, _COUPLING_BYTES = 80, 10
+
+
+class Channel(NamedTuple):
+    """The states of a cluster's anyons with one `total` charge, and the operators on them.
+
+    With `size` 1 that is the projector. Otherwise it is every |tree i><tree j|, row by row.
+    `charges` has what must be on each site, or is empty for any anyons.
+    """
+
+    total: int
+    charges: Order = ()
+    size: int = 1
+
+    def tree_pairs(self) -> list[tuple[int, int] | None]:
+        return [(i, j) for i, j in np.ndindex(self.size, self.size)] if self.size > 1 else [None]
+
+
+@dataclass(frozen=True)
+class Local(ClusterTerm):
+    """Each place has a coupling for each operator of each channel. The channels are orthogonal.
+
+    `name` is the label of a projector, which stored files know by its own function's name.
+    """
+
+    channels: tuple[Channel, ...]
+    name: str = ""
+
+    @property
+    def width(self) -> int:
+        return len(self.clusters[0])
+
+    def label(self, system: System) -> str:
+        names = system.model.charges
+        blocks = (
+            " ".join([*(names[a] for a in charges), *"→" * bool(charges), names[total]])
+            + f" {size}×{size}" * (size > 1)
+            for total, charges, size in self.channels
+        )
+        return self.name or f"local({cluster_text(self.clusters[0])}: {', '.join(blocks)})"
+
+    def _matrices(self, couplings: Array) -> Iterator[Array]:
+        """(places, size, size) for each channel."""
+        by_place, start = self.by_place(couplings), 0
+        for *_, size in self.channels:
+            yield by_place[:, start : (start := start + size**2)].reshape(-1, size, size)
+
+    def adjoint(self, couplings: Array) -> Array:
+        if all(channel.size == 1 for channel in self.channels):
+            return couplings.conj()
+        turned = [own.swapaxes(1, 2).reshape(len(own), -1) for own in self._matrices(couplings)]
+        return numpy_for(couplings).hstack(turned).conj().reshape(couplings.shape)
+
+    def summands(self, couplings: Array) -> dict[Term, Array]:
+        pairs = zip(self.channels, self._matrices(couplings), strict=True)
+        shape = *couplings.shape[:2], -1
+        return {replace(self, channels=(channel,)): own.reshape(shape) for channel, own in pairs}
+
+    def norm_bound(self, rows: Rows) -> float:
+        """For projectors: how many clusters can be full at once."""
+        if len(self.clusters) == 1 and rows.system.hard_core:
+            return rows.system.n_anyons  # each is the first of at most one
+        return most_bonded_pairs(rows)
+
+    def norm_bound_with(self, rows: Rows, couplings: Array) -> Array:
+        """By Schur's test, a matrix's norm is at most the largest sum in a row or a column."""
+        xp, system = numpy_for(couplings), rows.system
+        sums = [xp.abs(own).sum(axis) for own in self._matrices(couplings) for axis in (1, 2)]
+        norms = xp.hstack(sums).max(axis=1)
+        bound = self.norm_bound(rows) * norms.max()
+        return xp.minimum(bound, system.n_shifts * norms.sum()) if system.hard_core else bound
+
+    def share_of_rows(self, system: System) -> float:
+        sites = system.lattice.n_sites
+        return min(math.perm(system.n_anyons, self.width) / math.perm(sites, self.width), 1)
+
+    def supports(self, system: System, couplings: np.ndarray) -> list[Supports] | None:
+        if not system.hard_core and system.can_share_a_site():
+            return None  # the way past other anyons on the same sites depends on their order
+        if any(channel != Channel(channel.total) for channel in self.channels):
+            return None  # what a mirror makes of a matrix depends on the gauge
+        homes, found = period_sites(system)[:, :, 0, :2].reshape(-1, 2), []
+        values = couplings.reshape(len(homes), len(self.clusters), -1)
+        for i, cluster in enumerate(map(np.array, self.clusters)):
+            sites = np.tile(cluster, (len(homes), 1, 1))
+            sites[..., :2] = cells_reached(system.lattice, cluster, homes).swapaxes(0, 1)
+            # The loop round a cluster that crosses itself depends on the end at which it starts.
+            one_way = crosses_itself(system.lattice, cluster)
+            for channel, own in zip(self.channels, values[:, i].T, strict=True):
+                supports = Supports(("cluster", self.width, channel), sites, own)
+                found.append(supports if one_way else supports.both_ways())
+        return found
+
+    def lister(self, rows: Rows, words: Words, places: Sequence[int] | None = None) -> HopLister:
+        translates = Translates(rows.system, self.clusters, places)
+        operators = sum(channel.size**2 for channel in self.channels)
+        require_room(rows, self.width, operators, len(translates.places))
+        return _Lister(rows, words, self, translates)
+
+
+def require_room(rows: Rows, width: int, operators: int, translates: int) -> None:
+    """An operator couples all the paths across a cluster, whose number grows exponentially."""
+    system = rows.system
+    # No wider cluster is ever full, and a basis has been checked for room for one on the bonds.
+    if width > system.n_anyons or (width, operators) == (2, 1):
+        return
+    largest = sorted(system.order, key=lambda a: system.model.quantum_dimensions[a])[-width:]
+    paths = int(count_paths(system.model, Counter(largest)).max())
+    # There is a matrix for each place in the fusion order. Where rows are paths, entries are hops.
+    states = system.fusion_dim * (system.n_anyons - width + 1)
+    if has_path_rows(system):
+        states = rows.count * translates
+    memory.require(
+        paths * (_BLOCK_BYTES * paths + _COUPLING_BYTES * states * operators),
+        f"A cluster of {width} sites, which couples {memory.count_text(paths)} fusion states,",
+        "Use fewer sites.",
+    )
+
+
+class _Lister(HopLister):
+    words: Words
+
+    def __init__(self, rows: Rows, words: Words, term: Local, translates: Translates) -> None:
+        super().__init__(rows, words)
+        self._term, self._translates = term, translates
+        self._operators = [(own, pair) for own in term.channels for pair in own.tree_pairs()]
+
+    def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
+        return map(self._hops, targets)
+
+    def _hops(self, targets: np.ndarray) -> Hops:
+        sites, translates = self.rows.sites.take(targets, axis=1), self._translates
+        starting = translates.starting_at[sites.T]
+        rows, first, cluster = np.nonzero(starting >= 0)
+        chosen, anyons = starting[rows, first, cluster], first[None]
+        # Where anyons share sites, each way to take one from every site counts.
+        for stop in translates.stops[1:]:
+            taken, anyon = np.nonzero(sites.T[rows] == stop[chosen, None])
+            rows, chosen, anyons = rows[taken], chosen[taken], np.vstack([anyons[:, taken], anyon])
+        acts = self._acts(anyons, translates.walks[0, chosen])
+        kept = acts.any(axis=1)
+        rows, chosen, anyons, acts = rows[kept], chosen[kept], anyons[:, kept], acts[kept]
+        words = self._words(sites[:, rows], anyons, translates.walks[:, chosen], acts)
+        hop, operator = np.nonzero(acts)
+        couplings = translates.places[chosen[hop]] * len(self._operators) + operator
+        entries = self.number([words[hop, operator], couplings, 0 * hop, 0 * hop + 1])
+        return Hops(targets[rows[hop]], targets[rows[hop]], entries)
+
+    def _acts(self, anyons: np.ndarray, walks: np.ndarray) -> np.ndarray:
+        """(count, operators): whether the `anyons` (width, count) have states in each channel."""
+        model, charges = self.rows.system.model, np.take(self.rows.system.order, anyons)
+        rightward = self.rows.braiding.walks.rightward[walks]
+        examples, kinds = distinct([*charges, rightward])
+        acts = np.zeros((len(examples), len(self._operators)), bool)
+        for row, example in zip(acts, examples, strict=True):
+            own = tuple(charges[:, example].tolist())
+            # On a chain with no braiding, the total may depend on the order by x.
+            possible = totals(model, own if rightward[example] else own[::-1])
+            row[:] = [c.total in possible and c.charges in ((), own) for c, _ in self._operators]
+        return acts[kinds]
+
+    def _words(
+        self, sites: np.ndarray, anyons: np.ndarray, walks: np.ndarray, acts: np.ndarray
+    ) -> np.ndarray:
+        """Gather the anyons, apply each operator that `acts`, and take them back."""
+        words = np.zeros(acts.shape, np.int32)
+        if len(self.words.generators.labels.charges) == 1 or not len(acts):
+            return words
+        # A projector commutes with every braid of the cluster's own anyons.
+        straighten = any(channel.size > 1 for channel in self._term.channels)
+        ways, places = gather(self.rows.braiding, self.words, sites, anyons, walks, straighten)
+        for (channel, trees), own, results in zip(self._operators, acts.T, words.T, strict=True):
+            # A hop's matrix is the adjoint of its word.
+            letter = Letter((), None, 0, channel.total, self._term.width, trees).adjoint()
+            results[own] = self.words.sandwiched(ways[own], letter, ways[own], places[own])
+        return words

@@ -1,0 +1,67 @@
+"""A term's couplings, with the tables that they need."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..arrays.traced import is_traced, numpy_for
+from ..basis.rows import Rows
+from ..common.types import Array
+from ..kernels.matvec import TermTable
+from .clusters import ClusterTerm
+from .term import Term
+
+
+class Part(NamedTuple):
+    """One term of a sum. It has one table for all its hops, or one for each of a few `places`.
+
+    The places are data, so the parts of different places are pytrees of one structure. A table
+    whose place is -1 repeats an earlier one, and does not count.
+    """
+
+    couplings: Array
+    tables: tuple[TermTable, ...]
+    places: Array | None = None
+
+    @classmethod
+    def of(cls, term: Term, rows: Rows, couplings: Array, weights: Array | None = None) -> "Part":
+        """Traced `weights` may be anywhere other than 0."""
+        if isinstance(term, ClusterTerm) and weights is not None and not is_traced(weights):
+            places = np.flatnonzero(weights).astype(np.int32)
+            if 0 < len(places) <= term.most_single_tables(rows):
+                return cls(
+                    couplings, tuple(term.table_of(rows, p) for p in places.tolist()), places
+                )
+        return cls(couplings, (term.table(rows),))
+
+    def covering(self, other: "Part", term: Term, rows: Rows) -> "Part":
+        """With tables for the hops of both."""
+        if self.places is None or self.places is other.places:
+            return self
+        if other.places is None:
+            return self._replace(tables=other.tables, places=None)
+        if not is_traced(self.places, other.places):
+            both = np.append(self.places, other.places)
+            return Part.of(term, rows, self.couplings, np.bincount(both[both >= 0]))
+        xp = numpy_for(self.places, other.places)
+        repeats = (other.places[:, None] == self.places).any(axis=1)
+        places = xp.append(self.places, xp.where(repeats, -1, other.places))
+        return Part(self.couplings, self.tables + other.tables, places)
+
+    def by_table(self) -> Iterator[tuple[Array, TermTable]]:
+        """Each table with its couplings. The first is never a repeat."""
+        yield self.couplings, self.tables[0]
+        for i, table in enumerate(self.tables[1:], 1):
+            assert self.places is not None
+            yield self.couplings * (self.places[i] >= 0), table
+
+    def on_device(self, term: Term, rows: Rows, device: jax.Device) -> "Part":
+        """With copies of the tables, which are kept."""
+        places, copies = [None] if self.places is None else self.places.tolist(), []
+        for place, table in zip(places, self.tables, strict=True):
+            key = term, place, jax.tree.structure(table), device
+            copies.append(rows.cached(key, partial(jax.device_put, table, device)))
+        return self._replace(tables=tuple(copies))
