@@ -55,8 +55,8 @@ def test_among_several_braidings_the_user_chooses(category):
     path = category({"F.txt": F, "0/R.txt": R, "1/R.txt": MIRRORED})
     with pytest.raises(ValueError, match=r"braidings \(0/R.txt, 1/R.txt\). Which one\?"):
         models.load(path)
-    with pytest.raises(ValueError, match=r"give the R file too, such as .*0.R\.txt"):
-        models.load(path / "F.txt")
+    with pytest.warns(UserWarning, match=r"give the R file too, such as .*0.R\.txt"):
+        assert not models.load(path / "F.txt").is_braided
     for choice in ([path, path / "1/R.txt"], [path / "F.txt", path / "1"], [path / "1"]):
         assert_same(models.load(*choice), RIGHT)
     assert models.load(path / "0").name == f"{path.name}/0"
@@ -70,6 +70,26 @@ def test_among_several_categories_the_user_chooses(category):
         models.load(path)
     assert_same(models.load(path / "b"), RIGHT)
     assert not models.load(path / "c").is_braided
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("R.txt", "", "holds no rows of R-symbols"),
+        ("R.txt", "2 2 1 0 1\n2 2 one\n", "line 2"),
+        ("R.json", "{}", "seems to hold R-symbols"),
+    ],
+)
+def test_an_unreadable_r_file_does_not_pass_for_none(category, name, text, message):
+    with pytest.raises(ValueError, match=message):
+        models.load(category({"F.txt": F, name: text}))
+
+
+def test_nor_does_a_broken_link(tmp_path):
+    (tmp_path / "F.txt").write_text(F)
+    (tmp_path / "R.txt").symlink_to(tmp_path / "lost")
+    with pytest.raises(FileNotFoundError, match=r"R\.txt"):
+        models.load(tmp_path)
 
 
 def test_relative_folders(tmp_path, monkeypatch):

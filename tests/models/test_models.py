@@ -274,3 +274,15 @@ def test_identities_in_stored_files_stay_valid():
 def test_models_do_not_import_jax():
     code = "import sys, jaxanyons.models; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=MODELS.parents[2]).returncode == 0
+
+
+def test_f_and_r_take_charges_as_users_type_them():
+    ising = models.ising()
+    hadamard = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    assert_allclose(ising.F("σ", "sigma", "Sigma", "sigma"), hadamard, atol=1e-15)
+    assert_allclose(ising.R("psi", "psi", "vacuum"), [[-1]], atol=1e-15)
+    assert ising.F("psi", "psi", "psi", "sigma").shape == ising.R(1, 1, "psi").shape == (0, 0)
+    with pytest.raises(ValueError, match="read-only"):
+        ising.R("psi", "psi", "1")[0, 0] = 1
+    with pytest.raises(ValueError, match="tau"):
+        ising.F("tau", "psi", "psi", "psi")

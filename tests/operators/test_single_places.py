@@ -74,11 +74,9 @@ def test_the_gates_of_all_bonds_stack(lattice, count, form, kernel, monkeypatch)
         layers.append([ja.local(basis, [x, x + 1, x + 2], BLOCKS, first) for x in range(Lx - 2)])
     for gates in layers:
         assert terms_of(gates[0]).kernel().tables[0] is not terms_of(gates[1]).kernel().tables[0]
-        expected = psi = random_state(basis.dim)
-        for gate in gates:
-            expected = gate.to_scipy() @ expected
-        found, _ = jax.lax.scan(lambda psi, gate: (gate @ psi, None), psi, stacked(gates))
-        same(found / np.linalg.norm(expected), expected / np.linalg.norm(expected))
+        psi = random_state(basis.dim)
+        _, found = jax.lax.scan(lambda psi, gate: (psi, gate @ psi), psi, stacked(gates))
+        same(found, [gate.to_scipy() @ psi for gate in gates])
 
 
 def test_one_bond_of_a_large_ring_has_a_small_table(monkeypatch):
