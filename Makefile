@@ -81,6 +81,7 @@ studies: $(VENV)/.installed
 	$(BIN)/python -m experiments.braiding
 	$(BIN)/python -m experiments.pairs
 	$(BIN)/python -m experiments.ladder
+	$(BIN)/python -m experiments.monitored
 
 # make bench ARGS="reach exchange"
 bench: $(VENV)/.installed-bench

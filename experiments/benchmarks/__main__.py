@@ -18,6 +18,7 @@ DEFAULT = (
     "products",
     "dense",
     "maps",
+    "gates",
 )
 OTHERS = ("reach", "exchange")
 
