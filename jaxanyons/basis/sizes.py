@@ -75,7 +75,8 @@ def estimate(system: System) -> Sizes:
     index += rows * 2 * count + anchored * (6 if shifts > 1 else 4)
     hops = 2 * bonds * (1 - system.hard_core * (count - 1) / max(lattice.n_sites - 1, 1))
     # A hop has more layers the more anyons it passes; the polynomial is a fit to Fibonacci tables.
-    passed = (count - 1) / lattice.size[0] * (lattice.size[1] > 1)
+    is_wide = lattice.size[1] > 1 or lattice.periodic[1]
+    passed = (count - 1) / lattice.size[0] * is_wide
     abelian = system.model.fusion_rules[list(system.counts)].sum(axis=2).max() == 1
     # One hop in Lx leads round an end, past every anyon, and has about d / 2 layers.
     round_the_end = system.encircles_an_end * min(d, ALWAYS_IN_STAGES) / (2 * lattice.size[0])
@@ -87,7 +88,7 @@ def estimate(system: System) -> Sizes:
     orders, layer = min(orders, rows * count), d * (itemsize + 4)
     index += d * (orders * (2 * count + 1) + PATH_SCRATCH_BYTES)
     # Each generator and its inverse, of two layers; in one dimension, the projectors alone.
-    braids = lattice.size[1] > 1 or system.encircles_an_end
+    braids = is_wide or system.encircles_an_end
     generators = orders * count * layer * (6 if braids else 2)
     if d >= ALWAYS_IN_STAGES:
         tables += generators

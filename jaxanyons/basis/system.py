@@ -206,7 +206,8 @@ class System:
         return total
 
     def momenta(self) -> list[Momentum]:
-        along = [range(n) if n > 1 else [None] for n in self.periods]
+        axes = zip(self.periods, self.translations, strict=True)
+        along = [range(n) if resolved else [None] for n, resolved in axes]
         return [(nx, ny) for nx in along[0] for ny in along[1]]
 
     def characters(self, momentum: Momentum | None, shifts: np.ndarray) -> np.ndarray:

@@ -37,7 +37,9 @@ def is_chain(lattice: Lattice) -> bool:
     rank = {site: i for i, site in enumerate(sorted(lattice.sites))}
     places = [rank[site] for site in lattice.sites]
     steps = (places[b] - places[a] + dx * len(places) for a, b, dx, dy in lattice.bonds if not dy)
-    return lattice.size[1] == 1 and all(abs(step) == 1 for step in steps)
+    return (
+        lattice.size[1] == 1 and not lattice.periodic[1] and all(abs(step) == 1 for step in steps)
+    )
 
 
 def identity(lattice: Lattice) -> dict[str, Json]:

@@ -59,15 +59,22 @@ class Lattice:
 
     def _refuse_loops(self) -> None:
         for axis, length, periodic in zip("xy", self.size, self.periodic, strict=True):
-            if periodic and length == 1:
+            # A tilted cluster may be one cell wide, with bonds that slant past that cell's images.
+            if periodic and length == 1 and self._joins_images(axis):
                 raise ValueError(
-                    f"a periodic length of 1 (in {axis}) makes each cell its own neighbour. "
-                    "For one dimension use lattices.chain(L), or make that direction open."
+                    f"a periodic length of 1 (in {axis}) makes a site its own neighbour, or joins "
+                    "it to two images of another. For one dimension use lattices.chain(L), or make "
+                    "that direction open."
                 )
         for bond in self.bonds:
             spans = zip(bond[2:], self.size, self.periodic, strict=True)
             if bond[0] == bond[1] and all((d % n if wraps else d) == 0 for d, n, wraps in spans):
                 raise ValueError(f"bond {bond} wraps round to its own site; use more cells")
+
+    def _joins_images(self, axis: str) -> bool:
+        """Whether two steps from one site differ only in their number of cells along `axis`."""
+        steps = [*self.bonds, *((b, a, -dx, -dy) for a, b, dx, dy in self.bonds)]
+        return len({(a, b, dy if axis == "x" else dx) for a, b, dx, dy in steps}) < len(steps)
 
     @property
     def size(self) -> tuple[int, int]:
