@@ -41,7 +41,7 @@ def entropies(length: int, rate: float, samples: int, periods: int) -> np.ndarra
     chain = ja.Basis(ja.models.fibonacci(), ja.lattices.chain(length, periodic=False), length)
     bonds = [*range(0, length - 1, 2), *range(1, length - 1, 2)]
     gates = [
-        (ja.exchange(chain, x, x + 1), ja.fusion_projector(chain, "1", np.eye(length)[x]))
+        (ja.exchange(chain, x, x + 1), ja.local(chain, [0, 1], {"1": 1}, np.eye(length)[x]))
         for x in bonds
     ]
     stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *gates)

@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 
+from ..arrays.gathers import padded
 from ..arrays.host import distinct, groups_of, spans
 from ..fusion.generators import Order
 from ..fusion.paths import PathSpace
@@ -55,7 +56,8 @@ class Bipartition:
             pieces = self._pieces(sites.take(members, axis=1), sum(own))
             self._trees.cache_clear()  # the next region has other anyons
             for charges in sorted(pieces):
-                yield own, charges, np.hstack(pieces.pop(charges))
+                height = max(map(len, pieces[charges]))
+                yield own, charges, np.hstack([padded(p, height) for p in pieces.pop(charges)])
 
     def _moved(self, sites: np.ndarray, columns: int) -> np.ndarray:
         if not columns:
@@ -73,7 +75,11 @@ class Bipartition:
         return self._state.translated_back(sites, shifts, amplitudes)
 
     def _pieces(self, sites: np.ndarray, inside: int) -> dict[Charges, list[np.ndarray]]:
-        """The columns of the matrices, from configurations with the same numbers in the region."""
+        """The columns of the matrices, from configurations with the same numbers in the region.
+
+        Where fusion does not commute, some orders of its anyons have fewer trees, and zeros for the
+        others.
+        """
         keys, n_species = self._braiding.lineup(sites).keys, self._braiding.n_species
         starts = (sites < self._first * self._height).sum(axis=0)
         places = np.arange(len(keys))[:, None]
@@ -95,12 +101,15 @@ class Bipartition:
                     some = members[slice(*span)]
                     amplitudes = self._amplitudes(sites.take(alike[some], axis=1))
                     for charges, part in self._factored(amplitudes, order, start, inside).items():
-                        if charges not in piece:
-                            shape = len(regions), part.shape[1], len(others), part.shape[2]
-                            piece[charges] = np.zeros(shape, complex)
-                        piece[charges][region[alike[some]], :, other[some]] = part
+                        _, trees, beyond = part.shape
+                        empty = np.zeros((0, len(regions), len(others), beyond), complex)
+                        array = piece.get(charges, empty)
+                        piece[charges] = padded(array, max(len(array), trees))
+                        piece[charges][:trees, region[alike[some]], other[some]] = part.swapaxes(
+                            0, 1
+                        )
             for charges, array in piece.items():
-                matrix = array.reshape(len(regions) * array.shape[1], -1)
+                matrix = array.reshape(len(array) * len(regions), -1)
                 pieces.setdefault(charges, []).append(matrix)
         return pieces
 

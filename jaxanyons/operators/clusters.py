@@ -48,12 +48,18 @@ class ClusterTerm(HopTerm):
     def share_of_rows(self, system: System) -> float:
         """About which share of the rows one cluster acts on."""
 
+    @property
+    def has_one_structure(self) -> bool:
+        """Whether its pytree must have the same leaves for all weights, and so the whole table."""
+        return False
+
     def n_places(self, system: System) -> int:
         return math.prod(system.lattice.size) // system.n_shifts * len(self.clusters)
 
     def by_place(self, couplings: Array) -> Array:
-        """(places, the couplings of one)."""
-        return couplings.reshape(math.prod(couplings.shape[:2]) * len(self.clusters), -1)
+        """(.., places, the couplings of one). Leading axes are those of stacked operators."""
+        *stack, x, y, _ = couplings.shape
+        return couplings.reshape(*stack, x * y * len(self.clusters), -1)
 
     def most_single_tables(self, rows: Rows) -> int:
         """Up to how many places are faster with a table for each."""

@@ -60,6 +60,11 @@ class Local(ClusterTerm):
     def width(self) -> int:
         return len(self.clusters[0])
 
+    @property
+    def has_one_structure(self) -> bool:
+        """Released programs may stack projectors with any weights, or choose one by `lax.cond`."""
+        return bool(self.name)
+
     def label(self, system: System) -> str:
         names = system.model.charges
         blocks = (
@@ -70,16 +75,17 @@ class Local(ClusterTerm):
         return self.name or f"local({cluster_text(self.clusters[0])}: {', '.join(blocks)})"
 
     def _matrices(self, couplings: Array) -> Iterator[Array]:
-        """(places, size, size) for each channel."""
+        """(.., places, size, size) for each channel."""
         by_place, start = self.by_place(couplings), 0
         for *_, size in self.channels:
-            yield by_place[:, start : (start := start + size**2)].reshape(-1, size, size)
+            own = by_place[..., start : (start := start + size**2)]
+            yield own.reshape(*own.shape[:-1], size, size)
 
     def adjoint(self, couplings: Array) -> Array:
         if all(channel.size == 1 for channel in self.channels):
             return couplings.conj()
-        turned = [own.swapaxes(1, 2).reshape(len(own), -1) for own in self._matrices(couplings)]
-        return numpy_for(couplings).hstack(turned).conj().reshape(couplings.shape)
+        turned = [m.swapaxes(-1, -2).reshape(*m.shape[:-2], -1) for m in self._matrices(couplings)]
+        return numpy_for(couplings).concatenate(turned, axis=-1).conj().reshape(couplings.shape)
 
     def summands(self, couplings: Array) -> dict[Term, Array]:
         pairs = zip(self.channels, self._matrices(couplings), strict=True)

@@ -30,12 +30,18 @@ class Part(NamedTuple):
     def of(cls, term: Term, rows: Rows, couplings: Array, weights: Array | None = None) -> "Part":
         """Traced `weights` may be anywhere other than 0."""
         if isinstance(term, ClusterTerm) and weights is not None and not is_traced(weights):
-            places = np.flatnonzero(weights).astype(np.int32)
-            if 0 < len(places) <= term.most_single_tables(rows):
-                return cls(
-                    couplings, tuple(term.table_of(rows, p) for p in places.tolist()), places
-                )
+            # A gate that is switched off has any one table, so that it stacks with the others.
+            places = np.flatnonzero(weights).tolist() or [0]
+            if len(places) <= term.most_single_tables(rows):
+                tables = tuple(term.table_of(rows, place) for place in places)
+                return cls(couplings, tables, np.array(places, np.int32))
         return cls(couplings, (term.table(rows),))
+
+    def as_pytree(self, term: Term, rows: Rows) -> "Part":
+        """What JAX's transformations get."""
+        if self.places is not None and isinstance(term, ClusterTerm) and term.has_one_structure:
+            return Part.of(term, rows, self.couplings)
+        return self
 
     def covering(self, other: "Part", term: Term, rows: Rows) -> "Part":
         """With tables for the hops of both."""
@@ -43,12 +49,12 @@ class Part(NamedTuple):
             return self
         if other.places is None:
             return self._replace(tables=other.tables, places=None)
-        if not is_traced(self.places, other.places):
+        if self.places.ndim == 1 and not is_traced(self.places, other.places):  # nor stacked
             both = np.append(self.places, other.places)
             return Part.of(term, rows, self.couplings, np.bincount(both[both >= 0]))
         xp = numpy_for(self.places, other.places)
-        repeats = (other.places[:, None] == self.places).any(axis=1)
-        places = xp.append(self.places, xp.where(repeats, -1, other.places))
+        repeats = (other.places[..., None] == self.places[..., None, :]).any(axis=-1)
+        places = xp.append(self.places, xp.where(repeats, -1, other.places), axis=-1)
         return Part(self.couplings, self.tables + other.tables, places)
 
     def by_table(self) -> Iterator[tuple[Array, TermTable]]:

@@ -89,7 +89,8 @@ class TermSum:
         return self._label(term) + "†" * (self._direction < 0)
 
     def tree_flatten(self) -> tuple[_Children, tuple[Term, ...]]:
-        return (tuple(self.parts.values()), self.space, self._other_source), tuple(self.parts)
+        parts = (part.as_pytree(term, self.space.rows) for term, part in self.parts.items())
+        return (tuple(parts), self.space, self._other_source), tuple(self.parts)
 
     @classmethod
     def tree_unflatten(cls, terms: tuple[Term, ...], children: _Children) -> Self:

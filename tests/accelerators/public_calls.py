@@ -203,12 +203,13 @@ def further_terms(H, psi):
 @public_call
 def circuit(H, psi):
     """Gates on single bonds with a measurement, in a scan; and the gradient by a block."""
-    basis, bonds = (
-        H.basis,
-        np.eye(2 * H.basis.lattice.n_sites).reshape(-1, *H.basis.lattice.size, 2),
-    )
+    basis, lattice = H.basis, H.basis.lattice
+    cells = np.eye(lattice.n_sites).reshape(-1, *lattice.size)
     layer = [
-        (ja.exchange(basis, (x, 0), (x + 1, 0)), ja.fusion_projector(basis, "1", bonds[x]))
+        (
+            ja.exchange(basis, (x, 0), (x + 1, 0)),
+            ja.local(basis, [(0, 0), (1, 0)], {"1": 1}, cells[x]),
+        )
         for x in (0, -1)
     ]
 

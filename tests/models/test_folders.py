@@ -72,12 +72,19 @@ def test_among_several_categories_the_user_chooses(category):
     assert not models.load(path / "c").is_braided
 
 
+def test_other_files_are_not_taken_for_r_symbols(category):
+    assert not models.load(category({"F.txt": F, "README.md": "", "rules.txt": ""})).is_braided
+
+
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
         ("R.txt", "", "holds no rows of R-symbols"),
         ("R.txt", "2 2 1 0 1\n2 2 one\n", "line 2"),
-        ("R.json", "{}", "seems to hold R-symbols"),
+        *(
+            (name, R, "seems to hold R-symbols")
+            for name in ("R.json", "R_matrix.txt", "Rmoves.txt", "fib-R.txt", "braiding.csv")
+        ),
     ],
 )
 def test_an_unreadable_r_file_does_not_pass_for_none(category, name, text, message):

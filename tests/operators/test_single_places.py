@@ -36,11 +36,11 @@ def stacked(operators):
 
 
 def projector(basis, *bonds):
-    return ja.fusion_projector(basis, "1", ON_BOND[list(bonds)].sum(axis=0))
+    return ja.local(basis, [0, 1], {"1": 1}, ON_BOND[list(bonds)].sum(axis=0))
 
 
 def table_bytes(operator):
-    return sum(leaf.nbytes for leaf in jax.tree.leaves(tables_in(operator)))
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(tables_in(terms_of(operator).kernel())))
 
 
 @pytest.fixture
@@ -100,7 +100,7 @@ def test_sums_keep_every_bond_once(ring):
     few, many = a + 2 * b - 3 * projector(ring, 0, 11), sum(projector(ring, x) for x in range(12))
     assert [len(tables_in(own)) for own in (a, a + a, few, many)] == [1, 1, 3, 1]
     same(few @ psi, (2 * dense(b) - 2 * dense(a) - 3 * dense(c)) @ psi)
-    for whole in (many, ja.fusion_projector(ring, "1")):
+    for whole in (many, projector(ring, *range(12))):
         same((a + whole) @ psi, (dense(a) + dense(whole)) @ psi)
         same((whole + a) @ psi, (dense(a) + dense(whole)) @ psi)
 
@@ -110,6 +110,35 @@ def test_sums_keep_every_bond_once(ring):
         total, matrix = add(*parts), sum((i + 1) * dense(own) for i, own in enumerate(parts))
         same(total @ psi, matrix @ psi)
         same((total + c) @ psi, (matrix + dense(c)) @ psi)
+
+
+def test_stacks_have_sums_and_adjoints():
+    basis = ja.Basis(MODEL, square(3, 2), 5)
+    psi, one_cell = random_state(basis.dim), np.eye(6)[0].reshape(3, 2)
+    exchanges = [ja.exchange(basis, (0, 0), site) for site in ((1, 0), (0, 1), (-1, 0))]
+    blocks = [ja.local(basis, [(0, 0), (1, 0), (1, 1)], BLOCKS, w * one_cell) for w in (0, 1, 2j)]
+    for gates in (exchanges, blocks):
+        total = stacked(gates).adjoint() + 2 * stacked(gates[::-1])
+        pairs = zip(gates, gates[::-1], strict=True)
+        expected = [(dense(a).conj().T + 2 * dense(b)) @ psi for a, b in pairs]
+        same(jax.lax.map(lambda gate: gate @ psi, total), expected)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda ring, w: ja.fusion_projector(ring, "1", w),
+        lambda ring, w: ja.cluster_projector(ring, [0, 1, 2], "1", w),
+    ],
+)
+def test_projectors_are_one_pytree_whatever_their_weights(term, ring):
+    """As they were released."""
+    terms = [term(ring, w) for w in (0, ON_BOND[0], ON_BOND[1] + ON_BOND[5], 1)]
+    psi = random_state(ring.dim)
+    assert table_bytes(terms[1]) < table_bytes(terms[3])
+    same(jax.lax.map(lambda H: H @ psi, stacked(terms)), [dense(H) @ psi for H in terms])
+    total = jax.lax.fori_loop(0, 3, lambda _, H: H + term(ring, ON_BOND[3]), terms[1])
+    same(total @ psi, dense(term(ring, ON_BOND[0] + 3 * ON_BOND[3])) @ psi)
 
 
 def test_gradients_reach_the_blocks_and_the_weights_that_are_zero(ring):
@@ -137,7 +166,10 @@ def test_on_several_devices_and_in_a_sector(kernel, monkeypatch):
     basis = ja.Basis(MODEL, square(4, 2), 6, momentum=(None, 1), devices=3)
     weights = np.eye(8).reshape(8, 4, 1, 2).repeat(2, axis=2)
     terms = [ja.fusion_projector(basis, "tau", own) for own in weights]
-    psi, shapes = random_state(basis.dim), [jax.tree.map(np.shape, tables_in(H)) for H in terms]
+    psi, shapes = (
+        random_state(basis.dim),
+        [jax.tree.map(np.shape, tables_in(terms_of(H).kernel())) for H in terms],
+    )
     assert table_bytes(terms[0]) < table_bytes(ja.fusion_projector(basis, "tau"))
     assert shapes == shapes[:1] * 8
     for H in terms:

@@ -116,6 +116,18 @@ def test_the_total_charge_follows_the_order_by_x_where_fusion_does_not_commute()
         )
 
 
+@catalogue.needs_catalogue
+def test_entanglement_where_the_order_changes_the_trees():
+    basis = ja.Basis(haagerup(), chain(6, False), {"4": 4, "5": 1}, ends=("4", "5"))
+    psi, pair = random_state(basis.dim), [1, 0, 0, 0, 0, 0]
+    blocks = ja.entanglement(basis, psi, range(2)).spectrum
+    for total in haagerup().charges:
+        found = sum(p.sum() for (n, c), p in blocks.items() if sum(n) == 2 and c == total)
+        same(found, ja.expectation(ja.fusion_projector(basis, total, pair), psi))
+    for cut in (3, 4):
+        same(sum(map(np.sum, ja.entanglement(basis, psi, range(cut)).spectrum.values())), 1)
+
+
 def test_a_group_that_does_not_commute(tmp_path):
     group = ["".join(p) for p in itertools.permutations("012")]
     rules = [f'"{p} x {q}" = "{"".join(p[int(i)] for i in q)}"' for p in group for q in group]

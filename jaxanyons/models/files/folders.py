@@ -9,11 +9,12 @@ from ..charges import listing
 from .archives import MOST_FILES, enclosing_archive, member_paths
 
 # AnyonWiki's names, and plain ones such as F.txt, R_2.txt or Rsymbols.csv.
-_STEM = r"(?:[-_ ]?symbols?)?(?:[-_ ]?\d[\d_]*)?"
-_PLAIN = rf"{_STEM}\.(?:txt|csv|tsv|dat)"
+_PLAIN = r"(?:[-_ ]?symbols?)?(?:[-_ ]?\d[\d_]*)?\.(?:txt|csv|tsv|dat)"
 _F_NAME = re.compile(rf".*pentsol.*|f{_PLAIN}", re.IGNORECASE)
 _R_NAME = re.compile(rf".*hexsol.*|r{_PLAIN}", re.IGNORECASE)
-_R_OF_ANY_FORMAT = re.compile(rf"r{_STEM}(?:\..*)?", re.IGNORECASE)
+_MAY_HOLD_R = re.compile(
+    r"(.*[\W_])?r([\W\d_].*|(sym|move|matri|data).*)?|.*(?<!un)(braiding|hexagon).*", re.IGNORECASE
+)
 _DEEPEST = 2
 
 
@@ -97,9 +98,9 @@ def r_file(folder: Path) -> Path | None:
             f"{folder} holds several braidings ({_relative(found, folder)}). Which one? "
             f"Give its R file too, such as {found[0]}"
         )
-    if not found and (others := r_files(folder, _R_OF_ANY_FORMAT)):
+    if not found and (others := r_files(folder, _MAY_HOLD_R)):
         raise ValueError(
-            f"{others[0]} seems to hold R-symbols, but is not named like a text table. Give it as "
+            f"{others[0]} seems to hold R-symbols, but is not named like R.txt. Give it as "
             "the R file if it is one; or for an unbraided category, give the F file alone"
         )
     return found[0] if found else None

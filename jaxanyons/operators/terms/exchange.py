@@ -132,7 +132,7 @@ class Exchange(ClusterTerm):
         return numpy_for(couplings).abs(couplings).sum()
 
     def adjoint(self, couplings: Array) -> Array:
-        return self.by_place(couplings)[:, ::-1].conj().reshape(couplings.shape)
+        return self.by_place(couplings)[..., ::-1].conj().reshape(couplings.shape)
 
     def share_of_rows(self, system: System) -> float:
         return 1  # on two empty sites it is the identity
