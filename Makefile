@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-accelerators test-newest test-on-newest test-oldest lint docs paper studies bench
+.PHONY: run test test-slow test-accelerators test-newest test-on-newest test-oldest lint docs paper gallery tutorial bench
 
 run: $(VENV)/.installed
 	$(BIN)/jaxanyons spectrum --model fibonacci --lattice 7x7 --anyons 2 --levels 4 \
@@ -76,12 +76,20 @@ paper: $(VENV)/.installed
 	$(BIN)/python -m experiments.level_statistics $(ARGS)
 	$(BIN)/python -m experiments.quench $(ARGS)
 
-studies: $(VENV)/.installed
-	$(BIN)/python -m experiments.chains
-	$(BIN)/python -m experiments.braiding
-	$(BIN)/python -m experiments.pairs
-	$(BIN)/python -m experiments.ladder
-	$(BIN)/python -m experiments.monitored
+# The manual's pictures and printed results. One script: make gallery SCRIPTS=stiffness
+# The Haagerup chain runs only with its table: make gallery HAAGERUP=/path/to/F.txt
+SCRIPTS ?= $(filter-out $(if $(HAAGERUP),,haagerup_chain),$(basename $(notdir $(wildcard gallery/*.py))))
+
+gallery: $(VENV)/.installed
+	cd docs/figures/gallery && for name in $(SCRIPTS); do \
+		output=$$($(abspath $(BIN))/python $(CURDIR)/gallery/$$name.py $(abspath $(HAAGERUP))) || exit; \
+		echo "$$output" | tee $$name.txt; \
+	done
+
+# Draws the diagrams, runs docs/tutorial.md to renew its results, and writes the notebook from it.
+tutorial: $(VENV)/.installed-dev
+	$(BIN)/python docs/site/diagrams.py
+	$(BIN)/python docs/site/tutorial.py
 
 # make bench ARGS="reach exchange"
 bench: $(VENV)/.installed-bench

@@ -1,4 +1,4 @@
-# `make docs`. The hook adds the README, the reference and the navigation, so pages need no entry.
+# `make docs`. The hook adds the README, a page for each script of the gallery, and the reference.
 site_name: jaxanyons
 site_dir: build/docs
 use_directory_urls: false
@@ -8,12 +8,35 @@ exclude_docs: |
 hooks: [docs/site/pages.py]
 extra_css: [site/style.css]
 
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Guides:
+      - models.md
+      - lattices.md
+      - operators.md
+      - eigensolvers.md
+      - dynamics.md
+      - circuits.md
+      - observables.md
+      - entanglement.md
+      - levels.md
+      - thermal.md
+      - flux.md
+      - checkpoints.md
+      - devices.md
+      - sharp-bits.md
+  - Gallery: [gallery.md, paper.md]
+  - Reference: [glossary.md, physics.md, api.md, cli.md, formats.md, performance.md]
+  - Contributors: [contributing.md, kernels.md]
+
 theme:
   name: material
   font: false  # Nothing is fetched from the network.
-  features: [navigation.sections, content.code.copy, search.highlight]
+  features: [navigation.tabs, content.code.copy, search.highlight]
 
 validation:
+  nav: {omitted_files: warn}
   links: {anchors: warn, unrecognized_links: warn}
 
 markdown_extensions:

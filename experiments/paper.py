@@ -1,7 +1,7 @@
 """What the scripts for the paper's table and figures share: particles, options, kept results."""
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +19,8 @@ PARTICLES = {
 }
 
 
-def options(
-    description: str | None, paper_sizes: bool = True, own: Sequence[argparse.ArgumentParser] = ()
-) -> argparse.Namespace:
-    """The common options, and those of a script's `own` parsers."""
-    parser = argparse.ArgumentParser(description=description, parents=own)
+def options(description: str | None, paper_sizes: bool = True) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
     if paper_sizes:
         parser.add_argument("--paper-sizes", action="store_true", help="the published sizes")
     parser.add_argument("--output", type=Path, default=Path("results"), help="folder to write to")

@@ -1,4 +1,4 @@
-"""The MkDocs hook: the README as front page, the reference, and links that leave docs/."""
+"""The MkDocs hook: the README as front page, the gallery, the reference, and outside links."""
 
 import os
 import re
@@ -11,7 +11,7 @@ from mkdocs.structure.files import File, Files
 from reference import reference_pages
 
 ROOT = Path(__file__).resolve().parents[2]
-README, DOCS = ROOT / "README.md", ROOT / "docs"
+README, DOCS, GALLERY = ROOT / "README.md", ROOT / "docs", ROOT / "gallery"
 _LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
 
 
@@ -25,6 +25,8 @@ def _address(path: Path) -> str:
     """Where a file of the repository lies in the site."""
     if path == README:
         return "index.md"
+    if path.parent == GALLERY:
+        return f"gallery/{path.stem}.md"
     if DOCS in path.parents:
         return path.relative_to(DOCS).as_posix()
     return f"repository/{path.relative_to(ROOT).as_posix()}"
@@ -45,20 +47,31 @@ def _relinked(page: Path, files: Files, config: MkDocsConfig) -> str:
     return _LINK.sub(relink, page.read_text(encoding="utf-8"))
 
 
-def on_files(files: Files, config: MkDocsConfig) -> Files:
-    manual = [file.src_uri for file in files.documentation_pages()]
-    for address in manual:
-        files.src_uris[address].content_string = _relinked(DOCS / address, files, config)
-    front = _relinked(README, files, config)
-    files.append(File.generated(config, "index.md", content=front))
+def _gallery_page(script: Path) -> str:
+    """Its docstring, what `make gallery` has stored of its results, and its code."""
+    source = script.read_text(encoding="utf-8")
+    _, docstring, code = source.split('"""', 2)
+    printed = (DOCS / "figures" / "gallery" / f"{script.stem}.txt").read_text(encoding="utf-8")
+    return (
+        f"# {docstring}\n![The result](../figures/gallery/{script.stem}.png)\n\n"
+        f"```text\n{printed}```\n\n"
+        f'```python title="gallery/{script.name}"\n{code.lstrip()}```\n'
+    )
 
-    # The README's last links to the pages are its table of contents. Other pages follow.
-    places = {address: place for place, address in enumerate(_LINK.findall(front))}
-    manual.sort(key=lambda address: (address not in places, places.get(address, 0)))
-    reference = []
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    manual = list(files.documentation_pages())
+    sections = {title: pages for entry in config.nav for title, pages in entry.items()}
+    for link in _LINK.findall((DOCS / "gallery.md").read_text(encoding="utf-8")):
+        if (script := (DOCS / link).resolve()).parent == GALLERY:
+            files.append(File.generated(config, _address(script), content=_gallery_page(script)))
+            sections["Gallery"].append(_address(script))
     for title, text in reference_pages().items():
         address = f"reference/{title.removeprefix('jaxanyons.').lower()}.md"
         files.append(File.generated(config, address, content=text))
-        reference.append({title: address})
-    config.nav = [{"Home": "index.md"}, {"Manual": manual}, {"Reference": reference}]
+        sections["Reference"].append({title: address})
+
+    for page in manual:
+        page.content_string = _relinked(DOCS / page.src_uri, files, config)
+    files.append(File.generated(config, "index.md", content=_relinked(README, files, config)))
     return files

@@ -32,7 +32,7 @@ def run(output: Path) -> None:
     ours, theirs = side_by_side(
         lambda: ja.eigsh(H, LEVELS, tol=TOL).states, lambda: arpack(matrix), rounds=2
     )
-    heading("", "seconds", "products")
+    heading("", "seconds", "matvecs")
     row("eigsh, with its search for missed copies", f"{ours:.1f}", result.matvecs)
     row("ARPACK", f"{theirs:.1f}", products)
     print(f"\n{theirs / ours:.1f}× as fast, at dimension {H.shape[0]:,}.")

@@ -1,4 +1,4 @@
-"""H @ psi in complex128, sector (1, 2), beside SciPy's CSR product and a bare gather-and-add."""
+"""H @ psi in complex128, sector (1, 2), beside SciPy's CSR matrix and a bare gather-and-add."""
 
 import ctypes
 import os
@@ -78,7 +78,7 @@ def operator_bytes(H: ja.Operator) -> int:
 
 
 def measure(name: str, count: int, length: int) -> float:
-    H, building = build(name, count, length)
+    H, _ = build(name, count, length)
     matrix, on_host = H.to_scipy(), random_state(H.shape[0])
     psi = jax.device_put(on_host)
     np.testing.assert_allclose(H @ psi, matrix @ on_host, atol=1e-12, rtol=0)
@@ -123,7 +123,6 @@ def measure(name: str, count: int, length: int) -> float:
         f"{scipy / xla:.2f}",
         f"{stepping / product:.2f}",
         f"{beside / product:.2f}",
-        f"{building / ours:.0f}",
         f"{operator_bytes(H) / stored:.3f}, {operator_bytes(in_jax) / stored:.3f}",
         f"{temporaries:.2f}",
     )
@@ -138,7 +137,7 @@ def run(output: Path) -> None:
             print(f"Building the native kernel takes {time.perf_counter() - start:.1f} s, once.\n")
     heading(
         "system",
-        "d",
+        "fusion states",
         "dim",
         "matvec, ms",
         "CSR / matvec",
@@ -146,7 +145,6 @@ def run(output: Path) -> None:
         "CSR / JAX kernel",
         "Lanczos step / matvec",
         "its passes / matvec",
-        "build / matvec",
         "memory / CSR's: ours, JAX kernel",
         "temporary vectors",
     )

@@ -1,4 +1,4 @@
-"""Products with H for a ground state in a few vectors, beside one pass that keeps them all."""
+"""Matvecs for a ground state in a few vectors, beside one pass that keeps them all."""
 
 from pathlib import Path
 

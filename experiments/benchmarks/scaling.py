@@ -19,19 +19,18 @@ SERIES = {
 
 def run(output: Path) -> None:
     figure, ax = plt.subplots(figsize=(5.5, 3.4), layout="constrained")
-    heading("system", "dim", "matvec, ms", "ns per state and hop", "build / matvec")
+    heading("system", "dim", "ns per state and hop")
     for (name, count), lengths in SERIES.items():
-        built = [build(name, count, length) for length in lengths]
+        built = [build(name, count, length)[0] for length in lengths]
         products = [
             functools.partial(operator.matmul, H, jax.device_put(random_state(H.shape[0])))
-            for H, _ in built
+            for H in built
         ]
-        dims, costs = [H.shape[0] for H, _ in built], []
+        dims, costs = [H.shape[0] for H in built], []
         times = side_by_side(*products, rounds=4)
-        for length, (H, building), time in zip(lengths, built, times, strict=True):
+        for length, H, time in zip(lengths, built, times, strict=True):
             costs.append(1e9 * time / H.shape[0] / hops_per_row(H))
-            figures = f"{H.shape[0]:,}", f"{1e3 * time:.1f}", f"{costs[-1]:.2f}"
-            row(f"{name} N={count}, {length}×{length}", *figures, f"{building / time:.0f}")
+            row(f"{name} N={count}, {length}×{length}", f"{H.shape[0]:,}", f"{costs[-1]:.2f}")
         ax.semilogx(dims, costs, "o-", label=f"{name}, N={count}")
     ax.set(xlabel="dimension", ylabel="ns per state and hop", ylim=(0, None))
     ax.legend(frameon=False)

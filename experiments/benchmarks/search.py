@@ -23,7 +23,7 @@ def search() -> Figures:
     return {
         "lowest": [float(results[momentum].energies[0]) for momentum in LOWEST],
         "solved": sum(result.copied_from is None for result in results.values()),
-        "products": sum(result.matvecs for result in results.values()),
+        "matvecs": sum(result.matvecs for result in results.values()),
     }
 
 
@@ -34,16 +34,15 @@ def run(output: Path) -> None:
 
     H, _ = build("fibonacci", 6, 6)
     psi = jax.device_put(random_state(H.shape[0]))
-    heading("sectors solved", "products", "seconds", "matvec, ms", "in bare matvecs", "peak GB")
+    heading("sectors solved", "matvecs", "seconds", "in bare matvecs", "peak GB")
     for _ in range(3):
         (before,), found = side_by_side(lambda: H @ psi), in_fresh_process(search)
         matvec = (before + side_by_side(lambda: H @ psi)[0]) / 2
         np.testing.assert_allclose(found["lowest"], list(LOWEST.values()), atol=1e-9, rtol=0)
         row(
             found["solved"],
-            f"{found['products']:,}",
+            f"{found['matvecs']:,}",
             f"{found['wall']:.1f}",
-            f"{1e3 * matvec:.1f}",
             f"{found['wall'] / matvec:,.0f}",
             f"{found['peak'] / 1e9:.2f}",
         )

@@ -34,7 +34,7 @@ class Basis:
             inside the two boundaries; by default all the sectors (a, a) together.
         hard_core: if False, anyons that are mutual bosons may share a site.
         dtype: complex128 or complex64. The default is complex128, but for a TPU or 32-bit mode.
-        devices: a count, a list or a Mesh of JAX devices, over which the rows are split.
+        devices: a count, a list or a Mesh of JAX devices, over which each state is split.
         sharded: if True, a state is a `jax.Array` that stays split over the `devices`: its `dim`
             amplitudes, and then zeros up to `size`. Otherwise it is gathered on the host.
 

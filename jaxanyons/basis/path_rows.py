@@ -94,15 +94,6 @@ class PathRows(Rows):
         """1 / √(the length of each orbit)."""
         return np.append(np.ones(self.layout.all_full_rows), self.weights()) / self._period**0.5
 
-    def on_paths(
-        self, momentum: Momentum | None, state: np.ndarray, codes: np.ndarray
-    ) -> np.ndarray:
-        """The amplitudes of a flat state on some paths."""
-        head, (rows, shifts) = self.layout.all_full_rows, self.locate(codes)
-        amplitudes = np.append(state[:head], self.embedding(momentum) @ state[head:])
-        characters = self.system.characters(momentum, np.arange(self._period))
-        return (amplitudes * self._scales()).take(rows) * characters.take(shifts)
-
     def on_configurations(
         self, momentum: Momentum | None, amplitudes: Iterator[np.ndarray]
     ) -> Iterator[np.ndarray]:

@@ -21,7 +21,7 @@ class Eigenpairs:
             basis is sharded, a NumPy array.
         residuals: ‖Hψ - Eψ‖ of each state, shape (k,). A level of H is at least this near to E.
             For one level without its state, it may be an upper estimate.
-        matvecs: how many products with H it took.
+        matvecs: how many times H was applied.
         copied_from: in a `sweep`, the sector that was solved in place of this one, or None.
     """
 
@@ -55,7 +55,7 @@ class Evolution:
         observed: what `observe` returned, each leaf stacked over the times.
         state: the state at the last of `times`, of shape (basis.size,).
         error: an estimate of the largest ‖computed - exact‖ / ‖exact‖ among the states.
-        matvecs: how many products with H the run took.
+        matvecs: how many times H was applied.
     """
 
     times: Array

@@ -99,7 +99,8 @@ def cyclic(M: int, p: int) -> AnyonModel:
     if p * M % 2:
         raise ValueError(
             f"{name} does not exist: p·M must be even, or {M} anyons would fuse to a fermion, not "
-            f"to the vacuum. cyclic({2 * M},{2 * p}) has the same exchange phase"
+            f"to the vacuum. For the exchange phase {p}π/{M}, take the charge ('1', 'f') of "
+            f"product(cyclic({M}, {(p + M) % (2 * M)}), fermion())"
         )
     labels = np.arange(M)
     rules = _group_rules((labels[:, None] + labels) % M)

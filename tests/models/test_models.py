@@ -3,6 +3,7 @@
 import json
 import math
 import pickle
+import re
 import subprocess
 import sys
 from fractions import Fraction
@@ -202,7 +203,11 @@ def test_charges_are_found_as_people_type_them(name, typed, index):
         (lambda: models.su2(2)._index(True), TypeError, "name or a number"),
         (lambda: models.ising()._index(None), TypeError, "name or a number"),
         (lambda: by_name("fib*fib")._index((1, 1, 1)), ValueError, "is a pair"),
-        (lambda: models.cyclic(3, 1), ValueError, "must be even.*fermion"),
+        (
+            lambda: models.cyclic(3, 1),
+            ValueError,
+            r"must be even.*product\(cyclic\(3, 4\), fermion\(\)\)",
+        ),
         (lambda: models.cyclic(10**9, 2), ValueError, "at most 256"),
         (lambda: models.su2(0), ValueError, "k must be at least 1"),
         (lambda: models.su2(2.5), TypeError, "k must be an integer"),
@@ -286,3 +291,12 @@ def test_f_and_r_take_charges_as_users_type_them():
         ising.R("psi", "psi", "1")[0, 0] = 1
     with pytest.raises(ValueError, match="tau"):
         ising.F("tau", "psi", "psi", "psi")
+
+
+@pytest.mark.parametrize(("p", "q"), [(1, 3), (3, 5), (-1, 3), (7, 3)])
+def test_the_error_for_an_odd_phase_names_a_model_that_has_it(p, q):
+    with pytest.raises(ValueError) as caught:
+        models.cyclic(q, p)
+    charge, model = re.search(r"the charge (\(.*?\)) of (.*)", str(caught.value)).groups()
+    model, charge = eval(model, {n: getattr(models, n) for n in models.__all__}), eval(charge)
+    assert_allclose(model.R(charge, charge, ("2", "1")), [turns(p / (2 * q))], atol=1e-14)

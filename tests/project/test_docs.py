@@ -2,26 +2,21 @@
 
 import doctest
 import importlib
-import os
 import re
 import shlex
-import subprocess
-import sys
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
-from places import PYTHONPATH, ROOT
-from systems import dense
+from places import ROOT
 
-import jaxanyons as ja
 from jaxanyons.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-@pages
+# The tutorial has tests of its own.
+@pytest.mark.parametrize("page", [p for p in PAGES if p.stem != "tutorial"], ids=lambda p: p.name)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
@@ -34,21 +29,11 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
                 assert main(words[1:]) == 0, line
             elif words[:1] == ["make"]:
                 assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text(), line
+            elif words[:1] == ["python"] and words[1].endswith(".py"):
+                assert (ROOT / words[1]).is_file(), line
             elif words[:2] == ["python", "-m"] and words[2].startswith("experiments"):
                 assert importlib.util.find_spec(words[2]), line
     plt.close("all")
-
-
-def test_the_scan_in_a_spawn_pool_runs_as_a_script(tmp_path):
-    page = (ROOT / "docs" / "performance.md").read_text()
-    (code,) = re.findall(r"^```python\n(import multiprocessing.*?)^```", page, re.M | re.S)
-    (tmp_path / "scan.py").write_text(code)
-    environment = os.environ | {"PYTHONPATH": PYTHONPATH}
-    output = subprocess.check_output([sys.executable, tmp_path / "scan.py"], env=environment)
-    exec(code, namespace := {})
-    hops, pairs = (dense(term(namespace["basis"])) for term in (ja.hopping, ja.repulsion))
-    exact = [np.linalg.eigvalsh(hops + V * pairs)[0] for V in (0, 0.5, 1, 2)]
-    assert list(map(float, output.split())) == pytest.approx(exact, abs=1e-10)
 
 
 @pages

@@ -179,7 +179,7 @@ def _judged(
     times = ", ".join(f"{name} {seconds:.3g} s" for name, seconds in trial.seconds.items())
     rows = [[n, f"error {e:.0e}, allowed {limits[n]:.0e}"] for n, e in (errors | further).items()]
     rows += [
-        ["speed", f"{1e3 * ours:.3g} ms a product, {theirs / ours:.3g}× SciPy on the host"],
+        ["speed", f"{1e3 * ours:.3g} ms a matvec, {theirs / ours:.3g}× SciPy on the host"],
         ["search", times],
         ["steps", f"{steps}, of {1e3 * trial.seconds['solving'] / steps:.3g} ms each"],
     ]

@@ -57,10 +57,10 @@ def eigsh(
             to tol × the scale of the low levels. The default is 1e-10, or 1e-5 in complex64.
         states: whether to return the states. Without them one level takes a single pass, and its
             residual is Lanczos's own plus a floor for rounding, unless that floor would matter.
-        start: a guess of the ground state, of shape (size,). A good one saves products; a poor
+        start: a guess of the ground state, of shape (size,). A good one saves matvecs; a poor
             or symmetric one still gives the lowest levels.
         seed: seeds the random start vectors.
-        max_matvecs: give up after this many products with H; by default 50,000 k.
+        max_matvecs: give up after applying H this many times; by default 50,000 k.
         max_vectors: hold at most this many vectors. By default the free memory decides.
             A ground state needs 3.
         checkpoint: a folder to save progress in, and to resume from.
@@ -262,7 +262,7 @@ def failure_message(search: Search) -> str:
         state = f"the residual is {residual:.1e}, too large for the finest scale of H"
     else:
         state = "the search for further states had not ended"
-    return f"after {search.matvecs} products with H, {state}. Raise max_matvecs, or tol."
+    return f"after {search.matvecs} matvecs, {state}. Raise max_matvecs, or tol."
 
 
 def _result(

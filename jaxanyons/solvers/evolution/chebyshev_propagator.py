@@ -58,7 +58,7 @@ class ChebyshevPropagator:
         self._throttle.after_wait()
         if has_grown:
             if (self.tally.lowest, self.tally.highest) == (-self._bound, self._bound):
-                raise ValueError("H is not Hermitian, or its products overflow")
+                raise ValueError("H is not Hermitian, or its matvecs overflow")
             del even, odd, sums
             self._spare = [None, None]
             self._use(-self._bound, self._bound)
