@@ -33,14 +33,14 @@ nav:
 theme:
   name: material
   font: false  # Nothing is fetched from the network.
-  features: [navigation.tabs, content.code.copy, search.highlight]
+  features: [navigation.tabs, toc.integrate, content.code.copy, search.highlight]
 
 validation:
   nav: {omitted_files: warn}
   links: {anchors: warn, unrecognized_links: warn}
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 

@@ -6,8 +6,7 @@ threshold as ω^α (Morampudi, Turner, Pollmann and Wilczek, Physical Review Let
 
 Semions, Fibonacci anyons and fermions follow their power; the broadening lifts the smallest values.
 Where α is small the hard core matters, and its effect dies away only as ω^α, or for bosons as
-1/ln ω. So an Ising pair can hardly be told from two hard-core bosons. The ripples are the discrete
-levels of the torus.
+1/ln ω. So an Ising pair can hardly be told from two hard-core bosons.
 """
 
 import matplotlib.pyplot as plt

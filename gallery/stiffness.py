@@ -1,11 +1,11 @@
 """The stiffness, from a flux
 
 A flux through a ring twists its boundary by the angle θ = 2π × `flux`. The stiffness, or Drude
-weight, is D = (L/2) d²E_0/dθ². `jax.grad` gives dE_0/dθ exactly, and a difference of two of those
-gives the second derivative.
+weight, is D = (L/2) d²E_0/dθ². `jax.grad` gives the first derivative exactly, and a difference of
+two of those gives the second.
 
 Hard-core bosons at half filling, with the repulsion V = 2t cos μ, are the XXZ chain. As L grows its
-D tends to the Bethe ansatz value πt sin μ / 4μ(π − μ). The same lines serve anyons, and a torus.
+D tends to the Bethe ansatz value πt sin(μ) / (4μ(π − μ)).
 """
 
 from collections.abc import Sequence

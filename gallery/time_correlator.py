@@ -4,7 +4,7 @@ In a ground state of energy E, ⟨A(t) B⟩ = exp(iEt) ⟨ψ|A exp(−iHt) B|ψ�
 gives the correlator for any number of operators A, as overlaps.
 
 Here A and B project on a bond of the Ising chain H = −Σ P. Ising anyons are Majorana modes, with
-P_j = (1 + iγ_jγ_(j+1))/2, so Wick's theorem gives the exact answer. It spreads in a light cone.
+P_j = (1 + i γ_j γ_(j+1))/2, so Wick's theorem gives the exact answer.
 """
 
 import matplotlib.pyplot as plt

@@ -15,7 +15,7 @@ from jaxanyons.basis.native import twins
 from .matvec import build, random_state
 from .timing import heading, row, side_by_side
 
-SYSTEMS = [("boson", 6, 9), ("semion", 6, 8), ("fibonacci", 4, 15), ("fibonacci", 8, 5)]
+SYSTEMS = [("boson", 6, 9), ("semion", 6, 8), ("fibonacci", 4, 15)]
 
 
 def building(system: tuple[str, int, int], psi: jax.Array, expected: jax.Array) -> float:
