@@ -1,8 +1,8 @@
 """The Haagerup chain
 
 The category H3 has no braiding. A ring is full of its anyon ρ, and H = −Σ P favours neighbours that
-fuse to ρ, as in arXiv:2110.03008. The gaps at the momenta 0 and ±2π/3 close as 1/L, as in a critical
-chain with a period of three sites.
+fuse to ρ, as in arXiv:2110.03008. The gaps at the momenta 0 and ±2π/3 close as 1/L, as in a
+critical chain with a period of three sites.
 
 The F-symbols are not part of the package. Download `FR_6_2_8/3` from Jacob Bridgeman's
 [smallRankUnitaryFusionData](https://github.com/JCBridgeman/smallRankUnitaryFusionData), and give

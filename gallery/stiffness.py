@@ -6,6 +6,9 @@ two of those gives the second.
 
 Hard-core bosons at half filling, with the repulsion V = 2t cos μ, are the XXZ chain. As L grows its
 D tends to the Bethe ansatz value πt sin(μ) / (4μ(π − μ)).
+
+For other particles, first find the momentum of the ground state with `sweep`. On a torus, divide D
+by the number of cells in y.
 """
 
 from collections.abc import Sequence

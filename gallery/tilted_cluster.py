@@ -19,6 +19,8 @@ import jaxanyons as ja
 def cluster(a: int, b: int) -> ja.lattices.Lattice:
     if b == 0:
         return ja.lattices.square(a, a)
+    if np.gcd(a, b) > 1:
+        raise ValueError(f"{a} and {b} have a common factor, so one line of cells is not enough")
     sites = a**2 + b**2
     m = a * pow(b, -1, sites) % sites  # (m, 1) is a period too
     bonds = [(0, 0, 1, 0), (0, 0, -m, 1)]

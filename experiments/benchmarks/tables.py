@@ -46,6 +46,6 @@ def measure(name: str, count: int, length: int) -> None:
 
 
 def run(output: Path) -> None:
-    heading("system", "dim", "seconds", "in matvecs", "listed by NumPy", "an accelerator's tables")
+    heading("system", "dim", "seconds", "in matvecs", "without C++", "for an accelerator")
     for system in SYSTEMS:
         measure(*system)

@@ -145,3 +145,14 @@ def test_a_plain_repulsion_keeps_its_stored_description():
 def test_mistakes_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build(ja.Basis(boson, chain(4), 2, momentum=0, hard_core=False))
+
+
+def test_an_open_chain_takes_one_number_for_each_of_its_bonds():
+    basis = ja.Basis(ja.models.fermion(), ja.lattices.chain(4, periodic=False), 1)
+    t = np.array([1, 2, 3j])
+    exact = np.linalg.eigvalsh(-np.diag(t, -1))
+    np.testing.assert_allclose(ja.eigvalsh(ja.hopping(basis, t)), exact, atol=1e-14)
+    lowest = jax.jit(lambda t: ja.ground_energy(ja.hopping(basis, t)))(t)
+    np.testing.assert_allclose(lowest, exact[0], atol=1e-10)
+    with pytest.raises(ValueError, match="t must be"):
+        ja.hopping(ja.Basis(ja.models.fermion(), ja.lattices.chain(4), 1), t)

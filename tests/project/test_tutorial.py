@@ -1,5 +1,6 @@
 """The tutorial shows what its code does, and the notebook and the diagrams follow from it."""
 
+import code
 import runpy
 
 import matplotlib.pyplot as plt
@@ -32,15 +33,25 @@ def test_the_notebook_prints_and_draws_what_the_page_shows(tmp_path, monkeypatch
         assert known in printed
 
 
+def test_each_step_can_be_pasted_into_the_prompt():
+    """There a loop needs a blank line after it, and has none inside."""
+    prompt = code.InteractiveConsole()
+    prompt.runcode = lambda _: None
+    prompt.showsyntaxerror = lambda *_, **__: pytest.fail(f"at {prompt.buffer[-1]}")
+    for block in PAGE.split("```python\n")[1:]:
+        for line in block.split("```")[0].split("\n"):
+            prompt.push(line)
+
+
 def test_results_are_renewed(tmp_path):
     plt.close("all")
-    code = "```python\nimport matplotlib.pyplot as plt\nplt.plot([1])\nprint(1 + 1)\n```\n"
+    step = "```python\nimport matplotlib.pyplot as plt\nplt.plot([1])\nprint(1 + 1)\n```\n"
     picture = "\n![A dot](figures/tutorial/dot.png)\n"
-    renewed = TOOL["with_results"](f"{code}\n```text\n3\n```\n{picture}\nMore.\n", tmp_path)
-    assert renewed == f"{code}\n```text\n2\n```\n{picture}\nMore.\n"
+    renewed = TOOL["with_results"](f"{step}\n```text\n3\n```\n{picture}\nMore.\n", tmp_path)
+    assert renewed == f"{step}\n```text\n2\n```\n{picture}\nMore.\n"
     assert (tmp_path / "figures" / "tutorial" / "dot.png").is_file()
     with pytest.raises(ValueError, match="must show the one picture"):
-        TOOL["with_results"](code, tmp_path)
+        TOOL["with_results"](step, tmp_path)
     plt.close("all")
 
 

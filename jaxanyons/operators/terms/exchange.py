@@ -1,4 +1,4 @@
-"""The half twist that swaps what is on the two ends of a bond."""
+"""The half turn that swaps what is on the two ends of a bond."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -34,9 +34,9 @@ _HOP_BYTES = 16
 
 
 def exchange(basis: Basis, a: Sequence[int] | int, b: Sequence[int] | int) -> Operator:
-    """The unitary that swaps what is on two bonded sites, by a counter-clockwise half twist.
+    """The unitary that swaps what is on two bonded sites, by a counter-clockwise half turn.
 
-    The twist stays in a thin strip round the bond, and has no phase from a flux or a field. An
+    The turn stays in a thin strip round the bond, and has no phase from a flux or a field. An
     empty site is the vacuum. `.adjoint()` is clockwise. The exchanges of all the bonds of a basis
     are pytrees of one structure, so they share compiled code, and can be stacked for `lax.scan`.
 

@@ -13,7 +13,7 @@ def fusion_projector(basis: Basis, charge: Charge, weights: Numbers = 1.0) -> Op
     """Σ_bonds w P, where P projects two anyons at the ends of a bond on their fusing to `charge`.
 
     `weights` is a number, one for each bond of the cell, or (Lx, Ly, bonds per cell); (L,) for a
-    chain.
+    chain, or (L - 1,) if it is open.
     """
     sector = sector_of(basis)
     total, values = charge_index(basis.model, charge), per_bond(sector, "weights", weights)
