@@ -175,6 +175,7 @@ def test_a_toml_file_must_say_that_it_has_no_braiding(tmp_path):
         lambda: ja.Basis(TY, chain(4), {"m": 2}, ends=("0", "0")),
         lambda: ja.Basis(TY, chain(4), {"m": 2}, hard_core=False),
         lambda: ja.Basis(TY, zigzag((0, 0, 1, 0)), {"m": 2}),
+        lambda: ja.Basis(TY, Lattice(10, 1, [(0, 0)], [(0, 0, 1, 0), (0, 0, -3, 1)]), {"m": 2}),
         lambda: ja.exchange(ja.Basis(TY, chain(4), {"m": 2}), 0, 1),
         lambda: ja.local(ja.Basis(TY, chain(4), {"m": 4}), [2, 1, 0], {"m": np.eye(3)}),
         lambda: ja.boundary_probabilities(ja.Basis(TY, chain(2), {"m": 2}), np.ones(6)),

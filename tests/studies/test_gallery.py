@@ -129,10 +129,12 @@ def test_time_correlator(run):
     assert run(10)[0][0] < 1e-9
 
 
-def test_thermal_average(run):
+def test_thermal_average(script, run):
     """At β = 0 each of the 1,024 states counts, so an error is about ½ / √1024."""
-    (_, hottest), *_, (_, coldest) = run(21)
-    assert hottest < 4 * 0.5 / 1024**0.5 and coldest < 0.15
+    assert run(21)[0][1] < 4 * 0.5 / 1024**0.5
+    # At β = ½ about half of them count, and the mean over 20 bonds scatters √20 times less.
+    found = script.from_a_random_state(21, np.array([0.5]))
+    close(found.mean(), script.majorana(21, 0.5).mean(), 4 * 0.5 / (512 * 20) ** 0.5)
 
 
 def test_moving_traps(script, run):
