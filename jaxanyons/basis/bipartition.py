@@ -100,14 +100,13 @@ class Bipartition:
                 for span in spans(0, len(members), chunk):
                     some = members[slice(*span)]
                     amplitudes = self._amplitudes(sites.take(alike[some], axis=1))
+                    positions = region[alike[some]], other[some]
                     for charges, part in self._factored(amplitudes, order, start, inside).items():
                         _, trees, beyond = part.shape
                         empty = np.zeros((0, len(regions), len(others), beyond), complex)
                         array = piece.get(charges, empty)
                         piece[charges] = padded(array, max(len(array), trees))
-                        piece[charges][:trees, region[alike[some]], other[some]] = part.swapaxes(
-                            0, 1
-                        )
+                        piece[charges][:trees, *positions] = part.swapaxes(0, 1)
             for charges, array in piece.items():
                 matrix = array.reshape(len(array) * len(regions), -1)
                 pieces.setdefault(charges, []).append(matrix)

@@ -22,6 +22,11 @@ def vectors(lattice: Lattice) -> np.ndarray:
     return lattice._vectors
 
 
+def site_coordinates(lattice: Lattice, site: object) -> tuple[int, ...]:
+    """A user's site as integers, one for each axis of `lattice.shape`. It may lie outside."""
+    return lattice._coordinates(site)
+
+
 def site_number(lattice: Lattice, site: object) -> int:
     """A user's site as its place in a flattened array of `lattice.shape`."""
     return lattice._number(site)

@@ -115,14 +115,17 @@ class Lattice:
 
     # Other layers reach what follows through `geometry.py`, which says what each part means.
 
-    def _number(self, site: object) -> int:
+    def _coordinates(self, site: object) -> tuple[int, ...]:
         if self.shape[1:] == (1,) and (has_length(site, 1) or not np.iterable(site)):
             site = (*site, 0) if np.iterable(site) else (site, 0)
         form = "(x, y)" if len(self.shape) == 2 else "(x, y, s)"
         if not has_length(site, len(self.shape)):
             raise ValueError(f"a site of this lattice is {form}, got {site!r}")
         entries = cast(Iterable[object], site)
-        index = tuple(integer(f"each coordinate of site {site}", entry) for entry in entries)
+        return tuple(integer(f"each coordinate of site {site}", entry) for entry in entries)
+
+    def _number(self, site: object) -> int:
+        index = self._coordinates(site)
         if not all(0 <= i < n for i, n in zip(index, self.shape, strict=True)):
             raise ValueError(f"site {index} lies outside the lattice, whose shape is {self.shape}")
         return int(np.ravel_multi_index(index, self.shape))

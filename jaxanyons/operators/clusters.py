@@ -14,14 +14,13 @@ import numpy as np
 
 from ..basis.rows import Rows
 from ..basis.system import System
-from ..common.arguments import has_length, integer
 from ..common.types import Array
 from ..fusion.words import Words
 from ..kernels.choice import table_form
 from ..kernels.hops import HopLister, ListerFor
 from ..kernels.shapes import CommonSizes
 from ..kernels.table import Table, build_table
-from ..lattices import Lattice
+from ..lattices import Lattice, geometry
 from .bonds import walk_classes
 from .term import HopTerm
 
@@ -50,7 +49,7 @@ class ClusterTerm(HopTerm):
 
     @property
     def has_one_structure(self) -> bool:
-        """Whether its pytree must have the same leaves for all weights, and so the whole table."""
+        """Whether it is the same pytree for all weights, which takes the table of all places."""
         return False
 
     def n_places(self, system: System) -> int:
@@ -172,12 +171,7 @@ def checked_cluster(system: System, sites: object) -> Cluster:
 
 
 def checked_site(lattice: Lattice, site: object) -> Site:
-    if lattice.shape[1:] == (1,) and (has_length(site, 1) or not np.iterable(site)):
-        site = (*site, 0) if np.iterable(site) else (site, 0)
-    if not has_length(site, len(lattice.shape)):
-        form = "(x, y)" if len(lattice.shape) == 2 else "(x, y, s)"
-        raise ValueError(f"a site of this lattice is {form}, got {site!r}")
-    x, y, s, *_ = (*(integer(f"each coordinate of site {site}", entry) for entry in site), 0)
+    x, y, s, *_ = (*geometry.site_coordinates(lattice, site), 0)
     return x, y, s
 
 

@@ -67,11 +67,11 @@ class Local(ClusterTerm):
 
     def label(self, system: System) -> str:
         names = system.model.charges
-        blocks = (
-            " ".join([*(names[a] for a in charges), *"→" * bool(charges), names[total]])
-            + f" {size}×{size}" * (size > 1)
-            for total, charges, size in self.channels
-        )
+        blocks = []
+        for total, charges, size in self.channels:
+            anyons = f"{' '.join(names[a] for a in charges)} → " if charges else ""
+            shape = f" {size}×{size}" if size > 1 else ""
+            blocks.append(anyons + names[total] + shape)
         return self.name or f"local({cluster_text(self.clusters[0])}: {', '.join(blocks)})"
 
     def _matrices(self, couplings: Array) -> Iterator[Array]:

@@ -28,7 +28,7 @@ class Part(NamedTuple):
 
     @classmethod
     def of(cls, term: Term, rows: Rows, couplings: Array, weights: Array | None = None) -> "Part":
-        """Traced `weights` may be anywhere other than 0."""
+        """With a table for each nonzero weight, if they are few and not traced."""
         if isinstance(term, ClusterTerm) and weights is not None and not is_traced(weights):
             # A gate that is switched off has any one table, so that it stacks with the others.
             places = np.flatnonzero(weights).tolist() or [0]
