@@ -64,7 +64,7 @@ def per_bond(sector: Sector, name: str, value: object) -> Array:
     values = coupling_array(name, value, sector.dtype)
     shape = (*lattice.size, len(lattice.bonds))
     is_open_chain = lattice.bonds == ((0, 0, 1, 0),) and not lattice.periodic[0]
-    if is_open_chain and shape[1] == 1 and values.shape == (shape[0] - 1,):
+    if is_open_chain and shape[1] == 1 and values.size and values.shape == (shape[0] - 1,):
         values = numpy_for(values).pad(values, (0, 1), "edge")  # for the bond that the end cuts
     if values.shape == shape[:1] and shape[1:] == (1, 1):
         values = values.reshape(shape)

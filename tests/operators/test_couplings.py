@@ -156,3 +156,5 @@ def test_an_open_chain_takes_one_number_for_each_of_its_bonds():
     np.testing.assert_allclose(lowest, exact[0], atol=1e-10)
     with pytest.raises(ValueError, match="t must be"):
         ja.hopping(ja.Basis(ja.models.fermion(), ja.lattices.chain(4), 1), t)
+    with pytest.raises(ValueError, match="t must be"):
+        ja.hopping(ja.Basis(ja.models.fermion(), ja.lattices.chain(1, periodic=False), 1), [])

@@ -12,6 +12,7 @@ from .archives import MOST_FILES, enclosing_archive, member_paths
 _PLAIN = r"(?:[-_ ]?symbols?)?(?:[-_ ]?\d[\d_]*)?\.(?:txt|csv|tsv|dat)"
 _F_NAME = re.compile(rf".*pentsol.*|f{_PLAIN}", re.IGNORECASE)
 _R_NAME = re.compile(rf".*hexsol.*|r{_PLAIN}", re.IGNORECASE)
+# Such as R.json, fib-R.txt or braiding.csv. A folder with one must not pass for unbraided.
 _MAY_HOLD_R = re.compile(
     r"(.*[\W_])?r([\W\d_].*|(sym|move|matri|data).*)?|.*(?<!un)(braiding|hexagon).*", re.IGNORECASE
 )
