@@ -9,6 +9,7 @@ import json
 import math
 import os
 import struct
+import threading
 import tokenize
 import zipfile
 import zlib
@@ -44,6 +45,9 @@ _DAMAGE = (
 # The fixed part of the header before an entry of a zip file ends with two lengths of what follows.
 _ZIP_HEADER = struct.Struct("<26xHH")
 _CHECKED_AT_ONCE = 2**16
+# NumPy parses an array's header with `ast`, which early releases of Python 3.11 cannot do in two
+# threads at once (CPython issue 106905). A sweep reads its checkpoints in a thread for each device.
+_PARSING = threading.Lock()
 Writable: TypeAlias = ArrayLike | LazyArray
 Arrays = TypeVar("Arrays", bound=Mapping[str, np.ndarray])
 
@@ -143,7 +147,8 @@ class Entries(Mapping[str, np.ndarray]):
             with self._bundle.open(info) as entry:
                 first = npy.read_magic(entry) == (1, 0)
                 describe = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-                shape, transposed, dtype = describe(entry)
+                with _PARSING:
+                    shape, transposed, dtype = describe(entry)
                 if dtype.hasobject:
                     raise ValueError(f"{name} holds Python objects, which are never loaded")
                 # This also makes the read reach the end, where the checksum is tested.
@@ -158,7 +163,8 @@ class Entries(Mapping[str, np.ndarray]):
             size = math.prod(shape) * dtype.itemsize
             memory.require(size, f"Reading {self._path}", "Use a larger machine.")
             entry.seek(0)
-            return np.lib.format.read_array(entry, allow_pickle=False)
+            with _PARSING:
+                return np.lib.format.read_array(entry, allow_pickle=False)
 
     def lazily(self, name: str) -> LazyArray:
         """An array that stays on disk, and can be read in any order while the archive is open."""

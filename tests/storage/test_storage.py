@@ -1,8 +1,13 @@
 """Saved states and results, and the files of each format version."""
 
+import ast
+import gc
 import json
 import shutil
+import sys
+import time
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -209,6 +214,30 @@ def test_plain_archives_open_with_numpy_and_with_load(tmp_path):
     np.testing.assert_equal(
         ja.load(tmp_path / "out.npz"), {"header": header, "energies": np.arange(3.0)}
     )
+
+
+def test_threads_read_side_by_side(tmp_path):
+    """As in a sweep on several devices. A collection of garbage can pause a thread anywhere."""
+    archive.write(tmp_path / "file.npz", "state", {}, {"numbers": np.arange(3)})
+
+    def read(_):
+        with archive.opened(tmp_path / "file.npz") as file:
+            return file.arrays["numbers"].tolist()
+
+    def pause_while_parsing(*_):
+        caller = sys._getframe().f_back
+        if caller and caller.f_code is ast.parse.__code__:
+            time.sleep(1e-3)
+
+    thresholds = gc.get_threshold()
+    gc.callbacks.append(pause_while_parsing)
+    gc.set_threshold(3, 10**6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            assert list(pool.map(read, range(40))) == [[0, 1, 2]] * 40
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.remove(pause_while_parsing)
 
 
 def test_damage_is_refused_or_harmless(tmp_path):
