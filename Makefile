@@ -10,7 +10,7 @@ run: $(VENV)/.installed
 		--momentum 0,0 --momentum 0,1 --momentum 1,1 --momentum 0,2
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -m slow
@@ -25,7 +25,7 @@ NO_NETWORK = unshare $(if $(filter 0,$(shell id -u)),-n,-rn)
 
 test-accelerators: $(COMPILERS)/.installed
 	TPU_SKIP_MDS_QUERY=1 $(NO_NETWORK) $(COMPILERS)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal \
-		tests/accelerators/test_compiled_programs.py $(ARGS)
+		tests/accelerators/test_compiled_programs.py $(if $(QUICK),-m 'not exhaustive') $(ARGS)
 
 $(COMPILERS)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(COMPILERS)
@@ -37,6 +37,11 @@ $(COMPILERS)/.installed: pyproject.toml
 # The tests and the GPU compilers on the newest Python here, with the JAX that pip gives its users.
 # Another one: make test-newest NEWEST_PYTHON=/path/to/python3.14
 NEWEST_PYTHON ?= $(shell $(PYTHON) .ci/newest_python.py)
+# QUICK=1 keeps one GPU, and the tests that depend most on the versions of JAX and Python.
+VERSION_TESTS := $(addprefix tests/,project/test_every_public_call.py project/test_package.py \
+	basis/test_precision_mode.py kernels/test_kernels_agree.py kernels/test_native_lanczos.py \
+	models/test_folders.py solvers/test_waits.py solvers/evolution/test_evolve_recognition.py \
+	storage/test_storage.py)
 
 test-newest:
 	@newest='$(NEWEST_PYTHON)'; \
@@ -50,8 +55,8 @@ test-on-newest:
 	$(PYTHON) -m venv .venv-newest
 	.venv-newest/bin/pip install --quiet --upgrade jax jaxlib -e '.[dev]'
 	.venv-newest/bin/python -c 'import sys, jax; print("Python", sys.version, "JAX", jax.__version__)'
-	$(MAKE) test VENV=.venv-newest
-	$(MAKE) test-accelerators LIBTPU= ARGS='-k "not v5e"' \
+	$(MAKE) test VENV=.venv-newest $(if $(QUICK),TESTS='$(VERSION_TESTS)')
+	$(MAKE) test-accelerators LIBTPU= ARGS='-k "$(if $(QUICK),a100-complex128-1,not v5e)"' \
 		JAX=$$(.venv-newest/bin/python -c 'import jax; print(jax.__version__)')
 
 # The same tests on the lowest JAX that pyproject.toml allows.

@@ -74,19 +74,35 @@ def name(target):
     return "{}-{}-{}".format(*target)
 
 
-@pytest.mark.parametrize("d", SYSTEMS)
-@pytest.mark.parametrize("target", TARGETS, ids=name)
+# QUICK=1 keeps one d for each target. With these it still meets every d and every public call.
+QUICK_D = (7, 47, 2, 7, 1)
+CASES = [
+    pytest.param(target, d, id=f"{name(target)}-{d}", marks=[pytest.mark.exhaustive] * (d != quick))
+    for target, quick in zip(TARGETS, QUICK_D, strict=True)
+    for d in SYSTEMS
+]
+
+
+def turn_of(target, d):
+    return (TARGETS.index(target) + list(SYSTEMS).index(d)) % len(SYSTEMS)
+
+
+def test_the_quick_cases_leave_out_no_d_and_no_call():
+    cases = [case.values for case in CASES if not case.marks]
+    assert {d for _, d in cases} == set(SYSTEMS)
+    assert len({turn_of(target, d) for target, d in cases if target[2] == 1}) == len(SYSTEMS)
+
+
+@pytest.mark.parametrize(("target", "d"), CASES)
 def test_the_matvec(target, d):
     assert_sound(target, inspected(target, d, MATVECS))
 
 
-@pytest.mark.parametrize("d", SYSTEMS)
-@pytest.mark.parametrize("target", TARGETS, ids=name)
+@pytest.mark.parametrize(("target", "d"), CASES)
 def test_the_public_calls(target, d):
-    turn = TARGETS.index(target) + list(SYSTEMS).index(d)
     apart = (*MATVECS, "lanczos_step", "sharded_states", "correlations", "circuit")
     calls = [call for call in CALLS if call not in apart]
-    calls = calls[turn % len(SYSTEMS) :: len(SYSTEMS)]
+    calls = calls[turn_of(target, d) :: len(SYSTEMS)]
     if target[2] > 1:  # blocks are stacked on one device
         calls = [call for call in calls if call != "momentum_blocks"]
     assert_sound(target, inspected(target, d, calls))
