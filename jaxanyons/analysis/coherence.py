@@ -13,13 +13,13 @@ from ..basis import sizes
 from ..basis.basis import Basis, sector_of
 from ..basis.sector import Sector, are_built, empty_sector
 from ..basis.system import System
-from ..common.types import Charge, Numbers
+from ..common.types import Charge, Momentum, Numbers
 from ..fusion.paths import count_paths
 from ..interface.states import checked_state
 from ..kernels.matvec import Matvec
-from ..models.access import antiparticle, topological_part
-from ..operators.maps.creation import Creation, cell_wave, require_ordinary
-from ..operators.operator import single_term, terms_of
+from ..models.access import antiparticle
+from ..operators.maps.creation import Creation, cell_wave, gauge_wave, require_ordinary, to_subgroup
+from ..operators.operator import apply_kernel, single_term, terms_of
 from ..runtime import memory
 from ..runtime.forks import require_jax
 from ..solvers.vectors import HIGHEST
@@ -79,37 +79,53 @@ def momentum_distribution(basis: Basis, psi: Numbers, charge: Charge | None = No
 
 def _correlations(sector: Sector, psi: Numbers, added: tuple[int, ...], per_cell: int) -> jax.Array:
     """<B_i B†_j>, summed over the sectors in which B† can leave the state."""
-    (Lx, Ly), (px, py) = sector.system.lattice.size, sector.system.periods
-    count = Lx * Ly * per_cell
+    size = sector.system.lattice.size
+    count = math.prod(size) * per_cell
     memory.require(64 * count**2, f"Correlating {count:,} places", "Use a smaller lattice.")
     require_jax()
     state = checked_state(sector, psi)
-    sizes.budget(sector, lambda platform: 0).require(_VECTORS, "A correlation function")
+    more, sources = _sectors_without(sector, added)
+    sizes.budget(more, lambda platform: 0).require(_VECTORS, "A correlation function")
     vector = sector.embed(state)
-    total = jnp.zeros((Lx // px, Ly // py, per_cell, Lx, Ly, per_cell), sector.dtype)
-    for fewer in _sectors_without(sector, added):
-        wave = np.repeat(cell_wave(fewer, sector), per_cell, axis=2).astype(sector.dtype)
-        B = single_term(sector, Creation(added, fewer.system), wave, fewer)
-        total += _through_sector(terms_of(B).kernel(), vector, (px, py))
-    return between_all_cells(total)
+    if more is not sector:
+        vector = apply_kernel(terms_of(to_subgroup(sector, more)).kernel(), vector)
+    total = jnp.zeros((*more.system.steps, per_cell, *size, per_cell), sector.dtype)
+    gauge = gauge_wave(more, added).astype(sector.dtype)
+    for fewer in sources:
+        wave = (cell_wave(fewer, more) * gauge).astype(sector.dtype)
+        B = single_term(more, Creation(added, fewer.system), wave, fewer)
+        total += _through_sector(terms_of(B).kernel(), vector, more.system.periods)
+    # It is the same in every period but for the phases of the gauge.
+    return between_all_cells(total * gauge.conj()) * np.multiply.outer(gauge.conj(), gauge)
 
 
-def _sectors_without(sector: Sector, removed: tuple[int, ...]) -> list[Sector]:
-    system = sector.system
+def _sectors_without(sector: Sector, removed: tuple[int, ...]) -> tuple[Sector, list[Sector]]:
+    """A sector that holds the state, and all those of its group with fewer anyons.
+
+    In a field, the power of Y that commutes with X may change with their number. Then both
+    resolve X alone.
+    """
+    system, momentum = sector.system, sector.momentum
     counts = dict(Counter(system.order) - Counter(removed))
-    if system.ends is None:
-        ends, paths = None, count_paths(system.model, counts).trace()
-    else:
-        ends = [topological_part(system.model)[0].charges[end] for end in system.ends]
-        paths = count_paths(system.model, counts)[system.ends]
-    if not paths or not counts:
-        return [empty_sector(system)] if paths else []
-    anyons = {system.model.charges[a]: n for a, n in counts.items()}
-    options = ends, system.hard_core, system.dtype, system.devices.members or None, system.sharded
-    fewer = System(system.model, system.lattice, anyons, sector.momentum, *options)
-    if not are_built(fewer):
-        sizes.require_room(fewer, sector.momentum)
-    return [Sector.of(fewer, fewer.sector(momentum)) for momentum in fewer.momenta()]
+    paths = count_paths(system.model, counts)
+    if not (paths.trace() if system.ends is None else paths[system.ends]):
+        return sector, []
+    if not counts:
+        return sector, [empty_sector(system)]
+    fewer = system.with_anyons(counts, momentum)
+    if momentum and fewer.periods != system.periods:
+        momentum = momentum[0], None
+        fewer = system.with_anyons(counts, momentum)
+        if system.periods[1] > 1:
+            sector = _built(system.with_anyons(system.counts, momentum), momentum)
+    return sector, [_built(fewer, own) for own in fewer.momenta()]
+
+
+def _built(system: System, momentum: Momentum) -> Sector:
+    reduced = system.sector(momentum)
+    if not are_built(system):
+        sizes.require_room(system, reduced)
+    return Sector.of(system, reduced)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -117,15 +133,15 @@ def _through_sector(kernel: Matvec, vector: jax.Array, periods: tuple[int, int])
     """One sector's share of <B_i B†_j>, with i in the first period. The couplings are its wave."""
     wave = jnp.asarray(kernel.couplings[0])
     shape = (wave.shape[0] // periods[0], wave.shape[1] // periods[1], wave.shape[2])
-    axes = tuple(axis for axis, period in enumerate(periods) if period > 1)
     places = np.arange(math.prod(shape), dtype=np.int32)
+    everywhere = np.tile(places.reshape(shape), (*periods, 1))
 
     # A gradient works the vectors out again, rather than keep them for every place.
     @partial(jax.checkpoint, prevent_cse=False)
     def column(place: jax.Array) -> jax.Array:
-        one = dataclasses.replace(kernel, couplings=(wave * (places.reshape(shape) == place),))
-        overlaps = kernel.by_coupling(vector, one.adjoint().apply(vector))
-        return (wave * overlaps).sum(axis=axes, keepdims=True)
+        one = dataclasses.replace(kernel, couplings=(wave * (everywhere == place),))
+        overlaps = wave * kernel.by_coupling(vector, one.adjoint().apply(vector))
+        return overlaps.reshape(periods[0], shape[0], periods[1], *shape[1:]).sum(axis=(0, 2))
 
     block = jnp.moveaxis(jax.lax.map(column, places), 0, -1).reshape(shape * 2)
-    return block * wave / math.prod(periods) ** 2
+    return jnp.tile(block, (*periods, 1)) * wave / math.prod(periods) ** 2

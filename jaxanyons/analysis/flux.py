@@ -2,23 +2,26 @@
 
 import dataclasses
 import warnings
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..basis.basis import system_of
 from ..common.arguments import integer
-from ..common.types import Array, Numbers
+from ..common.types import Array, Momentum, Numbers
 from ..interface.protocols import linear_map
 from ..interface.results import Eigenpairs
-from ..operators.operator import Operator
+from ..operators.operator import Operator, terms_of
 from ..operators.terms.hopping import with_flux
 from ..operators.waves import flux_quantum
 from ..runtime import memory
 from ..runtime.progress import progress_bar
 from ..runtime.transfers import LazyArray
 from ..solvers.eigen.eigsh import eigsh
+from ..solvers.eigen.sweep import sweep
 from ..solvers.precision import epsilon
 from ..solvers.updates import hidden_copies
 from ..solvers.vectors import HIGHEST
@@ -26,12 +29,15 @@ from ._common import axes, host_reals, require_eager
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from tqdm import tqdm
 
 # A plaquette whose four overlaps multiply to less than this has room for a Berry flux beyond π,
 # which would be counted modulo 2π: its flux is at most -log of that product.
 _LEAST_LOOP = 0.01
-# What is kept for each flux of the mesh: a gap, a residual, two links and their products.
-_FLUX_BYTES = 150
+# What is kept for each flux of the mesh: two levels, two links and their products.
+_FLUX_BYTES = 200
+# Sectors that are equal at this flux are equal at every flux.
+_GENERIC_FLUX = 0.1 * 2**0.5, 0.1 * np.pi
 
 
 def _guess(levels: Eigenpairs) -> Array:
@@ -111,62 +117,109 @@ def chern_number(
     C = Σ arg(U_x(Φ) U_y(Φ + δx) / (U_x(Φ + δy) U_y(Φ))) / 2π over a grid × grid mesh, with
     U_a(Φ) = det <ψ(Φ)|ψ(Φ + δa)>. A RuntimeWarning says if the gap above the multiplet closes, or
     if the mesh is too coarse to tell.
+
+    If H has a momentum, the multiplet is still the k lowest states of all the sectors together.
+    They are solved one at a time, and their Berry fluxes are added.
     """
     operator = linear_map(H)
     require_eager("chern_number", operator)
-    basis, k, grid = H.basis, integer("k", k, 1), integer("grid", grid, 3)
-    if not all(basis.lattice.periodic) or basis.momentum is not None:
-        raise ValueError(
-            "a Chern number needs a torus and a basis without momentum, "
-            "since a flux quantum takes one sector to another"
-        )
-    if k >= basis.dim:
-        raise ValueError(f"the multiplet k={k} must be smaller than the dimension {basis.dim}")
+    k, grid = integer("k", k, 1), integer("grid", grid, 3)
+    if not all(H.basis.lattice.periodic):
+        raise ValueError(f"a Chern number needs a torus, got a {H.basis.lattice}")
     memory.require(_FLUX_BYTES * grid**2, f"A mesh of {grid:,}² fluxes", "Use a coarser grid.")
+    shares = _shares(H, k, tol)
+    most = max(share for _, share in shares)
     # Three lines of multiplets, and room for one search or overlap. A TPU pads up to twofold.
-    vectors = (3 * (grid + 1) * k + 2 * k + 12) * (2 if hidden_copies(operator) else 1)
+    vectors = (3 * (grid + 1) * most + 2 * most + 12) * (2 if hidden_copies(operator) else 1)
     operator.budget().require(vectors, "The Chern number", "Use a coarser grid.", gathered=vectors)
-    gaps, links = np.zeros((grid, grid)), np.zeros((2, grid + 1, grid + 1), dtype=complex)
-    residuals: list[float] = []
-
-    def wound(states: Array, axis: int) -> Array:
-        """One more flux quantum is the gauge transformation Π_j exp(2πi x_j / Lx)."""
-        return states * operator.space.from_flat(LazyArray.of(flux_quantum(basis, axis)))
-
-    def line(i: int) -> list[Array]:
-        states, start = [], None
-        for j in range(grid):
-            levels = eigsh(with_flux(H, (i / grid, j / grid)), k + 1, tol=tol, start=start)
-            gaps[i, j], start = levels.energies[k] - levels.energies[k - 1], _guess(levels)
-            residuals.append(levels.residuals.max())
-            states.append(levels.states[:k])
-            bar.update()
-        return [*states, wound(states[0], 1)]
-
-    with progress_bar("fluxes", grid**2) as bar:
-        first = previous = line(0)
-        for i in range(grid):
-            current = line(i + 1) if i + 1 < grid else [wound(states, 0) for states in first]
-            links[0, i] = list(map(_overlap, previous, current))
-            links[1, i, :-1] = list(map(_overlap, previous[:-1], previous[1:]))
-            previous = current
-    links[1, -1] = links[1, 0]
-    loops = links[0, :-1, :-1] * links[1, 1:, :-1] * (links[0, :-1, 1:] * links[1, :-1, :-1]).conj()
-    curvature = np.angle(loops)
+    curvature, abrupt = np.zeros((grid, grid)), False
+    with progress_bar("fluxes", grid**2 * len(shares)) as bar:
+        mesh = _Mesh(grid, tol, bar)
+        for (momentum, share), copies in shares.items():
+            loops = mesh.loops(Operator(terms_of(H).in_sector(momentum)), share)
+            curvature += copies * np.angle(loops)
+            abrupt |= np.abs(np.angle(loops)).max() > np.pi / 2 or np.abs(loops).min() < _LEAST_LOOP
+    gaps = mesh.above - mesh.below
 
     # A state is mixed with the one above by residual / gap.
     rounding = epsilon(operator.space.dtype)
-    noise = max(*residuals, rounding * float(operator.norm_bound()))
+    noise = max(mesh.residual, rounding * float(operator.norm_bound()))
     if gaps.min() <= max(10 * noise, rounding**0.5 * float(operator.weakest_term())):
         place = tuple((np.array(np.unravel_index(gaps.argmin(), gaps.shape)) / grid).tolist())
         problem = f"the gap above the {k} lowest states closes at flux {place}"
-    elif np.abs(curvature).max() > np.pi / 2 or np.abs(loops).min() < _LEAST_LOOP:
+    elif abrupt:
         problem = "the states change abruptly between fluxes: the gap may close there (raise grid)"
     else:
         problem = ""
     if problem:
         warnings.warn(f"{problem}, so the Chern number is unreliable", RuntimeWarning, stacklevel=2)
     return ChernNumber(round(curvature.sum() / (2 * np.pi)), curvature, gaps)
+
+
+def _shares(H: Operator, k: int, tol: float | None) -> Counter[tuple[Momentum | None, int]]:
+    """{(a sector, how many of the k lowest states it has): how many sectors are like that}."""
+    dims = {own: terms_of(H).space.in_sector(own).dim for own in H.basis.momenta}
+    if k >= (dim := sum(dims.values())):
+        raise ValueError(f"the multiplet k={k} must be smaller than the dimension {dim}")
+    if H.basis.momentum is None:
+        return Counter([(None, k)])
+    momenta = [own for own, dim in dims.items() if own and dim]
+    sources = linear_map(with_flux(H, _GENERIC_FLUX)).equal_sectors(momenta)
+    found = sweep(H, k, momenta=momenta, tol=tol)
+    levels = sorted((energy, i) for i, own in enumerate(momenta) for energy in found[own].energies)
+    lowest = Counter(momenta[i] for _, i in levels[:k])
+    return Counter((sources[own], lowest[own]) for own in momenta)
+
+
+class _Mesh:
+    """Solves sectors at every flux, and keeps the nearest levels `below` and `above` the gap."""
+
+    def __init__(self, grid: int, tol: float | None, bar: "tqdm") -> None:
+        self._grid, self._tol, self._bar = grid, tol, bar
+        self.below, self.above = np.full((grid, grid), -np.inf), np.full((grid, grid), np.inf)
+        self.residual = 0.0
+
+    def loops(self, H: Operator, share: int) -> np.ndarray:
+        """U_x U_y / (U_x U_y) round each plaquette, for the `share` lowest states of a sector."""
+        grid, system, space = self._grid, system_of(H.basis), linear_map(H).space
+        if not share:
+            for i in range(grid):
+                self._line(H, 0, i, grid)
+            return np.ones((grid, grid))
+        # A flux quantum adds N to the momentum. If that is another sector, the far edge is solved.
+        returns = [system.n_anyons % period == 0 for period in system.periods]
+
+        def wound(states: Array, axis: int) -> Array:
+            """One more flux quantum is the gauge transformation Π_j exp(2πi x_j / Lx)."""
+            return states * space.from_flat(LazyArray.of(flux_quantum(H.basis, axis)))
+
+        def line(i: int) -> list[Array]:
+            states = self._line(H, share, i, grid if returns[1] else grid + 1)
+            return [*states, wound(states[0], 1)] if returns[1] else states
+
+        first = previous = line(0)
+        along_x, along_y = [], [list(map(_overlap, first[:-1], first[1:]))]
+        for i in range(1, grid + 1):
+            current = [wound(own, 0) for own in first] if i == grid and returns[0] else line(i)
+            along_x.append(list(map(_overlap, previous, current)))
+            along_y.append(list(map(_overlap, current[:-1], current[1:])))
+            previous = current
+        x, y = np.array(along_x), np.array(along_y)
+        return x[:, :-1] * y[1:] * (x[:, 1:] * y[:-1]).conj()
+
+    def _line(self, H: Operator, share: int, i: int, points: int) -> list[Array]:
+        """The multiplets at the fluxes (i, j) / grid, for j < points."""
+        grid, count, states, start = self._grid, min(share + 1, H.basis.dim), [], None
+        for j in range(points):
+            levels = eigsh(with_flux(H, (i / grid, j / grid)), count, tol=self._tol, start=start)
+            # All the sectors together have the same levels after a flux quantum.
+            place, energies = (i % grid, j % grid), np.asarray(levels.energies)
+            self.below[place] = energies[:share].max(initial=self.below[place])
+            self.above[place] = energies[share:].min(initial=self.above[place])
+            self.residual, start = max(self.residual, levels.residuals.max()), _guess(levels)
+            states.append(levels.states[:share])
+            self._bar.update(int(max(i, j) < grid))
+        return states
 
 
 @jax.jit

@@ -24,6 +24,9 @@ def distinct(digits: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     for digit in digits:
         if digit.strides == (0,) or (radix := int(digit.max(initial=0)) + 1) == 1:
             continue  # they are all the same
+        if radix > 2**31:  # few of these values occur, and their ranks take less room
+            examples, digit = _distinct_keys(digit.astype(np.int64), radix)
+            radix = len(examples)
         if bound * radix >= 2**63:
             examples, keys = _distinct_keys(keys, bound)
             bound = len(examples)

@@ -18,11 +18,13 @@ def centred(system: System, orbits: Orbits, sites: np.ndarray) -> np.ndarray:
     """
     lattice = system.lattice
     shifts = np.zeros(sites.shape[1], dtype=sites.dtype)
-    for cells, period in zip(geometry.positions(lattice).T, system.periods, strict=True):
+    axes = zip(geometry.positions(lattice).T, system.periods, system.steps, strict=True)
+    for cells, period, step in axes:
         shifts *= period
         if 1 < period <= _LONGEST_CENTRED:
-            places = np.add.outer(np.arange(period), np.arange(period)) % period
-            weights = (8 * places - 4 * period + 5) ** 2
+            length = period * step
+            places = np.add.outer(np.arange(length), step * np.arange(period)) % length
+            weights = (8 * places - 4 * length + 5) ** 2
             weights = weights.astype(np.min_scalar_type(len(sites) * weights.max()))
             moments = sum(weights.take(row, axis=0) for row in cells[sites].astype(int))
             shifts += np.argmin(moments, axis=1).astype(sites.dtype)

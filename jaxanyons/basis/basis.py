@@ -29,6 +29,11 @@ class Basis:
         anyons: a count of the model's first non-vacuum charge, or {charge: count}.
         momentum: integers (nx, ny), for the sector T_x = exp(-2πi nx / Lx) and likewise in y.
             None in one place leaves that direction unresolved, as an open one must be.
+        field: the flux quanta through the lattice, or {charge: quanta}: the default of `hopping`.
+            On a torus, `momentum` then names a sector of the magnetic translations, X by
+            Lx / gx cells and Y by Ly / gy cells, where gx = gcd(field, Lx) and likewise gy. With q
+            the denominator of N field / (gx gy), it has X = exp(-2πi nx / gx) and
+            Y^q = exp(-2πi ny q / gy).
         ends: where x is open, the charges (left, right) at its ends; both vacuum by default. On a
             disk, (vacuum, total charge). Where only x is periodic, the charges (below, above)
             inside the two boundaries; by default all the sectors (a, a) together.
@@ -51,13 +56,15 @@ class Basis:
         anyons: int | Mapping[Charge, int],
         *,
         momentum: MomentumLike = None,
+        field: float | Mapping[Charge, float] = 0,
         ends: Sequence[Charge] | None = None,
         hard_core: bool = True,
         dtype: DTypeLike | None = None,
         devices: DevicesLike = None,
         sharded: bool = False,
     ) -> None:
-        system = System(model, lattice, anyons, momentum, ends, hard_core, dtype, devices, sharded)
+        options = ends, hard_core, dtype, devices, sharded, field
+        system = System(model, lattice, anyons, momentum, *options)
         reclaim_sigterm()
         reduced = system.sector(momentum)
         if not system.hard_core and system.n_anyons > 1 and not system.can_share_a_site():
@@ -95,8 +102,14 @@ class Basis:
 
     @property
     def momentum(self) -> Momentum | None:
-        """Reduced modulo the lattice; None in real space."""
+        """Reduced to one of `momenta`; None in real space."""
         return self._sector.momentum
+
+    @property
+    def momenta(self) -> list[Momentum | None]:
+        """Every sector of this system, in the order of `sweep`; [None] in real space."""
+        system = self._sector.system
+        return list(map(system.sector, system.momenta()))
 
     @property
     def dtype(self) -> np.dtype:
@@ -132,7 +145,11 @@ class Basis:
         return self._sector
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Basis) and bool(self._sector.is_same(other._sector))
+        if not isinstance(other, Basis):
+            return False
+        # The fields count even in real space, or jit would take one static basis for the other.
+        ours, theirs = self._sector, other._sector
+        return bool(ours.is_same(theirs)) and ours.system.own_fields == theirs.system.own_fields
 
     def __hash__(self) -> int:
         return hash((self._sector.system, self.momentum))

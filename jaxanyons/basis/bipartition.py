@@ -67,12 +67,12 @@ class Bipartition:
         return np.vstack([np.sort(moved[order == a], axis=0) for a in self._system.counts])
 
     def _amplitudes(self, sites: np.ndarray) -> np.ndarray:
-        # A translation changes a state of definite momentum only by a phase.
-        if not self._offset or self._system.translations[0]:
+        # A translation of the sector's group changes the state only by a phase for each anyon.
+        if self._offset % self._system.steps[0] == 0:
             return self._state.on(sites)
-        shifts = np.full(sites.shape[1], self._offset * self._system.periods[1])
+        cells = [np.full(sites.shape[1], along) for along in (self._offset, 0)]
         amplitudes = self._state.on(self._moved(sites, self._offset))
-        return self._state.translated_back(sites, shifts, amplitudes)
+        return self._state.translated_back(sites, cells, amplitudes)
 
     def _pieces(self, sites: np.ndarray, inside: int) -> dict[Charges, list[np.ndarray]]:
         """The columns of the matrices, from configurations with the same numbers in the region.

@@ -1,5 +1,6 @@
 """From motions of anyons on the lattice to words in the braid generators, many at a time."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -120,13 +121,13 @@ class Braiding:
         return result
 
     def translate(
-        self, words: Words, start: np.ndarray, sites: np.ndarray, shifts: np.ndarray
+        self, words: Words, start: np.ndarray, sites: np.ndarray, cells: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """The words `start`, followed by moving the configurations `sites` by `shifts`."""
+        """The words `start`, followed by moving the configurations `sites` by `cells` (x, y)."""
         keys = self.keys(sites)
         sort_columns(keys)
         result = start.copy()
-        along_x, along_y = np.divmod(shifts, self.system.periods[1])
+        along_x, along_y = cells
         up = np.flatnonzero(along_y)
         result[up] = self._translate_y(words, result[up], keys.take(up, axis=1), along_y[up])
 

@@ -27,7 +27,9 @@ class ConfigurationRows(Rows):
             sharing = shared_sites(self.braiding, self.braiding.lineup(sites).keys)
             may_be_reduced = symmetric | sharing.any(axis=0)
         candidates = np.flatnonzero(may_be_reduced)
-        self.reductions, kinds = classify(self.orbits, self.braiding, sites[:, candidates])
+        self.reductions, kinds = classify(
+            self.orbits, self.braiding, self.gauge, sites[:, candidates]
+        )
         states = np.array([sum(s.dim for s in kind.subspaces) for kind in self.reductions], int)
         plain = np.array([kind.stabiliser == 1 for kind in self.reductions], bool)
         whole = (plain & (states == system.fusion_dim))[kinds]
@@ -61,11 +63,11 @@ class ConfigurationRows(Rows):
         for start, stop in spans(0, sites.shape[1], step):
             chunk = np.ascontiguousarray(sites[:, start:stop], dtype=self.sites.dtype)
             targets, shifts = self.orbits.locate(chunk)
-            phases = self.system.characters(momentum, shifts).conj()
+            phases = self.bloch_phases(momentum, chunk, shifts).conj()
             moved = amplitudes.read(start * d, stop * d).reshape(-1, d) * phases[:, None]
             if shifts.any() and not words.trivial:
                 empty = braiding.start(words, braiding.lineup(chunk).keys)
-                moves = braiding.translate(words, empty, chunk, shifts)
+                moves = braiding.translate(words, empty, chunk, self.system.cells(shifts))
                 for word in np.unique(moves):
                     moved[moves == word] = words.apply(word, moved[moves == word].T).T
             homes, places = layout.homes(targets[targets >= 0])

@@ -1,6 +1,6 @@
 """Translation orbits of configurations: one representative of each, and the shift to it.
 
-A configuration is *anchored* if an anyon of the first species is in the origin cell. An orbit has
+A configuration is *anchored* if an anyon of the first species is in the first period. An orbit has
 at most N anchored members, however large the lattice, and only those are ever enumerated.
 """
 
@@ -19,7 +19,7 @@ _CHUNK = 2**16
 class Orbits:
     """Finds representatives, and then maps any configuration to its row.
 
-    A shift by (a, b) cells is numbered a · periods[1] + b. Site numbers are the lattice's.
+    A shift by (a, b) steps is numbered a · periods[1] + b. Site numbers are the lattice's.
     If it `is_native`, the loops over all configurations run in C++, with the same results.
     """
 
@@ -27,17 +27,18 @@ class Orbits:
         lattice = system.lattice
         self._n_sites = lattice.n_sites
         self.n_shifts = math.prod(system.periods)
-        # Anchored configurations must rank first, so a lone momentum in y numbers sites by y.
-        self._by_y = system.translations == (False, True)
-        self._major, self._minor = system.periods[::-1] if self._by_y else system.periods
+        self._major, self._minor = system.periods
         self._line = lattice.n_sites // self._major
         self._cell = self._line // self._minor
         self.ranking = Ranking(
             lattice.n_sites, list(system.counts.values()), system.stacking, system.hard_core,
             anchor_sites=self._cell,
         )  # fmt: skip
-        numbers = np.arange(lattice.n_sites, dtype=self.ranking.dtype).reshape(*lattice.size, -1)
-        self._to_lattice = numbers.swapaxes(0, 1).ravel()
+        # Anchored configurations must rank first, so a rank numbers the sites period by period.
+        self._renumbers = system.steps[0] > 1 and self._minor > 1
+        numbers = np.arange(lattice.n_sites, dtype=self.ranking.dtype)
+        by_period = numbers.reshape(self._major, system.steps[0], self._minor, -1).swapaxes(1, 2)
+        self._to_lattice = by_period.ravel()
         self._from_lattice = np.argsort(self._to_lattice).astype(numbers.dtype)
         self._anchors = range(self.ranking.species[0].stop if self.n_shifts > 1 else 1)
         self.numbering = twins.Numbering(
@@ -127,7 +128,7 @@ class Orbits:
         return np.sort(found, axis=0)
 
     def _anchored(self, sites: np.ndarray, anchor: int) -> tuple[np.ndarray, np.ndarray]:
-        """Move one anyon to the origin cell. Also returns the shift that undoes this."""
+        """Move one anyon to the first period. Also returns the shift that undoes this."""
         shift = sites[anchor] // self._cell
         return self._moved_back(sites, shift), shift
 
@@ -154,10 +155,10 @@ class Orbits:
         return shift + _where_negative(shift.copy(), self.n_shifts)
 
     def _to_ranked(self, sites: np.ndarray) -> np.ndarray:
-        return self._from_lattice.take(sites) if self._by_y else sites
+        return self._from_lattice.take(sites) if self._renumbers else sites
 
     def _from_ranked(self, sites: np.ndarray) -> np.ndarray:
-        if self._by_y:
+        if self._renumbers:
             sites = self._to_lattice.take(sites)
             for part in self.ranking.species:
                 sort_columns(sites[part])

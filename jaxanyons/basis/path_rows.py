@@ -47,7 +47,8 @@ class PathRows(Rows):
     def _find(self) -> int:
         system = self.system
         self.codes, self._period = Codes(self.braiding.generators, system.order), system.periods[0]
-        self._per_cell = system.n_anyons // system.lattice.size[0]
+        # In a field too this is all that X does, since the phases of a full lattice cancel.
+        self._per_step = system.n_anyons // self._period
         self._ascending = np.concatenate(list(threaded(self._least_of_orbits, self.codes.all())))
         stabilisers = np.ones(len(self._ascending), np.int8)
         for shift in range(self._period // 2, 0, -1):
@@ -71,8 +72,8 @@ class PathRows(Rows):
     def path_numbers(self) -> np.ndarray:
         return np.concatenate(list(self.codes.all())).searchsorted(self.paths)
 
-    def _shifted(self, codes: np.ndarray, cells: int) -> np.ndarray:
-        return self.codes.rotated(codes, cells * self._per_cell)
+    def _shifted(self, codes: np.ndarray, steps: int) -> np.ndarray:
+        return self.codes.rotated(codes, steps * self._per_step)
 
     def _least_of_orbits(self, codes: np.ndarray) -> np.ndarray:
         for shift in range(1, self._period):
@@ -87,7 +88,7 @@ class PathRows(Rows):
 
     def locate(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row of each path, and the shift that takes it there."""
-        least, shifts = self.codes.least_rotation(codes, self._per_cell, self._period)
+        least, shifts = self.codes.least_rotation(codes, self._per_step, self._period)
         return self._row.take(self._ascending.searchsorted(least)), shifts
 
     def _scales(self) -> np.ndarray:

@@ -1,5 +1,7 @@
 """A state of any sector, read on the host as path amplitudes on configurations of real space."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 from scipy import linalg
@@ -69,20 +71,20 @@ class RealSpaceState:
         amplitudes = self.paths[numbers] * (numbers >= 0)[:, None]
         if self.n_shifts == 1:
             return amplitudes
-        factors = self.system.characters(self._momentum, shifts) / self.n_shifts**0.5
+        factors = rows.bloch_phases(self._momentum, sites, shifts) / self.n_shifts**0.5
         reduced = numbers >= rows.layout.all_full_rows
         factors[reduced] *= rows.weights()[numbers[reduced] - rows.layout.all_full_rows]
-        return self.translated_back(sites, shifts, amplitudes * factors[:, None])
+        return self.translated_back(sites, self.system.cells(shifts), amplitudes * factors[:, None])
 
     def translated_back(
-        self, sites: np.ndarray, shifts: np.ndarray, amplitudes: np.ndarray
+        self, sites: np.ndarray, cells: Sequence[np.ndarray], amplitudes: np.ndarray
     ) -> np.ndarray:
-        """T† on `amplitudes` (count, d), where T moves the configurations `sites` by `shifts`."""
+        """T† on `amplitudes` (count, d), where T moves the configurations `sites` by `cells`."""
         braiding, words = self.braiding, self._words
-        if words.trivial or not shifts.any():
+        if words.trivial or not np.any(cells):
             return amplitudes
         empty = braiding.start(words, braiding.lineup(sites).keys)
-        moves, result = braiding.translate(words, empty, sites, shifts), np.empty_like(amplitudes)
+        moves, result = braiding.translate(words, empty, sites, cells), np.empty_like(amplitudes)
         for members in groups_of([moves]):
             result[members] = words.undo(moves[members[0]], amplitudes[members].T).T
         return result

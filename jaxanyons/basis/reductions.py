@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays.host import distinct
 from .braiding import Braiding
+from .magnetic import Gauge
 from .orbits import Orbits
 from .subspaces import Subspace, sharing_penalty, split_by_character
 
@@ -25,7 +26,7 @@ def shared_sites(braiding: Braiding, keys: np.ndarray) -> np.ndarray:
 
 
 def classify(
-    orbits: Orbits, braiding: Braiding, sites: np.ndarray
+    orbits: Orbits, braiding: Braiding, gauge: Gauge, sites: np.ndarray
 ) -> tuple[list[Reduction], np.ndarray]:
     """The kinds among configurations (N, count), and the kind of each."""
     if not sites.size:
@@ -35,10 +36,12 @@ def classify(
     sharing = shared_sites(braiding, keys) & (not words.trivial)
     shifts = orbits.stabilisers(sites)
     start = braiding.start(words, keys)
+    cells = map(system.cells, shifts)
     moves = np.array(
-        [start if words.trivial else braiding.translate(words, start, sites, s) for s in shifts]
+        [start if words.trivial else braiding.translate(words, start, sites, own) for own in cells]
     )
-    examples, kinds = distinct([*sharing, *shifts, *moves])
+    phases = np.array([gauge.of_shifts(sites, own) for own in shifts])
+    examples, kinds = distinct([*sharing, *shifts, *moves, *phases])
     momenta = system.momenta()
     reductions = []
     for i in examples:
@@ -48,7 +51,7 @@ def classify(
         _, chosen, character = np.unique(grid, axis=0, return_index=True, return_inverse=True)
         subspaces = split_by_character(
             sharing_penalty(braiding.generators, braiding.order(keys[:, i]), sharing[:, i]),
-            [words.matrix(word) for word in moves[first, i]],
+            [words.matrix(moves[j, i]) * gauge.factors(phases[j, i]) for j in first],
             characters[chosen],
         )
         reductions.append(Reduction(len(group), subspaces, character.ravel()))

@@ -21,8 +21,10 @@ from ..runtime.transfers import LazyArray
 from ..runtime.x64 import require_precision
 from .braiding import Braiding
 from .layout import Layout
+from .magnetic import Gauge
 from .orbits import Orbits
 from .reductions import Reduction
+from .subspaces import Subspace
 from .system import System
 
 Cached = TypeVar("Cached")
@@ -95,6 +97,17 @@ class Rows(abc.ABC):
     def braiding(self) -> Braiding:
         return Braiding(self.system)
 
+    @cached_property
+    def gauge(self) -> Gauge:
+        return self.system.gauge()
+
+    def bloch_phases(
+        self, momentum: Momentum | None, sites: np.ndarray, shifts: np.ndarray
+    ) -> np.ndarray:
+        """The u in ψ(c) = u · word† ψ(c moved by its shift), for configurations c (N, count)."""
+        gauge = self.gauge.factors(-self.gauge.of_shifts(sites, shifts))
+        return self.system.characters(momentum, shifts) * gauge
+
     @property
     def count(self) -> int:
         return self.sites.shape[1]
@@ -129,11 +142,15 @@ class Rows(abc.ABC):
     def sites_on_devices(self) -> jax.Array:
         return self.on_devices(lambda sites: sites)
 
-    def per_state(self, values: np.ndarray) -> np.ndarray:
-        """A value for each row, repeated for each of its states in real space."""
-        dims = np.array([kind.subspaces[0].dim for kind in self.reductions], dtype=int)
+    def per_state(self, momentum: Momentum | None, values: np.ndarray) -> np.ndarray:
+        """A value for each row, repeated for each of its states."""
+        dims = np.array([subspace.dim for subspace in self._subspaces(momentum)], dtype=int)
         full = np.full(self.layout.all_full_rows, self.layout.fusion_dim)
         return np.repeat(values, np.concatenate([full, dims[self.kinds]]))
+
+    def _subspaces(self, momentum: Momentum | None) -> list[Subspace]:
+        """The states of each kind of reduced row."""
+        return [kind.subspaces[kind.character[self._number(momentum)]] for kind in self.reductions]
 
     def _kinds(self, reduced: range | None) -> np.ndarray:
         if reduced is None:
@@ -151,8 +168,7 @@ class Rows(abc.ABC):
         kinds, d = self._kinds(reduced), self.layout.fusion_dim
         if not len(kinds):
             return sparse.csr_array((0, 0), dtype=complex)
-        number = self._number(momentum)
-        subspaces = [kind.subspaces[kind.character[number]] for kind in self.reductions]
+        subspaces = self._subspaces(momentum)
         dims, *columns = zip(*subspaces, strict=True)
         sizes = np.array([len(s.paths) for s in subspaces])
         chosen = np.repeat((np.cumsum(sizes) - sizes)[kinds], sizes[kinds])

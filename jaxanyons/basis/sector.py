@@ -31,7 +31,7 @@ from .subspaces import REMEDY
 from .system import System
 
 Observed = TypeVar("Observed")
-_Static = tuple[System, tuple[int, ...], tuple[int, ...]]
+_Static = tuple[System, tuple[int, ...], tuple[int, ...], tuple[float, ...]]
 
 
 class SectorArrays(NamedTuple):
@@ -70,7 +70,8 @@ class Sector:
 
     def tree_flatten(self) -> tuple[tuple[SectorArrays], _Static]:
         # The system stands for the rows, so that JAX's caches keep no table alive.
-        return (self.arrays,), (self.system, self._tails, self.system.listed)
+        system = self.system
+        return (self.arrays,), (system, self._tails, system.listed, (*system.own_fields.values(),))
 
     @classmethod
     def tree_unflatten(cls, static: _Static, children: tuple[SectorArrays]) -> Self:
@@ -109,8 +110,7 @@ class Sector:
         return np.array([n or 0 for n in self.momentum or (0, 0)])
 
     def at_wave_numbers(self, numbers: np.ndarray) -> "Sector":
-        pairs = zip(numbers.tolist(), self.system.translations, strict=True)
-        return self.in_sector([n if resolved else None for n, resolved in pairs])
+        return self.in_sector(self.system.momentum_at(numbers))
 
     def is_same(self, other: "Sector") -> bool | Array:
         """Traced if a momentum is."""

@@ -126,7 +126,7 @@ def exact_dimensions(system: System, momenta: Sequence[Momentum | None]) -> list
     """
     if not system.hard_core or system.lattice.n_sites > 10**5:
         return None
-    (px, py), lattice = system.periods, system.lattice
+    (px, py), lattice, gauge = system.periods, system.lattice, system.gauge()
     total, braiding = system.count_configurations() * system.fusion_dim, None
     traces = np.zeros(px * py, dtype=complex)
     for a, b in np.ndindex(px, py):
@@ -137,7 +137,8 @@ def exact_dimensions(system: System, momenta: Sequence[Momentum | None]) -> list
             return None
         braiding = braiding or Braiding(system)
         grid = np.arange(lattice.n_sites).reshape(*lattice.size, -1)
-        images = np.array([np.roll(grid, (a * i, b * i), (0, 1)).ravel() for i in range(order)])
+        cells = np.multiply((a, b), system.steps)
+        images = np.array([np.roll(grid, i * cells, (0, 1)).ravel() for i in range(order)])
         cycles = images[:, images[0] == images.min(axis=0)].T
         taken = system.n_anyons // order
         fixed = math.perm(len(cycles), taken)
@@ -145,8 +146,9 @@ def exact_dimensions(system: System, momenta: Sequence[Momentum | None]) -> list
         sites = cycles[np.arange(taken) * len(cycles) // taken].reshape(-1, 1)
         words, shift = braiding.new_words(), np.array([a * py + b])
         start = braiding.start(words, braiding.lineup(sites).keys)
-        trace = words.matrix(braiding.translate(words, start, sites, shift)[0]).diagonal().sum()
-        traces[shift] = fixed * trace
+        (word,) = braiding.translate(words, start, sites, system.cells(shift))
+        phase = gauge.factors(gauge.of_shifts(sites, shift))
+        traces[shift] = fixed * words.matrix(word).diagonal().sum() * phase
     symmetric = (np.vdot(system.characters(k, np.arange(px * py)), traces).real for k in momenta)
     return [(total + round(part)) // (px * py) for part in symmetric]
 

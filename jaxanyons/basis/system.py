@@ -14,6 +14,7 @@ from ..lattices import Lattice, geometry
 from ..models import AnyonModel
 from ..models.access import charge_index, model_identity, r_move, require_braiding, topological_part
 from ..runtime.devices import Devices, checked_devices
+from .magnetic import Gauge, MagneticGroup, checked_fields
 from .precision import checked_dtype
 
 # Beyond this, even counting the states takes long, and no sector could be stored.
@@ -30,6 +31,10 @@ class System:
         stacking: per species, whether two of its anyons may share a site.
         ends: (x_0, x_N) of the fusion paths, or None where they are closed.
         fusion_dim: d, the number of fusion states of a configuration.
+        fields: the flux quanta that each charge of the model sees, unless `hopping` is told others.
+        magnetic: the group of a torus with a field and a momentum, or else None.
+        periods, steps: the group is Z_periods[0] × Z_periods[1], whose generators move the anyons
+            by `steps` cells. That block of cells is the *first period*.
         dtype, devices: the precision of its states, and where they live.
         sharded: whether a user's states stay split over several devices.
     """
@@ -45,13 +50,15 @@ class System:
         dtype: object = None,
         devices: object = None,
         sharded: object = False,
+        field: object = 0,
     ) -> None:
         if not isinstance(model, AnyonModel):
             raise TypeError(f"model must be an anyon model like models.fibonacci(), got {model!r}")
         if not isinstance(lattice, Lattice):
             raise TypeError(f"lattice must be like lattices.square(4, 4), got {lattice!r}")
         self.model, self.lattice, self.hard_core = model, lattice, boolean("hard_core", hard_core)
-        counts = _counts(model, anyons)
+        named = _counts(model, anyons)
+        counts = {charge: count for charge, count in named.items() if count}
         self.listed = tuple(counts)
         self.counts = dict(sorted(counts.items(), key=lambda item: item[::-1]))
         self.n_anyons = sum(self.counts.values())
@@ -68,9 +75,14 @@ class System:
         self.translations = tuple(
             n is not None for n in checked_momentum(lattice, momentum) or (None, None)
         )
-        # The translation group is Z_periods[0] × Z_periods[1].
-        px, py = np.where(self.translations, lattice.size, 1).tolist()
+        self.fields = checked_fields(model, lattice, field, named)
+        self.magnetic, orders = None, lattice.size
+        if all(lattice.periodic) and any(self.translations) and any(self.fields):
+            self.magnetic = MagneticGroup.of(lattice, self.fields, counts)
+            orders = self.magnetic.gx, self.magnetic.gy // self.magnetic.q
+        px, py = np.where(self.translations, orders, 1).tolist()
         self.periods: tuple[int, int] = px, py
+        self.steps = lattice.size[0] // px, lattice.size[1] // py
         self.n_shifts = px * py
         self.devices = Devices(checked_devices(devices))
         self.sharded = boolean("sharded", sharded) and self.devices.parts > 1
@@ -83,9 +95,32 @@ class System:
         empty.fusion_dim = int(paths.trace() if self.ends is None else paths[self.ends])
         return empty
 
+    def with_anyons(self, counts: Mapping[int, int], momentum: Momentum | None) -> "System":
+        """The same with other anyons, and with the directions that `momentum` resolves."""
+        names, labels = self.model.charges, topological_part(self.model)[0].charges
+        anyons = {name: counts.get(a, 0) for a, name in enumerate(names) if a}
+        field = {name: self.fields[a] for a, name in enumerate(names) if a}
+        ends = self.ends and [labels[end] for end in self.ends]
+        options = self.hard_core, self.dtype, self.devices.members or None, self.sharded, field
+        return System(self.model, self.lattice, anyons, momentum, ends, *options)
+
+    @property
+    def own_fields(self) -> dict[int, float]:
+        """{charge: flux quanta}, for the anyons that there are."""
+        return {charge: self.fields[charge] for charge in self.counts}
+
+    @property
+    def sector_fields(self) -> dict[int, int]:
+        """The same as far as the sectors depend on it: all 0, unless they are magnetic."""
+        return {a: round(own) if self.magnetic else 0 for a, own in self.own_fields.items()}
+
+    def gauge(self) -> Gauge:
+        return Gauge(self.lattice, self.periods, self.order, self.sector_fields)
+
     def _key(self) -> tuple[object, ...]:
         physics = self.model, self.lattice, self.order, self.ends, self.hard_core
-        return *physics, self.translations, self.dtype, self.devices, self.sharded
+        group = self.translations, self.periods, *self.sector_fields.values()
+        return *physics, group, self.dtype, self.devices, self.sharded
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, System) and self._key() == other._key())
@@ -101,7 +136,18 @@ class System:
                 f"momentum {momentum!r} is not one of this basis's sectors, which are like "
                 f"{self.momenta()[0]}; build a new Basis for it"
             )
-        return reduced
+        return reduced and self.momentum_at(np.array([n or 0 for n in reduced]))
+
+    def momentum_at(self, numbers: np.ndarray) -> Momentum:
+        """Two integers, modulo the periods, with None for a direction that is not resolved."""
+        pairs = zip((numbers % self.periods).tolist(), self.translations, strict=True)
+        nx, ny = (n if resolved else None for n, resolved in pairs)
+        return nx, ny
+
+    def cells(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far some shifts move the anyons, in x and in y."""
+        along_x, along_y = np.divmod(shifts, self.periods[1])
+        return along_x * self.steps[0], along_y * self.steps[1]
 
     def present(self, charge: object) -> int:
         """The index of a user's charge, which some anyon must have."""
@@ -213,6 +259,8 @@ class System:
     def characters(self, momentum: Momentum | None, shifts: np.ndarray) -> np.ndarray:
         """The eigenvalue of T_x^a T_y^b in a sector, for shifts numbered a · periods[1] + b.
 
+        In a magnetic sector, T_x and T_y stand for X and Y^q.
+
         With `ends`, a whole turn is not 1: T_y^Ly = θ(right) / θ(left), or T_x^Lx = θ(below) /
         θ(above). Every eigenvalue of that translation carries the L-th root of this.
         """
@@ -236,7 +284,13 @@ class System:
         if self.ends is not None:
             names = topological_part(self.model)[0].charges
             words.append(f"ends=({names[self.ends[0]]}, {names[self.ends[1]]})")
+        if any(fields := self.own_fields.values()):
+            same = len(set(fields)) == 1
+            words.append(f"field={self.fields[self.order[0]] if same else self._named_fields()}")
         return ", ".join(words + ["shared sites"] * (not self.hard_core))
+
+    def _named_fields(self) -> dict[str, float]:
+        return {self.model.charges[a]: own for a, own in sorted(self.own_fields.items())}
 
     def can_share_a_site(self) -> bool:
         """Whether some two of the anyons are mutual bosons, in some fusion channel."""
@@ -248,12 +302,14 @@ class System:
 
     def identity(self) -> dict[str, Json]:
         """JSON for stored files. Its keys and meanings are part of the stored formats."""
+        group: dict[str, Json] = {"field": self._named_fields(), "periods": list(self.periods)}
         return {
             "model": model_identity(self.model),
             "lattice": geometry.identity(self.lattice),
             "anyons": {self.model.charges[a]: n for a, n in sorted(self.counts.items())},
             "ends": None if self.ends is None else list(self.ends),
             "hard_core": self.hard_core,
+            **(group if self.magnetic else {}),
         }
 
 
@@ -302,7 +358,7 @@ def _counts(model: AnyonModel, anyons: object) -> dict[int, int]:
         counts[charge] = integer(f"the count of {name}", count, 0)
     if not any(counts.values()):
         raise ValueError(f"there must be at least one anyon, got {anyons!r}")
-    return {charge: count for charge, count in counts.items() if count}
+    return counts
 
 
 def _mutual_bosons(model: AnyonModel, a: int, b: int) -> bool:

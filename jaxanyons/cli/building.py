@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import lattices, models
-from ..basis.basis import Basis
+from ..basis.basis import Basis, system_of
 from ..basis.system import System
 from ..common.types import Momentum
 from ..lattices import geometry
@@ -74,10 +74,8 @@ def system(arguments: argparse.Namespace) -> tuple[System, list[Momentum | None]
                 "name the ones you want, like --momentum 0,0"
             )
         first = tuple(0 if periodic else None for periodic in grid.periodic)
-    hard_core = not arguments.shared_sites
-    built = System(
-        model(arguments), grid, arguments.anyons, first, arguments.ends, hard_core, arguments.dtype
-    )
+    options = first, arguments.ends, not arguments.shared_sites, arguments.dtype
+    built = System(model(arguments), grid, arguments.anyons, *options, field=arguments.field or 0)
     sectors = built.momenta() if "all" in given else dict.fromkeys(map(built.sector, given))
     return built, list(sectors)
 
@@ -94,6 +92,7 @@ def hamiltonian(
         built.lattice,
         arguments.anyons,
         momentum=sectors[0],
+        field=arguments.field or 0,
         ends=arguments.ends,
         hard_core=built.hard_core,
         dtype=arguments.dtype,
@@ -104,7 +103,7 @@ def hamiltonian(
     if len(fluxes) < len(arguments.flux) or (None in fluxes and len(fluxes) > 1):
         raise ValueError("give --flux once for all anyons, or once for each charge")
     t = 1.0 if arguments.t is None else arguments.t
-    H = hopping(basis, t, flux=fluxes.get(None, fluxes), field=arguments.field or 0)
+    H = hopping(basis, t, flux=fluxes.get(None, fluxes))
     if arguments.repulsion is not None:
         H += repulsion(basis, arguments.repulsion)
     for charge, coupling in arguments.channel:
@@ -164,17 +163,15 @@ def _site_energies(
 
 def is_uniform(arguments: argparse.Namespace, basis: Basis, axis: int) -> bool:
     """Whether the couplings would allow a momentum along a periodic axis."""
-
-    def of_each_charge(value: object) -> list[object]:
-        return list(value.values()) if isinstance(value, dict) else [value]
-
-    if all(basis.lattice.periodic) and any(of_each_charge(arguments.field)):
+    given = system_of(basis)
+    resolved = given.with_anyons(given.counts, (None, 0) if axis else (0, None))
+    if resolved.periods[axis] == 1:
         return False
-    on_bonds = [*of_each_charge(arguments.t), arguments.repulsion]
-    on_bonds += [weights for _, weights in arguments.channel]
+    on_bonds = list(arguments.t.values()) if isinstance(arguments.t, dict) else [arguments.t]
+    on_bonds += [arguments.repulsion, *(weights for _, weights in arguments.channel)]
     # A list runs over the bonds of one cell, unless that has just one: then it runs along a chain.
     arrays = [
         np.array(w) for w in on_bonds if isinstance(w, list) and len(basis.lattice.bonds) == 1
     ]
     arrays += _site_energies(basis, arguments.potential).values()
-    return all(np.array_equal(own, np.roll(own, 1, axis)) for own in arrays)
+    return all(np.array_equal(own, np.roll(own, resolved.steps[axis], axis)) for own in arrays)

@@ -46,11 +46,16 @@ def sector_table(
     return table([*heading, "copied from"], lines)
 
 
+def _title(system: System) -> str:
+    """It has the field where the momenta depend on it."""
+    return str(system) if system.magnetic else f"{system.describe_anyons()} on a {system.lattice}"
+
+
 def report(
     arguments: argparse.Namespace, system: System, data: Mapping[str, object], text: str
 ) -> None:
     if not arguments.json:
-        print(f"{system.describe_anyons()} on a {system.lattice}\n\n{text}")
+        print(f"{_title(system)}\n\n{text}")
         return
     identity = {**system.identity(), "model": system.model.name}
     print(archive.to_json({**data, "system": identity, "version": __version__}))
@@ -94,6 +99,6 @@ def write(
 
         figure, path = Figure(layout="constrained"), Path(arguments.plot).expanduser()
         draw(figure)
-        figure.suptitle(f"{system_of(H.basis).describe_anyons()} on a {H.basis.lattice}")
+        figure.suptitle(_title(system_of(H.basis)))
         with atomic_write(path) as file:
             figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)

@@ -81,7 +81,7 @@ def _system_flags(parser: argparse.ArgumentParser) -> None:
         read: Callable[[str], object],
         form: str,
         text: str,
-        action: str = "store",
+        action: str | type[argparse.Action] = "store",
         required: bool = False,
     ) -> None:
         group.add_argument(
@@ -93,6 +93,8 @@ def _system_flags(parser: argparse.ArgumentParser) -> None:
     add("--anyons", values.anyons, "N", "a count, or a mixture like sigma=2,psi=1", required=True)
     sectors = "like 0,1 or 0,none; repeat it, or give 'all'; by default real space"
     add("--momentum", values.momentum, "NX,NY", sectors, action="append")
+    quanta = "flux quanta through the lattice; on a torus, momenta are then magnetic"
+    add("--field", values.of_charge(values.number), "[CHARGE=]N", quanta, action=_ByCharge)
     surfaces = "torus (the default), cylinder-x (periodic in x), cylinder-y or disk"
     add("--boundary", values.boundary, "NAME", surfaces)
     add("--ends", values.charges, "A,B", "the boundary charges: left,right, or below,above")
@@ -114,13 +116,9 @@ def _device_flags(group: argparse._ActionsContainer) -> None:
 
 def _coupling_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("couplings")
-    read: Callable[[str], object]
-    for flag, read, form, text in (
-        ("--t", values.hoppings, "T", "the hopping (default 1), or one for each bond of the cell"),
-        ("--field", values.number, "N", "flux quanta through the lattice"),
-    ):
-        own = values.of_charge(read)
-        group.add_argument(flag, type=own, metavar=f"[CHARGE=]{form}", help=text, action=_ByCharge)
+    read: Callable[[str], object] = values.of_charge(values.hoppings)
+    text = "the hopping (default 1), or one for each bond of the cell"
+    group.add_argument("--t", type=read, metavar="[CHARGE=]T", help=text, action=_ByCharge)
     for flag, read, form, text in (
         ("--repulsion", values.weights, "V", "the energy of two anyons on a bond, or on each bond"),
         ("--power-law", values.power_law, "V,P", "the energy V / r^P of two anyons r apart"),
@@ -155,7 +153,7 @@ def _run_flags(parser: argparse.ArgumentParser, command: str) -> None:
         add("--times", type=values.numbers, metavar="T1,T2,..", help="the output times themselves")
         add("--imaginary", action="store_true", help="evolve in imaginary time")
     else:
-        every = "solve every sector, even those that a rotation or a mirror makes equal"
+        every = "solve every sector, even those that a symmetry makes equal"
         add("--no-symmetry", action="store_true", help=every)
     if command == "levels":
         how = "count a degenerate level once (the default), or keep its zero gaps"

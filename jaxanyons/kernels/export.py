@@ -96,8 +96,8 @@ def hop_block(
     shape = len(rows) * d, (source.all_full_rows + source.all_reduced_rows) * source.fusion_dim
     if not len(hops.entries):
         return sparse.csr_array(shape, dtype=complex)
-    word, coupling, shift, crowding = np.array(list(lister.entries))[hops.entries].T
-    factors = couplings[coupling] * system.characters(momentum, shift) * np.sqrt(crowding)
+    word, coupling, shift, numbers = (own[hops.entries] for own in lister.listed_entries())
+    factors = couplings[coupling] * system.characters(momentum, shift) * numbers
     used, which = np.unique(word, return_inverse=True)
     hop, column, row, values = Stack(lister.words.stack(used), source.fusion_dim).elements(which)
     targets, sources = rows.searchsorted(hops.targets), hops.sources.astype(np.int64)

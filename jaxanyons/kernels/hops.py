@@ -27,16 +27,17 @@ class Hops(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """The matrix couplings[coupling] · character(shift) · √crowding · word†.
+    """The matrix couplings[coupling] · character(shift) · √crowding · (phase · word)†.
 
-    `word` is a braid word, and `crowding` the bosonic factor n (n' + 1). The adjoint appears
-    because a row gathers along the reverse of the hops that leave it.
+    `word` is a braid word, `crowding` the bosonic factor n (n' + 1), and `phase` one of `Gauge`.
+    The adjoint appears because a row gathers along the reverse of the hops that leave it.
     """
 
     word: int
     coupling: int
     shift: int
     crowding: int
+    phase: int = 0
 
 
 class Factors(Protocol):
@@ -99,6 +100,12 @@ class HopLister(abc.ABC):
         found = map(Entry, *(field[examples].tolist() for field in fields))
         numbers = [self.entries.setdefault(entry, len(self.entries)) for entry in found]
         return np.array(numbers, dtype=np.int32).take(groups)
+
+    def listed_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The word, coupling and shift of each entry so far, and the number that multiplies it."""
+        fields = np.array(list(self.entries), np.int64).reshape(-1, len(Entry._fields))
+        word, coupling, shift, crowding, phase = fields.T
+        return word, coupling, shift, np.sqrt(crowding) * self.rows.gauge.factors(-phase)
 
 
 ListerFor = Callable[[Rows, Words], HopLister]

@@ -93,7 +93,7 @@ def matrices_of(lister: HopLister, sizes: CommonSizes) -> tuple[Matrices, Entrie
         lister.layout.fusion_dim,
         lister.source_layout.fusion_dim,
     )
-    word, coupling, shift, crowding = np.array(list(lister.entries), np.int64).reshape(-1, 4).T
+    word, coupling, shift, numbers = lister.listed_entries()
     factors, following = _stages(lister.words, word.tolist())
     words, which = np.unique(factors, return_inverse=True)
     stride = layer_stride(d, system.dtype)
@@ -117,7 +117,7 @@ def matrices_of(lister: HopLister, sizes: CommonSizes) -> tuple[Matrices, Entrie
         count[start:stop], diagonal[start:stop], scale[start:stop] = layers[2:]
     first = (1 + np.cumsum(count) - count) * (count > 0)
 
-    factors, later = scale[which[: len(word)]] * np.sqrt(crowding), following[: len(word)]
+    factors, later = scale[which[: len(word)]] * numbers, following[: len(word)]
     while later.any():
         factors *= np.where(later, scale[which[later]], 1)
         later = np.where(later, following[later], 0)

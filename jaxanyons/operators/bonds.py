@@ -15,18 +15,25 @@ from ..common.types import Array
 
 def one_period(system: System, array: Array) -> Array:
     """The cells of an array (Lx, Ly, ..) that the sector's translations do not repeat."""
-    along_x, along_y = system.translations
-    return array[: 1 if along_x else None, : 1 if along_y else None]
+    return array[: system.steps[0], : system.steps[1]]
+
+
+def every_period(system: System, array: Array) -> Array:
+    """An array over the cells of one period, repeated to (Lx, Ly, ..)."""
+    return numpy_for(array).tile(array, system.periods + (1,) * (array.ndim - 2))
 
 
 def invariant(sector: Sector, name: str, values: Array) -> Array:
     """Values (Lx, Ly, ..) over one period. The mean gives each cell its share of a gradient."""
-    for axis in np.flatnonzero(sector.system.translations).tolist():
-        mean = values.mean(axis=axis, keepdims=True)
+    system = sector.system
+    for axis in np.flatnonzero(system.translations).tolist():
+        step = system.steps[axis]
+        periods = values.reshape(*values.shape[:axis], -1, step, *values.shape[axis + 1 :])
+        mean, by = periods.mean(axis=axis, keepdims=True), f" by {step} cells" * (step > 1)
         values = provided(
-            nearly_equal(values, mean),
-            mean,
-            f"{name} breaks the translation symmetry in {'xy'[axis]}, which the sector "
+            nearly_equal(periods, mean),
+            mean.squeeze(axis),
+            f"{name} breaks the translation symmetry{by} in {'xy'[axis]}, which the sector "
             f"{sector.momentum} needs. Give None for the momentum in {'xy'[axis]}.",
         )
     return values
@@ -87,12 +94,12 @@ def stacked(dtype: np.dtype, values: list[Array]) -> Array:
 def seen_from_cells(system: System, per_cell: int) -> np.ndarray:
     """The places in a flattened array (Lx, Ly, per_cell) × 2 of a cell, and one relative to it.
 
-    The result has that shape. Only directions with a momentum count from the first cell.
+    The result has that shape. The second cell counts from the corner of the first one's period.
     """
     shape = (*system.lattice.size, per_cell) * 2
     x, y, s, dx, dy, other = np.indices(shape, sparse=True)
-    along_x, along_y = system.translations
-    places = np.broadcast_arrays(x, y, s, dx + x * along_x, dy + y * along_y, other)
+    step_x, step_y = system.steps
+    places = np.broadcast_arrays(x, y, s, dx + x - x % step_x, dy + y - y % step_y, other)
     return np.ravel_multi_index(places, shape, mode="wrap")
 
 
@@ -101,10 +108,9 @@ def walk_classes(system: System) -> np.ndarray:
 
     That is twice its bond's place in a flattened `per_bond`, plus 1 if it goes backwards.
     """
-    shape = (*system.lattice.size, len(system.lattice.bonds), 2)
-    merged = (*(n // p for n, p in zip(shape[:2], system.periods, strict=True)), *shape[2:])
-    numbers = np.arange(math.prod(merged), dtype=np.int32).reshape(merged)
-    return np.broadcast_to(numbers, shape).ravel()
+    shape = (*system.steps, len(system.lattice.bonds), 2)
+    numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+    return np.ravel(every_period(system, numbers))
 
 
 def most_neighbours(rows: Rows) -> int:

@@ -61,6 +61,11 @@ class Local(ClusterTerm):
         return len(self.clusters[0])
 
     @property
+    def operators(self) -> list[tuple[Channel, tuple[int, int] | None]]:
+        """What each coupling of a place multiplies."""
+        return [(channel, pair) for channel in self.channels for pair in channel.tree_pairs()]
+
+    @property
     def has_one_structure(self) -> bool:
         """Released programs may stack projectors with any weights, or choose one by `lax.cond`."""
         return bool(self.name)
@@ -110,27 +115,26 @@ class Local(ClusterTerm):
         sites = system.lattice.n_sites
         return min(math.perm(system.n_anyons, self.width) / math.perm(sites, self.width), 1)
 
-    def supports(self, system: System, couplings: np.ndarray) -> list[Supports] | None:
-        if not system.hard_core and system.can_share_a_site():
-            return None  # the way past other anyons on the same sites depends on their order
-        if any(channel != Channel(channel.total) for channel in self.channels):
-            return None  # what a mirror makes of a matrix depends on the gauge
+    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
+        # The way past other anyons on the same sites depends on their order, and what a mirror
+        # makes of a matrix depends on the gauge.
+        turns = system.hard_core or not system.can_share_a_site()
+        turns = turns and all(channel == Channel(channel.total) for channel in self.channels)
         homes, found = period_sites(system)[:, :, 0, :2].reshape(-1, 2), []
         values = couplings.reshape(len(homes), len(self.clusters), -1)
         for i, cluster in enumerate(map(np.array, self.clusters)):
             sites = np.tile(cluster, (len(homes), 1, 1))
             sites[..., :2] = cells_reached(system.lattice, cluster, homes).swapaxes(0, 1)
             # The loop round a cluster that crosses itself depends on the end at which it starts.
-            one_way = crosses_itself(system.lattice, cluster)
-            for channel, own in zip(self.channels, values[:, i].T, strict=True):
-                supports = Supports(("cluster", self.width, channel), sites, own)
+            one_way = not turns or crosses_itself(system.lattice, cluster)
+            for operator, own in zip(self.operators, values[:, i].T, strict=True):
+                supports = Supports(("cluster", self.width, operator), sites, own, turns=turns)
                 found.append(supports if one_way else supports.both_ways())
         return found
 
     def lister(self, rows: Rows, words: Words, places: Sequence[int] | None = None) -> HopLister:
         translates = Translates(rows.system, self.clusters, places)
-        operators = sum(channel.size**2 for channel in self.channels)
-        require_room(rows, self.width, operators, len(translates.places))
+        require_room(rows, self.width, len(self.operators), len(translates.places))
         return _Lister(rows, words, self, translates)
 
 
@@ -159,7 +163,7 @@ class _Lister(HopLister):
     def __init__(self, rows: Rows, words: Words, term: Local, translates: Translates) -> None:
         super().__init__(rows, words)
         self._term, self._translates = term, translates
-        self._operators = [(own, pair) for own in term.channels for pair in own.tree_pairs()]
+        self._operators = term.operators
 
     def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
         return map(self._hops, targets)

@@ -23,7 +23,7 @@ from .term_sum import TermSum, bases_text, checked_couplings, require_one_basis
 
 
 @jax.jit
-def _apply(kernel: Kernel, vector: jax.Array) -> jax.Array:
+def apply_kernel(kernel: Kernel, vector: jax.Array) -> jax.Array:
     return kernel.apply(vector)
 
 
@@ -134,8 +134,8 @@ class Operator:
 
         def apply(state: Array) -> jax.Array:
             if takes_flat and target.dim:
-                return _apply(terms.kernel(), state)
-            return target.extract(_apply(terms.kernel(), source.embed(state)))
+                return apply_kernel(terms.kernel(), state)
+            return target.extract(apply_kernel(terms.kernel(), source.embed(state)))
 
         return on_columns(apply, source, target, other)
 

@@ -1,23 +1,24 @@
 """The phases that fluxes and a magnetic field give to the bonds."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays.numbers import real_array
 from ..arrays.traced import in_precision, is_traced, numpy_for, provided
+from ..basis.magnetic import WHOLE_QUANTA
 from ..basis.sector import Sector
+from ..basis.system import System
 from ..common.types import Array
 from ..lattices import geometry
 from .bonds import one_period, per_charge
 
 
-def peierls_phases(sector: Sector, flux: object, field: object) -> Array:
+def peierls_phases(sector: Sector, flux: object, fields: Sequence[Array]) -> Array:
     """e^(iφ) along each bond, (species, Lx, Ly, bonds per cell), over one period."""
-    fluxes, fields = _fluxes(sector, flux), per_charge(sector.system, "field", field, 0)
-    by_species = [_field_turns(sector, own) for own in fields.values()]
-    field_turns = numpy_for(by_species).stack(by_species)
-    steps = one_period(sector.system, geometry.links(sector.system.lattice).step) / np.array(
-        sector.system.lattice.size
-    )
+    system, fluxes = sector.system, _fluxes(sector, flux)
+    field_turns = numpy_for(fields).stack(fields)[:, None, None, None] * _areas(system)
+    steps = one_period(system, geometry.links(system.lattice).step) / np.array(system.lattice.size)
     turns = (fluxes[:, None, None, None] * steps.astype(fluxes.dtype)).sum(axis=-1) + field_turns
     # Whole turns go first, so that rounding to a lower precision costs no more than it must.
     xp = numpy_for(turns)
@@ -39,19 +40,33 @@ def _fluxes(sector: Sector, flux: object) -> Array:
     return fluxes
 
 
-def _field_turns(sector: Sector, given: object) -> Array:
-    """∫A·dl / 2π along each bond, in a Landau gauge that keeps the periodic direction uniform."""
-    lattice, field = sector.system.lattice, real_array("field", given)
+def hopping_fields(system: System, field: object) -> list[Array]:
+    """A user's field for each species. None stands for that of the basis."""
+    given = per_charge(system, "field", field, None)
+    return [_checked_field(system, charge, own) for charge, own in given.items()]
+
+
+def _checked_field(system: System, charge: int, given: object) -> Array:
+    field = real_array("field", system.fields[charge] if given is None else given)
     if field.shape:
         raise ValueError(f"field must be a number, got shape {field.shape}")
-    if all(lattice.periodic):
-        if any(sector.system.translations) and (is_traced(field) or field != 0):
+    if not all(system.lattice.periodic):
+        return field
+    if any(system.translations):
+        if is_traced(field) or abs(float(field) - system.fields[charge]) >= WHOLE_QUANTA:
             raise ValueError(
-                "a field on a torus breaks the translation symmetry that a momentum sector needs: "
-                "leave out momentum, or use a cylinder"
+                f"{'a traced field' if is_traced(field) else f'field={given}'} breaks the "
+                f"translation symmetry of this sector, which is built for field="
+                f"{system.fields[charge]}. Give the field to the Basis, or leave out momentum."
             )
-        whole = abs(field - numpy_for(field).rint(field)) < 1e-9
-        field = provided(whole, field, f"a torus holds a whole number of flux quanta, got {given}")
+        return np.array(float(system.fields[charge]))
+    whole = abs(field - numpy_for(field).rint(field)) < WHOLE_QUANTA
+    return provided(whole, field, f"a torus holds a whole number of flux quanta, got {given}")
+
+
+def _areas(system: System) -> np.ndarray:
+    """∫A·dl / 2π for one quantum, in a Landau gauge that keeps a periodic direction uniform."""
+    lattice = system.lattice
     links = geometry.links(lattice)
     middle, end = links.origin + links.step / 2, links.origin + links.step
     if lattice.periodic == (True, False):
@@ -59,5 +74,6 @@ def _field_turns(sector: Sector, given: object) -> Array:
     else:
         area = middle[..., 0] * links.step[..., 1]
         area -= links.winding[..., 0] * lattice.size[0] * end[..., 1]
-    area = one_period(sector.system, area) / np.prod(lattice.size)
-    return field * area
+    if system.magnetic:  # Y adds whole turns at the seam, whose rounding would hide that symmetry
+        area = area[:, np.arange(lattice.size[1]) % (lattice.size[1] // system.magnetic.gy)]
+    return np.asarray(one_period(system, area)) / np.prod(lattice.size)

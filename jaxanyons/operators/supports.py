@@ -23,12 +23,14 @@ class Supports(NamedTuple):
         sites: (count, sites of one operator, 3), each as (x, y, s).
         wraps: whether each site is known only modulo the lattice. Otherwise the operator acts
             along the straight lines between the sites, which are not wrapped.
+        turns: False if only translations are known to take the operator to that on the images.
     """
 
     kind: Hashable
     sites: np.ndarray
     couplings: np.ndarray
     wraps: bool = False
+    turns: bool = True
 
     def both_ways(self) -> "Supports":
         """For operators that are the same with their sites in reverse order."""
@@ -38,8 +40,7 @@ class Supports(NamedTuple):
 
 def period_sites(system: System) -> np.ndarray:
     """The sites that the sector's translations do not repeat: (cells in x, in y, s, 3)."""
-    lattice = system.lattice
-    shape = *np.where(system.translations, 1, lattice.size), len(lattice.sites)
+    shape = *system.steps, len(system.lattice.sites)
     return np.moveaxis(np.indices(shape), 0, -1)
 
 
@@ -64,13 +65,13 @@ def by_kind(system: System, parts: Iterable[Supports]) -> list[Supports]:
     for part in parts:
         kinds.setdefault(part.kind, []).append(part)
     merged = []
-    for kind, own in kinds.items():
+    for own in kinds.values():
         sites = np.concatenate([part.sites for part in own])
         couplings = np.concatenate([part.couplings for part in own]).astype(complex)
         inside = (sites[..., :2] == sites[..., :2] % system.lattice.size) | system.lattice.periodic
         kept = inside.all(axis=(1, 2)) & (couplings != 0)
         if kept.any():
-            merged.append(Supports(kind, sites[kept], couplings[kept], own[0].wraps))
+            merged.append(own[0]._replace(sites=sites[kept], couplings=couplings[kept]))
     return sorted(merged, key=lambda supports: supports.sites.size)
 
 
@@ -79,8 +80,7 @@ def is_invariant(system: System, supports: Supports, motion: Motion, antiunitary
     sites = np.concatenate([supports.sites, motion.moved(supports.sites)])
     cells, periodic, size = sites[..., :2], system.lattice.periodic, np.array(system.lattice.size)
     # Translate each operator, so that its first site is in the first period.
-    repeat = np.where(system.translations, 1, size)
-    cells -= cells[:, :1] // repeat * repeat * periodic
+    cells -= cells[:, :1] // system.steps * system.steps * periodic
     if supports.wraps:
         cells -= cells // size * size * periodic
     _, places = distinct(list((sites - sites.min()).reshape(len(sites), -1).T))

@@ -4,17 +4,28 @@ A rotation with the matrix M relates the sectors k and Mᵀk. A mirror reverses 
 does complex conjugation, so the two together relate k and -Mᵀk. The model must allow the motion,
 and it must keep the sites and the couplings. Only this map on momenta is needed, not the operator.
 A symmetry that needs a gauge transformation, or that is in any doubt, is left unused.
+
+So in a magnetic sector no rotation is used. There the translation Y relates q sectors.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from ..basis.magnetic import MagneticGroup
 from ..basis.system import System
 from ..common.types import Momentum
-from ..lattices.motions import determinant, keeps_axis, linear_parts, motions
+from ..lattices.motions import Motion, determinant, keeps_axis, linear_parts, motions
 from ..models.access import antiparticle, topological_part
 from .supports import Supports, by_kind, is_invariant, on_sites, period_sites
+
+
+class _MomentumMap(NamedTuple):
+    """(nx, ny) → matrix @ (nx, ny) + offset."""
+
+    matrix: np.ndarray
+    offset: tuple[int, int] = (0, 0)
 
 
 def equal_sectors(
@@ -25,22 +36,26 @@ def equal_sectors(
     The operator is a polynomial in `sums` of terms; None stands for one that is not known.
     """
     known = [terms for terms in sums if terms is not None]
-    maps = _momentum_maps(system, known) if len(known) == len(sums) and len(momenta) > 1 else []
+    maps = []
+    if len(known) == len(sums) and len(momenta) > 1:
+        maps = _momentum_maps(system, known)
     sources: dict[Momentum, Momentum] = {}
     for momentum in momenta:
         if sources.setdefault(momentum, momentum) == momentum:
-            for matrix in maps:
-                image = matrix @ [n or 0 for n in momentum] % system.periods
-                pairs = zip(image.tolist(), system.translations, strict=True)
-                nx, ny = (n if resolved else None for n, resolved in pairs)
-                sources.setdefault((nx, ny), momentum)
+            for matrix, offset in maps:
+                image = matrix @ [n or 0 for n in momentum] + offset
+                sources.setdefault(system.momentum_at(image), momentum)
     return {momentum: sources[momentum] for momentum in momenta}
 
 
-def _momentum_maps(system: System, sums: Sequence[Sequence[Supports]]) -> list[np.ndarray]:
-    """The matrices by which the symmetries act on (nx, ny)."""
+def _momentum_maps(system: System, sums: Sequence[Sequence[Supports]]) -> list[_MomentumMap]:
+    """How the symmetries act on (nx, ny)."""
     kept = [on_sites(system, "site", 1.0)]
     kept += [supports for terms in sums for supports in by_kind(system, terms)]
+    if system.magnetic:
+        return _powers_of_y(system, system.magnetic, kept)
+    if not all(supports.turns for supports in kept):
+        return []
     size, origins = np.array(system.lattice.size), period_sites(system).reshape(-1, 3)
     maps = []
     for matrix in linear_parts(system.lattice):
@@ -49,7 +64,20 @@ def _momentum_maps(system: System, sums: Sequence[Sequence[Supports]]) -> list[n
                 all(is_invariant(system, supports, motion, antiunitary) for supports in kept)
                 for motion in motions(system.lattice, matrix, origins)
             ):
-                maps.append((-1 if antiunitary else 1) * (matrix * size // size[:, None]).T)
+                sign = -1 if antiunitary else 1
+                maps.append(_MomentumMap(sign * (matrix * size // size[:, None]).T))
+    return maps
+
+
+def _powers_of_y(system: System, group: MagneticGroup, kept: list[Supports]) -> list[_MomentumMap]:
+    """Those that keep the couplings. Each Y lowers nx by N F / gy."""
+    identity, cell, maps = np.eye(2, dtype=int), period_sites(system)[0, 0], []
+    for power in range(1, group.q):
+        motion = Motion(
+            identity, cell + np.array([0, power * system.lattice.size[1] // group.gy, 0])
+        )
+        if all(is_invariant(system, supports, motion, False) for supports in kept):
+            maps.append(_MomentumMap(identity, (-power * group.quanta // group.gy % group.gx, 0)))
     return maps
 
 

@@ -71,7 +71,8 @@ class TermSum:
     """`parts` has the couplings and the tables of each term, in the order of their labels.
 
     It maps to the sector `space`, from the same one or, as a map, from a `source` with another
-    number of anyons. The terms and tables of a map are those of the direction that adds anyons.
+    number of anyons or of translations. The terms and tables of a map are those of the direction
+    that adds anyons, or else drops translations.
     """
 
     def __init__(
@@ -79,7 +80,8 @@ class TermSum:
     ) -> None:
         self.space, self.source, self._other_source = space, source or space, source
         self.parts = {term: parts[term] for term in sorted(parts, key=self._label)}
-        self._direction = int(np.sign(space.system.n_anyons - self.source.system.n_anyons))
+        to, start = space.system, self.source.system
+        self._direction = int(np.sign(to.n_anyons - start.n_anyons or start.n_shifts - to.n_shifts))
         self._more_anyons = self.source if self._direction < 0 else space
 
     def _label(self, term: Term) -> str:

@@ -44,6 +44,9 @@ def _multiply(layout: Layout, *arguments: Embedding | jax.Array) -> jax.Array:
 
 
 def flux_quantum(basis: Basis, axis: int) -> np.ndarray:
-    """Π_j exp(2πi x_j / Lx) for each state in real space: the gauge change that adds one."""
+    """Π_j exp(2πi x_j / Lx) for each state: the gauge change that adds one.
+
+    It adds N to the momentum along that axis, which must leave the sector as it is.
+    """
     rows, phases = sector_of(basis).rows, site_phases(basis.lattice, np.eye(2)[axis])
-    return rows.per_state(phases[rows.sites].prod(axis=0)).astype(basis.dtype)
+    return rows.per_state(basis.momentum, phases[rows.sites].prod(axis=0)).astype(basis.dtype)

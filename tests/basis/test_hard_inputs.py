@@ -288,7 +288,7 @@ def test_bad_systems(arguments, options, error, message):
         (lambda H, _: ja.evolve(1j * H, np.ones(108), [1]), ValueError, "not Hermitian"),
         (lambda H, _: ja.eigsh(H.to_scipy()), TypeError, "operator"),
         (lambda H, _: ja.sweep(H), ValueError, "real space"),
-        (lambda _, k: ja.chern_number(ja.hopping(k)), ValueError, "without momentum"),
+        (lambda *_: ja.chern_number(ja.hopping(ja.Basis(ising, DISK, 2))), ValueError, "a torus"),
         (lambda H, _: H.basis.density(np.ones(5)), ValueError, "shape"),
         (lambda H, _: H.basis.density(np.full(108, np.nan)), ValueError, "NaN"),
         (lambda H, _: H.basis.product_state([(0, 0), (0, 0)]), ValueError, "named twice"),

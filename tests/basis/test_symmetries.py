@@ -141,7 +141,7 @@ def translation(basis, shift):
     ).rows.braiding
     words = braiding.new_words()
     shifts = np.full(moved.shape[1], grid[shift])
-    moves = braiding.translate(words, np.zeros_like(shifts), rows.sites, shifts)
+    moves = braiding.translate(words, np.zeros_like(shifts), rows.sites, rows.system.cells(shifts))
     matrix = np.zeros((moved.shape[1], d) * 2, dtype=complex)
     for source, (target, word) in enumerate(zip(rows.orbits.locate(moved)[0], moves, strict=True)):
         matrix[target, :, source] = words.matrix(word).toarray()

@@ -1,4 +1,4 @@
-// Classes of hops that have the same coupling, shift and word.
+// Classes of hops that have the same coupling, shift, phase and word.
 //
 // A class is named by a hash of what `Braiding.walk` and `Braiding.translate` in ../braiding.py
 // read to spell a word. No word is made here, and nothing is known of the model.
@@ -21,7 +21,8 @@ struct Moves {
   int64_t braids, n_directions, n_walks, width, height;
   const int32_t *outgoing, *neighbours, *couplings, *rank, *column, *seam, *sites_left, *cells;
   const double *points, *origins, *step;
-  int64_t period_y;
+  int64_t period_y, step_x, step_y, denominator;
+  const int64_t *phases, *heights;
 };
 
 // `Seam` in ../../lattices/walks.py.
@@ -58,7 +59,8 @@ inline Key with_walk(Key key, const Moves& moves, const std::vector<int>& lineup
 
 // Anyons on `sites`, in fusion order but for the one that has walked, move by `shift`.
 inline Key with_translation(Key key, const Moves& moves, const std::vector<int>& sites, int shift) {
-  const int along_x = shift / int(moves.period_y), along_y = shift % int(moves.period_y);
+  const int along_x = shift / int(moves.period_y) * moves.step_x;
+  const int along_y = shift % int(moves.period_y) * moves.step_y;
   int crossings = 0;
   Key columns = 0;  // a sum, since their order follows from their places
   for (const int site : sites) {
@@ -73,6 +75,19 @@ inline Key with_translation(Key key, const Moves& moves, const std::vector<int>&
     columns += followed(column ^ column >> 64, 0);
   }
   return followed(key + columns, 8 * crossings + 5);
+}
+
+// The twin of `Gauge.of_shifts` in ../magnetic.py, plus the phase of the move that led to `sites`.
+inline Key with_phase(Key key, const Moves& moves, const std::vector<int>& sites, int bond,
+                      int shift) {
+  const int64_t power = shift / int(moves.period_y), period = moves.width / moves.step_x;
+  int64_t phase = moves.phases[bond];
+  for (const int site : sites) {
+    const bool crosses = moves.cells[2 * site] >= moves.width - power * moves.step_x;
+    phase += moves.heights[site] * (power - period * crosses);
+  }
+  phase %= moves.denominator;
+  return followed(key, phase + (phase < 0 ? moves.denominator : 0));
 }
 
 // Numbers keys in the order in which they first come, in a table with open addressing.

@@ -129,10 +129,11 @@ int64_t classified_hops(const Numbering& numbering, const Index& index, const Mo
         Key key = followed(0, uint64_t(moves.couplings[bond]) << 16 | shift);
         if (moves.braids) {
           key = with_walk(key, moves, lineup, moves.outgoing[bond], home, move->goal[lane]);
-          lineup[home] = move->site[lane];
-          if (shift) key = with_translation(key, moves, lineup, shift);
-          lineup[home] = site;
         }
+        lineup[home] = move->site[lane];
+        if (moves.braids && shift) key = with_translation(key, moves, lineup, shift);
+        if (moves.denominator) key = with_phase(key, moves, lineup, bond, shift);
+        lineup[home] = site;
         const int32_t number = classes.number(key);
         if (number == known) chunk.examples[known++] = hops;
         chunk.targets[hops] = chunk.rows[row], chunk.sources[hops] = move->source[lane];

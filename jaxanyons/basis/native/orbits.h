@@ -45,7 +45,7 @@ inline Lanes remainder(const Lanes numbers, int16_t divisor) {
   return result;
 }
 
-// The shift that takes the origin cell to that of an anyon.
+// The shift that takes the first period to that of an anyon.
 class Anchor {
   int16_t line, n_sites;
   Lanes corner, corner_in_line;

@@ -42,7 +42,7 @@ def can_list(system: System, ranking: Ranking) -> bool:
 
 
 class Numbering(NamedTuple):
-    """How `Orbits` numbers sites and shifts: a `line` has `minor` cells of `cell` sites."""
+    """How `Orbits` numbers sites and shifts: a `line` has `minor` periods of `cell` sites."""
 
     n_anyons: int
     n_sites: int
@@ -63,7 +63,10 @@ class Index(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """The arrays of `Walks`, as int32 and float64; the coupling of each move; each site's cell."""
+    """The arrays of `Walks`, as int32 and float64; the coupling of each move; each site's cell.
+
+    The last three are from `Gauge`, in int64. A `denominator` of 0 says that there are no phases.
+    """
 
     braids: int
     n_directions: int
@@ -82,6 +85,11 @@ class Moves(NamedTuple):
     origins: np.ndarray
     step: np.ndarray
     period_y: int
+    step_x: int
+    step_y: int
+    denominator: int = 0
+    phases: np.ndarray = np.zeros(0, np.int64)  # of each move
+    heights: np.ndarray = np.zeros(0, np.int64)
 
     @classmethod
     def of(cls, walks: Walks, couplings: np.ndarray, system: System, braids: bool) -> Self:
@@ -91,7 +99,7 @@ class Moves(NamedTuple):
         real = walks.points, walks.origins, walks.step
         arrays = [np.ascontiguousarray(array, np.int32) for array in whole]
         arrays += [np.ascontiguousarray(array, float) for array in real]
-        return cls._make([braids, *sizes, *arrays, system.periods[1]])
+        return cls(*[braids, *sizes, *arrays, system.periods[1], *system.steps])  # type: ignore[arg-type]
 
 
 class Classified(NamedTuple):

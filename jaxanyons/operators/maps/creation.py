@@ -16,10 +16,11 @@ from ...kernels.choice import table_form
 from ...kernels.export import hop_block
 from ...kernels.map_hops import ListedMap
 from ...kernels.table import Table, build_map_table
+from ...lattices import geometry
 from ...models import AnyonModel
 from ...models.access import antiparticle, topological_part
 from ...runtime.devices import Devices
-from ..bonds import invariant, most_bonded_pairs, on_grid, per_bond
+from ..bonds import every_period, invariant, most_bonded_pairs, on_grid, per_bond
 from ..operator import Operator, single_term
 from ..term import Blocks, Term
 from .removals import list_removals
@@ -36,7 +37,8 @@ def pair_creation(source: Basis | None, target: Basis, weights: Numbers = 1.0) -
         source: None stands for no anyons, at momentum 0. Its states are the charges round the loop
             where x is periodic; otherwise it has one.
         weights: a number, one for each bond of the cell, or (Lx, Ly, bonds per cell). From sector k
-            to sector k + q, those of the cell R are multiplied by exp(iq·R).
+            to sector k + q, those of the cell R are multiplied by exp(iq·R). In a field, R is the
+            corner of the cell's period, and they gain the phase of the translation by R too.
 
     Example:
         >>> import jaxanyons as ja
@@ -57,7 +59,7 @@ def creation(source: Basis | None, target: Basis, amplitudes: Numbers = 1.0) -> 
     Args:
         source: None stands for no particles.
         amplitudes: a number, or an array of the lattice's shape; (L,) for a chain. From sector k to
-            sector k + q, those of the cell R are multiplied by exp(iq·R).
+            sector k + q, they gain the phases of `pair_creation`.
     """
     fewer, more, added = _checked_bases(source, target)
     if len(added) != 1:
@@ -78,21 +80,42 @@ def require_ordinary(model: AnyonModel, charge: int, instead: str) -> None:
 
 
 def cell_wave(fewer: Sector, more: Sector) -> np.ndarray:
-    """exp(iq·R) for each cell, (Lx, Ly, 1), where q is the momentum that is added."""
-    q, size = more.wave_numbers - fewer.wave_numbers, more.system.lattice.size
-    turns = np.moveaxis(np.indices(size), 0, -1) * q % size / size
+    """exp(iq·R), (Lx, Ly, 1), with q the momentum that is added and R the corner of a period."""
+    q, system = more.wave_numbers - fewer.wave_numbers, more.system
+    shifts = np.moveaxis(np.indices(system.lattice.size), 0, -1) // system.steps
+    turns = shifts * q % system.periods / system.periods
     return np.exp(2j * np.pi * turns.sum(axis=-1, keepdims=True))
+
+
+def gauge_wave(more: Sector, added: tuple[int, ...]) -> np.ndarray:
+    """The phase that X gives to the added anyons, on the way from the first period to each place.
+
+    The shape is (Lx, Ly, sites or bonds per cell). With no field, all are 1.
+    """
+    lattice, gauge = more.system.lattice, more.rows.gauge
+    links, sites = geometry.links(lattice), np.arange(lattice.n_sites).reshape(*lattice.size, -1)
+    places = (links.start, links.end) if len(added) == 2 else (sites,)
+    return gauge.factors(np.sum(list(map(gauge.from_first_period, added, places)), axis=0))
+
+
+def to_subgroup(sector: Sector, target: Sector) -> Operator:
+    """The isometry that writes the states of a sector in one that resolves fewer translations."""
+    scale = math.sqrt(target.system.n_shifts / sector.system.n_shifts)
+    return single_term(target, Creation((), sector.system), np.full(1, scale), sector)
 
 
 @dataclass(frozen=True)
 class Creation(Term):
-    """Adds anyons to those of `source`. It has a coupling for each bond, or for each site."""
+    """Adds anyons to those of `source`. It has a coupling for each bond, or for each site.
+
+    If it adds none, it has one coupling, and its target has only some of the source's translations.
+    """
 
     added: tuple[int, ...]
     source: System
 
     def label(self, system: System) -> str:
-        return "pair_creation" if len(self.added) == 2 else "creation"
+        return ("to_subgroup", "creation", "pair_creation")[len(self.added)]
 
     def norm_bound(self, rows: Rows) -> float:
         """By Schur's test, from the most ways to add the anyons and to take them out again."""
@@ -117,7 +140,8 @@ class Creation(Term):
 
 def _map(fewer: Sector, more: Sector, added: tuple[int, ...], values: Array) -> Operator:
     with np.errstate(over="ignore"):
-        couplings = product(more.dtype, values, cell_wave(fewer, more))
+        wave = cell_wave(fewer, more) * gauge_wave(more, added)
+        couplings = product(more.dtype, every_period(more.system, values), wave)
     return single_term(more, Creation(added, fewer.system), couplings, fewer)
 
 
@@ -138,8 +162,21 @@ def _checked_bases(source: object, target: object) -> tuple[Sector, Sector, tupl
             raise ValueError(
                 f"source and target must have the same {what}: got {fewer}; and {more}"
             )
+    _require_one_group(fewer.system, more.system)
     before, after = Counter(fewer.system.order), Counter(more.system.order)
     return fewer, more, () if before - after else tuple(sorted((after - before).elements()))
+
+
+def _require_one_group(source: System, target: System) -> None:
+    before, after = source.sector_fields, target.sector_fields
+    if any(before[charge] != after[charge] for charge in before.keys() & after.keys()):
+        raise ValueError(f"source and target must have the same field: got {source}; and {target}")
+    if source.periods != target.periods:
+        raise ValueError(
+            "source and target must have the same magnetic translations, but their momenta count "
+            f"modulo {source.periods} and {target.periods}. Give None for the momentum where these "
+            "differ."
+        )
 
 
 def _wrong_anyons(expected: str, fewer: Sector, more: Sector) -> ValueError:

@@ -11,7 +11,7 @@ from scipy import sparse
 from ...arrays.host import distinct, spans
 from ...basis.gathering import gather
 from ...basis.rows import Rows
-from ...fusion.generators import Move
+from ...fusion.generators import Generators, Move, Order
 from ...fusion.paths import ZERO
 from ...fusion.removal import remove_pair, remove_particle
 from ...fusion.words import Words
@@ -33,6 +33,16 @@ class _Removals(NamedTuple):
     words: np.ndarray
     places: np.ndarray
     crowding: np.ndarray
+
+
+def _nothing(rows: Rows, words: Words, sites: np.ndarray, added: Sequence[int]) -> _Removals:
+    row = np.arange(sites.shape[1])
+    start = rows.braiding.start(words, rows.braiding.lineup(sites).keys)
+    return _Removals(row, [], 0 * row, start, 0 * row, np.ones_like(row))
+
+
+def _remove_nothing(generators: Generators, order: Order, place: int) -> sparse.csr_array:
+    return sparse.csr_array(sparse.identity(generators.space(order).dim, dtype=complex))
 
 
 def _particles(rows: Rows, words: Words, sites: np.ndarray, added: Sequence[int]) -> _Removals:
@@ -61,24 +71,27 @@ def _pairs(rows: Rows, words: Words, sites: np.ndarray, added: Sequence[int]) ->
 
 
 def list_removals(source: Rows, target: Rows, added: Sequence[int], devices: Devices) -> MapHops:
-    """For one particle on each site, or a pair on each bond, with the rows on `devices`."""
+    """For nothing, one particle on each site, or a pair on each bond, with rows on `devices`."""
     words, configurations = target.braiding.new_words(), target.configurations
     left_words = source.braiding.new_words() if source.system.n_anyons else None
-    find, count = _pairs if len(added) == 2 else _particles, configurations.shape[1]
+    find, count = (_nothing, _particles, _pairs)[len(added)], configurations.shape[1]
     size = target.system.n_anyons**2 * len(target.braiding.walks.partners)
     kinds: dict[tuple[int, ...], int] = {}
     chunks = []
     for start, stop in spans(0, count, max(_NUMBERS_PER_CHUNK // size, 1)):
         sites = configurations[:, start:stop]
         found = find(target, words, sites, added)
-        sources = shifts = moves = np.zeros(len(found.rows), np.int32)
+        sources = shifts = moves = phases = np.zeros(len(found.rows), np.int32)
         if left_words is not None and len(found.rows):
             left = _remaining_sites(source, target, sites, found)
             sources, shifts = source.orbits.locate(left)
+            phases = source.gauge.of_shifts(left, shifts)
             moves = source.braiding.start(left_words, source.braiding.lineup(left).keys)
             if not left_words.trivial:
-                moves = source.braiding.translate(left_words, moves, left, shifts)
-        digits = [found.words, found.places * (not words.trivial), moves, found.crowding]
+                moves = source.braiding.translate(
+                    left_words, moves, left, source.system.cells(shifts)
+                )
+        digits = [found.words, found.places * (not words.trivial), moves, found.crowding, phases]
         examples, groups = distinct(digits)
         keys = zip(*(digit[examples].tolist() for digit in digits), strict=True)
         numbers = np.array([kinds.setdefault(key, len(kinds)) for key in keys], np.int32)[groups]
@@ -89,15 +102,17 @@ def list_removals(source: Rows, target: Rows, added: Sequence[int], devices: Dev
         # What is left on a shared site may have no state.
         chunks.append([field[sources >= 0] for field in fields])
 
-    removal = partial(remove_pair if len(added) == 2 else remove_particle, words.generators)
+    removal = partial((_remove_nothing, remove_particle, remove_pair)[len(added)], words.generators)
     remove = lru_cache(max(_BATCH_ROWS * 16 // words.dim, 1))(removal)
     paths = target.path_numbers()
     if paths is not None:  # each path of the source comes from about one path for each bond
         require_room_to_list(len(kinds) * len(paths) * source.system.fusion_dim // words.dim)
     matrices = [sparse.csr_array((0, words.dim if paths is None else len(paths)), dtype=complex)]
-    listed = np.array(list(kinds), np.int64).reshape(-1, 4)
+    listed = np.array(list(kinds), np.int64).reshape(-1, 5)
+    scales = np.sqrt(listed[:, 3]) * source.gauge.factors(listed[:, 4])
     for span in spans(0, len(listed), max(_BATCH_ROWS // words.dim, 1)):
-        matrices.append(_matrices(words, remove, left_words, listed[slice(*span)], paths))
+        own = slice(*span)
+        matrices.append(_matrices(words, remove, left_words, listed[own, :3], scales[own], paths))
     stack = Stack(sparse.csr_array(sparse.vstack(matrices, "csr")), source.system.fusion_dim)
     layout, source_layout = (replace(rows.layout, devices=devices) for rows in (target, source))
     hops = MapHops(layout, source_layout, stack, *map(np.concatenate, zip(*chunks, strict=True)))
@@ -119,16 +134,17 @@ def _matrices(
     remove: Callable[[tuple[int, ...], int], sparse.csr_array],
     left_words: Words | None,
     kinds: np.ndarray,
+    scales: np.ndarray,
     paths: np.ndarray | None,
 ) -> sparse.csr_array:
-    """√crowding · translation · removal · word, one above the other, on some `paths` or on all."""
-    word, place, move, crowding = kinds.T
+    """scale · translation · removal · word, one above the other, on some `paths` or on all."""
+    word, place, move = kinds.T
     removals = [remove(words.orders[w], i) for w, i in zip(word, place.tolist(), strict=True)]
     stack = _pairwise(sparse.vstack(removals, "csr"), _stack(words, word))
     stack = stack if paths is None else stack[:, paths]
     if left_words is not None:
         stack = _pairwise(_stack(left_words, move), stack)
-    stack = sparse.diags(np.repeat(np.sqrt(crowding), removals[0].shape[0])) @ stack
+    stack = sparse.diags(np.repeat(scales, removals[0].shape[0])) @ stack
     stack.data[np.abs(stack.data) < ZERO] = 0
     stack.eliminate_zeros()
     return sparse.csr_array(stack)

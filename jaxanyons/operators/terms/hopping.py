@@ -19,7 +19,7 @@ from ...fusion.words import Words
 from ...kernels.hops import HopLister, Hops
 from ..bonds import most_neighbours, per_bond, per_charge, stacked, walk_classes
 from ..operator import Operator, single_term, terms_of
-from ..peierls import peierls_phases
+from ..peierls import hopping_fields, peierls_phases
 from ..supports import Supports, on_bonds
 from ..term import HopTerm
 from ..term_sum import TermSum
@@ -30,7 +30,7 @@ def hopping(
     t: Numbers | Mapping[Charge, Numbers] = 1.0,
     *,
     flux: Numbers | Mapping[Charge, Numbers] = (0, 0),
-    field: Numbers | Mapping[Charge, Numbers] = 0,
+    field: Numbers | Mapping[Charge, Numbers] | None = None,
 ) -> Operator:
     """H = -Σ_bonds (t e^(iφ) hop + h.c.), where each hop braids the anyons that it passes.
 
@@ -43,7 +43,8 @@ def hopping(
             lattice has E = -2t Σ cos(2π(n - Φ)/L).
         field: a uniform magnetic field of field / (Lx Ly) flux quanta per cell, so that a
             counter-clockwise loop round a cell gains exp(2πi field / (Lx Ly)). On a torus it must
-            be an integer.
+            be an integer. The default is the `field` of the basis, and a momentum sector of a
+            torus takes no other.
 
     Example:
         >>> import jaxanyons as ja
@@ -53,7 +54,8 @@ def hopping(
     """
     sector = sector_of(basis)
     own = [per_bond(sector, "t", one) for one in per_charge(sector.system, "t", t, 1.0).values()]
-    amplitudes, phases = stacked(sector.dtype, own), peierls_phases(sector, flux, field)
+    amplitudes = stacked(sector.dtype, own)
+    phases = peierls_phases(sector, flux, hopping_fields(sector.system, field))
     return single_term(sector, Hopping(), _both_ways(-product(sector.dtype, amplitudes, phases)))
 
 
@@ -80,7 +82,8 @@ def hopping_part(H: object) -> TermSum:
 def with_flux(H: object, flux: Numbers) -> Operator:
     """H with a further flux through the torus."""
     old = hopping_part(H)
-    couplings = old.couplings[Hopping()] * _both_ways(peierls_phases(old.space, flux, 0))
+    phases = peierls_phases(old.space, flux, [np.zeros(())])
+    couplings = old.couplings[Hopping()] * _both_ways(phases)
     # The old couplings cancel exactly.
     return Operator(terms_of(H) + -1.0 * old + old.with_couplings({Hopping(): couplings}))
 
@@ -93,7 +96,8 @@ def _both_ways(forward: Array) -> Array:
 class Hopping(HopTerm):
     """Couplings (species, cells of a period in x, in y, bonds per cell, direction).
 
-    The species are in order of (count, charge), and direction 0 is the bond's own.
+    The species are in order of (count, charge), and direction 0 is the bond's own. In a magnetic
+    sector, the table has the phases by which the bonds of other periods differ.
     """
 
     def label(self, system: System) -> str:
@@ -143,6 +147,10 @@ class _Lister(HopLister):
         species = np.array([charges.index(a) for a in rows.system.order])
         self._species = (species * (classes.max() + 1)).astype(kind)
         self._neighbours = self._walks.neighbours.astype(rows.sites.dtype)
+        # {charge: the phase of each move}, like `_backwards`; empty if there are none.
+        self._move_phases = {
+            a: rows.gauge.of_walks(a).take(self._walks.outgoing) for a in rows.gauge.heights
+        }
 
     def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
         # Words are made in one thread, so that every run numbers them alike.
@@ -184,6 +192,11 @@ class _Lister(HopLister):
         fields.append(
             np.broadcast_to(np.int8(1), chosen.shape) if crowding is None else crowding.take(chosen)
         )
+        if self._move_phases:
+            anyons = zip(system.order, sites, strict=True)
+            phases = np.take([self._move_phases[a].take(own, axis=1) for a, own in anyons], chosen)
+            phases += self.rows.gauge.of_shifts(moved, shifts).take(chosen)
+            fields.append(phases % self.rows.gauge.denominator)
         return _Moves(rows, allowed, moved, shifts, chosen, targets, sources.take(chosen), fields)
 
     def _hops(self, moves: _Moves) -> Hops:
@@ -213,8 +226,9 @@ class _Lister(HopLister):
             self.words, lineup.keys, rows, walks.take(braided), home, goal.take(braided)
         )
         braided = np.flatnonzero(moves.allowed.ravel() & (moves.shifts != 0))
+        cells = self.rows.system.cells(moves.shifts[braided])
         words[braided] = self._braiding.translate(
-            self.words, words[braided], moves.sites.take(braided, axis=1), moves.shifts[braided]
+            self.words, words[braided], moves.sites.take(braided, axis=1), cells
         )
         return words
 
@@ -233,6 +247,9 @@ class _NativeLister(_Lister):
     def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
         rows, braids = self.rows, not self.words.trivial
         moves = twins.Moves.of(self._walks, self._backwards, rows.system, braids)
+        for charge, phases in self._move_phases.items():  # there is at most one
+            heights, denominator = rows.gauge.heights[charge], rows.gauge.denominator
+            moves = moves._replace(denominator=denominator, phases=phases, heights=heights)
         index, numbering = rows.orbits.native_index(), rows.orbits.numbering
 
         def classified(own: np.ndarray) -> twins.Classified:

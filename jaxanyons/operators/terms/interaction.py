@@ -128,16 +128,17 @@ class Interaction(DiagonalTerm):
         """The number of a pair's coupling, once the first site is moved into the first period."""
         (Lx, Ly, cell), (px, py) = self.shape, self.periods
         first, second, column = first.astype(np.int32), second.astype(np.int32), Ly * cell
+        across, up = Lx // px * column, column // py  # a step in x and in y, in site numbers
         if py > 1:
-            down = first % column // cell * cell
+            down = first % column // up * up
             first, second = (
                 first - down,
                 second - down + (second % column < down) * np.int32(column),
             )
         if px > 1:
-            back = first // column * column
+            back = first // across * across
             first, second = first - back, second - back + (second < back) * np.int32(Lx * column)
-        return (first // column * (column // py) + first % column) * (Lx * column) + second
+        return (first // column * up + first % column) * (Lx * column) + second
 
     def gradient(
         self, slot: int, arguments: Arguments, sites: jax.Array, start: object, target: Target

@@ -7,13 +7,12 @@ import jax
 import numpy as np
 
 from ...arrays.gathers import lookup
-from ...arrays.traced import numpy_for
 from ...basis.basis import Basis, sector_of
 from ...basis.rows import Rows
 from ...basis.sector import Sector
 from ...basis.system import System
 from ...common.types import Array, Charge, Numbers
-from ..bonds import invariant, on_grid, one_period, per_charge
+from ..bonds import every_period, invariant, on_grid, one_period, per_charge
 from ..operator import Operator, single_term
 from ..supports import Supports, on_sites
 from ..term import DiagonalTerm
@@ -39,9 +38,7 @@ def potential(basis: Basis, values: Numbers | Mapping[Charge, Numbers]) -> Opera
 def _potential(sector: Sector, term: "Potential", values: object) -> Operator:
     energies = on_grid(sector, "values", values, sector.system.lattice.shape, "the lattice's shape")
     uniform = invariant(sector, "the potential", energies)
-    return single_term(
-        sector, term, numpy_for(uniform).broadcast_to(uniform, energies.shape).ravel()
-    )
+    return single_term(sector, term, every_period(sector.system, uniform).ravel())
 
 
 @dataclass(frozen=True)

@@ -45,13 +45,14 @@ def sweep(
         k: the number of states in each sector.
         momenta: the sectors to solve; by default all.
         devices: a count or a list of JAX devices, each of which takes whole sectors.
-        symmetry: solve only one of the sectors that a rotation or a mirror makes equal. The
-            others get its energies, and name it in `.copied_from`. With `states`, all are solved.
+        symmetry: solve only one of the sectors that a rotation, a mirror or a magnetic translation
+            makes equal. The others get its energies, and name it in `.copied_from`. With `states`,
+            all are solved.
 
     The other arguments are those of `eigsh`, and hold for each sector.
 
     Returns:
-        {momentum: result}, with the momenta reduced modulo the lattice.
+        {momentum: result}, with each momentum reduced to one of `basis.momenta`.
 
     Raises:
         ConvergenceError: after all the sectors have been tried; `.result` holds them all.
