@@ -8,6 +8,7 @@ from scipy import sparse
 from ..arrays.host import spans
 from ..basis.rows import Rows
 from ..basis.sector import Sector
+from ..basis.system import System
 from ..common.types import Momentum
 from ..runtime import memory
 from .hops import HopLister, Stack
@@ -88,10 +89,14 @@ def diagonal_block(rows: Rows, values: np.ndarray, targets: np.ndarray) -> spars
 
 
 def hop_block(
-    lister: HopLister, momentum: Momentum | None, couplings: np.ndarray, rows: np.ndarray
+    lister: HopLister,
+    system: System,
+    momentum: Momentum | None,
+    couplings: np.ndarray,
+    rows: np.ndarray,
 ) -> sparse.csr_array:
-    """The hops into `rows`, as a matrix between path amplitudes. `momentum` is the source's."""
-    system, (hops,) = lister.rows.system, lister.chunks([rows])
+    """The hops into `rows`, from a sector of `system`, as a matrix between path amplitudes."""
+    (hops,) = lister.chunks([rows])
     d, source = lister.layout.fusion_dim, lister.source_layout
     shape = len(rows) * d, (source.all_full_rows + source.all_reduced_rows) * source.fusion_dim
     if not len(hops.entries):

@@ -84,7 +84,7 @@ class HopTerm(Term):
 
     def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
         lister = new_lister(rows, self.lister_for(couplings), rows.braiding.new_words)
-        return lambda targets: hop_block(lister, momentum, couplings.ravel(), targets)
+        return lambda targets: hop_block(lister, rows.system, momentum, couplings.ravel(), targets)
 
 
 @dataclass(frozen=True)

@@ -67,6 +67,20 @@ def test_the_same_rows_and_hops(model, lattice, anyons, momentum, monkeypatch):
     assert_same_listing(System(model, lattice, anyons, momentum=momentum), monkeypatch)
 
 
+@pytest.mark.parametrize(
+    ("model", "lattice", "anyons", "field", "momentum"),
+    [
+        (m.fibonacci(), lattices.square(4, 4), 4, 2, (0, 0)),
+        (m.fibonacci(), lattices.triangular(6, 4), 3, -3, (0, None)),
+        (m.semion(), lattices.square(4, 6), 4, 3, (0, 0)),  # no X
+        (m.fermion(), lattices.honeycomb(4, 4), 2, 4, (0, 0)),
+        (m.boson(), lattices.kagome(3, 3), 3, 6, (0, 0)),
+    ],
+)
+def test_the_same_phases_in_a_field(model, lattice, anyons, field, momentum, monkeypatch):
+    assert_same_listing(System(model, lattice, anyons, momentum, field=field), monkeypatch)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_random_cells_with_long_bonds(seed, monkeypatch):
     rng = np.random.default_rng(seed)

@@ -92,6 +92,7 @@ CASES = {
             "lattice": ja.lattices.ladder(5),
             "anyons": {"1/2": 3},
             "momentum": 127,
+            "field": THIRD,
             "ends": (0, 0.5),
             "hard_core": True,
             "dtype": "complex128",

@@ -135,7 +135,7 @@ class Creation(Term):
 
     def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
         lister = ListedMap(rows, list_removals(rows_of(self.source), rows, self.added, Devices()))
-        return lambda targets: hop_block(lister, momentum, couplings.ravel(), targets)
+        return lambda targets: hop_block(lister, self.source, momentum, couplings.ravel(), targets)
 
 
 def _map(fewer: Sector, more: Sector, added: tuple[int, ...], values: Array) -> Operator:
