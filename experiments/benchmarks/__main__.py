@@ -19,6 +19,7 @@ DEFAULT = (
     "dense",
     "maps",
     "gates",
+    "field",
 )
 OTHERS = ("reach", "exchange")
 

@@ -165,10 +165,15 @@ def _shares(H: Operator, k: int, tol: float | None) -> Counter[tuple[Momentum | 
         return Counter([(None, k)])
     momenta = [own for own, dim in dims.items() if own and dim]
     sources = linear_map(with_flux(H, _GENERIC_FLUX)).equal_sectors(momenta)
-    found = sweep(H, k, momenta=momenta, tol=tol)
-    levels = sorted((energy, i) for i, own in enumerate(momenta) for energy in found[own].energies)
-    lowest = Counter(momenta[i] for _, i in levels[:k])
-    return Counter((sources[own], lowest[own]) for own in momenta)
+    count = min(k // len(momenta) + 2, k)
+    while True:
+        found = sweep(H, count, momenta=momenta, tol=tol)
+        levels = sorted((E, i) for i, own in enumerate(momenta) for E in found[own].energies)
+        lowest = Counter(momenta[i] for _, i in levels[:k])
+        # A sector whose levels were all taken may have more among the k.
+        if count == k or max(lowest.values()) < count:
+            return Counter((sources[own], lowest[own]) for own in momenta)
+        count = min(2 * count, k)
 
 
 class _Mesh:

@@ -128,6 +128,11 @@ def test_a_monitored_circuit(target):
     assert_sound(target, inspected(target, "circuit", ["circuit"]))
 
 
+@pytest.mark.parametrize("target", [TARGETS[0], TARGETS[3]], ids=name)
+def test_a_magnetic_sector(target):
+    assert_sound(target, inspected(target, "magnetic", [*MATVECS, "observables"]))
+
+
 def test_eight_fibonacci_anyons_on_the_six_by_six_torus():
     """At this size nothing is small beside a vector, so the guard's own figure must hold."""
     programs = inspected(TARGETS[0], "largest", ["matvec", "lanczos_step"])

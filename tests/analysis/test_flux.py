@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxanyons as ja
+from jaxanyons.analysis.flux import _shares
 
 FERMION = ja.models.fermion()
 
@@ -74,6 +75,13 @@ def test_plain_sectors_give_the_chern_number_of_haldanes_band():
     assert sorted(values) == [-1, 1]
     with pytest.raises(ValueError, match="smaller than the dimension 18"):
         ja.chern_number(H, 18)
+
+
+def test_one_sector_may_hold_the_whole_multiplet():
+    """With weak hopping in x, the six lowest states all have ny = 0."""
+    basis = ja.Basis(FERMION, ja.lattices.square(6, 3), 1, momentum=(None, 0))
+    shares = _shares(ja.hopping(basis, (0.1, 1)), 6, None)
+    assert shares == {((None, 0), 6): 1, ((None, 1), 0): 1, ((None, 2), 0): 1}
 
 
 @pytest.mark.parametrize(

@@ -206,6 +206,23 @@ def test_a_tree_with_vertex_indices(run):
         same(run(f"quench {flags} --fusion {tree}")["column_density"], [[1, 0, 1]])
 
 
+def test_the_magnetic_sectors_together_have_the_levels_of_real_space(run):
+    """Here gx = 4, gy = 4 and q = 2."""
+    system = "--model semion --lattice 4x4 --anyons 2 --field 4"
+    found = run(f"spectrum {system} --momentum all --levels 6 --json")
+    sectors, real = found["sectors"], ja.Basis(ja.models.semion(), ja.lattices.square(4, 4), 2)
+    assert [tuple(own["momentum"]) for own in sectors] == list(np.ndindex(4, 2))
+    assert [own["copied_from"] for own in sectors] == [None] * 4 + [[0, 0], [0, 1], [1, 0], [1, 1]]
+    together = np.sort([own["energies"] for own in sectors], axis=None)
+    same(together[:6], spectrum(ja.hopping(real, field=4))[:6])
+    assert found["system"]["field"] == {"s": 4}
+
+    dims = [own["dim"] for own in run(f"info {system} --momentum all --json")["sectors"]]
+    assert dims == [own["dim"] for own in sectors] and sum(dims) == real.dim
+    assert "field=4" in run(f"spectrum {system} --momentum 5,3").splitlines()[0]
+    assert "whole number" in run(f"info {system}.5 --momentum all", status=2)
+
+
 def test_info_and_models(run):
     info = run("info --model fib --lattice 4x4 --anyons 4 --momentum all --json")
     assert info["sectors"][0]["dim"] == 815 and sum(s["dim"] for s in info["sectors"]) == 1820 * 7
@@ -373,6 +390,9 @@ def test_a_second_run_starts_from_the_cache(tmp_path):
         ("--lattice chain:6 --t 2,2,2,2,2,2", True),
         ("--lattice 3x3 --t 1,0.5", True),
         ("--lattice 3x3 --field 1", False),
+        ("--lattice 3x3 --field 3", True),
+        ("--lattice 4x3 --field 2 --potential 0,0=1", False),
+        ("--lattice 4x3 --field 2 --potential 0,0=1 --potential 2,0=1", True),
         ("--lattice 3x3 --field 1 --boundary cylinder-x", True),
         ("--lattice 3x2 --potential 0,0=1", False),
         ("--lattice 3x2 --potential 0,0=1 --potential 0,1=1", True),

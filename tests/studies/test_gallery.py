@@ -60,6 +60,13 @@ def test_chain_energies(run):
     assert c == pytest.approx(0.7, rel=0.02)
 
 
+def test_laughlin_states(script, capsys):
+    """Two bosons with a quasihole have 5 states and C = 2, and the anyons 5 states and C = 3."""
+    script.main([("bosons", 2, 5, 5), ("π/3 anyons", 3, 5, 5)], 3)
+    found = re.findall(r"(\d+) states.* C = (\d+)", capsys.readouterr().out)
+    assert found == [("5", "2"), ("5", "3")] and plt.gcf().axes[1].has_data()
+
+
 def test_chain_entropy(run):
     assert [c for c, _ in run(24)] == pytest.approx([7 / 10, 4 / 5], rel=0.02)
 
