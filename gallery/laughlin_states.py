@@ -21,7 +21,10 @@ import jaxanyons as ja
 
 THIRDS = ja.models.product(ja.models.cyclic(3, 4), ja.models.fermion())
 # name: (model, charge, m, M)
-ANYONS = {"bosons": (ja.models.boson(), "b", 2, 1), "π/3 anyons": (THIRDS, ("1", "f"), 5 / 3, 3)}
+ANYONS: dict[str, tuple[ja.models.AnyonModel, str | tuple[str, str], float, int]] = {
+    "bosons": (ja.models.boson(), "b", 2, 1),
+    "π/3 anyons": (THIRDS, ("1", "f"), 5 / 3, 3),
+}
 # (name, N, F, the length of the square torus)
 CASES = (("bosons", 3, 6, 6), ("π/3 anyons", 3, 5, 5), ("π/3 anyons", 3, 12, 6))
 

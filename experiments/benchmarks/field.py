@@ -25,7 +25,7 @@ SYSTEMS = (
 
 def plain_twin(magnetic: ja.Basis) -> ja.Basis:
     """The same sites with no field, and with a cell as large as a period of the sectors."""
-    (Lx, Ly), (px, py) = magnetic.lattice.size, np.add(magnetic.momenta[-1], 1).tolist()
+    (Lx, Ly), (px, py) = magnetic.lattice.size, np.array(magnetic.momenta).max(axis=0) + 1
     a, b = Lx // px, Ly // py
     cell = list(np.ndindex(a, b))
     bonds = [
@@ -33,8 +33,9 @@ def plain_twin(magnetic: ja.Basis) -> ja.Basis:
         for i, (x, y) in enumerate(cell)
         for dx, dy in ((1, 0), (0, 1))
     ]
-    lattice = ja.lattices.Lattice(px, py, np.divide(cell, (a, b)), bonds)
-    return ja.Basis(magnetic.model, lattice, magnetic.anyons, momentum=magnetic.momentum)
+    lattice = ja.lattices.Lattice(px, py, [(x / a, y / b) for x, y in cell], bonds)
+    (count,) = magnetic.anyons.values()
+    return ja.Basis(magnetic.model, lattice, count, momentum=magnetic.momentum)
 
 
 def ratio(basis: ja.Basis) -> float:
