@@ -287,6 +287,8 @@ class System:
         if any(fields := self.own_fields.values()):
             same = len(set(fields)) == 1
             words.append(f"field={self.fields[self.order[0]] if same else self._named_fields()}")
+        if self.magnetic:
+            words.append(f"momenta modulo {self.periods}")
         return ", ".join(words + ["shared sites"] * (not self.hard_core))
 
     def _named_fields(self) -> dict[str, float]:

@@ -57,7 +57,8 @@ def _checked_field(system: System, charge: int, given: object) -> Array:
             raise ValueError(
                 f"{'a traced field' if is_traced(field) else f'field={given}'} breaks the "
                 f"translation symmetry of this sector, which is built for field="
-                f"{system.fields[charge]}. Give the field to the Basis, or leave out momentum."
+                f"{system.fields[charge]} on the charge {system.model.charges[charge]!r}. Give the "
+                "field to the Basis, or leave out momentum."
             )
         return np.array(float(system.fields[charge]))
     whole = abs(field - numpy_for(field).rint(field)) < WHOLE_QUANTA

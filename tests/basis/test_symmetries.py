@@ -140,8 +140,8 @@ def translation(basis, shift):
         ja.Basis(basis.model, basis.lattice, basis.anyons, momentum=(0, 0))
     ).rows.braiding
     words = braiding.new_words()
-    shifts = np.full(moved.shape[1], grid[shift])
-    moves = braiding.translate(words, np.zeros_like(shifts), rows.sites, rows.system.cells(shifts))
+    cells = [np.full(moved.shape[1], along) for along in shift]
+    moves = braiding.translate(words, np.zeros_like(cells[0]), rows.sites, cells)
     matrix = np.zeros((moved.shape[1], d) * 2, dtype=complex)
     for source, (target, word) in enumerate(zip(rows.orbits.locate(moved)[0], moves, strict=True)):
         matrix[target, :, source] = words.matrix(word).toarray()

@@ -32,8 +32,9 @@ def run(arguments: argparse.Namespace) -> None:
     H, momenta = building.hamiltonian(arguments)
     system = system_of(H.basis)
     if any(building.is_uniform(arguments, H.basis, axis) for axis in _unresolved(system)):
+        lacking = "--momentum" + " in each direction" * any(system.translations)
         warnings.warn(
-            "without --momentum the sectors are mixed, which hides level repulsion", stacklevel=1
+            f"without {lacking} the sectors are mixed, which hides level repulsion", stacklevel=1
         )
     if mixed := _mixed_ends(system):
         warnings.warn(

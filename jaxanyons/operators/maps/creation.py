@@ -175,7 +175,8 @@ def _require_one_group(source: System, target: System) -> None:
         raise ValueError(
             "source and target must have the same magnetic translations, but their momenta count "
             f"modulo {source.periods} and {target.periods}. Give None for the momentum where these "
-            "differ."
+            "differ. If the new charge has a field of its own, give the source that field too, and "
+            "a count of 0."
         )
 
 
