@@ -172,7 +172,7 @@ def main(chip, dtype, count, d, *calls):
         systems = public_calls.LARGE_SYSTEMS
     system = systems[int(d)] if d.isdigit() else public_calls.SPECIAL_SYSTEMS[d]
     momentum = None if d in ("real space", "circuit") else (0, 0)
-    field = 12 if d == "magnetic" else 0
+    field = 36 if d == "magnetic" else 0
     basis = public_calls.make_basis(system, momentum, field=field, dtype=dtype, devices=int(count))
     H, psi = ja.hopping(basis), np.ones(basis.dim, dtype) / basis.dim**0.5
     whole = public_calls.every_term(basis) if d.isdigit() or field else H

@@ -36,7 +36,7 @@ SPECIAL_SYSTEMS = {
     "real space": ("boson", 4, (7, 7)),
     "circuit": ("fibonacci", 8, (4, 4)),
     "dense": ("fibonacci", 15, (6, 3)),
-    "magnetic": ("fibonacci", 4, (8, 6)),
+    "magnetic": LARGE_SYSTEMS[7],
 }
 CALLS = {}
 
