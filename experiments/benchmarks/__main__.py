@@ -21,7 +21,7 @@ DEFAULT = (
     "gates",
     "field",
 )
-OTHERS = ("reach", "exchange")
+OTHERS = ("reach", "exchange", "interior")
 
 
 def main() -> None:

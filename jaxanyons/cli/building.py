@@ -84,7 +84,7 @@ def hamiltonian(
     arguments: argparse.Namespace, split: bool = True
 ) -> tuple[Operator, list[Momentum | None]]:
     """H in the first of the sectors asked for, and all of those. It is `split` over --devices."""
-    if getattr(arguments, "cache", None):
+    if arguments.cache:
         enable_cache(arguments.cache)
     built, sectors = system(arguments)
     basis = Basis(

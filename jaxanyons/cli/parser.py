@@ -12,7 +12,7 @@ from . import values
 # name -> (what it does, examples)
 _COMMANDS = {
     "spectrum": (
-        "the lowest energies",
+        "the lowest energies, or those near one",
         "--model fibonacci --lattice 7x7 --anyons 2 --momentum 0,0 --levels 4",
         "--model ising --lattice 4x3 --anyons sigma=2,psi=1 --momentum all --json",
         "--model fib --lattice chain:12 --anyons 12 --channel 1=-1",
@@ -22,7 +22,7 @@ _COMMANDS = {
         "--model semion --lattice 10x2 --anyons 4 --sites 3,0 4,1 5,0 6,1 --time 5 --plot q.png",
     ),
     "levels": (
-        "the gap ratios of a sector's whole spectrum",
+        "the gap ratios of a sector's whole spectrum, or of a part",
         "--model fibonacci --lattice 4x4 --anyons 4 --momentum 1,2 --plot ratios.png",
     ),
     "info": (
@@ -143,6 +143,8 @@ def _run_flags(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument_group(command).add_argument
     if command == "spectrum":
         add("--levels", type=int, default=1, metavar="K", help="levels in each sector (default 1)")
+    if command == "levels":
+        add("--levels", type=int, metavar="K", help="with --near, the levels in each sector")
     if command == "quench":
         where = "where the anyons start; by default a zigzag in the middle"
         add("--sites", type=values.sites, nargs="+", metavar="X,Y", help=where)
@@ -153,14 +155,14 @@ def _run_flags(parser: argparse.ArgumentParser, command: str) -> None:
         add("--times", type=values.numbers, metavar="T1,T2,..", help="the output times themselves")
         add("--imaginary", action="store_true", help="evolve in imaginary time")
     else:
+        add("--near", type=values.number, metavar="E", help="take the K levels nearest this energy")
         every = "solve every sector, even those that a symmetry makes equal"
         add("--no-symmetry", action="store_true", help=every)
     if command == "levels":
         how = "count a degenerate level once (the default), or keep its zero gaps"
         add("--degenerate", choices=("merge", "keep"), default="merge", help=how)
-    else:
-        add("--tol", type=values.number, help="the solver's tolerance")
-        add("--cache", metavar="DIR", help="keep compiled programs there for the next run")
+    add("--tol", type=values.number, help="the solver's tolerance")
+    add("--cache", metavar="DIR", help="keep compiled programs there for the next run")
     add("--checkpoint", metavar="DIR", help="save progress there; the same command resumes")
     if command != "spectrum":
         add("--plot", nargs="?", const=f"{command}.png", metavar="FILE", help="save a picture")

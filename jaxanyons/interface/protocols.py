@@ -128,14 +128,27 @@ class VectorSpace(Protocol):
         """
 
 
-class LinearMap(Protocol):
-    """An operator: a pytree of tables and couplings. The couplings may be tracers."""
+class Hermitian(Protocol):
+    """All that Lanczos needs of an operator."""
 
     @property
     def space(self) -> VectorSpace: ...
 
     def kernel(self) -> Kernel:
         """The arrays of the matvec. Traceable and differentiable."""
+
+    def norm_bound(self) -> Array:
+        """A rigorous, possibly loose, upper bound on the spectral radius. Traceable."""
+
+    def weakest_term(self) -> Array:
+        """The least such bound among the terms that are not zero, or 0 if all are."""
+
+    def budget(self) -> Budget:
+        """The memory for working vectors, beside the tables and the matvec's own buffers."""
+
+
+class LinearMap(Hermitian, Protocol):
+    """An operator: a pytree of tables and couplings. The couplings may be tracers."""
 
     def to_scipy(self) -> sparse.csr_matrix:
         """The matrix on flat states."""
@@ -146,20 +159,11 @@ class LinearMap(Protocol):
         Traced couplings cannot raise, so this returns a factor for results: 1, or NaN.
         """
 
-    def norm_bound(self) -> Array:
-        """A rigorous, possibly loose, upper bound on the spectral radius. Traceable."""
-
-    def weakest_term(self) -> Array:
-        """The least such bound among the terms that are not zero, or 0 if all are."""
-
     def distance(self, other: "LinearMap") -> Array:
         """A bound on ‖H - other‖, for the same terms with other couplings. It is 0 for the same."""
 
     def largest_dim(self) -> int:
         """Of its own basis, and of any between its factors."""
-
-    def budget(self) -> Budget:
-        """The memory for working vectors, beside the tables and the matvec's own buffers."""
 
     def in_sector(self, momentum: MomentumLike, device: jax.Device | None = None) -> "LinearMap":
         """The same terms in another sector, on the same tables; optionally on another device."""

@@ -21,7 +21,7 @@ from jax import lax
 
 from ..arrays.traced import numpy_for
 from ..common.types import Array, Json
-from ..interface.protocols import Kernel, LinearMap, Orthogonalise
+from ..interface.protocols import Hermitian, Kernel, Orthogonalise
 from .throttle import Throttle
 from .updates import add_scaled, rescale, scaled
 from .vectors import beside, dot, is_on_cpu, norm
@@ -49,7 +49,7 @@ class Scalars(NamedTuple):
     history: Array
 
     @classmethod
-    def initial(cls, H: LinearMap) -> Self:
+    def initial(cls, H: Hermitian) -> Self:
         """For a previous vector of zero, and a current one of length 1. Traceable."""
         real, xp = np.finfo(H.space.dtype), numpy_for(bound := H.norm_bound())
         size = xp.clip(xp.where(bound == 0, 1, bound), 4 * real.tiny, real.max / 16)
@@ -133,7 +133,7 @@ class Recurrence:
     `steps` counts from the start. After a step, `previous` is the vector that it acted on.
     """
 
-    def __init__(self, H: LinearMap, start: jax.Array, throttle: Throttle | None = None) -> None:
+    def __init__(self, H: Hermitian, start: jax.Array, throttle: Throttle | None = None) -> None:
         self.kernel, self.scalars = H.kernel(), Scalars.initial(H)
         self.unit, self._throttle = float(self.scalars.unit), throttle or Throttle()
         self._on_device = 0  # steps whose α and β have not reached the host
@@ -195,7 +195,7 @@ class Recurrence:
 
     @classmethod
     def resumed(
-        cls, H: LinearMap, previous: jax.Array, current: jax.Array, data: Mapping[str, Json]
+        cls, H: Hermitian, previous: jax.Array, current: jax.Array, data: Mapping[str, Json]
     ) -> Self:
         """From a `snapshot`, whose vectors it takes over."""
         self = cls.__new__(cls)
@@ -210,7 +210,7 @@ class Recurrence:
 
     @classmethod
     def from_normalised(
-        cls, H: LinearMap, previous: jax.Array, current: jax.Array, beta: float, steps: int = 1
+        cls, H: Hermitian, previous: jax.Array, current: jax.Array, beta: float, steps: int = 1
     ) -> Self:
         """From v_(j-1), v_j and β_(j-1), as checkpoints of format version 1 have them."""
         unit = float(Scalars.initial(H).unit)

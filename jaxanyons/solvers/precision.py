@@ -4,7 +4,7 @@ import numpy as np
 
 from ..common.arguments import positive
 from ..common.types import Array
-from ..interface.protocols import LinearMap
+from ..interface.protocols import Hermitian
 from ..runtime.x64 import has_64_bits
 
 # Rounding in one product with H is a few units in the last place, so nothing less can be verified.
@@ -16,7 +16,7 @@ def epsilon(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).eps)
 
 
-def least_scale(H: LinearMap, tol: float) -> Array:
+def least_scale(H: Hermitian, tol: float) -> Array:
     """A floor under the estimate of ‖H‖, for sectors where the hops cancel and leave rounding."""
     return H.norm_bound() * min(ROUNDING_UNITS * epsilon(H.space.dtype) / tol, 0.05)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays.traced import numpy_for
 from ..common.types import Array, Real
-from ..interface.protocols import LinearMap
+from ..interface.protocols import Hermitian
 from .precision import ROUNDING_UNITS, epsilon, least_scale
 
 # Scales that are within this factor of ‖H‖ count as ‖H‖.
@@ -23,7 +23,7 @@ _ACCUMULATED_ROUNDING = 200
 
 
 def warn_if_states_unresolved(
-    H: LinearMap, tol: float, levels: Callable[[], np.ndarray], stacklevel: int = 4
+    H: Hermitian, tol: float, levels: Callable[[], np.ndarray], stacklevel: int = 4
 ) -> None:
     """Warn if a term that rounding hides could decide the states, as in a very deep well.
 
@@ -72,7 +72,7 @@ class Scales(NamedTuple):
     width: Real = 0.0
 
     @classmethod
-    def of(cls, H: LinearMap, tol: float) -> "Scales":
+    def of(cls, H: Hermitian, tol: float) -> "Scales":
         """Before the first step."""
         sizes = H.weakest_term(), least_scale(H, tol)
         weakest, norm = map(float, sizes) if numpy_for(*sizes) is np else sizes

@@ -31,7 +31,7 @@ class Interval(NamedTuple):
         return Interval(xp.maximum(self.low, -bound), xp.minimum(self.high, bound))
 
 
-def _from_coefficients(pairs: Array) -> Interval:
+def interval_from(pairs: Array) -> Interval:
     """Steps after the Krylov space has closed have α = β = 0, and are left out."""
     xp, (alpha, beta) = numpy_for(pairs), pairs.T
     is_open = xp.append(True, beta[:-1] > 0)
@@ -44,7 +44,7 @@ def _from_coefficients(pairs: Array) -> Interval:
 def spectral_range(H: LinearMap, steps: int) -> Interval:
     """With the steps queued from Python, so that Ctrl-C can end them."""
     pairs = np.array(list(lanczos_coefficients(H, sample_vector(H), [steps])))
-    return _from_coefficients(pairs).within(H.norm_bound())
+    return interval_from(pairs).within(H.norm_bound())
 
 
 def traced_spectral_range(H: LinearMap, steps: int) -> Interval:
@@ -57,5 +57,5 @@ def traced_spectral_range(H: LinearMap, steps: int) -> Interval:
 
     state = 0 * start, start / norm(start), lanczos.Scalars.initial(H)
     *_, scalars = lax.fori_loop(np.int32(0), np.int32(steps), step, state)
-    low, high = (jnp.asarray(end, float) for end in _from_coefficients(scalars.history[-steps:]))
+    low, high = (jnp.asarray(end, float) for end in interval_from(scalars.history[-steps:]))
     return Interval(low * scalars.unit, high * scalars.unit).within(H.norm_bound())

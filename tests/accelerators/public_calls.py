@@ -99,6 +99,13 @@ def several_levels(H, psi):
 
 
 @public_call
+def interior_levels(H, psi):
+    """At the edge the degree is low. The programs are the same for every degree."""
+    with briefly():
+        ja.eigsh(H, 2, near=-100.0, tol=1e-2, max_matvecs=300)
+
+
+@public_call
 def ground_energy(H, psi):
     V = ja.repulsion(H.basis)
     with briefly():

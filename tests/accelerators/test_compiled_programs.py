@@ -101,7 +101,7 @@ def test_the_matvec(target, d):
 @pytest.mark.parametrize(("target", "d"), CASES)
 def test_the_public_calls(target, d):
     apart = (*MATVECS, "lanczos_step", "sharded_states", "correlations", "circuit")
-    calls = [call for call in CALLS if call not in apart]
+    calls = [call for call in CALLS if call not in (*apart, "interior_levels")]
     calls = calls[turn_of(target, d) :: len(SYSTEMS)]
     if target[2] > 1:  # blocks are stacked on one device
         calls = [call for call in calls if call != "momentum_blocks"]
@@ -131,6 +131,11 @@ def test_a_monitored_circuit(target):
 @pytest.mark.parametrize("target", [TARGETS[0], TARGETS[3]], ids=name)
 def test_a_magnetic_sector(target):
     assert_sound(target, inspected(target, "magnetic", [*MATVECS, "observables"]))
+
+
+@pytest.mark.parametrize("target", [TARGETS[0], *TARGETS[3:]], ids=name)
+def test_levels_near_an_energy(target):
+    assert_sound(target, inspected(target, 7, ["interior_levels"]))
 
 
 def test_eight_fibonacci_anyons_on_the_six_by_six_torus():

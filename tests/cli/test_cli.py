@@ -185,6 +185,23 @@ def test_levels_copy_from_the_sector_that_a_checkpoint_holds(run):
     assert [path.name for path in Path("saved").glob("sector*")] == ["sector_2_0.npz"]
 
 
+def test_levels_near_an_energy(run):
+    windows = [np.sort(own[np.argsort(abs(own + 1))[:9]]) for own in square_spectra()]
+    for command in ("spectrum", "levels"):
+        sectors = run(f"{command} {SQUARE} --near -1 --levels 9 --json")["sectors"]
+        same([own["energies"] for own in sectors], windows)
+        assert [own["dim"] for own in sectors] == list(map(len, square_spectra()))
+    gaps = np.diff(windows[1])
+    same(sectors[1]["ratios"], np.minimum(gaps[1:] / gaps[:-1], gaps[:-1] / gaps[1:]))
+    assert "need --near" in run(f"levels {SQUARE} --levels 9", status=1)
+    assert "needs --levels" in run(f"levels {SQUARE} --near 0", status=1)
+
+
+def test_the_rounding_among_zero_modes_is_not_taken_for_gaps(run):
+    system = "--model fibonacci --lattice 4x2 --anyons 4 --momentum 0,0"
+    assert "with 4 degeneracies" in run(f"levels {system} --near 0 --levels 5", status=1)
+
+
 def test_levels_warn_of_mixed_and_tiny_sectors(run):
     system = "--model boson --lattice chain:6 --anyons 2"
     run(f"levels {system}", warning="sectors are mixed")

@@ -157,10 +157,10 @@ CASES = {
     "Map.__matmul__": (B.__matmul__, {"other": single(random_state(4))}),
     "Map.adjoint": (B.adjoint, {}),
     "Map.to_scipy": (B.to_scipy, {}),
-    "eigsh": (ja.eigsh, {"H": H, **EIGSH, "start": PSI}),
+    "eigsh": (ja.eigsh, {"H": H, **EIGSH, "start": PSI, "near": None}),
     "sweep": (
         ja.sweep,
-        {"H": BLOCK, **EIGSH, "momenta": [(1, 100)], "devices": 1, "symmetry": True},
+        {"H": BLOCK, **EIGSH, "momenta": [(1, 100)], "devices": 1, "symmetry": True, "near": 1.0},
     ),
     "eigvalsh": (ja.eigvalsh, {"H": BLOCK}),
     "eigh": (ja.eigh, {"H": H}),

@@ -1,4 +1,4 @@
-"""`jaxanyons levels`: the gap ratios of whole spectra."""
+"""`jaxanyons levels`: the gap ratios of whole spectra, or of the levels near an energy."""
 
 import argparse
 import dataclasses
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...analysis.levels import GapRatios, gap_ratios
-from ...basis.basis import system_of
+from ...basis.basis import sector_of, system_of
 from ...basis.system import System
 from ...common.types import Momentum, PathLike
 from ...fusion.paths import count_paths
@@ -21,7 +21,7 @@ from ...runtime.progress import progress_bar
 from ...solvers.eigen.dense import all_levels
 from ...solvers.eigen.sweep import copied_sectors
 from ...storage.checkpoint import Checkpoint
-from .. import building, output, paths
+from .. import building, output, paths, solving
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +29,14 @@ if TYPE_CHECKING:
 
 def run(arguments: argparse.Namespace) -> None:
     paths.require_writable(arguments)
-    H, momenta = building.hamiltonian(arguments)
+    whole = arguments.near is None
+    if whole and (arguments.levels, arguments.tol) != (None, None):
+        raise ValueError("--levels and --tol need --near E; without it, all the levels are taken")
+    if not whole and (arguments.levels or 0) < 3:
+        raise ValueError("--near needs --levels K, with at least 3 levels for a gap ratio")
+    H, momenta, devices = (
+        (*building.hamiltonian(arguments), None) if whole else solving.placed(arguments)
+    )
     system = system_of(H.basis)
     if any(building.is_uniform(arguments, H.basis, axis) for axis in _unresolved(system)):
         lacking = "--momentum" + " in each direction" * any(system.translations)
@@ -42,18 +49,27 @@ def run(arguments: argparse.Namespace) -> None:
             f"level repulsion: choose one, like --ends {shlex.quote(mixed[0])}",
             stacklevel=1,
         )
-    spectra, sources = _spectra(H, momenta, not arguments.no_symmetry, arguments.checkpoint)
-    statistics = _statistics(momenta, spectra, sources, arguments.degenerate)
+    if whole:
+        spectra, sources = _spectra(H, momenta, not arguments.no_symmetry, arguments.checkpoint)
+        statistics = _statistics(momenta, spectra, sources, arguments.degenerate)
+    else:
+        results = solving.solved(arguments, H, momenta, devices)
+        spectra, sources = [own.energies for own in results], [own.copied_from for own in results]
+        # Degeneracies are judged beside the largest |E|, so that must be on the scale of H.
+        shift = 2 * float(linear_map(H).norm_bound())
+        shifted = [own + shift for own in spectra]
+        statistics = _statistics(momenta, shifted, sources, arguments.degenerate)
+    dims = [sector_of(H.basis).rows.dim(momentum) for momentum in momenta]
     sectors: list[dict[str, object]] = []
     rows, origins = [], []
-    for momentum, energies, source in zip(momenta, spectra, sources, strict=True):
-        sector = {"momentum": momentum, "dim": len(energies), "energies": energies}
+    for momentum, dim, energies, source in zip(momenta, dims, spectra, sources, strict=True):
+        sector = {"momentum": momentum, "dim": dim, "energies": energies}
         sectors.append(sector | {"mean_ratio": None, "degeneracies": None, "ratios": []})
         sectors[-1]["copied_from"] = source
         if found := statistics.get(source or momentum):
             sectors[-1] |= {"mean_ratio": found.mean, **dataclasses.asdict(found)}
             name = output.sector_name(momentum)
-            rows.append([name, len(energies), f"{found.mean:.4f}", found.degeneracies])
+            rows.append([name, dim, f"{found.mean:.4f}", found.degeneracies])
             origins.append(source)
     text = output.sector_table(["momentum", "dim", "mean ratio", "degeneracies"], rows, origins)
     pooled = np.concatenate([np.zeros(0), *(own.ratios for own in statistics.values())])
@@ -67,7 +83,6 @@ def run(arguments: argparse.Namespace) -> None:
     together = {"sectors": len(statistics), "ratios": len(pooled), "mean_ratio": mean}
     output.report(arguments, system, {"sectors": sectors, "pooled": together}, text)
     ratios = [np.asarray(sector["ratios"]) for sector in sectors]
-    dims = list(map(len, spectra))
     arrays = output.by_sector(momenta, dims, sources, energies=spectra, ratios=ratios)
     arrays["pooled_ratios"] = pooled
     output.write(

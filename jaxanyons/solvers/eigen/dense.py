@@ -86,7 +86,7 @@ def eigh(H: OperatorLike) -> Eigenpairs:
         return no_levels(operator, states=True)
     _require_matrices(dim, dtype.itemsize, _MATRICES_WITH_STATES)
     operator.budget().require(dim, "Keeping every state", "eigvalsh gives the levels alone.")
-    result = lowest_levels(operator, operator.to_scipy(), dim, states=True)
+    result = some_levels(operator, operator.to_scipy(), dim, states=True)
     if not _warn_if_unresolved(operator, result.energies):
         warn_if_states_unresolved(operator, tolerance(None, dtype), lambda: result.energies, 3)
     return result
@@ -98,15 +98,20 @@ def no_levels(H: LinearMap, states: bool) -> Eigenpairs:
     return Eigenpairs(nothing, np.zeros((0, 0), H.space.dtype) if states else None, nothing, 0)
 
 
-def lowest_levels(H: LinearMap, matrix: sparse.csr_matrix, k: int, states: bool) -> Eigenpairs:
-    """The k lowest levels of H, which `matrix` holds, with their measured residuals."""
+def some_levels(
+    H: LinearMap, matrix: sparse.csr_matrix, k: int, states: bool, near: float | None = None
+) -> Eigenpairs:
+    """The k lowest levels of H, which `matrix` holds, or those `near` an energy; with residuals."""
     import scipy.linalg
 
     dim, real = matrix.shape[0], np.finfo(matrix.dtype).dtype
-    driver = {"subset_by_index": (0, k - 1)} if k <= _SUBSET_FRACTION * dim else {"driver": "evd"}
+    few = near is None and k <= _SUBSET_FRACTION * dim
+    driver = {"subset_by_index": (0, k - 1)} if few else {"driver": "evd"}
     dense = _real_if_possible(matrix).toarray(order="F")
-    rows = scipy.linalg.eigh(dense, overwrite_a=True, check_finite=False, **driver)[1].T[:k]
-    del dense
+    values, columns = scipy.linalg.eigh(dense, overwrite_a=True, check_finite=False, **driver)
+    first = 0 if near is None else int((values[:-k] + values[k:] < 2 * near).sum())
+    rows = columns.T[first : first + k]
+    del dense, columns
     if len(rows) < k:  # LAPACK's search for a few levels can lose some of a large multiplet
         rows = np.linalg.eigh(matrix.toarray())[1].T[:k]
     # With a large penalty, <ψ|H|ψ> has more right digits than LAPACK's eigenvalue.

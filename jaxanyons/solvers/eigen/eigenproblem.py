@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ...common.types import Array, Json
-from ...interface.protocols import LinearMap
+from ...interface.protocols import Hermitian
 from ..random_vectors import random_vector
 from ..scales import Scales
 from ..updates import combine, length
@@ -33,6 +33,7 @@ class Task:
         one_pass: whether one level's energy may be taken from Lanczos without making its state.
         saved: whether the search will be asked for snapshots.
         guess: a flat state to start near.
+        near: the energy that the levels are to be nearest; None for the lowest.
     """
 
     k: int
@@ -45,10 +46,11 @@ class Task:
     one_pass: bool = False
     saved: bool = False
     guess: Array | None = None
+    near: float | None = None
 
     def job(self, solver: str) -> dict[str, Json]:
         """What a checkpoint must share with this task. The limits may change between runs."""
-        names = ("k", "tol", "states", "seed")
+        names = ["k", "tol", "states", "seed"] + ["near"] * (self.near is not None)
         return {"solver": solver, **{name: getattr(self, name) for name in names}}
 
 
@@ -56,20 +58,28 @@ class Search(Protocol):
     """An iterative eigensolver. It has `finished` once it has `converged`, has `exhausted` its
     matvecs, or rounding keeps its residual from falling."""
 
-    H: LinearMap
     task: Task
     scales: Scales
-    matvecs: int
     finished: bool
     converged: bool
     exhausted: bool
+
+    @property
+    def H(self) -> Hermitian: ...
+
+    @property
+    def matvecs(self) -> int: ...
+
+    @property
+    def expected_matvecs(self) -> int | None:
+        """An estimate of how many it will have taken in the end, once it has advanced."""
 
     @property
     def error(self) -> float:
         """The latest estimate of the residual, over ‖H‖."""
 
     def advance(self) -> None:
-        """Queue one product with H. The host waits for the device only now and then."""
+        """Queue one Lanczos step. The host waits for the device only now and then."""
 
     def levels(self) -> tuple[np.ndarray, np.ndarray, list[LazyVector]]:
         """The energies, residuals and working vectors, once `finished`."""
@@ -90,7 +100,7 @@ def resumed_scales(scales: Scales, data: SavedData) -> Scales:
     return scales._replace(norm=data["scale"], least_beta=least_beta, width=width)
 
 
-def start_vector(H: LinearMap, task: Task) -> jax.Array:
+def start_vector(H: Hermitian, task: Task) -> jax.Array:
     """The first Lanczos vector, not normalised.
 
     A guess may lack the ground state altogether, by symmetry. So every level is added to it, with
@@ -106,7 +116,7 @@ def start_vector(H: LinearMap, task: Task) -> jax.Array:
     return combine(share, noise, 1 / size, guess, 0, guess)
 
 
-def require_representable(H: LinearMap, size: float) -> None:
+def require_representable(H: Hermitian, size: float) -> None:
     """Refuse an H whose typical energy, `size`, would over- or underflow in sums of squares."""
     limit = float(np.finfo(H.space.dtype).max) ** 0.25
     if 1 / limit < size < limit:

@@ -1,4 +1,4 @@
-"""The lowest levels: Lanczos in `two_pass` for one and `thick_restart` for more, or `dense`."""
+"""A few levels: by `two_pass` for the lowest, `thick_restart` for more, `interior`, or `dense`."""
 
 import dataclasses
 import math
@@ -7,7 +7,7 @@ import threading
 import numpy as np
 
 from ...arrays.traced import in_traced_code, is_traced
-from ...common.arguments import boolean, integer
+from ...common.arguments import boolean, integer, real
 from ...common.errors import ConvergenceError
 from ...common.types import Numbers, PathLike
 from ...interface.protocols import LinearMap, OperatorLike, linear_map
@@ -21,10 +21,12 @@ from ...storage.signals import Interrupted
 from ..precision import tolerance
 from ..scales import Scales, warn_if_states_unresolved
 from ..updates import hidden_copies
-from . import dense, thick_restart, two_pass
+from . import dense, interior, thick_restart, two_pass
 from .eigenproblem import LazyVector, Search, Task, require_representable
 
 MATVECS_PER_LEVEL = 50_000
+# Levels inside the spectrum take a number of matvecs that grows with the dimension.
+_MATVECS_PER_STATE = 2000
 # The format version of an eigensolver's checkpoint.
 FORMAT_VERSION = 3
 # Below this dimension LAPACK has finished before Lanczos would have compiled.
@@ -35,6 +37,7 @@ def eigsh(
     H: OperatorLike,
     k: int = 1,
     *,
+    near: float | None = None,
     tol: float | None = None,
     states: bool = True,
     start: Numbers | None = None,
@@ -52,6 +55,8 @@ def eigsh(
     Args:
         H: a Hermitian operator.
         k: the number of states, at most the dimension.
+        near: an energy, for the k levels nearest it in place of the lowest. They come in ascending
+            order, from Lanczos on a polynomial of H, in about 13 × dim matvecs and 4 k vectors.
         tol: every state is checked to have ‖Hψ - Eψ‖ ≤ tol ‖H‖, where ‖H‖ is the largest |E|,
             estimated from below. Where a penalty or an offset inflates ‖H‖, the search goes on
             to tol × the scale of the low levels. The default is 1e-10, or 1e-5 in complex64.
@@ -60,7 +65,8 @@ def eigsh(
         start: a guess of the ground state, of shape (size,). A good one saves matvecs; a poor
             or symmetric one still gives the lowest levels.
         seed: seeds the random start vectors.
-        max_matvecs: give up after applying H this many times; by default 50,000 k.
+        max_matvecs: give up after applying H this many times; by default 50,000 k, and with
+            `near` 2,000 × dim more.
         max_vectors: hold at most this many vectors. By default the free memory decides.
             A ground state needs 3.
         checkpoint: a folder to save progress in, and to resume from.
@@ -80,7 +86,8 @@ def eigsh(
         raise ValueError(
             f"k={k} levels were asked for, but the dimension is {memory.count_text(dim)}"
         )
-    task = plan(operator, k, tol, states, seed, max_matvecs, max_vectors, checkpoint is not None)
+    limits = max_matvecs, max_vectors, checkpoint is not None
+    task = plan(operator, k, tol, states, seed, *limits, near=near)
     operator.space.require_gathering(task.states * (task.k + 1), "Returning the states")
     if is_traced(start):
         raise TypeError("eigsh cannot run under jit, vmap or grad, but start is traced")
@@ -91,7 +98,7 @@ def eigsh(
     ) as saves:
         result = solve(operator, task, saves)
     if task.states:
-        check_states(operator, task.k, task.tol, task.seed, max_matvecs, max_vectors)
+        check_states(operator, task.k, task.tol, task.seed, max_matvecs, max_vectors, task.near)
     return result
 
 
@@ -102,12 +109,13 @@ def check_states(
     seed: int,
     max_matvecs: int | None,
     max_vectors: int | None = None,
+    near: float | None = None,
 ) -> None:
-    """Warn if rounding may have mixed the states of the k lowest levels."""
+    """Warn if rounding may have mixed the states of the k levels."""
 
     def with_the_next_level() -> np.ndarray:
         try:
-            task = plan(H, k + 1, tol, False, seed, max_matvecs, max_vectors)
+            task = plan(H, k + 1, tol, False, seed, max_matvecs, max_vectors, near=near)
             return solve(H, task, Checkpoint(None, H, {})).energies
         except (ConvergenceError, MemoryError, ValueError):  # the last is for too few vectors
             return np.zeros(2)  # no gap is known
@@ -126,6 +134,7 @@ def plan(
     saved: bool = False,
     sharing: int = 1,
     beside: int = 0,
+    near: float | None = None,
 ) -> Task:
     """Check the arguments, and choose how many vectors each of `sharing` solvers may hold.
 
@@ -137,35 +146,36 @@ def plan(
     k, tol, seed = integer("k", k, 1), tolerance(tol, H.space.dtype), integer("seed", seed, 0)
     lanczos_is_set = seed or saved or max_matvecs is not None or max_vectors is not None
     small = H.largest_dim() < _LANCZOS_FROM and not (lanczos_is_set or H.space.spans_processes)
-    max_matvecs = MATVECS_PER_LEVEL * k if max_matvecs is None else max_matvecs
-    max_matvecs = integer("max_matvecs", max_matvecs, 1)
-    least, most = thick_restart.vector_range(k, states)
-    least = two_pass.LEAST_VECTORS if k == 1 else least
+    if near is not None and not math.isfinite(near := real("near", near)):
+        raise ValueError(f"near must be a finite energy, got {near}")
+    if max_matvecs is None:
+        max_matvecs = MATVECS_PER_LEVEL * k + _MATVECS_PER_STATE * H.space.dim * (near is not None)
+    max_matvecs, ground = integer("max_matvecs", max_matvecs, 1), k == 1 and near is None
+    least, most = (thick_restart if near is None else interior).vector_range(k, states)
+    least = two_pass.LEAST_VECTORS if ground else least
     allowed = None if max_vectors is None else integer("max_vectors", max_vectors, least)
-    one_pass = k == 1 and not states and two_pass.may_take_one_pass(H, tol)
+    one_pass = ground and not states and two_pass.may_take_one_pass(H, tol)
     if one_pass:
         most = least
-    elif k == 1:
+    elif ground:
         size = H.space.dim * H.space.dtype.itemsize
         most = two_pass.useful_vectors(size, H.budget().platform, saved, allowed)
     most = min(most, allowed or most)
     beside, budget = beside * states, H.budget()
     if beside:
         job, remedy = "Keeping every sector's states", "Use states=False."
-    elif k == 1:
+    elif ground:
         job, remedy = "The ground state", ""
     else:
         job, remedy = f"Finding {k} levels", "Fewer levels need less."
     if not small or beside:
-        other = hidden_copies(H) * (1 if k == 1 else 2)  # Gram-Schmidt reads several rows
+        other = hidden_copies(H) * (1 if ground else 2)  # Gram-Schmidt reads several rows
         other += 0 if budget.gathered_bytes else beside
         budget.require(least * sharing + other, job, remedy)
         if most > least and not (allowed and budget.is_unknown):
             # A quarter of the memory is left to the runtime and to the user.
             most = max(least, min(most, 3 * (budget.fits() - other) // (4 * sharing)))
-    return Task(
-        k, tol, states, seed, max_matvecs, most, dense=small, one_pass=one_pass, saved=saved
-    )
+    return Task(k, tol, states, seed, max_matvecs, most, small, one_pass, saved, near=near)
 
 
 def solve(
@@ -213,7 +223,7 @@ def solve_densely(H: LinearMap, task: Task) -> Eigenpairs | None:
     matrix = H.to_scipy()
     diagonal, largest = matrix.diagonal().real, float(np.abs(matrix.data).max(initial=0))
     require_representable(H, largest)
-    result = dense.lowest_levels(H, matrix, min(task.k, H.space.dim), task.states)
+    result = dense.some_levels(H, matrix, min(task.k, H.space.dim), task.states, task.near)
     energy, residual = float(np.abs(result.energies).max()), float(result.residuals.max())
     # No element of a Hermitian matrix exceeds its norm, and none on the diagonal its top level.
     width = float(diagonal.max()) - float(result.energies[0]) if H.space.dim > 1 else np.inf
@@ -225,6 +235,8 @@ def solve_densely(H: LinearMap, task: Task) -> Eigenpairs | None:
 
 def new_search(H: LinearMap, task: Task) -> Search:
     require_jax()
+    if task.near is not None:
+        return interior.Interior(H, task, task.near)
     return two_pass.TwoPass(H, task) if task.k == 1 else thick_restart.ThickRestart(H, task)
 
 
@@ -241,6 +253,7 @@ def iterate(search: Search, saves: Checkpoint, stop: threading.Event | None = No
                 raise Interrupted
             if math.isfinite(search.error):
                 bar.set_postfix_str(f"residual {search.error:.0e}, tol {search.task.tol:g}", False)
+            bar.total = search.expected_matvecs
             bar.update(search.matvecs - bar.n)
 
 
@@ -251,6 +264,11 @@ def failure_message(search: Search) -> str:
     reached = residual / (scales.norm or 1)
     if not search.exhausted and reached <= tol:
         return f"{scales.unresolved(energy, residual)}, or raise tol."
+    if not search.exhausted and search.task.near is not None:
+        return (
+            f"the residual stays at {reached:.1e} ‖H‖, above tol={tol:g}: the filter cannot "
+            f"tell these levels from the next in {search.H.space.dtype}. Raise k, or tol."
+        )
     if not search.exhausted:
         return (
             f"rounding in {search.H.space.dtype} holds the residual at {reached:.1e} ‖H‖, "
@@ -277,5 +295,5 @@ def _result(
     states = None
     if task.states:
         states = stacked(H.space, len(energies), (vectors.pop(0)() for _ in energies))
-    real = np.finfo(H.space.dtype).dtype
-    return Eigenpairs(energies.astype(real), states, residuals.astype(real), matvecs)
+    dtype = np.finfo(H.space.dtype).dtype
+    return Eigenpairs(energies.astype(dtype), states, residuals.astype(dtype), matvecs)

@@ -28,6 +28,10 @@ _COLUMNS, _MOST_CHUNKS = 2048, 256
 _NEGLIGIBLE_SHARE, _MOST_PASSES = 1e-4, 5
 
 
+def whole_blocks(rows: int) -> int:
+    return -(-rows // BLOCK) * BLOCK
+
+
 def empty_basis(rows: int, like: jax.Array) -> jax.Array:
     """`rows` zero vectors, each split over devices as `like` is."""
     sharding = like.sharding
@@ -77,6 +81,37 @@ def _remove_block(
     for i, row in enumerate(rows):
         vector -= overlaps[i] * row
     return vector, overlaps
+
+
+@jax.jit
+def overlaps(basis: jax.Array, count: np.int32, vector: jax.Array) -> jax.Array:
+    """<row i|vector> for the first `count` rows, which are orthonormal, and zeros for the rest."""
+    State = tuple[jax.Array, jax.Array]
+
+    def block(index: jax.Array, state: State) -> State:
+        rest, own = _remove_block(basis, index * BLOCK, jnp.asarray(count), state[0])
+        return rest, lax.dynamic_update_slice_in_dim(state[1], own, index * BLOCK, 0)
+
+    start = vector, jnp.zeros(len(basis), vector.dtype)
+    return meshes.fori_loop(jnp.int32(0), (count + BLOCK - 1) // BLOCK, block, start)[1]
+
+
+def combined(basis: jax.Array, weights: np.ndarray) -> jax.Array:
+    """Σ weights[i] × row i, as a new working vector."""
+    padded = np.pad(weights, (0, len(basis) - len(weights)))
+    blocks = np.int32(whole_blocks(len(weights)) // BLOCK)
+    return _combined(basis, blocks, padded.astype(np.result_type(basis.dtype, np.complex64)))
+
+
+@jax.jit
+def _combined(basis: jax.Array, blocks: np.int32, weights: jax.Array) -> jax.Array:
+    def block(index: jax.Array, total: jax.Array) -> jax.Array:
+        own = lax.dynamic_slice_in_dim(weights, index * BLOCK, BLOCK)
+        for i in range(BLOCK):
+            total += own[i] * lax.complex(*_parts(basis, index * BLOCK + i))
+        return total
+
+    return meshes.fori_loop(jnp.int32(0), blocks, block, 0 * row(basis, np.int32(0)))
 
 
 class Projected(NamedTuple):

@@ -1,4 +1,4 @@
-"""The lowest levels in many momentum sectors."""
+"""A few levels in many momentum sectors."""
 
 import concurrent.futures
 import queue
@@ -25,6 +25,7 @@ def sweep(
     H: OperatorLike,
     k: int = 1,
     *,
+    near: float | None = None,
     momenta: Iterable[MomentumLike] | None = None,
     devices: int | jax.Device | Sequence[jax.Device] | Mesh | None = None,
     symmetry: bool = True,
@@ -64,7 +65,7 @@ def sweep(
     symmetry = boolean("symmetry", symmetry)
     places, saved = places[: len(sectors)], checkpoint is not None
     task = plan_sectors(
-        operator, sectors, places, k, tol, states, seed, max_matvecs, max_vectors, saved
+        operator, sectors, places, k, tol, states, seed, max_matvecs, max_vectors, saved, near
     )
     kept = task.states * (task.k * len(sectors) + 1)
     operator.space.require_gathering(kept, "Keeping every sector's states")
@@ -108,7 +109,7 @@ def sweep(
             results,
         )
     for block in map(operator.in_sector, sectors if task.states else ()):
-        check_states(block, task.k, task.tol, task.seed, max_matvecs, max_vectors)
+        check_states(block, task.k, task.tol, task.seed, max_matvecs, max_vectors, task.near)
     return results
 
 
@@ -123,12 +124,13 @@ def plan_sectors(
     max_matvecs: int | None = None,
     max_vectors: int | None = None,
     saved: bool = False,
+    near: float | None = None,
 ) -> Task:
     """One `plan` for all sectors, which fits the device with the least room."""
     # CPU devices all draw on the host's memory.
     sharing = max(sum(place is not None and place.platform == "cpu" for place in places), 1)
     beside = integer("k", k, 1) * (len(sectors) - 1)
-    limits = seed, max_matvecs, max_vectors, saved, sharing, beside
+    limits = seed, max_matvecs, max_vectors, saved, sharing, beside, near
     tasks = [plan(H.in_sector(sectors[0], place), k, tol, states, *limits) for place in places]
     return min(tasks, key=lambda task: task.vectors)
 

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from ...common.types import Array
-from ...interface.protocols import LinearMap
+from ...interface.protocols import Hermitian
 from ..lanczos import Recurrence, steps_to_convergence
 from ..random_vectors import random_vector
 from ..scales import Scales
@@ -42,7 +42,7 @@ from .reorthogonalisation import ALWAYS, Overlaps, extended_basis
 # level, unless its relative amplitude in the start was below this: a probability of this squared.
 _LEAST_AMPLITUDE = 1e-6
 # Rounding can split a degenerate level by this many ε ‖H‖.
-_TIE_EPS = 64
+TIE_EPS = 64
 # The overlap allowed among the rows, and between the locked states and the vectors of an exclusion.
 _LARGEST_OVERLAP, _LARGEST_LOCKED_OVERLAP = 1e-9, 1e-3
 # The steps of a round before its first test of convergence.
@@ -50,19 +50,15 @@ _FIRST_TEST = 16
 _SAVED = ("matvecs", "round", "count", "error")
 
 
-def _extra_vectors(k: int, states: bool) -> int:
+def extra_vectors(k: int, states: bool) -> int:
     """Vectors outside the basis: the recurrence's two, and at the end the flat states."""
     return max(3, k + 1) if states else 3
 
 
-def _whole_blocks(rows: int) -> int:
-    return -(-rows // krylov_basis.BLOCK) * krylov_basis.BLOCK
-
-
 def vector_range(k: int, states: bool) -> tuple[int, int]:
     """The least number of vectors for k levels, and the number beyond which little is gained."""
-    least, most = _whole_blocks(k + 4), _whole_blocks(k + max(k, 24))
-    return least + _extra_vectors(k, states), most + _extra_vectors(k, states)
+    least, most = map(krylov_basis.whole_blocks, (k + 4, k + max(k, 24)))
+    return least + extra_vectors(k, states), most + extra_vectors(k, states)
 
 
 class ThickRestart:
@@ -80,11 +76,12 @@ class ThickRestart:
     basis: jax.Array
     lanczos: Recurrence
     overlaps: Overlaps
+    expected_matvecs = None
 
-    def __init__(self, H: LinearMap, task: Task) -> None:
+    def __init__(self, H: Hermitian, task: Task) -> None:
         self.H, self.task, self.k = H, task, min(task.k, H.space.dim)
         # These shapes depend on the task alone, so all the sectors of a sweep share their code.
-        self.rows = task.vectors - _extra_vectors(task.k, task.states)
+        self.rows = task.vectors - extra_vectors(task.k, task.states)
         self.rows -= self.rows % krylov_basis.BLOCK
         self.matvecs = self.round = self.count = self.unread = self.next_test = 0
         self.scales, self.error, self.goal = Scales.of(H, task.tol), math.inf, 0.0
@@ -119,17 +116,20 @@ class ThickRestart:
                 self._exclude(pairs, self.exclusion)
 
     def _start_round(self) -> None:
+        self.count, self.error = len(self.locked), math.inf
         if self.round:
             self.lanczos.release()
-            start = random_vector(self.H, self.task.seed, self.round)
+            start = self._later_start()
         else:
             start = start_vector(self.H, self.task)
             self.basis = krylov_basis.empty_basis(self.rows, start)
-        self.count, self.error = len(self.locked), math.inf
         self.matrix = krylov_basis.arrowhead(self.locked, 0 * self.locked, self.rows + 1)
         self._start_from(krylov_basis.orthonormalised(self.basis, np.int32(self.count), start))
         # The very first step is read at once, to find the scale of H.
         self.round, self.next_test = self.round + 1, _FIRST_TEST if self.round else 1
+
+    def _later_start(self) -> jax.Array:
+        return random_vector(self.H, self.task.seed, self.round)
 
     def _start_from(self, vector: jax.Array) -> None:
         if hasattr(self, "lanczos"):
@@ -196,9 +196,11 @@ class ThickRestart:
     def _margin(self, residual: float) -> float:
         """How far apart two copies of a level may be found, if they have that residual."""
         norm = float(self.scales.norm)
-        return min(
-            max(residual, _TIE_EPS * float(self.scales.epsilon) * norm), self.task.tol * norm
-        )
+        return min(max(residual, TIE_EPS * float(self.scales.epsilon) * norm), self.task.tol * norm)
+
+    def _most_to_lock(self, values: np.ndarray) -> int:
+        """How many of a round's Ritz values it may wait for."""
+        return self._retained - len(self.locked) - 2
 
     def _lock_if_converged(
         self, values: np.ndarray, vectors: np.ndarray, couplings: np.ndarray
@@ -213,7 +215,7 @@ class ThickRestart:
         # The Ritz values that belong among the lowest k. In a tie the locked level stays.
         ranks = np.searchsorted(self.locked, values + margin, "right") + np.arange(len(values))
         belong = int((ranks < self.k).sum())
-        wanted = min(belong, max(self._retained - first - 2, 1))
+        wanted = min(belong, max(self._most_to_lock(values), 1))
         if not wanted:
             goal = max(goal, _LEAST_AMPLITUDE * (values[0] - self.locked[-1]))
         worst = float(np.abs(couplings[: max(wanted, 1)]).max())
@@ -334,7 +336,7 @@ class ThickRestart:
         self.next_test = data.get("next_test", 0)
         if (saved_rows := len(data["matrix"]) - 1) > self.rows:
             self.rows = saved_rows
-            count = saved_rows + _extra_vectors(self.task.k, self.task.states)
+            count = saved_rows + extra_vectors(self.task.k, self.task.states)
             self.H.budget().require(count, "Resuming this checkpoint")
         self.matrix = np.pad(data["matrix"], (0, self.rows - saved_rows))
         for index in range(sum(name.startswith("row") for name in vectors)):

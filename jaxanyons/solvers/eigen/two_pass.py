@@ -84,6 +84,7 @@ class TwoPass:
     """
 
     lanczos: Recurrence
+    expected_matvecs = None
 
     def __init__(self, H: LinearMap, task: Task) -> None:
         self.H, self.task = H, task

@@ -48,6 +48,10 @@ for function, arguments in [
     gathers = [line for line in compiled.as_text().splitlines() if " all-gather(" in line]
     assert not any("c128" in line or "f64[8," in line for line in gathers), gathers
 """
+NEAR = """
+H = hopping(devices=3)
+ja.save(f"{sys.argv[1]}/near.npz", ja.eigsh(H, 3, near=-7.0), H)
+"""
 SECTORS = """
 momenta = [(0, 0), (2, 2), (0, 2), (1, 2)]
 results = ja.sweep(hopping(), momenta=momenta, devices=jax.devices()[1:], states=True)
@@ -120,3 +124,13 @@ def test_two_processes_stop_together_and_resume(H, tmp_path):
     run_pair(SYSTEM + PROCESSES, tmp_path)
     for k in (1, 3):
         assert_lowest(ja.load(tmp_path / f"result{k}.npz", H), H)
+
+
+def test_levels_near_an_energy_on_three_devices(tmp_path):
+    run_on_three_devices(NEAR, tmp_path)
+    H = ja.hopping(ja.Basis(ja.models.fibonacci(), ja.lattices.square(4, 4), 4, momentum=(0, 2)))
+    found, levels = ja.load(tmp_path / "near.npz", H), ja.eigvalsh(H)
+    expected = np.sort(levels[np.argsort(abs(levels + 7))[:3]])
+    np.testing.assert_allclose(found.energies, expected, rtol=0, atol=1e-12)
+    states = np.asarray(found.states).T
+    np.testing.assert_allclose(H.to_scipy() @ states, states * expected, rtol=0, atol=1e-9)
