@@ -22,7 +22,8 @@ from ...interface.protocols import Kernel, LinearMap, Orthogonalise
 from ...runtime import meshes
 from ...runtime.memory import Budget
 from ..evolution.chebyshev import Series, Terms, Window, summed
-from ..spectral_range import Interval, interval_from
+from ..precision import epsilon
+from ..spectral_range import interval_from
 from ..tridiagonal import Coefficients, gauss_rule
 
 # Beyond its central peak, f stays below this for every K.
@@ -50,7 +51,8 @@ class Shape(NamedTuple):
         low, high = map(float, interval_from(np.array(coefficients)).within(bound))
         centre = min(max(energy, low), high)  # the same levels are nearest
         reach = max(centre - low, high - centre)
-        radius = float(Window.around(Interval(centre - reach, centre + reach), bound).radius)
+        # In a narrower range, H - E would have lost half its digits.
+        radius = max(reach * (1 + 1e-4), epsilon(H.space.dtype) ** 0.5 * bound) or 1.0
 
         poles, below = _levels_below(coefficients, H.space.dim)
         distances = np.sort(np.append(0, np.abs(poles - centre)))
@@ -63,6 +65,11 @@ class Shape(NamedTuple):
     def degree(self) -> int:
         """The matvecs of one application."""
         return 2 * self.pairs
+
+    def values(self, distances: np.ndarray) -> np.ndarray:
+        """f at some values of |H - E|."""
+        turns = np.arcsin(np.minimum(distances / self.radius, 1)) / np.pi
+        return np.sinc((self.degree + 1) * turns) / np.sinc(turns)
 
     def count_in_peak(self, values: np.ndarray) -> int:
         """How many values of f only its central peak reaches. f = 1 - 4x²/3 has no other."""

@@ -19,7 +19,7 @@ from ...runtime.progress import progress_bar
 from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from ...storage.signals import Interrupted
 from ..precision import tolerance
-from ..scales import Scales, warn_if_states_unresolved
+from ..scales import Scales, rounding_floor, warn_if_states_unresolved
 from ..updates import hidden_copies
 from . import dense, interior, thick_restart, two_pass
 from .eigenproblem import LazyVector, Search, Task, require_representable
@@ -262,13 +262,15 @@ def failure_message(search: Search) -> str:
     scales, tol, (energies, residuals, _) = search.scales, search.task.tol, search.levels()
     energy, residual = np.abs(energies).max(), residuals.max()
     reached = residual / (scales.norm or 1)
+    floor = rounding_floor(float(scales.norm), search.H.space.dtype)
+    is_rounding = not scales.resolves(energy, 0.0) or (reached > tol and residual <= floor)
+    if not search.exhausted and search.task.near is not None and not is_rounding:
+        return (
+            f"the filter cannot tell these levels from the next in {search.H.space.dtype}, since "
+            f"too many are nearly degenerate. The residual is {reached:.1e} ‖H‖. Raise k, or tol."
+        )
     if not search.exhausted and reached <= tol:
         return f"{scales.unresolved(energy, residual)}, or raise tol."
-    if not search.exhausted and search.task.near is not None:
-        return (
-            f"the residual stays at {reached:.1e} ‖H‖, above tol={tol:g}: the filter cannot "
-            f"tell these levels from the next in {search.H.space.dtype}. Raise k, or tol."
-        )
     if not search.exhausted:
         return (
             f"rounding in {search.H.space.dtype} holds the residual at {reached:.1e} ‖H‖, "

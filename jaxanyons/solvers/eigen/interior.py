@@ -7,6 +7,7 @@
 
 f cannot tell E + d from E - d. Where the k states end inside such a pair, the last are mixtures of
 the two. H takes those to their missing partners, which a further round each then adds.
+Near E it cannot tell close levels apart either, so further rounds may be needed for their copies.
 """
 
 import dataclasses
@@ -22,7 +23,7 @@ from ..lanczos import Recurrence
 from ..precision import ROUNDING_UNITS
 from ..quadrature import lanczos_coefficients
 from ..random_vectors import random_vector
-from ..scales import Scales, rounding_floor
+from ..scales import Scales
 from ..tridiagonal import Coefficients
 from ..updates import combine, length
 from . import krylov_basis, thick_restart
@@ -44,7 +45,7 @@ from .thick_restart import ThickRestart
 _DENSITY_STEPS = 200
 # The Lanczos steps on f for each level that it is made for.
 _STEPS_PER_LEVEL = 3
-# A residual of f leaves one of H that is up to this × ‖H‖ as large.
+# A residual of f leaves one of H that is up to this × R as large.
 _AMPLIFICATION = 8
 # After so many steps of a round, a level in the central peak would have shown.
 _STEPS_TO_PEAK = 16
@@ -92,8 +93,9 @@ class _Rounds(ThickRestart):
     def _out_of_matvecs(self) -> bool:
         return self.matvecs >= self.task.max_matvecs
 
-    def add_partners(self, count: int) -> None:
-        self.missing, self.k, self.finished = count, self.k + 1, False
+    def go_on(self, partners: int) -> None:
+        """Add so many partners, or with 0 the next state of f."""
+        self.missing, self.k, self.finished = partners, self.k + 1, False
 
     def _later_start(self) -> jax.Array:
         noise = super()._later_start()
@@ -128,7 +130,7 @@ class _Rounds(ThickRestart):
         if complete:
             self.exclusion, self.in_round, self.missing = None, False, max(self.missing - 1, 0)
             if self.missing:
-                self.add_partners(self.missing)
+                self.go_on(self.missing)
 
 
 class Interior:
@@ -136,6 +138,8 @@ class Interior:
 
     Attributes:
         spent: the matvecs outside the present `rounds`.
+        edge: the |H - E| within which they have found every state, but for ties in f; or None
+            while they are moving it.
     """
 
     rounds: _Rounds
@@ -144,6 +148,7 @@ class Interior:
         self.H, self.task, self.near, self.k = H, task, near, min(task.k, H.space.dim)
         self.scales, self.spent = Scales.of(H, task.tol), 0
         self.converged = self.exhausted = self.finished = False
+        self.edge: float | None = None
         rows = task.vectors - thick_restart.extra_vectors(task.k, task.states) - FILTER_VECTORS
         self._levels = max(task.k, rows // _STEPS_PER_LEVEL)
 
@@ -187,8 +192,8 @@ class Interior:
         return pairs
 
     def _begin(self, shape: Shape) -> None:
-        goal, norm = self.scales.goal(abs(shape.centre) + shape.radius), self.scales.norm
-        tol = max(goal / (_AMPLIFICATION * (norm or 1)), ROUNDING_UNITS * self.scales.epsilon)
+        goal = self.scales.goal(abs(shape.centre) + shape.radius)
+        tol = max(goal / (_AMPLIFICATION * shape.radius), ROUNDING_UNITS * self.scales.epsilon)
         task = dataclasses.replace(
             self.task,
             tol=float(tol),
@@ -216,21 +221,37 @@ class Interior:
         self.spent += 2 * count
 
     def _conclude(self) -> None:
-        """Choose the k states with the least ‖(H - E) ψ‖. Finish, unless partners may mend them."""
+        """Choose the k states with the least ‖(H - E) ψ‖. Finish, unless more rounds may help."""
         rounds, scales = self.rounds, self.scales
         distances = np.hypot(self.energies - rounds.shape.centre, self.residuals)
         self.best = np.sort(np.argsort(distances, kind="stable")[: self.k])
+        self.edge = float(distances.max()) if self.edge is None else self.edge
         energy, residual = np.abs(self.energies[self.best]).max(), self.residuals[self.best].max()
-        self.exhausted = rounds.exhausted
-        self.converged = not self.exhausted and bool(scales.accepts(energy, residual))
-        floor = rounding_floor(float(scales.norm), self.H.space.dtype)
+        floor = float(thick_restart.TIE_EPS * scales.epsilon * scales.norm)
         noise = max(min(floor, 4 * np.median(self.residuals)), scales.goal(energy))
         room = min(rounds.most_locked, self.H.space.dim) - rounds.k
-        mixtures = min(int((self.residuals > noise).sum()), room)
-        if self.converged or self.exhausted or residual <= noise or not mixtures:
+        accurate = bool(scales.accepts(energy, residual))
+        self.exhausted = rounds.exhausted
+        self.converged = accurate and not (
+            self.exhausted or self._may_lack_copies(self.edge, floor)
+        )
+        if self.converged or self.exhausted or not room or not (accurate or residual > noise):
             self.finished = True
+            self.edge = None if self.exhausted and not rounds.missing else self.edge
+        elif accurate:
+            self.edge = None
+            rounds.go_on(0)
         else:
-            rounds.add_partners(mixtures)
+            rounds.go_on(min(int((self.residuals > noise).sum()), room))
+
+    def _may_lack_copies(self, edge: float, floor: float) -> bool:
+        """Whether a level is nearer than the k-th, and yet ties in f with the edge."""
+        shape, scales, energies = self.rounds.shape, self.scales, self.energies[self.best]
+        distances = np.abs(energies - shape.centre)
+        slack = min(max(scales.goal(np.abs(energies).max()), floor), scales.tol * scales.norm)
+        nearer = distances[distances < distances.max() - slack]
+        ties = shape.values(nearer) <= shape.values(np.array(edge)) + 2 * self.rounds.task.tol
+        return bool(ties.any()) and self.rounds.k < self.H.space.dim
 
     def levels(self) -> tuple[np.ndarray, np.ndarray, list[LazyVector]]:
         order = self.best[np.argsort(self.energies[self.best], kind="stable")]
@@ -239,13 +260,14 @@ class Interior:
     def snapshot(self) -> Snapshot:
         rounds = self.rounds
         vectors, data = rounds.snapshot()
-        own = {"shape": list(rounds.shape), "spent": self.spent}
+        own = {"shape": list(rounds.shape), "spent": self.spent, "edge": self.edge}
         own |= {"sought": rounds.k, "missing": rounds.missing, **saved_scales(self.scales)}
         return vectors, {**data, "interior": own}
 
     def resume(self, vectors: Mapping[str, LazyVector], data: SavedData) -> None:
         own = data["interior"]
         self.scales, self.spent = resumed_scales(self.scales, own), own["spent"]
+        self.edge = own["edge"]
         self._begin(Shape(*own["shape"]))
         self.rounds.k, self.rounds.missing = own["sought"], own["missing"]
         self.rounds.resume(vectors, data)

@@ -83,6 +83,7 @@ def test_the_filter_is_the_closed_form():
     angles, kernel = np.arcsin((RANDOM - 0.5) / 5), Filter(H, Shape(0.5, 5.0, 20)).kernel()
     found = H.extract(jax.jit(lambda kernel: kernel.scaled(-1.0).apply(vector))(kernel))
     np.testing.assert_allclose(found, np.sin(41 * angles) / (41 * np.sin(angles)), atol=1e-13)
+    np.testing.assert_allclose(found, Shape(0.5, 5.0, 20).values(abs(RANDOM - 0.5)), atol=1e-13)
 
 
 @pytest.mark.parametrize("name", ["random", "in a gap", "zero modes"])
@@ -171,10 +172,26 @@ def test_a_run_out_of_matvecs_says_so_and_goes_on_with_more(limit, tmp_path):
     assert_nearest(ja.eigsh(H, 7, near=0, checkpoint=tmp_path), H.matrix, PAIRED, 7, 0)
 
 
+@pytest.mark.parametrize("split", [1e-8, 1e-7, 1e-6, 2e-6, 1e-5, 1e-4])
+@pytest.mark.parametrize(("dtype", "tol"), [(np.complex128, 1e-10), (np.complex64, 1e-5)])
+def test_a_close_level_does_not_take_the_place_of_a_copy(split, dtype, tol, lanczos):
+    """The filter is flat at E, so the two tie in it long before they do in H."""
+    levels = np.r_[np.repeat([0, split * (tol / 1e-10) ** 0.4], 7), RANDOM[14:]]
+    H = with_levels(levels, dtype)
+    assert_nearest(ja.eigsh(H, 7, near=0), H.matrix, levels, 7, 0, tol)
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e8])
+def test_an_offset_costs_little(offset, lanczos):
+    result = ja.eigsh(with_levels(RANDOM + offset), 7, near=offset + 1, max_matvecs=30 * DIM)
+    expected = np.sort(RANDOM[np.argsort(abs(RANDOM - 1))[:7]])
+    np.testing.assert_allclose(result.energies - offset, expected, rtol=0, atol=1e-14 * offset)
+
+
 def test_levels_too_close_for_the_filter_are_not_returned_mixed(lanczos):
-    H = with_levels(np.r_[1e-7 * RANDOM[:60], RANDOM[60:]])
-    with pytest.raises(ja.ConvergenceError, match="tol"):
-        ja.eigsh(H, 3, near=0)
+    H = with_levels(np.r_[1e-8 * RANDOM[:20], RANDOM[20:]])
+    with pytest.raises(ja.ConvergenceError, match="nearly degenerate"):
+        ja.eigsh(H, 1, near=0)
 
 
 def test_the_bar_knows_how_much_is_left(lanczos, monkeypatch):
