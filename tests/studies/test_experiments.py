@@ -1,11 +1,13 @@
 """The scripts for the paper's results, at small sizes."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from systems import VALUES, spectrum
 
 import jaxanyons as ja
-from experiments import level_statistics, paper, quench, spectra
+from experiments import level_statistics, level_window, paper, quench, spectra
 
 
 @pytest.mark.parametrize("momentum", [(0, 0), (1, 2)])
@@ -38,6 +40,13 @@ def test_level_statistics_follow_the_symmetries(particle):
     for momentum, expected in (((0, 1), 0.531), ((1, 2), 0.600)):
         H = ja.hopping(ja.Basis(model(), ja.lattices.square(*size), 4, momentum=momentum))
         assert ja.gap_ratios(spectra.whole_spectrum(H)).mean == pytest.approx(expected, abs=0.025)
+
+
+def test_the_error_of_a_window_is_from_blocks_of_ratios():
+    """Five blocks have ratio 1 and five have 1/2, so the error is (1/4) / √9."""
+    energies = np.cumsum([0] + [1] * 51 + [2, 1] * 25)
+    levels = SimpleNamespace(energies=energies, residuals=np.zeros(102), matvecs=1)
+    assert "0 degeneracies, mean ratio 0.750 ± 0.083," in level_window.summary(levels)
 
 
 @pytest.mark.slow
