@@ -44,6 +44,11 @@ def with_levels(levels, dtype=np.complex128):
     return ToyOperator(random_hermitian(len(levels), levels=levels).astype(dtype))
 
 
+def with_neighbours(split, count):
+    """Seven copies of 0, and so many of `split`."""
+    return np.r_[np.repeat([0, split], [7, count]), RANDOM[7 + count :]]
+
+
 def assert_nearest(result, matrix, levels, k, near, tol=1e-10):
     """Where two levels are equally near, either will do. The states show that each is a level."""
     size, states = np.abs(levels).max(), np.asarray(result.states, complex)
@@ -144,9 +149,10 @@ def test_a_sweep(either_method):
 
 
 @pytest.mark.parametrize("part", [0.01, 0.4, 0.8, 0.97])
-def test_a_resumed_run_repeats_no_step(part, tmp_path, monkeypatch):
-    """It has a second round for the pairs, and a third for a partner."""
-    run, asked = functools.partial(ja.eigsh, with_levels(PAIRED), 7, near=0, seed=1), []
+@pytest.mark.parametrize("levels", [PAIRED, with_neighbours(1e-6, 2)], ids=["paired", "close"])
+def test_a_resumed_run_repeats_no_step(levels, part, tmp_path, monkeypatch):
+    """The first has later rounds for the pairs and for a partner, and the second for copies."""
+    run, asked = functools.partial(ja.eigsh, with_levels(levels), 7, near=0, seed=1), []
     monkeypatch.setattr(Checkpoint, "due", lambda self: asked.append(None))
     whole, steps = run(), [False] * int(part * len(asked)) + [True]
     monkeypatch.setattr(Checkpoint, "due", lambda self: steps.pop(0))
@@ -157,7 +163,7 @@ def test_a_resumed_run_repeats_no_step(part, tmp_path, monkeypatch):
     resumed = run(checkpoint=tmp_path)
     assert len(again) == len(asked) - int(part * len(asked)) - 1
     assert resumed.matvecs == whole.matvecs
-    assert_nearest(resumed, with_levels(PAIRED).matrix, PAIRED, 7, 0)
+    assert_nearest(resumed, with_levels(levels).matrix, levels, 7, 0)
     for other in (None, 0.5):
         with pytest.raises(ValueError, match="near"):
             run(checkpoint=tmp_path, near=other)
@@ -172,13 +178,14 @@ def test_a_run_out_of_matvecs_says_so_and_goes_on_with_more(limit, tmp_path):
     assert_nearest(ja.eigsh(H, 7, near=0, checkpoint=tmp_path), H.matrix, PAIRED, 7, 0)
 
 
-@pytest.mark.parametrize("split", [1e-8, 1e-7, 1e-6, 2e-6, 1e-5, 1e-4])
+@pytest.mark.parametrize(("count", "k"), [(2, 7), (2, 8), (7, 7)])
+@pytest.mark.parametrize("split", [1e-8, 3e-7, 1e-6, 2e-6, 1e-5, 1e-4])
 @pytest.mark.parametrize(("dtype", "tol"), [(np.complex128, 1e-10), (np.complex64, 1e-5)])
-def test_a_close_level_does_not_take_the_place_of_a_copy(split, dtype, tol, lanczos):
+def test_a_close_level_does_not_take_the_place_of_a_copy(split, count, k, dtype, tol, lanczos):
     """The filter is flat at E, so the two tie in it long before they do in H."""
-    levels = np.r_[np.repeat([0, split * (tol / 1e-10) ** 0.4], 7), RANDOM[14:]]
+    levels = with_neighbours(split * (tol / 1e-10) ** 0.6, count)
     H = with_levels(levels, dtype)
-    assert_nearest(ja.eigsh(H, 7, near=0), H.matrix, levels, 7, 0, tol)
+    assert_nearest(ja.eigsh(H, k, near=0), H.matrix, levels, k, 0, tol)
 
 
 @pytest.mark.parametrize("offset", [1e6, 1e8])
