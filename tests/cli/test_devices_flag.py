@@ -5,8 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from jaxanyons.cli import main
-from jaxanyons.cli.commands import spectrum
+from jaxanyons.cli import main, solving
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.runtime import memory
 
@@ -20,7 +19,7 @@ LOWEST = {(0, 0): -11.7388906794, (0, 2): -10.0475002286, (2, 2): -8.3395932216}
     [(True, 1, 4, "each of 4 devices takes whole sectors"), (False, 4, None, "split over 4")],
 )
 def test_whole_sectors_if_they_fit(fits, split, dealt, note, monkeypatch, capsys):
-    calls, sweep, require = [], spectrum.sweep, memory.Budget.require
+    calls, sweep, require = [], solving.sweep, memory.Budget.require
 
     def spying(H, k, **options):
         calls.append((linear_map(H).kernel().shards, options["devices"]))
@@ -31,7 +30,7 @@ def test_whole_sectors_if_they_fit(fits, split, dealt, note, monkeypatch, capsys
             raise MemoryError
         require(budget, *arguments, **options)
 
-    monkeypatch.setattr(spectrum, "sweep", spying)
+    monkeypatch.setattr(solving, "sweep", spying)
     if not fits:
         monkeypatch.setattr("jaxanyons.solvers.eigen.eigsh._LANCZOS_FROM", 0)
         monkeypatch.setattr(memory.Budget, "require", too_large)
