@@ -23,15 +23,18 @@ LIBTPU ?= 0.0.42
 COMPILERS := .venv-accelerators-$(JAX)
 NO_NETWORK = unshare $(if $(filter 0,$(shell id -u)),-n,-rn)
 
+# Not every package index serves libtpu. Only QUICK=1 goes on without it.
+WITHOUT_LIBTPU = $(if $(QUICK),echo "test-accelerators: TPU NOT RUN: pip could not install libtpu",false)
+
 test-accelerators: $(COMPILERS)/.installed
-	TPU_SKIP_MDS_QUERY=1 $(NO_NETWORK) $(COMPILERS)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal \
+	$(if $(LIBTPU),$(COMPILERS)/bin/pip install --quiet --no-deps 'libtpu==$(LIBTPU).*' || $(WITHOUT_LIBTPU))
+	TPU_SKIP_MDS_QUERY=1 $(NO_NETWORK) $(COMPILERS)/bin/pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal \
 		tests/accelerators/test_compiled_programs.py $(if $(QUICK),-m 'not exhaustive') $(ARGS)
 
 $(COMPILERS)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(COMPILERS)
 	$(COMPILERS)/bin/pip install --quiet -e . pytest pytest-xdist nvidia-cuda-nvcc-cu12==12.9.86 \
 		$(addsuffix ==$(JAX),jax jaxlib jax-cuda12-plugin jax-cuda12-pjrt)
-	$(if $(LIBTPU),$(COMPILERS)/bin/pip install --quiet --no-deps 'libtpu==$(LIBTPU).*')
 	touch $@
 
 # The tests and the GPU compilers on the newest Python here, with the JAX that pip gives its users.

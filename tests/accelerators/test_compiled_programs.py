@@ -8,6 +8,7 @@ import json
 import subprocess
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -30,6 +31,8 @@ MOST_SPILLED = 256  # bytes, over all the kernels of a program
 
 
 def inspected(target, system, calls):
+    if target[0] == "v5e" and not find_spec("libtpu"):
+        pytest.skip("libtpu is not installed, so nothing is compiled for a TPU")
     command = [sys.executable, Path(__file__).with_name("inspection.py"), *target, system, *calls]
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=3000)
     assert done.returncode == 0, done.stderr[-3000:]
