@@ -38,6 +38,7 @@ $(COMPILERS)/.installed: pyproject.toml
 	touch $@
 
 # The tests and the GPU compilers on the newest Python here, with the JAX that pip gives its users.
+# The compilers take the newest JAX that has a CUDA plugin, which can be a release behind.
 # Another one: make test-newest NEWEST_PYTHON=/path/to/python3.14
 NEWEST_PYTHON ?= $(shell $(PYTHON) .ci/newest_python.py)
 # QUICK=1 keeps one GPU, and the tests that depend most on the versions of JAX and Python.
@@ -60,7 +61,7 @@ test-on-newest:
 	.venv-newest/bin/python -c 'import sys, jax; print("Python", sys.version, "JAX", jax.__version__)'
 	$(MAKE) test VENV=.venv-newest $(if $(QUICK),TESTS='$(VERSION_TESTS)')
 	$(MAKE) test-accelerators LIBTPU= ARGS='-k "$(if $(QUICK),a100-complex128-1,not v5e)"' \
-		JAX=$$(.venv-newest/bin/python -c 'import jax; print(jax.__version__)')
+		JAX=$$(.venv-newest/bin/pip index versions jax-cuda12-plugin | sed -n '1s/.*(\(.*\))/\1/p')
 
 # The same tests on the lowest JAX that pyproject.toml allows.
 test-oldest:
