@@ -179,11 +179,16 @@ def test_a_run_out_of_matvecs_says_so_and_goes_on_with_more(limit, tmp_path):
 
 
 @pytest.mark.parametrize(("count", "k"), [(2, 7), (2, 8), (7, 7)])
-@pytest.mark.parametrize("split", [1e-8, 3e-7, 1e-6, 2e-6, 1e-5, 1e-4])
-@pytest.mark.parametrize(("dtype", "tol"), [(np.complex128, 1e-10), (np.complex64, 1e-5)])
-def test_a_close_level_does_not_take_the_place_of_a_copy(split, count, k, dtype, tol, lanczos):
+@pytest.mark.parametrize("split", [1e-8, 1e-7, 3e-7, 1e-6, 2e-6, 1e-5, 1e-4])
+@pytest.mark.parametrize(
+    ("dtype", "tol", "scale"),
+    [(np.complex128, 1e-10, 1), (np.complex64, 1e-5, 100), (np.complex64, 1e-5, 1000)],
+)
+def test_a_close_level_does_not_take_the_place_of_a_copy(
+    split, count, k, dtype, tol, scale, lanczos
+):
     """The filter is flat at E, so the two tie in it long before they do in H."""
-    levels = with_neighbours(split * (tol / 1e-10) ** 0.6, count)
+    levels = with_neighbours(split * scale, count)
     H = with_levels(levels, dtype)
     assert_nearest(ja.eigsh(H, k, near=0), H.matrix, levels, k, 0, tol)
 
