@@ -58,7 +58,7 @@ $(COMPILERS)/.installed: pyproject.toml
 NEWEST_PYTHON ?= $(shell $(PYTHON) .ci/newest_python.py)
 # QUICK=1 keeps one GPU, and the tests that depend most on the versions of JAX and Python.
 VERSION_TESTS := $(addprefix tests/,project/test_every_public_call.py project/test_package.py \
-	basis/test_precision_mode.py kernels/test_kernels_agree.py kernels/test_native_lanczos.py \
+	space/test_precision_mode.py kernels/test_kernels_agree.py kernels/test_native_lanczos.py \
 	models/test_folders.py solvers/test_waits.py solvers/evolution/test_evolve_recognition.py \
 	storage/test_storage.py)
 

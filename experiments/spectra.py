@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
 import jaxanyons as ja
-from jaxanyons.basis.basis import sector_of
 from jaxanyons.solvers.eigen.dense import sparse_eigvalsh
+from jaxanyons.space.basis import sector_of
 
 
 def whole_spectrum(H: Any) -> np.ndarray:
@@ -49,7 +49,7 @@ def _real_form(basis: Any, matrix: Any) -> Any:
     """For bosons, inversion times conjugation is P K with P² = 1, so H is real in the basis √P."""
     space = sector_of(basis)
     images, shifts = space.rows.orbits.locate(basis.lattice.n_sites - 1 - space.rows.sites)
-    phases = space.system.characters(basis.momentum, shifts).conj()
+    phases = space.symmetry.characters(space.number, shifts).conj()
     rows = np.arange(basis.dim)
     swap = sparse.csr_array((np.ones(basis.dim), (images, rows)))
     root = sparse.diags(np.sqrt(phases)) @ ((1 + 1j) * sparse.identity(basis.dim) + (1 - 1j) * swap)

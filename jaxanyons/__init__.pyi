@@ -25,7 +25,6 @@ from .analysis.response import dynamical_structure_factor as dynamical_structure
 from .analysis.response import spectral_function as spectral_function
 from .analysis.thermal import density_of_states as density_of_states
 from .analysis.thermal import thermodynamics as thermodynamics
-from .basis.basis import Basis as Basis
 from .common.errors import ConvergenceError as ConvergenceError
 from .operators.blocks import momentum_blocks as momentum_blocks
 from .operators.maps.creation import creation as creation
@@ -44,7 +43,8 @@ from .solvers.eigen.dense import eigh as eigh
 from .solvers.eigen.dense import eigvalsh as eigvalsh
 from .solvers.eigen.eigsh import eigsh as eigsh
 from .solvers.eigen.ground_energy import ground_energy as ground_energy
-from .solvers.eigen.sweep import sweep as sweep
 from .solvers.evolution.evolve import evolve as evolve
+from .solvers.sweep import sweep as sweep
+from .space.basis import Basis as Basis
 from .storage.saving import load as load
 from .storage.saving import save as save

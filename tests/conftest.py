@@ -5,6 +5,7 @@ With JAXANYONS_TEST_ON=gpu they run on a GPU. Those marked `gpu` need no second 
 
 import os
 import signal
+from pathlib import Path
 
 import pytest
 
@@ -17,6 +18,11 @@ os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the workers share one G
 os.environ["MPLBACKEND"] = "agg"
 # Test processes run side by side, and spinning BLAS threads would slow them all.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Most of a first run is compilation. JAX keys a program by its text, so no stale one is ever used.
+CACHE = Path(__file__).parents[1] / "build" / "jax-cache"
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CACHE)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+os.environ["JAX_PERSISTENT_CACHE_MIN_ENTRY_SIZE_BYTES"] = "-1"
 # A shell starts background jobs with Ctrl-C ignored, and the tests and their children need it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxanyons.arrays.threads import threaded
 from jaxanyons.cli.commands.check import distance
 from jaxanyons.interface.protocols import linear_map
-from jaxanyons.operators.operator import apply_kernel
+from jaxanyons.interface.states import apply_kernel
 from jaxanyons.solvers.lanczos import Recurrence
 from jaxanyons.solvers.random_vectors import random_vector
 from jaxanyons.solvers.vectors import resident

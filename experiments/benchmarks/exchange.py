@@ -5,6 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxanyons.interface.protocols import linear_map
+from jaxanyons.operators.operator import terms_of
+
 from .timing import Figures, compiled_memory, heading, in_fresh_process, row
 
 
@@ -13,14 +16,13 @@ def split(count: int, length: int, devices: int) -> Figures:
     os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={devices}"
     import jaxanyons as ja
     from jaxanyons.kernels.table import tables_in
-    from jaxanyons.operators.operator import terms_of
     from jaxanyons.solvers import lanczos
 
     lattice = ja.lattices.square(length, length)
     H = ja.hopping(
         ja.Basis(ja.models.fibonacci(), lattice, count, momentum=(1, 2), devices=devices)
     )
-    terms = terms_of(H)
+    terms = linear_map(H)
     kernel, vector = terms.kernel(), terms.space.embed(np.zeros(H.shape[0], dtype=complex))
     memory = compiled_memory(
         lanczos._step.lower(kernel, vector, vector, lanczos.Scalars.initial(terms))
@@ -29,7 +31,7 @@ def split(count: int, length: int, devices: int) -> Figures:
     rows = sum(len(own.sent) for own in passes if own.sent is not None) // devices
     return {
         "vector": 16 * H.shape[0],
-        "sent": 16 * rows * kernel.layout.fusion_dim,
+        "sent": 16 * rows * terms_of(H).target.layout.fusion_dim,
         "held": memory.argument_size_in_bytes + memory.temp_size_in_bytes,
     }
 

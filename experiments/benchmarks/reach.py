@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 import jaxanyons as ja
-from jaxanyons.basis import sizes
-from jaxanyons.basis.basis import system_of
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.lanczos import Recurrence
 from jaxanyons.solvers.random_vectors import random_vector
+from jaxanyons.space import sizes
+from jaxanyons.space.basis import sector_of
 
 from .timing import Figures, figure, heading, in_fresh_process, peak_text, row
 
@@ -34,7 +34,7 @@ def job(kind: str, count: int, length: int, dtype: str) -> Figures:
             recurrence.advance()
             ((_, beta),) = recurrence.read()
         outcome = f"β = {beta:.4f}, {figure(time.perf_counter() - start)} s a step"
-    estimate = sizes.estimate(system_of(basis)).peak(3 if kind == "ground state" else 2)
+    estimate = sizes.estimate(sector_of(basis).setup).peak(3 if kind == "ground state" else 2)
     return {"dim": basis.dim, "outcome": outcome, "estimate": estimate}
 
 

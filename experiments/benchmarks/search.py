@@ -39,7 +39,7 @@ def search(count: int, length: int, with_peer: bool = False) -> Figures:
 
     import jaxanyons as ja
     from jaxanyons.interface.protocols import linear_map
-    from jaxanyons.operators.operator import apply_kernel
+    from jaxanyons.interface.states import apply_kernel
     from jaxanyons.solvers.random_vectors import random_vector
     from jaxanyons.solvers.vectors import resident
 

@@ -10,7 +10,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from jaxanyons.basis.native import twins
+from jaxanyons.symmetry.native import twins
 
 from .matvec import build, random_state
 from .timing import figure, heading, row, side_by_side

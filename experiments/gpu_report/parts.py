@@ -69,7 +69,7 @@ def machine() -> Figures:
     import jax
 
     from jaxanyons.arrays.threads import cores
-    from jaxanyons.basis.native import twins
+    from jaxanyons.symmetry.native import twins
 
     device = jax.local_devices()[0]
     return {

@@ -4,13 +4,13 @@ import numpy as np
 
 from ..arrays.host import groups_of
 from ..arrays.threads import spans
-from ..basis.basis import Basis, sector_of
-from ..basis.real_space import RealSpaceState
 from ..common.types import Numbers
 from ..fusion.loops import loop_expectation
 from ..fusion.paths import count_paths
 from ..models.access import require_braiding, topological_part
 from ..runtime import memory
+from ..space.basis import Basis, sector_of
+from ..space.real_space import RealSpaceState
 
 _AMPLITUDES_PER_CHUNK = 2**21
 # Measured, for each amplitude: the longer paths before and after a move, and their numbers.

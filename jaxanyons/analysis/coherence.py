@@ -9,20 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..basis import sizes
-from ..basis.basis import Basis, sector_of
-from ..basis.sector import Sector, are_built, empty_sector
-from ..basis.system import System
-from ..common.types import Charge, Momentum, Numbers
+from ..common.types import Charge, Numbers
 from ..fusion.paths import count_paths
-from ..interface.states import checked_state
+from ..interface.budget import room
+from ..interface.states import apply_kernel, checked_state
 from ..kernels.matvec import Matvec
 from ..models.access import antiparticle
 from ..operators.maps.creation import Creation, cell_wave, gauge_wave, require_ordinary, to_subgroup
-from ..operators.operator import apply_kernel, single_term, terms_of
+from ..operators.operator import single_map, terms_of
 from ..runtime import memory
 from ..runtime.forks import require_jax
 from ..solvers.vectors import HIGHEST
+from ..space.basis import Basis, sector_of
+from ..space.sector import Sector
 from .observables import between_all_cells
 
 # The state, its conjugate, the paths of both, and the same of a state with fewer anyons.
@@ -85,16 +84,16 @@ def _correlations(sector: Sector, psi: Numbers, added: tuple[int, ...], per_cell
     require_jax()
     state = checked_state(sector, psi)
     more, sources = _sectors_without(sector, added)
-    sizes.budget(more, lambda platform: 0).require(_VECTORS, "A correlation function")
+    room(more).require(_VECTORS, "A correlation function")
     vector = sector.embed(state)
     if more is not sector:
         vector = apply_kernel(terms_of(to_subgroup(sector, more)).kernel(), vector)
-    total = jnp.zeros((*more.system.steps, per_cell, *size, per_cell), sector.dtype)
+    total = jnp.zeros((*more.symmetry.steps, per_cell, *size, per_cell), sector.dtype)
     gauge = gauge_wave(more, added).astype(sector.dtype)
     for fewer in sources:
         wave = (cell_wave(fewer, more) * gauge).astype(sector.dtype)
-        B = single_term(more, Creation(added, fewer.system), wave, fewer)
-        total += _through_sector(terms_of(B).kernel(), vector, more.system.periods)
+        B = single_map(fewer, more, Creation(added, fewer.setup), wave)
+        total += _through_sector(terms_of(B).kernel(), vector, more.symmetry.periods)
     # It is the same in every period but for the phases of the gauge.
     return between_all_cells(total * gauge.conj()[None, None, None]) * np.multiply.outer(
         gauge.conj(), gauge
@@ -107,27 +106,19 @@ def _sectors_without(sector: Sector, removed: tuple[int, ...]) -> tuple[Sector, 
     In a field, the power of Y that commutes with X may change with their number. Then both
     resolve X alone.
     """
-    system, momentum = sector.system, sector.momentum
+    setup, system, momentum = sector.setup, sector.system, sector.momentum
     counts = dict(Counter(system.order) - Counter(removed))
     paths = count_paths(system.model, counts)
     if not (paths.trace() if system.ends is None else paths[system.ends]):
         return sector, []
     if not counts:
-        return sector, [empty_sector(system)]
-    fewer = system.with_anyons(counts, momentum)
-    if momentum and fewer.periods != system.periods:
-        momentum = momentum[0], None
-        fewer = system.with_anyons(counts, momentum)
-        if system.periods[1] > 1:
-            sector = _built(system.with_anyons(system.counts, momentum), momentum)
-    return sector, [_built(fewer, own) for own in fewer.momenta()]
-
-
-def _built(system: System, momentum: Momentum) -> Sector:
-    reduced = system.sector(momentum)
-    if not are_built(system):
-        sizes.require_room(system, reduced)
-    return Sector.of(system, reduced)
+        return sector, [Sector.of(setup.without_anyons(), 0)]
+    fewer = setup.with_anyons(counts, momentum)
+    if momentum and fewer.symmetry.periods != setup.symmetry.periods:
+        fewer, more = (setup.with_anyons(own, (0, None)) for own in (counts, system.counts))
+        if setup.symmetry.periods[1] > 1:
+            sector = Sector.if_it_fits(more, more.symmetry.sector((momentum[0], None)))
+    return sector, [Sector.if_it_fits(fewer, own) for own in range(fewer.symmetry.n_sectors)]
 
 
 @partial(jax.jit, static_argnums=2)

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg, special
 
-from ..basis.basis import Basis, sector_of
-from ..basis.bipartition import Bipartition
-from ..basis.real_space import RealSpaceState
 from ..common.arguments import real
 from ..common.types import Numbers
 from ..lattices import Lattice
 from ..models.access import topological_part
+from ..space.basis import Basis, sector_of
+from ..space.bipartition import Bipartition
+from ..space.real_space import RealSpaceState
 from ._common import axes
 
 if TYPE_CHECKING:

@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..basis.basis import system_of
 from ..common.arguments import integer
 from ..common.errors import ConvergenceError
 from ..common.types import Array, Momentum, Numbers
+from ..interface.budget import budget
 from ..interface.protocols import linear_map
+from ..interface.states import from_flat
+from ..operators.algebra import in_sector
+from ..operators.equal_sectors import equal_sectors
 from ..operators.operator import Operator, terms_of
 from ..operators.terms.hopping import with_flux
 from ..operators.waves import flux_quantum
@@ -20,10 +23,11 @@ from ..runtime import memory
 from ..runtime.progress import progress_bar
 from ..runtime.transfers import LazyArray
 from ..solvers.eigen.eigsh import eigsh
-from ..solvers.eigen.sweep import sweep
 from ..solvers.precision import epsilon
+from ..solvers.sweep import sweep
 from ..solvers.updates import hidden_copies
 from ..solvers.vectors import HIGHEST
+from ..space.basis import sector_of
 from ._common import axes, host_reals, require_eager
 
 if TYPE_CHECKING:
@@ -116,12 +120,12 @@ def chern_number(
     most = max(share for _, share in shares)
     # Three lines of multiplets, and room for one search or overlap. A TPU pads up to twofold.
     vectors = (3 * (grid + 1) * most + 2 * most + 12) * (2 if hidden_copies(operator) else 1)
-    operator.budget().require(vectors, "The Chern number", "Use a coarser grid.", gathered=vectors)
+    budget(operator).require(vectors, "The Chern number", "Use a coarser grid.", gathered=vectors)
     curvature, abrupt = np.zeros((grid, grid)), False
     with progress_bar("fluxes", grid**2 * len(shares)) as bar:
         mesh = _Mesh(grid, tol, bar)
         for (momentum, share), copies in shares.items():
-            loops = mesh.loops(Operator(terms_of(H).in_sector(momentum)), share)
+            loops = mesh.loops(Operator(in_sector(terms_of(H), momentum)), share)
             curvature += copies * np.angle(loops)
             abrupt |= np.abs(np.angle(loops)).max() > np.pi / 2 or np.abs(loops).min() < _LEAST_LOOP
     gaps = mesh.above - mesh.below
@@ -144,13 +148,13 @@ def chern_number(
 
 def _shares(H: Operator, k: int, tol: float | None) -> Counter[tuple[Momentum | None, int]]:
     """{(a sector, how many of the k lowest states it has): how many sectors are like that}."""
-    dims = {own: terms_of(H).space.in_sector(own).dim for own in H.basis.momenta}
+    dims = {own: terms_of(H).target.dim_at(own) for own in H.basis.momenta}
     if k >= (dim := sum(dims.values())):
         raise ValueError(f"the multiplet k={k} must be smaller than the dimension {dim}")
     if H.basis.momentum is None:
         return Counter([(None, k)])
     momenta = [own for own, dim in dims.items() if own and dim]
-    sources = linear_map(with_flux(H, _GENERIC_FLUX)).equal_sectors(momenta)
+    sources = equal_sectors(terms_of(with_flux(H, _GENERIC_FLUX)), momenta)
     count = min(k // len(momenta) + 2, k)
     while True:
         found = sweep(H, count, momenta=momenta, tol=tol)
@@ -172,17 +176,17 @@ class _Mesh:
 
     def loops(self, H: Operator, share: int) -> np.ndarray:
         """U_x U_y / (U_x U_y) round each plaquette, for the `share` lowest states of a sector."""
-        grid, system, space = self._grid, system_of(H.basis), linear_map(H).space
+        grid, space = self._grid, sector_of(H.basis)
         if not share:
             for i in range(grid):
                 self._line(H, 0, i, grid)
             return np.ones((grid, grid))
         # A flux quantum adds N to the momentum. If that is another sector, the far edge is solved.
-        returns = [system.n_anyons % period == 0 for period in system.periods]
+        returns = [space.system.n_anyons % period == 0 for period in space.symmetry.periods]
 
         def wound(states: Array, axis: int) -> Array:
             """One more flux quantum is the gauge transformation Π_j exp(2πi x_j / Lx)."""
-            return states * space.from_flat(LazyArray.of(flux_quantum(H.basis, axis)[None]))
+            return states * from_flat(space, LazyArray.of(flux_quantum(H.basis, axis)[None]))
 
         def line(i: int) -> list[Array]:
             states = self._line(H, share, i, grid if returns[1] else grid + 1)

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays.traced import is_traced, provided
+from ..arrays.traced import check_or_nan, is_traced
 from ..common.types import Numbers
+from ..interface.budget import room
 from ..interface.protocols import Kernel
 from ..interface.states import checked_state
+from ..operators.algebra import if_same_bases, require_one_basis
 from ..operators.operator import Operator, terms_of
-from ..operators.term_sum import if_same_bases, require_one_basis
 from ..runtime.forks import require_jax
 from ..solvers.vectors import dot, norm
 
@@ -49,16 +50,15 @@ def measure(
     terms = [terms_of(own, "each of projectors") for own in projectors]
     if not terms:
         raise ValueError("projectors is empty, so there is nothing to measure")
-    space, valid = terms[0].space, require_one_basis(terms[0])
+    space, valid = terms[0].target, require_one_basis(terms[0])
     for own in terms[1:]:
         valid = valid * if_same_bases(terms[0], own, "measured together")
     state = checked_state(space, psi)
-    whole = space.layout.devices.parts * (space.gathers and is_traced(state))
-    for own in terms:
-        own.budget().require(4 + len(terms) + 2 * whole, "A measurement")
-    kernels = [own.kernel() for own in terms]
+    whole = space.layout.devices.parts * (space.placement.gathers and is_traced(state))
+    for kernel in (kernels := [own.kernel() for own in terms]):
+        room(space, kernel).require(4 + len(terms) + 2 * whole, "A measurement")
     index, vector, are_projectors = _measured(kernels, space.embed(state), _checked_key(key), valid)
-    provided(
+    check_or_nan(
         are_projectors,
         1,
         "the operators are not orthogonal projectors. For a projector on one bond, give `weights` "

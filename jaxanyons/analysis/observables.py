@@ -6,35 +6,33 @@ import numpy as np
 
 from ..arrays.gathers import lookup
 from ..arrays.traced import is_traced
-from ..basis import sizes
-from ..basis.basis import Basis, sector_of
 from ..common.arguments import has_length
 from ..common.types import Charge, Numbers
-from ..interface.protocols import Kernel
+from ..interface.budget import room
+from ..interface.protocols import linear_map
 from ..interface.states import checked_state
 from ..kernels.matvec import Matvec
+from ..operators.algebra import require_one_basis
+from ..operators.hermiticity import is_hermitian
 from ..operators.operator import Operator, terms_of
 from ..operators.polynomial import Expression
-from ..operators.term_sum import require_one_basis
 from ..operators.terms.fusion_projector import fusion_projector
 from ..operators.terms.hopping import hopping_part
 from ..operators.waves import site_phases
 from ..runtime import memory
-from ..solvers.vectors import HIGHEST, dot
-
-
-@jax.jit
-def _matrix_element(kernel: Kernel, vector: jax.Array) -> jax.Array:
-    return dot(vector, kernel.apply(vector))
+from ..solvers.vectors import HIGHEST, matrix_element
+from ..space.basis import Basis, sector_of
 
 
 def _embedded(terms: Expression, psi: Numbers) -> jax.Array:
     """The working vector, if there is room for it, its conjugate and their images."""
-    state = checked_state(terms.space, psi)
+    state = checked_state(terms.target, psi)
     # Under jit an unsharded state is whole on each device, beside a copy to cut up.
-    whole = terms.space.layout.devices.parts * (terms.space.gathers and is_traced(state))
-    terms.budget().require(3 + 2 * whole, "An expectation value")
-    return terms.space.embed(state)
+    whole = terms.target.layout.devices.parts * (
+        terms.target.placement.gathers and is_traced(state)
+    )
+    room(terms.target, terms.kernel()).require(3 + 2 * whole, "An expectation value")
+    return terms.target.embed(state)
 
 
 def expectation(operator: Operator, psi: Numbers) -> jax.Array:
@@ -43,8 +41,8 @@ def expectation(operator: Operator, psi: Numbers) -> jax.Array:
     Traced code must know the type beforehand. There it is real, and NaN unless O is Hermitian.
     """
     terms = terms_of(operator, "operator")
-    valid, hermitian = require_one_basis(terms), terms.is_hermitian()
-    value = _matrix_element(terms.kernel(), _embedded(terms, psi))
+    valid, hermitian = require_one_basis(terms), is_hermitian(terms)
+    value = matrix_element(terms.kernel(), _embedded(terms, psi))
     if is_traced(value, hermitian):
         return valid * jnp.where(hermitian, 1, jnp.nan).astype(value.real.dtype) * value.real
     return value.real if hermitian else value
@@ -60,7 +58,7 @@ def _pair_moment(
     sites = basis.lattice.n_sites
     memory.require(32 * sites**2, f"Correlating {sites:,} sites", "Use a smaller lattice.")
     state = checked_state(sector, psi)
-    sizes.budget(sector, lambda platform: 0).require(3, "A correlation function")
+    room(sector).require(3, "A correlation function")
     return sector.moment(sector.embed(state), *charges)
 
 
@@ -98,8 +96,8 @@ _by_coupling = jax.jit(Matvec.by_coupling)
 
 def _per_bond(terms: Expression, values: jax.Array) -> jax.Array:
     """Share out sums over the bonds that a sector's translations relate."""
-    periods = terms.space.system.periods
-    return jnp.tile(values, (*periods, 1)) / (periods[0] * periods[1])
+    symmetry = terms.target.symmetry
+    return symmetry.every_period(values) / symmetry.n_translations
 
 
 def bond_currents(H: Operator, psi: Numbers) -> jax.Array:
@@ -108,7 +106,7 @@ def bond_currents(H: Operator, psi: Numbers) -> jax.Array:
     J = 2 Im <a hop>, where H holds a hop + h.c. along the bond's own direction. A bond that an
     open edge cuts has 0.
     """
-    valid, terms = terms_of(H).require_hermitian(), hopping_part(H)
+    valid, terms = linear_map(H).require_hermitian(), hopping_part(H)
     vector, (couplings,) = _embedded(terms, psi), terms.couplings.values()
     hops = _by_coupling(terms.kernel(), vector, vector)
     return _per_bond(terms, 2 * valid * (hops * couplings)[..., 0].imag.sum(axis=0))

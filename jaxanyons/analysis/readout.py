@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..basis.basis import Basis, sector_of
-from ..basis.product import Sites, configuration, fusion_space
-from ..basis.real_space import RealSpaceState
 from ..common.arguments import integer
 from ..common.types import Charge, Numbers
 from ..fusion.trees import Label
 from ..runtime import memory
+from ..space.basis import Basis, sector_of
+from ..space.product import Sites, configuration, fusion_space
+from ..space.real_space import RealSpaceState
 
 
 def amplitudes(basis: Basis, psi: Numbers, sites: Sites) -> dict[Label, complex]:
@@ -60,7 +60,7 @@ def snapshots(
     weights = np.square(np.abs(state.paths) / state.norm).sum(axis=1)
     rows = random.choice(len(weights), count, p=weights / weights.sum())
     # In a sector, all the members of an orbit are equally likely.
-    drawn = state.shifted(state.sites[:, rows], random.integers(state.n_shifts, size=count))
+    drawn = state.moved(state.sites[:, rows], random.integers(state.n_elements, size=count))
     pictures = np.zeros((count, lattice.n_sites), np.int32)
     for sites in drawn[seen]:
         pictures[np.arange(count), sites] += 1

@@ -9,9 +9,12 @@ import numpy as np
 from ..common.arguments import integer, positive
 from ..common.errors import ConvergenceError
 from ..common.types import Numbers
+from ..interface.budget import budget
 from ..interface.protocols import LinearMap, VectorSpace, linear_map
 from ..interface.states import Entries, checked_state
-from ..operators.operator import Operator
+from ..operators.algebra import in_sector
+from ..operators.operator import Operator, terms_of
+from ..operators.operator_map import OperatorMap
 from ..operators.waves import density_wave
 from ..runtime import memory
 from ..runtime.progress import progress_bar
@@ -54,25 +57,16 @@ class SpectralFunction:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Response:
-    """`values` is (frequencies,) for one q, and (len(q), frequencies) for a list.
-
-    `poles` and `weights` are the unbroadened Lanczos spectrum, padded with zero weights. Their
-    moments are exact, but only isolated poles are converged one by one.
-    """
+class Response(SpectralFunction):
+    """For a list of `q`, the arrays have a row for each, and the poles are padded with 0."""
 
     q: np.ndarray
-    frequencies: np.ndarray
-    values: np.ndarray
-    poles: np.ndarray
-    weights: np.ndarray
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw a curve for one q, or a colour map for a list. Returns the axes."""
         ax = axes(ax)
         if self.values.ndim == 1:
-            ax.plot(self.frequencies, self.values)
-            ax.set(xlabel="$ω$", ylabel="$S(q, ω)$", title=f"q = {tuple(self.q.tolist())}")
+            super().plot(ax).set(ylabel="$S(q, ω)$", title=f"q = {tuple(self.q.tolist())}")
             return ax
         image = ax.pcolormesh(range(len(self.q)), self.frequencies, self.values.T, cmap="magma")
         ax.set_xticks(range(len(self.q)), [f"{nx},{ny}" for nx, ny in self.q])
@@ -153,7 +147,7 @@ def spectral_function(
     operator = linear_map(H)
     require_eager("spectral_function", operator, state)
     wanted = _Resolution.of(operator, frequencies, broadening, tol, max_steps)
-    operator.budget().require(4 + hidden_copies(operator), "A spectral function")
+    budget(operator).require(4 + hidden_copies(operator), "A spectral function")
     vector, size = _scaled_into_range(operator.space, state, "state", "finite")
     if size and not np.finfo(float).tiny < size * size < np.inf:
         raise ValueError(f"the norm of state, {size:.0e}, is out of range: scale it towards 1")
@@ -190,7 +184,7 @@ def dynamical_structure_factor(
         raise ValueError(f"q takes integers (nx, ny), or a list of them, not radians: got {q!r}")
     wanted = _Resolution.of(operator, frequencies, broadening, tol, max_steps, waves.size // 2)
     space, basis = operator.space, H.basis
-    operator.budget().require(5 + hidden_copies(operator), "The dynamical structure factor")
+    budget(operator).require(5 + hidden_copies(operator), "The dynamical structure factor")
     vector = _scaled_into_range(space, psi, "psi", "not all zero")[0]
     energy = _energy_of_eigenstate(operator, vector, wanted.width)
 
@@ -198,7 +192,7 @@ def dynamical_structure_factor(
         momentum, excited = density_wave(basis, wave, vector)
         size = length(excited) / length(vector)
         weight = size**2 / basis.lattice.n_sites if size >= 100 * epsilon(space.dtype) else 0
-        block = operator.in_sector(momentum)
+        block = OperatorMap(in_sector(terms_of(H), momentum))
         block.require_hermitian()  # a product may be so in some sectors only
         return wanted.lines(block, excited, weight, energy)
 
@@ -211,8 +205,8 @@ def dynamical_structure_factor(
     for i, (poles, weights, _) in enumerate(found):
         padded[:, i, : len(poles)] = poles, weights
     values = np.array([wanted.values(lines) for lines in found])
-    arrays = (array if waves.ndim == 2 else array[0] for array in (values, *padded))
-    result = Response(waves, wanted.frequencies, *arrays)
+    values, poles, weights = (own if waves.ndim == 2 else own[0] for own in (values, *padded))
+    result = Response(wanted.frequencies, values, poles, weights, waves)
     if not all(lines.converged for lines in found):
         raise wanted.failure("S(q, ω)", result)
     return result

@@ -14,6 +14,7 @@ import numpy as np
 from ..common.arguments import integer, positive
 from ..common.errors import ConvergenceError
 from ..common.types import Numbers
+from ..interface.budget import budget
 from ..interface.protocols import LinearMap, OperatorLike, linear_map
 from ..runtime import memory
 from ..runtime.progress import progress_bar
@@ -125,7 +126,7 @@ def _checked_sampling(H: LinearMap, samples: int, steps: int, seed: int, points:
         f"Keeping {memory.count_text(samples)} samples at {points:,} points",
         "Ask for fewer of either.",
     )
-    H.budget().require(3 + hidden_copies(H), "Sampling random vectors")
+    budget(H).require(3 + hidden_copies(H), "Sampling random vectors")
     return _Sampling(samples, steps, seed)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from ..common.types import Array
-from .multilinear import Arguments, Target, gradient
+from .multilinear import Arguments, Platform, contract
 
 SameArray = TypeVar("SameArray", bound=Array)
 # A TPU spells out a look-up in a shorter table, with a buffer for every number of it.
@@ -40,16 +40,16 @@ class _Pairing:
 
     count: int
 
-    def gradient(
-        self, slot: int, arguments: Arguments, indices: jax.Array, start: object, target: Target
+    def contract(
+        self, slot: int, arguments: Arguments, indices: jax.Array, start: object, platform: Platform
     ) -> jax.Array:
         bins, items = arguments
         if bins is not None:
-            return take(padded(bins, max(len(bins), SHORTEST_TABLE * (target == "tpu"))), indices)
+            return take(padded(bins, max(len(bins), SHORTEST_TABLE * (platform == "tpu"))), indices)
         assert items is not None
-        if target.endswith("cpu"):
+        if platform.endswith("cpu"):
             return _by_scatter(items, indices, self.count)
-        add_up = by_sorting if target == "gpu" and self.count > _FEW_BINS else by_comparison
+        add_up = by_sorting if platform == "gpu" and self.count > _FEW_BINS else by_comparison
         return add_up(items, indices, self.count)
 
 
@@ -107,7 +107,7 @@ def lookup(values: Array, indices: Array) -> Array:
     if isinstance(values, np.ndarray) and isinstance(indices, np.ndarray):
         return values[indices]
     items = jax.ShapeDtypeStruct(indices.shape, values.dtype)
-    return gradient(_Pairing(len(values)), [jnp.asarray(values), items], indices.astype(np.int32))
+    return contract(_Pairing(len(values)), [jnp.asarray(values), items], indices.astype(np.int32))
 
 
 def bin_sums(items: jax.Array, indices: jax.Array, count: int) -> jax.Array:
@@ -115,7 +115,7 @@ def bin_sums(items: jax.Array, indices: jax.Array, count: int) -> jax.Array:
     bins = jax.ShapeDtypeStruct((count,), items.dtype)
     if not len(items):
         return jnp.zeros(bins.shape, bins.dtype)
-    return gradient(_Pairing(count), [bins, items], indices.astype(np.int32))
+    return contract(_Pairing(count), [bins, items], indices.astype(np.int32))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,11 +124,11 @@ class _Runs:
 
     length: int
 
-    def gradient(
-        self, slot: int, arguments: Arguments, tables: None, start: object, target: Target
+    def contract(
+        self, slot: int, arguments: Arguments, tables: None, start: object, platform: Platform
     ) -> jax.Array:
         (runs, items), length = arguments, self.length
-        if runs is not None and target != "tpu":
+        if runs is not None and platform != "tpu":
             return jnp.repeat(runs, length)
         if runs is not None:
             return take(
@@ -136,7 +136,7 @@ class _Runs:
                 lax.iota(np.int32, len(runs) * length) // length,
             )
         assert items is not None
-        if target != "tpu":
+        if platform != "tpu":
             return items.reshape(-1, length).sum(axis=1)
         firsts = lax.iota(np.int32, len(items) // length) * length
         zeros = jnp.zeros(len(firsts), items.dtype)
@@ -150,7 +150,7 @@ def repeated(values: jax.Array, times: int) -> jax.Array:
     if times == 1 or not len(values):
         return values
     items = jax.ShapeDtypeStruct((len(values) * times,), values.dtype)
-    return gradient(_Runs(times), [values, items], None)
+    return contract(_Runs(times), [values, items], None)
 
 
 def run_sums(items: jax.Array, length: int) -> jax.Array:
@@ -158,7 +158,7 @@ def run_sums(items: jax.Array, length: int) -> jax.Array:
     if length == 1 or not len(items):
         return items
     runs = jax.ShapeDtypeStruct((len(items) // length,), items.dtype)
-    return gradient(_Runs(length), [runs, items], None)
+    return contract(_Runs(length), [runs, items], None)
 
 
 def padded(array: SameArray, length: int, fill: int = 0) -> SameArray:

@@ -17,11 +17,11 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..runtime.meshes import type_of, unvarying, varying_like, with_shape
+from ..runtime.meshes import unvarying, varying_like, with_shape
 from ..runtime.x64 import require_precision
 
 # What a program is being compiled for. An "exported cpu" program cannot call our native code.
-Target = Literal["cpu", "exported cpu", "gpu", "tpu"]
+Platform = Literal["cpu", "exported cpu", "gpu", "tpu"]
 Arguments = Sequence[jax.Array | None]
 # A batch of vectors this long gains nothing by running at once, but holds all their temporaries.
 FILLS_A_DEVICE = 2**16
@@ -30,8 +30,13 @@ FILLS_A_DEVICE = 2**16
 class Form(Protocol):
     """Hashable, and free of arrays: those come as `tables`, a pytree of constants."""
 
-    def gradient(
-        self, slot: int, arguments: Arguments, tables: Any, start: jax.Array | None, target: Target
+    def contract(
+        self,
+        slot: int,
+        arguments: Arguments,
+        tables: Any,
+        start: jax.Array | None,
+        platform: Platform,
     ) -> jax.Array:
         """start + ∂F/∂arguments[slot], with no complex conjugate. That argument is None."""
 
@@ -64,7 +69,7 @@ class _Call:
 _primitive = Primitive("jaxanyons_multilinear")
 
 
-def gradient(
+def contract(
     form: Form,
     arguments: Sequence[jax.Array | jax.ShapeDtypeStruct],
     tables: Any,
@@ -98,7 +103,7 @@ def _result(*operands: jax.core.ShapedArray, call: _Call) -> jax.core.ShapedArra
     return with_shape(operands[0], batch + call.shapes[call.slot])
 
 
-def _evaluate(target: Target, *operands: jax.Array, call: _Call) -> jax.Array:
+def _evaluate(platform: Platform, *operands: jax.Array, call: _Call) -> jax.Array:
     # A program may be lowered, or transposed, after the mode in which it was traced has ended.
     require_precision(call.dtype)
 
@@ -107,7 +112,7 @@ def _evaluate(target: Target, *operands: jax.Array, call: _Call) -> jax.Array:
         arguments.insert(call.slot, None)
         start = operands[len(call.others)] if call.started else None
         tables = jax.tree.unflatten(call.tables, operands[call.n_arrays :])
-        return call.form.gradient(call.slot, arguments, tables, start, target)
+        return call.form.contract(call.slot, arguments, tables, start, platform)
 
     function = single
     for batched in reversed(call.batches):
@@ -129,11 +134,11 @@ def _one_by_one(
     return jax.lax.map(member, {i: operand for i, operand in enumerate(operands) if mapped[i]})
 
 
-def _lowering(platform: Target) -> Callable[..., Any]:
+def _lowering(kind: Platform) -> Callable[..., Any]:
     def lower(context: mlir.LoweringRuleContext, *operands: object, call: _Call) -> object:
         exported = context.module_context.lowering_parameters.for_export
-        target: Target = "exported cpu" if platform == "cpu" and exported else platform
-        function = functools.partial(_evaluate, target, call=call)
+        platform: Platform = "exported cpu" if kind == "cpu" and exported else kind
+        function = functools.partial(_evaluate, platform, call=call)
         # Under shard_map the form's own loops need not know which values vary.
         inputs, outputs = (
             list(map(unvarying, own)) for own in (context.avals_in, context.avals_out)
@@ -154,7 +159,7 @@ def _jvp(
             start = [] if total is None or isinstance(total, ad.Zero) else [total]
             varied = [*operands[:i], tangent, *operands[i + 1 : count], *start, *tables]
             total = _primitive.bind(*varied, call=dataclasses.replace(call, started=bool(start)))
-    return result, ad.Zero(type_of(result)) if total is None else total
+    return result, ad.Zero(jax.typeof(result)) if total is None else total
 
 
 def _transpose(
@@ -175,9 +180,11 @@ def _transpose(
 
 
 def _batch(
-    operands: Sequence[jax.Array], axes: Sequence[int | None], *, call: _Call
-) -> tuple[jax.Array, int]:
+    _: object, operands: Sequence[jax.Array], axes: Sequence[int | None], *, call: _Call
+) -> tuple[jax.Array, int | None]:
     """Every argument gets the axis, so that the transpose of a broadcast does any sum over it."""
+    if all(axis is None for axis in axes):
+        return _primitive.bind(*operands, call=call), None
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
     moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
@@ -189,27 +196,11 @@ def _batch(
     return _primitive.bind(*moved, call=call), 0
 
 
-def register_batching(primitive: Primitive, rule: Callable[..., tuple[jax.Array, int]]) -> None:
-    """Give vmap `rule(operands, axes, **parameters)`, for when some operand is mapped."""
-
-    def for_any_axes(
-        _: object, operands: Sequence[jax.Array], axes: Sequence[int | None], **parameters: object
-    ) -> tuple[jax.Array, int | None]:
-        if all(axis is None for axis in axes):
-            return primitive.bind(*operands, **parameters), None
-        return rule(operands, axes, **parameters)
-
-    if hasattr(batching, "fancy_primitive_batchers"):
-        batching.fancy_primitive_batchers[primitive] = for_any_axes
-    else:  # JAX 0.4.35
-        batching.primitive_batchers[primitive] = rule
-
-
 _primitive.def_impl(_run)
 _primitive.def_abstract_eval(_result)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
-register_batching(_primitive, _batch)
+batching.fancy_primitive_batchers[_primitive] = _batch
 mlir.register_lowering(_primitive, _lowering("gpu"))
 mlir.register_lowering(_primitive, _lowering("cpu"), platform="cpu")
 mlir.register_lowering(_primitive, _lowering("tpu"), platform="tpu")

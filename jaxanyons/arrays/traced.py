@@ -23,7 +23,7 @@ def numpy_for(*values: object) -> ModuleType:
     return jnp if is_traced(*values) else np
 
 
-def provided(condition: Array | np.bool_ | bool, value: Array | int, error: str) -> Array:
+def check_or_nan(condition: Array | np.bool_ | bool, value: Array | int, error: str) -> Array:
     """`value`, if `condition` holds. Under tracing nothing can be raised, so it becomes NaN."""
     if is_traced(condition):
         return value * jnp.where(condition, 1, jnp.nan).astype(jnp.result_type(value, np.float32))

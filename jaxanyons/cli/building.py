@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import lattices, models
-from ..basis.basis import Basis, system_of
-from ..basis.system import System
 from ..common.types import Momentum
+from ..configurations.system import System
 from ..lattices import geometry
 from ..models.names import by_name
 from ..operators.operator import Operator
@@ -22,6 +21,9 @@ from ..operators.terms.interaction import interaction
 from ..operators.terms.potential import potential
 from ..operators.terms.repulsion import repulsion
 from ..runtime.cache import enable_cache
+from ..space.basis import Basis, system_of
+from ..space.setup import Setup
+from ..symmetry.group import Symmetry
 from .values import BOUNDARIES
 
 # Each sector is a row of the output, and a longer list than this would itself take gigabytes.
@@ -59,7 +61,7 @@ def lattice(arguments: argparse.Namespace) -> lattices.Lattice:
     return getattr(lattices, cell)(*size, periodic)
 
 
-def system(arguments: argparse.Namespace) -> tuple[System, list[Momentum | None]]:
+def setup(arguments: argparse.Namespace) -> tuple[Setup, list[Momentum | None]]:
     """The system, and the distinct sectors asked for; [None] is real space."""
     grid, given = lattice(arguments), arguments.momentum or [None]
     first = given[0]
@@ -75,10 +77,13 @@ def system(arguments: argparse.Namespace) -> tuple[System, list[Momentum | None]
                 "name the ones you want, like --momentum 0,0"
             )
         first = tuple(0 if periodic else None for periodic in grid.periodic)
-    options = first, arguments.ends, not arguments.shared_sites, arguments.dtype
-    built = System(model(arguments), grid, arguments.anyons, *options, field=arguments.field or 0)
-    sectors = built.momenta() if "all" in given else dict.fromkeys(map(built.sector, given))
-    return built, list(sectors)
+    options = arguments.ends, not arguments.shared_sites, arguments.field or 0
+    built = Setup.of(
+        System(model(arguments), grid, arguments.anyons, *options), first, arguments.dtype
+    )
+    group = built.symmetry
+    sectors = range(group.n_sectors) if "all" in given else dict.fromkeys(map(group.sector, given))
+    return built, list(map(group.momentum, sectors))
 
 
 def hamiltonian(
@@ -87,15 +92,15 @@ def hamiltonian(
     """H in the first of the sectors asked for, and all of those. It is `split` over --devices."""
     if arguments.cache:
         enable_cache(arguments.cache)
-    built, sectors = system(arguments)
+    built, sectors = setup(arguments)
     basis = Basis(
-        built.model,
-        built.lattice,
+        built.system.model,
+        built.system.lattice,
         arguments.anyons,
         momentum=sectors[0],
         field=arguments.field or 0,
         ends=arguments.ends,
-        hard_core=built.hard_core,
+        hard_core=built.system.hard_core,
         dtype=arguments.dtype,
         devices=arguments.devices if split else None,
         sharded=True,
@@ -169,8 +174,7 @@ def _site_energies(
 
 def is_uniform(arguments: argparse.Namespace, basis: Basis, axis: int) -> bool:
     """Whether the couplings would allow a momentum along a periodic axis."""
-    given = system_of(basis)
-    resolved = given.with_anyons(given.counts, (None, 0) if axis else (0, None))
+    resolved = Symmetry.of(system_of(basis), (None, 0) if axis else (0, None))
     if resolved.periods[axis] == 1:
         return False
     on_bonds = list(arguments.t.values()) if isinstance(arguments.t, dict) else [arguments.t]

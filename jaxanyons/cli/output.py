@@ -1,6 +1,9 @@
 """What the commands print and write."""
 
 import argparse
+import contextlib
+import os
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,16 +11,50 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._version import __version__
-from ..basis.basis import system_of
-from ..basis.system import System
 from ..common.files import atomic_write
 from ..common.types import Momentum
-from ..interface.protocols import linear_map
 from ..operators.operator import Operator
+from ..space.basis import sector_of
 from ..storage import archive
+from ..storage.stored_form import stored_map
+from ..symmetry.group import Symmetry
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+_OUTPUTS = {"output": "a file", "plot": "a file", "checkpoint": "a folder", "cache": "a folder"}
+
+
+class _Abandoned(Exception):
+    """Ends a write that has begun well."""
+
+
+def require_writable(arguments: argparse.Namespace) -> None:
+    """Open each output's temporary file before the work. Permission bits would not tell.
+
+    It is dropped at once, so that a run that is killed leaves none behind.
+    """
+    taken: dict[Path, str] = {}
+    for flag in (own for own in _OUTPUTS if getattr(arguments, own, None) is not None):
+        given = archive.checked_path(f"--{flag}", getattr(arguments, flag))
+        if flag == "plot" and given.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+            raise ValueError(f"--plot must end in .png, .pdf, .svg or .jpg, got {given}")
+        if (other := taken.setdefault(path := Path(os.path.realpath(given)), flag)) != flag:
+            raise ValueError(f"--{other} and --{flag} are the same path: {given}")
+        try:
+            with contextlib.suppress(_Abandoned), contextlib.ExitStack() as stack:
+                if _OUTPUTS[flag] == "a folder":  # one that is missing is made in a temporary one
+                    old = next(own for own in (path, *path.parents) if os.path.lexists(own))
+                    trial = stack.enter_context(tempfile.TemporaryDirectory(prefix=".", dir=old))
+                    path = trial / path.relative_to(old) / "checkpoint.npz"
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                os.write(stack.enter_context(atomic_write(path)).fileno(), b"trial")
+                raise _Abandoned
+        except OSError as error:
+            cause = (error.__cause__ if isinstance(error.__cause__, OSError) else error).strerror
+            wanted = f"{_OUTPUTS[flag]} that you can write to"
+            raise ValueError(f"--{flag} must be {wanted}: {given} ({cause})") from None
 
 
 def table(heading: Sequence[str], rows: Sequence[Sequence[object]], align: str = ">") -> str:
@@ -46,18 +83,21 @@ def sector_table(
     return table([*heading, "copied from"], lines)
 
 
-def _title(system: System) -> str:
+def _title(symmetry: Symmetry) -> str:
     """It has the field where the momenta depend on it."""
-    return str(system) if system.magnetic else f"{system.describe_anyons()} on a {system.lattice}"
+    system = symmetry.system
+    return (
+        str(symmetry) if symmetry.magnetic else f"{system.describe_anyons()} on a {system.lattice}"
+    )
 
 
 def report(
-    arguments: argparse.Namespace, system: System, data: Mapping[str, object], text: str
+    arguments: argparse.Namespace, symmetry: Symmetry, data: Mapping[str, object], text: str
 ) -> None:
     if not arguments.json:
-        print(f"{_title(system)}\n\n{text}")
+        print(f"{_title(symmetry)}\n\n{text}")
         return
-    identity = {**system.identity(), "model": system.model.name}
+    identity = {**symmetry.identity(), "model": symmetry.system.model.name}
     print(archive.to_json({**data, "system": identity, "version": __version__}))
 
 
@@ -90,7 +130,7 @@ def write(
 ) -> None:
     """Save --output and --plot, where they were asked for."""
     if arguments.output is not None:
-        operator = linear_map(H)
+        operator = stored_map(H)
         header: dict[str, object] = {"system": operator.space.describe()}
         header |= {"terms": operator.describe(), "parameters": vars(arguments)}
         archive.write(arguments.output, arguments.command, header, arrays)
@@ -99,6 +139,6 @@ def write(
 
         figure, path = Figure(layout="constrained"), Path(arguments.plot).expanduser()
         draw(figure)
-        figure.suptitle(_title(system_of(H.basis)), parse_math=False)
+        figure.suptitle(_title(sector_of(H.basis).symmetry), parse_math=False)
         with atomic_write(path) as file:
             figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)

@@ -4,12 +4,11 @@ import argparse
 import gc
 
 from ..common.types import Momentum
-from ..interface.protocols import linear_map
 from ..interface.results import Eigenpairs
-from ..operators.operator import Operator
+from ..operators.operator import Operator, terms_of
 from ..runtime.devices import checked_devices
 from ..solvers.eigen.eigsh import eigsh
-from ..solvers.eigen.sweep import plan_sectors, sweep
+from ..solvers.sweep import plan_sectors, sweep
 from . import building
 from .messages import say
 
@@ -19,14 +18,15 @@ def placed(arguments: argparse.Namespace) -> tuple[Operator, list[Momentum | Non
     if arguments.levels < 1:
         raise ValueError(f"--levels must be at least 1, got {arguments.levels}")
     count, near = arguments.devices, arguments.near
-    momenta = [] if count in (None, 1) else building.system(arguments)[1]
+    momenta = [] if count in (None, 1) else building.setup(arguments)[1]
     sectors = [momentum for momentum in momenta if momentum is not None]
     if len(sectors) < 2:
         return *building.hamiltonian(arguments), None
     places = checked_devices(count)[: len(sectors)]
     try:
         H = building.hamiltonian(arguments, split=False)[0]
-        plan_sectors(linear_map(H), sectors, places, arguments.levels, arguments.tol, near=near)
+        options = {"tol": arguments.tol, "near": near, "states": False}
+        plan_sectors(terms_of(H), sectors, places, arguments.levels, **options)
     except MemoryError:
         H = None
     if H is not None:

@@ -1,4 +1,4 @@
-"""All that solvers and stored files know about an operator and its states.
+"""All that a solver knows about an operator and its states.
 
 A user's state is *flat*: `dim` entries, and in a sharded basis zeros up to `size`. Solvers iterate
 on *working* vectors instead: complex 1-D arrays that may be longer, in another order, and split
@@ -11,18 +11,15 @@ jitted over them (not over the operator, and not over `dim`) compiles once for a
 Users see none of this: `linear_map` and `vector_space` open their `Operator` and `Basis`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol, TypeVar, runtime_checkable
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
 from scipy import sparse
 
-from ..common.types import Array, Json, Momentum, MomentumLike
-from ..runtime.memory import Budget
-from ..runtime.transfers import LazyArray
-
-Observed = TypeVar("Observed")
+from ..common.types import Array
+from ..runtime.devices import Devices
 
 
 class Orthogonalise(Protocol):
@@ -54,12 +51,35 @@ class Kernel(Protocol):
     def native_orthogonalise(self) -> Orthogonalise | None:
         """For one CPU device with the native kernel. It has no derivative and is not exported."""
 
+    def temporaries(self, platform: str) -> float:
+        """The most that a product holds beside its argument and its result, in working vectors."""
+
     def random(self, key: jax.Array) -> jax.Array:
         """A working vector of independent complex Gaussians with E|z|² = 1. Traceable."""
 
 
+class Placement(NamedTuple):
+    """Where the vectors of a space live.
+
+    Attributes:
+        sharded: whether a flat state stays split over several devices.
+        length: of one device's part of a working vector.
+        advice: gives what would make a job smaller, in words.
+    """
+
+    devices: Devices
+    sharded: bool
+    length: int
+    advice: Callable[[], str] = str
+
+    @property
+    def gathers(self) -> bool:
+        """Whether flat states are gathered on the host."""
+        return self.devices.parts > 1 and not self.sharded
+
+
 class VectorSpace(Protocol):
-    """The states of one sector: their flat, working and stored forms."""
+    """The states of one sector."""
 
     @property
     def dim(self) -> int: ...
@@ -69,69 +89,16 @@ class VectorSpace(Protocol):
         """The length of a flat state, with its padding."""
 
     @property
-    def sharded(self) -> bool:
-        """Whether a flat state is split over several devices."""
-
-    @property
     def dtype(self) -> np.dtype: ...
 
     @property
-    def momentum(self) -> Momentum | None:
-        """Reduced modulo the lattice; None in real space."""
-
-    @property
-    def spans_processes(self) -> bool:
-        """Whether a working vector is split over several processes."""
-
-    def momenta(self) -> Sequence[Momentum]:
-        """All the momentum sectors of the system."""
-
-    def in_sector(self, momentum: MomentumLike) -> "VectorSpace":
-        """Another sector of the same system."""
+    def placement(self) -> Placement: ...
 
     def embed(self, state: Array) -> jax.Array:
         """Flat to working. Traceable; the caller has checked the state."""
 
     def extract(self, vector: jax.Array) -> jax.Array:
-        """Working to flat. Traceable. From several devices, unless `sharded`, a NumPy array."""
-
-    def from_flat(self, states: LazyArray) -> jax.Array:
-        """Amplitudes (.., dim) as flat states, padded and placed as `extract` would."""
-
-    def require_gathering(self, count: int, job: str) -> None:
-        """Raise MemoryError if `extract` gathers on the host, and that many states won't fit."""
-
-    def observer(self, observe: Callable[[jax.Array], Observed]) -> Callable[[jax.Array], Observed]:
-        """A user's function of a flat state, as a function of a working vector."""
-
-    def describe(self) -> dict[str, Json]:
-        """What identifies the basis (model data, lattice, anyons, sector) in a stored file."""
-
-    def stored_layout(self) -> dict[str, np.ndarray]:
-        """Arrays that say what each entry of a stored vector means. Store them beside it."""
-
-    def to_stored(self, vector: jax.Array) -> LazyArray:
-        """Working to stored: an array that does not depend on the devices or the kernel.
-
-        Under `jax.distributed` every process must read it.
-        """
-
-    def from_stored(self, stored: LazyArray, layout: Mapping[str, np.ndarray]) -> jax.Array:
-        """Stored, by this or an earlier release, to working."""
-
-    def chosen_basis(self) -> sparse.csr_array:
-        """In columns, the states that the last entries of a flat state stand for.
-
-        LAPACK chooses them, and chooses others on other machines.
-        """
-
-    def from_first_release(
-        self, states: np.ndarray, examples: Sequence[tuple[np.ndarray, np.ndarray]]
-    ) -> np.ndarray:
-        """Flat states (.., dim) in the basis of release 0.1.0, in today's. `evolve` keeps such.
-
-        Each of the `examples` is one state of the same file, in the old basis and in today's.
-        """
+        """Working to flat. Traceable. If the placement `gathers`, a NumPy array."""
 
 
 class Hermitian(Protocol):
@@ -153,9 +120,6 @@ class Hermitian(Protocol):
         that are what rounding left of a zero, or nearly so.
         """
 
-    def budget(self) -> Budget:
-        """The memory for working vectors, beside the tables and the matvec's own buffers."""
-
 
 class LinearMap(Hermitian, Protocol):
     """An operator: a pytree of tables and couplings. The couplings may be tracers."""
@@ -168,25 +132,6 @@ class LinearMap(Hermitian, Protocol):
 
         Traced couplings cannot raise, so this returns a factor for results: 1, or NaN.
         """
-
-    def distance(self, other: "LinearMap") -> Array:
-        """‖H - other‖ from above, for the same terms with other couplings; 0 for the same."""
-
-    def largest_dim(self) -> int:
-        """Of its own basis, and of any between its factors."""
-
-    def in_sector(self, momentum: MomentumLike, device: jax.Device | None = None) -> "LinearMap":
-        """The same terms in another sector, on the same tables; optionally on another device."""
-
-    def equal_sectors(self, momenta: Sequence[Momentum]) -> dict[Momentum, Momentum]:
-        """For each sector, the first of `momenta` that a symmetry gives the same spectrum."""
-
-    def describe(self) -> dict[str, Json]:
-        """What identifies the terms and their couplings in a stored file."""
-
-    def __add__(self, other: "LinearMap") -> "LinearMap": ...
-
-    def __rmul__(self, factor: Array | complex) -> "LinearMap": ...
 
 
 @runtime_checkable

@@ -1,9 +1,10 @@
 """The check on a user's state, and the stacking of states for a result."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Literal
+from typing import Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,10 @@ from ..arrays.traced import in_traced_code, is_traced
 from ..common.types import Array
 from ..runtime import memory
 from ..runtime.forks import require_jax
-from ..runtime.transfers import LazyArray, split_axes
+from ..runtime.transfers import LazyArray, split_axes, to_devices
 from ..runtime.x64 import require_precision
-from .protocols import VectorSpace
+from .budget import require_gathering
+from .protocols import Kernel, VectorSpace
 
 Entries = Literal["any", "finite", "not all zero"]
 
@@ -53,7 +55,7 @@ def checked_state(
     if state.shape not in ((space.size,), (space.dim,)):
         raise ValueError(
             f"{name} must be a state of shape ({space.size},), the "
-            f"{'size' if space.sharded else 'dimension'} of the basis; got shape {state.shape}"
+            f"{'size' if space.placement.sharded else 'dimension'} of the basis; got shape {state.shape}"
         )
     if entries == "any" or isinstance(state, jax.core.Tracer):
         return state
@@ -71,6 +73,19 @@ def checked_state(
     if not nonzero and entries == "not all zero":
         raise ValueError(f"the state {name} is zero in {space.dtype}, so it describes nothing")
     return state
+
+
+def from_flat(space: VectorSpace, states: LazyArray) -> jax.Array:
+    """Amplitudes (.., dim) as flat states, padded and placed as `extract` would."""
+    placement, shape = space.placement, (*states.shape[:-1], space.size)
+    if placement.sharded:
+        require_jax()
+        require_precision(states.dtype)
+        return to_devices(shape, placement.devices.sharding(len(shape)), states.part)
+    if not placement.gathers:
+        return placement.devices.put([np.asarray(states)])
+    require_gathering(space, math.prod(shape[:-1]), "This call")
+    return cast(jax.Array, np.asarray(states))
 
 
 def own_copy(name: str, amplitudes: object, dtype: np.dtype) -> Array:
@@ -91,6 +106,11 @@ def own_copy(name: str, amplitudes: object, dtype: np.dtype) -> Array:
         return aligned_copy(given, dtype, given.shape)
 
 
+@jax.jit
+def apply_kernel(kernel: Kernel, vector: jax.Array) -> jax.Array:
+    return kernel.apply(vector)
+
+
 def on_columns(
     apply: Callable[[Array], Array], source: VectorSpace, target: VectorSpace, psi: object
 ) -> Array:
@@ -99,7 +119,7 @@ def on_columns(
     given = psi if isinstance(psi, jax.Array | np.ndarray) else own_copy("psi", psi, source.dtype)
     has_columns = given.ndim == 2 and len(given) in (source.size, source.dim)
     if not is_traced(given):
-        target.require_gathering(1 + (given.shape[1] if has_columns else 0), "H @ psi")
+        require_gathering(target, 1 + (given.shape[1] if has_columns else 0), "H @ psi")
     if not has_columns:
         return apply(checked_state(source, given, entries="any"))
     if not given.shape[1]:
@@ -124,7 +144,7 @@ def unpadded(space: VectorSpace, array: Array) -> LazyArray:
     One that is split and padded like states, such as ψ or |ψ|², loses the padding, since that
     depends on the devices.
     """
-    like_states = space.sharded and array.shape[-1:] == (space.size,)
+    like_states = space.placement.sharded and array.shape[-1:] == (space.size,)
     like_states = like_states and split_axes(array) == [array.ndim - 1]
     if like_states and _is_padded_with_zeros(array, space.dim):
         return LazyArray.of(array, space.dim)
@@ -133,7 +153,7 @@ def unpadded(space: VectorSpace, array: Array) -> LazyArray:
 
 def stacked(space: VectorSpace, count: int, vectors: Iterator[jax.Array]) -> Array:
     """Working vectors as rows of flat states. Those gathered from devices stay on the host."""
-    space.require_gathering(count + 1, f"Returning {count:,} states")
+    require_gathering(space, count + 1, f"Returning {count:,} states")
     states = map(space.extract, vectors)
     if (first := next(states, None)) is None:
         return np.zeros((0, 0), space.dtype)

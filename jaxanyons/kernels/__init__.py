@@ -1,1 +1,1 @@
-"""Hop tables, and the two matvecs that read them. Nothing here knows a term by name."""
+"""What runs on the devices: the two matvecs, and the tables that they read. No physics."""

@@ -7,7 +7,6 @@ moved to an accelerator. That is slower than `slots.py`, since all rows are padd
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,35 +14,14 @@ import numpy as np
 from jax import lax
 
 from ..arrays.gathers import bin_sums, padded, take
-from ..arrays.host import GrowingArray, aligned_copy
-from ..basis.layout import Layout
-from .matrices import FIELDS, EntrySizes
+from .layout import Layout
+from .matrices import FIELDS
 from .native import calls, library
 from .pieces import Operands, gathered, row_starts
 
-# The native kernel prefetches this many hops ahead.
-_PREFETCH = 192
 # JAX applies this many layers in each step, or one on a TPU, which fuses no gathers.
 _LAYERS_PER_STEP = 30
 Sums = tuple[jax.Array | None, jax.Array | None]
-
-
-class ListSizes(NamedTuple):
-    hops: int
-    most_hops: int  # of a row
-    source_rows: int
-
-
-class ListedHops(NamedTuple):
-    """One device's hops, on the host. Row r has those from starts[r] to starts[r + 1]."""
-
-    starts: np.ndarray
-    sources: GrowingArray
-    entries: GrowingArray
-
-    def sizes(self) -> ListSizes:
-        read = int(self.sources.values.max()) + 1 if len(self.sources) else 0
-        return ListSizes(len(self.sources), int(np.diff(self.starts).max(initial=0)), read)
 
 
 @partial(
@@ -53,7 +31,7 @@ class ListedHops(NamedTuple):
 )
 @dataclass(frozen=True)
 class HopList:
-    """`ListedHops` on the devices."""
+    """Row r has the hops from starts[r] to starts[r + 1]."""
 
     starts: jax.Array
     sources: jax.Array
@@ -64,21 +42,6 @@ class HopList:
     staged: bool
     native: bool = True  # whether a CPU may take the native kernel
 
-    @classmethod
-    def of(
-        cls, layout: Layout, parts: list[ListedHops], sizes: ListSizes, entries: EntrySizes
-    ) -> Self:
-        """Takes over `parts`, one for each device of this process."""
-        devices = layout.devices
-        length, kind = sizes.hops + _PREFETCH, np.min_scalar_type(entries.entries)
-        wide = np.int32 if length < 2**31 else np.int64
-        starts = devices.put([aligned_copy(p.starts, wide, p.starts.shape) for p in parts])
-        sources = devices.put([p.sources.padded(np.uint32, length) for p in parts])
-        numbers = devices.put([p.entries.padded(kind, length) for p in parts])
-        parts.clear()
-        limits = sizes.most_hops, entries.most_layers, sizes.source_rows, bool(entries.staged)
-        return cls(starts, sources, numbers, *limits)
-
     def temporaries(self, layout: Layout, platform: str) -> int:
         """The numbers that `add` holds beside its arguments, on one device."""
         copies = 4 + 2 * self.most_layers * self.staged
@@ -86,9 +49,9 @@ class HopList:
         return 0 if native else copies * layout.rows * layout.fusion_dim
 
     def add(self, operands: Operands, sums: Sums, length: int) -> tuple[jax.Array, jax.Array]:
-        """`sums` plus the hops: a vector of `length`, and the paths of the reduced rows."""
+        """`sums` plus the hops: a vector of `length`, and the paths of the short orbits."""
         layout = operands.layout
-        if self.runs_natively(operands.target):
+        if self.runs_natively(operands.platform):
             table = self._native_table(operands)
             return calls.product(
                 layout, table, operands.coefficients, operands.source, sums, length
@@ -113,7 +76,7 @@ class HopList:
             coupling = take(matrices.coupling, coefficient)
             return bin_sums(sums * take(weights, coefficient), coupling, count)
 
-        if self.runs_natively(operands.target):
+        if self.runs_natively(operands.platform):
             sums = calls.overlaps(layout, self._native_table(operands), bra, operands.source)
             return by_coupling(matrices.entries[::FIELDS], sums)
 
@@ -122,8 +85,8 @@ class HopList:
 
         return self._for_each_hop(operands, step, jnp.zeros(count, bra.dtype))
 
-    def runs_natively(self, target: str) -> bool:
-        return target == "cpu" and self.native and library.obstacle() is None
+    def runs_natively(self, platform: str) -> bool:
+        return platform == "cpu" and self.native and library.obstacle() is None
 
     def _native_table(self, operands: Operands) -> calls.Buffers:
         *_, entries, offsets, values = operands.matrices
@@ -165,7 +128,7 @@ class HopList:
         """Each row's matrix times a source row: (rows, d). Entry -1 is the identity."""
         fields = operands.matrices.entry(entry)
         first, count = fields.first_layer * (entry >= 0), fields.layers * (entry >= 0)
-        width = 1 if operands.target == "tpu" else min(self.most_layers, _LAYERS_PER_STEP)
+        width = 1 if operands.platform == "tpu" else min(self.most_layers, _LAYERS_PER_STEP)
 
         def add(group: jax.Array, total: jax.Array) -> jax.Array:
             layer = group * width + lax.iota(np.int32, width)[:, None]

@@ -12,20 +12,19 @@ import numpy as np
 from jax import lax
 
 from ..arrays.gathers import SHORTEST_TABLE, padded, repeated, run_sums, take
-from ..arrays.multilinear import FILLS_A_DEVICE, Arguments, Target, gradient
-from ..basis.embedding import expand, reduce
-from ..basis.layout import Layout
-from ..basis.sector import SECTOR_SPECS, SectorArrays
+from ..arrays.multilinear import FILLS_A_DEVICE, Arguments, Platform, contract
 from ..common.types import Array
 from ..interface.protocols import Orthogonalise
 from ..runtime.devices import AXIS, SPLIT, WHOLE
 from ..runtime.meshes import varying_like
 from ..runtime.x64 import require_unrounded
+from .embedding import SECTOR_SPECS, SectorArrays, expand, reduce
 from .hop_list import Sums
+from .layout import Layout
 from .native import calls
 from .pieces import row_starts, whole_rows, with_products
 from .slots import Slots
-from .table import OWN_FULL_ROWS, OWN_REDUCED_ROWS, Pass, Table, tables_in
+from .table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Pass, Table, tables_in
 from .tiles import add_by_tiles
 
 # A `Table` of hops, or for a diagonal term an array (k, rows).
@@ -112,7 +111,7 @@ class Matvec:
         def product(
             given: list[jax.Array], tables: _Constants, start: jax.Array | None
         ) -> jax.Array:
-            return gradient(form, [wanted, *given], tables, start)
+            return contract(form, [wanted, *given], tables, start)
 
         return devices.giving_vectors(product)([vector, couplings], constants, start)
 
@@ -167,7 +166,7 @@ class Matvec:
                 together += held
             else:
                 buffers.append(held)
-        tail = 3 * max(side.reduced_rows * side.fusion_dim for side in (layout, source))
+        tail = 3 * max(side.short_orbits * side.fusion_dim for side in (layout, source))
         sectors = [self.sector, self.source or self.sector]
         tail += max(matrix.values.size for own in sectors for matrix in own.embedding) // parts
         tail += max(layout.rows * (len(hops) < len(self.tables)), self.stored_diagonals(platform))
@@ -221,18 +220,18 @@ class _MatrixElement:
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.actions))
 
-    def gradient(
+    def contract(
         self,
         slot: int,
         arguments: Arguments,
         constants: _Constants,
         start: jax.Array | None,
-        target: Target,
+        platform: Platform,
     ) -> jax.Array:
         (bra, ket, couplings), run = arguments, self.sides.target.devices.on_each_part
         specs = _Constants._make([SPLIT, SECTOR_SPECS, constants.source and SECTOR_SPECS])
         if couplings is None:
-            overlaps = run(partial(self._overlaps, target), (specs, SPLIT, SPLIT), WHOLE)
+            overlaps = run(partial(self._overlaps, platform), (specs, SPLIT, SPLIT), WHOLE)
             result = overlaps(constants, bra, ket)
             return result if start is None else start + result
         bounds = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
@@ -240,7 +239,7 @@ class _MatrixElement:
             c.reshape(s) for c, s in zip(jnp.split(couplings, bounds), self.shapes, strict=True)
         ]
         form = self if bra is None else replace(self, sides=self.sides.swapped())
-        product = run(partial(form._product, target), (specs, WHOLE, SPLIT, SPLIT), SPLIT)
+        product = run(partial(form._product, platform), (specs, WHOLE, SPLIT, SPLIT), SPLIT)
         if bra is None:
             return product(constants, split, ket, start)
         # Hᵀ u is the conjugate of H† u*.
@@ -249,23 +248,23 @@ class _MatrixElement:
         return product(constants.swapped(), adjoint, bra.conj(), start).conj()
 
     def _weights(self, layout: Layout, sector: SectorArrays, power: int) -> jax.Array:
-        """A power of W, for each amplitude of the reduced rows."""
+        """A power of W, for each amplitude of the short orbits."""
         return repeated(sector.weights, layout.fusion_dim) ** (power * (self.sides.direction or 1))
 
     def _source_paths(self, constants: _Constants, vector: jax.Array) -> jax.Array:
-        """W E vector, on the reduced rows."""
+        """W E vector, on the short orbits."""
         layout, sector = self.sides.source, constants.source or constants.sector
         return expand(layout, sector.embedding, vector) * self._weights(layout, sector, 1)
 
     def _characters(self, constants: _Constants) -> Array:
-        """The phases of the translations, in the sector from which the hops were listed."""
+        """Those of the sector from which the hops were listed."""
         if self.sides.direction < 0:
             return constants.sector.characters.conj()
         return (constants.source or constants.sector).characters
 
     def _product(
         self,
-        target: Target,
+        platform: Platform,
         constants: _Constants,
         couplings: Sequence[jax.Array],
         vector: jax.Array,
@@ -278,19 +277,19 @@ class _MatrixElement:
         sums: Sums = start, None
         if diagonals := [(a, own, t) for a, own, t in terms if not isinstance(t, Table)]:
             full = jnp.zeros_like(vector) if start is None else start
-            add = partial(_add_diagonals, target, diagonals, layout.fusion_dim)
+            add = partial(_add_diagonals, platform, diagonals, layout.fusion_dim)
             sums = (
-                add(range(layout.full_rows), vector, full),
-                add(range(layout.full_rows, layout.rows), reduced, 0 * reduced),
+                add(range(layout.full_orbits), vector, full),
+                add(range(layout.full_orbits, layout.rows), reduced, 0 * reduced),
             )
         for _, own, table in terms:
             if isinstance(table, Table):
                 coefficients = table.matrices.coefficients(own.ravel(), self._characters(constants))
-                operands = with_products(table.operands(coefficients, vector, target))
+                operands = with_products(table.operands(coefficients, vector, platform))
                 for step in table.passes:
-                    if step.sent is not None and target in ("gpu", "tpu"):
+                    if step.sent is not None and platform in ("gpu", "tpu"):
                         sums = lax.optimization_barrier(sums)  # so that the exchange waits for all
-                    source = _pass_source(table, step, target, vector, reduced, sums[0])
+                    source = _pass_source(table, step, platform, vector, reduced, sums[0])
                     sums = step.hops.add(operands._replace(source=source), sums, length)
 
         out = jnp.zeros(length, vector.dtype) if sums[0] is None else sums[0]
@@ -298,15 +297,15 @@ class _MatrixElement:
             return out
         states = reduce(layout, sector.embedding, sums[1] * self._weights(layout, sector, -1))
         states, first = states[: length - layout.head], jnp.asarray(layout.head, layout.index_dtype)
-        # Given a constant offset, XLA rewrites all of `out`. Adding 1 changes nothing, since an
-        # offset is clamped. Shorter vectors may be under vmap here, which would make it a scatter.
-        if target != "tpu" and length * layout.devices.parts >= FILLS_A_DEVICE:
-            first += jnp.isnan(states[0])
+        # Given a constant offset, XLA copies all of `out`.
+        # A short vector may be under vmap here, where a hidden offset would make this a scatter.
+        if platform != "tpu" and length * layout.devices.parts >= FILLS_A_DEVICE:
+            first = _hidden_from_xla(first, states)
         states += lax.dynamic_slice(out, (first,), states.shape)
         return lax.dynamic_update_slice(out, states, (first,))
 
     def _overlaps(
-        self, target: Target, constants: _Constants, bra: jax.Array, ket: jax.Array
+        self, platform: Platform, constants: _Constants, bra: jax.Array, ket: jax.Array
     ) -> jax.Array:
         layout, sector = self.sides.target, constants.sector
         reduced = self._source_paths(constants, ket)
@@ -322,9 +321,9 @@ class _MatrixElement:
                 return jax.linear_transpose(partial(action.diagonal, table=table), total)(rows)[0]
             weights, total = table.matrices.weights(self._characters(constants)), total.ravel()
             for step in table.passes:
-                source = _pass_source(table, step, target, ket, reduced, total)
+                source = _pass_source(table, step, platform, ket, reduced, total)
                 total += step.hops.overlaps(
-                    table.operands(weights, source, target), bra, total.size
+                    table.operands(weights, source, platform), bra, total.size
                 )
             return total
 
@@ -333,8 +332,16 @@ class _MatrixElement:
         return lax.psum(result, AXIS) if layout.devices.parts > 1 else result
 
 
+def _hidden_from_xla(indices: jax.Array, vector: jax.Array) -> jax.Array:
+    """`indices`, which XLA can neither fold into a constant nor use before `vector` is ready.
+
+    Beside a NaN they are off by one, which is harmless, since XLA clamps them.
+    """
+    return indices + jnp.isnan(vector[0])
+
+
 def _add_diagonals(
-    target: Target,
+    platform: Platform,
     terms: Sequence[tuple[Action, jax.Array, jax.Array]],
     d: int,
     rows: range,
@@ -351,34 +358,33 @@ def _add_diagonals(
             for action, couplings, table in terms
         ]
         by_row = sum(values[1:], values[0])
-        if d > 1 and target.endswith("cpu"):  # XLA then stores the sum, and not each summand
+        if d > 1 and platform.endswith("cpu"):  # XLA then stores the sum, and not each summand
             by_row = take(by_row, lax.iota(np.int32 if count < 2**31 else np.int64, count))
         diagonal = padded(jnp.repeat(by_row, d), len(total))
         return total + diagonal * lax.dynamic_slice_in_dim(source, first * d, len(total))
 
-    return add_by_tiles(target, len(rows), d, add, total)
+    return add_by_tiles(platform, len(rows), d, add, total)
 
 
 def _pass_source(
     table: Table,
     step: Pass,
-    target: Target,
+    platform: Platform,
     vector: jax.Array,
     reduced: jax.Array,
     earlier: jax.Array | None,
 ) -> jax.Array:
     """The paths that a pass reads. An exchange waits until `earlier` has been computed."""
     if step.sent is None:
-        own = {OWN_FULL_ROWS: vector, OWN_REDUCED_ROWS: reduced}[step.origin]
-        return padded(own, max(len(own), SHORTEST_TABLE * (target == "tpu")))
+        own = {OWN_FULL_ORBITS: vector, OWN_SHORT_ORBITS: reduced}[step.origin]
+        return padded(own, max(len(own), SHORTEST_TABLE * (platform == "tpu")))
     layout, rows = table.source_layout, step.sent
     if earlier is not None and earlier.size:
-        # A zero that XLA cannot optimise away, or it would hold all the buffers at once.
-        rows = rows + jnp.isnan(earlier[0])
+        rows = _hidden_from_xla(rows, earlier)  # or it would hold all the buffers at once
     paths = whole_rows(layout, vector, row_starts(layout, rows))
-    if layout.reduced_rows:
-        others = whole_rows(layout, reduced, row_starts(layout, rows - layout.full_rows))
-        is_full = (rows < layout.full_rows)[:, None]
+    if layout.short_orbits:
+        others = whole_rows(layout, reduced, row_starts(layout, rows - layout.full_orbits))
+        is_full = (rows < layout.full_orbits)[:, None]
         paths = jnp.where(is_full, paths, others) if vector.size else others
     parts = layout.devices.parts
     return lax.ppermute(paths.ravel(), AXIS, [(i, (i + step.origin) % parts) for i in range(parts)])

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 
 from ..arrays.gathers import take
-from ..arrays.multilinear import Target
-from ..basis.layout import Layout
+from ..arrays.multilinear import Platform
 from ..common.types import Array
+from .layout import Layout
 from .matrices import Matrices, layer_stride
 
 # Pairs are multiplied out if they take at most this many numbers and two vectors; or ¼ vector.
@@ -25,7 +25,7 @@ class Operands(NamedTuple):
     matrices: Matrices
     coefficients: jax.Array
     source: jax.Array  # the amplitudes of each source row, and maybe more that is not read
-    target: Target
+    platform: Platform
     products: "Products | None" = None
 
 
@@ -36,17 +36,17 @@ class Products(NamedTuple):
     values: jax.Array
 
     @staticmethod
-    def size(layout: Layout, pairs: int, target: str) -> int:
+    def size(layout: Layout, pairs: int, platform: str) -> int:
         """How many values there are, or 0 where they would not pay for their memory."""
         size = pairs * layout.fusion_dim
         room = max(min(_FEW_NUMBERS, 2 * layout.length), layout.length // 4)
-        return size * (size <= room and target != "tpu")
+        return size * (size <= room and platform != "tpu")
 
 
 def with_products(operands: Operands) -> Operands:
     """The same, with `products` if they are to be made."""
     matrices = operands.matrices
-    if not Products.size(operands.layout, len(matrices.pair_layer), operands.target):
+    if not Products.size(operands.layout, len(matrices.pair_layer), operands.platform):
         return operands
     columns, values = _layers(operands, matrices.pair_layer[:, None])
     columns = columns.astype(np.min_scalar_type(operands.source_layout.fusion_dim))
@@ -95,7 +95,7 @@ def pieces(operands: Operands, starts: jax.Array, pairs: jax.Array, layered: boo
         sources = take(operands.source, starts[..., None] + columns.astype(starts.dtype))
         return take(products.values, pairs) * sources
     pairs = pairs[..., None]
-    if operands.target != "tpu":  # or XLA would first write what is looked up to memory
+    if operands.platform != "tpu":  # or XLA would first write what is looked up to memory
         pairs = jnp.broadcast_to(pairs, (*starts.shape, d))
     found = gathered(operands, starts, take(matrices.pair_layer, pairs) if layered else None)
     return found * take(operands.coefficients, take(matrices.pair_coefficient, pairs))

@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import jax
 
-from ..basis.layout import Layout
 from ..common.types import Array
 from ..interface.protocols import Orthogonalise
+from .layout import Layout
 from .matvec import Matvec
 
 
@@ -57,7 +57,7 @@ class PolynomialMatvec:
         for factors in self.products:
             between = sum(sorted(factor.layout.length for factor in factors[1:])[-2:])
             # With short orbits, the image of a diagonal factor is not fused into the next.
-            apart = sum(f.layout.length for f in factors if f.is_diagonal and f.layout.reduced_rows)
+            apart = sum(f.layout.length for f in factors if f.is_diagonal and f.layout.short_orbits)
             own = sorted(
                 f.temporaries(platform) * f.layout.length - f.stored_diagonals(platform)
                 for f in factors

@@ -1,6 +1,6 @@
 """Hops in rectangular tables, and the JAX kernel on them. It only gathers.
 
-Every full row has the same number of *slots*, each for one piece. A row with more pieces has a link
+Every full orbit has the same number of *slots*, each for one piece. A row with more pieces has a link
 to one row of the *overflow*: a few shorter rectangles, each for rows of about its own width. They
 are summed first, so no result is ever scattered, and every run adds in the same order.
 """
@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 
 from ..arrays.gathers import bin_sums, padded, take
-from ..basis.layout import Layout
 from ..common.types import Array
 from .hop_list import Sums
+from .layout import Layout
 from .pieces import Operands, pieces, row_starts, whole_rows
 from .tiles import add_by_tiles, tiling
 
@@ -44,11 +44,11 @@ class Rectangle:
     pairs: Array
     targets: Array | None  # (rows,) in the overflow: whose pieces they are
 
-    def runs(self, d: int, target: str) -> int:
+    def runs(self, d: int, platform: str) -> int:
         """How many threads share the slots of one amplitude."""
         slots, rows = self.shape
         narrow = self.targets is not None and rows * d <= _FILLS_A_GPU and 2 * slots > 3 * _RUN
-        return -(-slots // _RUN) if narrow and target == "gpu" else 1
+        return -(-slots // _RUN) if narrow and platform == "gpu" else 1
 
 
 class Slots(NamedTuple):
@@ -67,26 +67,26 @@ class Slots(NamedTuple):
         return rows * d
 
     def add(self, operands: Operands, sums: Sums, length: int) -> tuple[jax.Array, jax.Array]:
-        """`sums` plus the hops: a vector of `length`, and the paths of the reduced rows."""
+        """`sums` plus the hops: a vector of `length`, and the paths of the short orbits."""
         layout, dtype = operands.layout, operands.source.dtype
         d = layout.fusion_dim
         full, reduced = (
             jnp.zeros(size, dtype) if start is None else start
-            for start, size in zip(sums, (length, layout.reduced_rows * d), strict=True)
+            for start, size in zip(sums, (length, layout.short_orbits * d), strict=True)
         )
         if self.links is None:
             return _add(operands, self.main, full), reduced
         parts = (_add(operands, own, jnp.zeros(own.shape[1] * d, dtype)) for own in self.overflow)
         overflow = lax.optimization_barrier(jnp.concatenate([jnp.zeros(d, dtype), *parts]))
         links = jnp.asarray(self.links)
-        if layout.reduced_rows:
-            reduced += whole_rows(layout, overflow, links[layout.full_rows :]).ravel()
+        if layout.short_orbits:
+            reduced += whole_rows(layout, overflow, links[layout.full_orbits :]).ravel()
 
         def add_links(first: jax.Array | int, count: int, total: jax.Array) -> jax.Array:
             linked = whole_rows(layout, overflow, lax.dynamic_slice_in_dim(links, first, count))
             return total + padded(linked.ravel(), len(total))
 
-        full = add_by_tiles(operands.target, layout.full_rows, d, add_links, full)
+        full = add_by_tiles(operands.platform, layout.full_orbits, d, add_links, full)
         return _add(operands, self.main, full), reduced
 
     def overlaps(self, operands: Operands, bra: jax.Array, count: int) -> jax.Array:
@@ -116,16 +116,16 @@ def _block(
 
 def _add(operands: Operands, rectangle: Rectangle, total: jax.Array) -> jax.Array:
     """total + the sum of each row's slots."""
-    (slots, rows), target = rectangle.shape, operands.target
+    (slots, rows), platform = rectangle.shape, operands.platform
     if not slots:
         return total
-    width = min(slots, {"gpu": slots, "tpu": 1}.get(target, _MOST_ON_CPU))
-    runs = rectangle.runs(operands.layout.fusion_dim, target)
+    width = min(slots, {"gpu": slots, "tpu": 1}.get(platform, _MOST_ON_CPU))
+    runs = rectangle.runs(operands.layout.fusion_dim, platform)
 
     def add_tile(first: jax.Array | int, count: int, total: jax.Array) -> jax.Array:
         def add_group(group: jax.Array, total: jax.Array, length: int = width) -> jax.Array:
             block = _block(rectangle, group * width, first, (length, count))
-            sums = _sum_of_slots(pieces(operands, *block, rectangle.layered), runs, target)
+            sums = _sum_of_slots(pieces(operands, *block, rectangle.layered), runs, platform)
             return total + padded(sums.ravel(), len(total))
 
         groups, rest = divmod(slots, width)
@@ -135,17 +135,17 @@ def _add(operands: Operands, rectangle: Rectangle, total: jax.Array) -> jax.Arra
             return add_group(jnp.int32(0), total)
         return lax.fori_loop(np.int32(0), np.int32(groups), add_group, total)
 
-    return add_by_tiles(target, rows, operands.layout.fusion_dim, add_tile, total)
+    return add_by_tiles(platform, rows, operands.layout.fusion_dim, add_tile, total)
 
 
-def _sum_of_slots(terms: jax.Array, runs: int, target: str) -> jax.Array:
+def _sum_of_slots(terms: jax.Array, runs: int, platform: str) -> jax.Array:
     """The sum along axis 0. On a GPU each run is a loop in one thread, with one state to a thread.
 
     For a plain sum, XLA gives each thread four states, so that a warp's loads are scattered; and
     from 32 slots on it stores the terms. It does neither for a window, which must be longer than
     the axis so as not to become a plain sum.
     """
-    if target != "gpu":
+    if platform != "gpu":
         return terms.sum(axis=0)
     length = _RUN if runs > 1 else len(terms) + 1
     window, padding = (length, 1, 1), [(0, runs * length - len(terms)), (0, 0), (0, 0)]
@@ -156,7 +156,7 @@ def _sum_of_slots(terms: jax.Array, runs: int, target: str) -> jax.Array:
 
 def _overlaps(operands: Operands, rectangle: Rectangle, bra: jax.Array, bins: int) -> jax.Array:
     (slots, rows), layout, matrices = rectangle.shape, operands.layout, operands.matrices
-    n_tiles, count = tiling(operands.target, rows, layout.fusion_dim)
+    n_tiles, count = tiling(operands.platform, rows, layout.fusion_dim)
 
     def step(index: jax.Array, total: jax.Array) -> jax.Array:
         slot, tile = index // n_tiles, index % n_tiles

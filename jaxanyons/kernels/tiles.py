@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..arrays.multilinear import Target
+from ..arrays.multilinear import Platform
 
 # The numbers in a tile. The time to compile grows with this.
 _TILE = 2**11
@@ -15,17 +15,19 @@ _TILE = 2**11
 AddToTile = Callable[[jax.Array | int, int, jax.Array], jax.Array]
 
 
-def tiling(target: Target, rows: int, d: int) -> tuple[int, int]:
+def tiling(platform: Platform, rows: int, d: int) -> tuple[int, int]:
     """How many tiles, and the rows of each. The last one overlaps the one before."""
-    count = -(-rows // -(-_TILE // d)) if target == "tpu" else 1
+    count = -(-rows // -(-_TILE // d)) if platform == "tpu" else 1
     return count, -(-rows // count)
 
 
-def add_by_tiles(target: Target, rows: int, d: int, add: AddToTile, total: jax.Array) -> jax.Array:
+def add_by_tiles(
+    platform: Platform, rows: int, d: int, add: AddToTile, total: jax.Array
+) -> jax.Array:
     """Where one tile is enough, `add` gets all of `total`, which may be longer than the rows."""
     if not rows:
         return total
-    n_tiles, count = tiling(target, rows, d)
+    n_tiles, count = tiling(platform, rows, d)
     if n_tiles == 1:
         return add(0, count, total)
 

@@ -7,13 +7,14 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from ..basis.sector import SectorArrays
 from ..common.types import Momentum, MomentumLike, Numbers
 from ..interface.states import own_copy
+from ..kernels.embedding import SectorArrays
 from ..kernels.polynomial import AnyMatvec
 from ..runtime.forks import require_jax
+from ..space.sector import resolved_momenta
+from .algebra import in_sector, require_one_basis
 from .operator import Operator, terms_of
-from .term_sum import require_one_basis
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=["_kernel"], meta_fields=["momenta", "dims"])
@@ -57,10 +58,10 @@ def momentum_blocks(H: Operator, momenta: Iterable[MomentumLike] | None = None) 
     """H in the given sectors (by default all), as one `vmap` over a single copy of the tables."""
     terms = terms_of(H)
     require_one_basis(terms)
-    if terms.space.layout.devices.parts > 1:
+    if terms.target.layout.devices.parts > 1:
         raise ValueError("H is split over devices; momentum blocks are stacked on one")
-    every = terms.space.momenta()
-    blocks = [terms.in_sector(momentum) for momentum in (every if momenta is None else momenta)]
+    every = resolved_momenta(terms.target)
+    blocks = [in_sector(terms, momentum) for momentum in (every if momenta is None else momenta)]
     if not blocks:
         raise ValueError("momenta must name at least one sector")
 
@@ -71,6 +72,6 @@ def momentum_blocks(H: Operator, momenta: Iterable[MomentumLike] | None = None) 
 
     return MomentumBlocks(
         jax.tree.map(stacked, *(block.kernel() for block in blocks), is_leaf=_is_sector),
-        tuple(block.space.momentum or (None, None) for block in blocks),
-        tuple(block.space.dim for block in blocks),
+        tuple(block.target.momentum or (None, None) for block in blocks),
+        tuple(block.target.dim for block in blocks),
     )

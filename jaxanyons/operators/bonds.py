@@ -6,31 +6,21 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..arrays.numbers import coupling_array
-from ..arrays.traced import nearly_equal, numpy_for, provided
-from ..basis.rows import Rows
-from ..basis.sector import Sector
-from ..basis.system import System
+from ..arrays.traced import check_or_nan, nearly_equal, numpy_for
 from ..common.types import Array
-
-
-def one_period(system: System, array: Array) -> Array:
-    """The cells of an array (Lx, Ly, ..) that the sector's translations do not repeat."""
-    return array[: system.steps[0], : system.steps[1]]
-
-
-def every_period(system: System, array: Array) -> Array:
-    """An array over the cells of one period, repeated to (Lx, Ly, ..)."""
-    return numpy_for(array).tile(array, system.periods + (1,) * (array.ndim - 2))
+from ..configurations.system import System
+from ..space.rows import Rows
+from ..space.sector import Sector
+from ..symmetry.group import Symmetry
 
 
 def invariant(sector: Sector, name: str, values: Array) -> Array:
     """Values (Lx, Ly, ..) over one period. The mean gives each cell its share of a gradient."""
-    system = sector.system
-    for axis in np.flatnonzero(system.translations).tolist():
-        step = system.steps[axis]
+    for axis in np.flatnonzero(sector.symmetry.resolved).tolist():
+        step = sector.symmetry.steps[axis]
         periods = values.reshape(*values.shape[:axis], -1, step, *values.shape[axis + 1 :])
         mean, by = periods.mean(axis=axis, keepdims=True), f" by {step} cells" * (step > 1)
-        values = provided(
+        values = check_or_nan(
             nearly_equal(periods, mean),
             mean.squeeze(axis),
             f"{name} breaks the translation symmetry{by} in {'xy'[axis]}, which the sector "
@@ -82,7 +72,7 @@ def per_bond(sector: Sector, name: str, value: object) -> Array:
         )
     if values.shape == shape:
         return invariant(sector, name, values)
-    return one_period(sector.system, numpy_for(values).broadcast_to(values, shape))
+    return sector.symmetry.one_period(numpy_for(values).broadcast_to(values, shape))
 
 
 def stacked(dtype: np.dtype, values: list[Array]) -> Array:
@@ -91,26 +81,26 @@ def stacked(dtype: np.dtype, values: list[Array]) -> Array:
     return xp.stack([own if xp is np else xp.asarray(own, dtype) for own in values])
 
 
-def seen_from_cells(system: System, per_cell: int) -> np.ndarray:
+def seen_from_cells(symmetry: Symmetry, per_cell: int) -> np.ndarray:
     """The places in a flattened array (Lx, Ly, per_cell) × 2 of a cell, and one relative to it.
 
     The result has that shape. The second cell counts from the corner of the first one's period.
     """
-    shape = (*system.lattice.size, per_cell) * 2
+    shape = (*symmetry.lattice.size, per_cell) * 2
     x, y, s, dx, dy, other = np.indices(shape, sparse=True)
-    step_x, step_y = system.steps
+    step_x, step_y = symmetry.steps
     places = np.broadcast_arrays(x, y, s, dx + x - x % step_x, dy + y - y % step_y, other)
     return np.ravel_multi_index(places, shape, mode="wrap")
 
 
-def walk_classes(system: System) -> np.ndarray:
+def walk_classes(symmetry: Symmetry) -> np.ndarray:
     """For each walk (a directed bond), its number once the sector's translates are merged.
 
     That is twice its bond's place in a flattened `per_bond`, plus 1 if it goes backwards.
     """
-    shape = (*system.steps, len(system.lattice.bonds), 2)
+    shape = (*symmetry.steps, len(symmetry.lattice.bonds), 2)
     numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-    return np.ravel(every_period(system, numbers))
+    return np.ravel(symmetry.every_period(numbers))
 
 
 def most_neighbours(rows: Rows) -> int:

@@ -12,15 +12,17 @@ from functools import partial
 
 import numpy as np
 
-from ..basis.rows import Rows
-from ..basis.system import System
 from ..common.types import Array
+from ..configurations.system import System
 from ..fusion.words import Words
-from ..kernels.choice import table_form
-from ..kernels.hops import HopLister, ListerFor
-from ..kernels.shapes import CommonSizes
-from ..kernels.table import Table, build_table
+from ..kernels.table import Table
 from ..lattices import Lattice, geometry
+from ..space.rows import Rows, kept_with_rows
+from ..symmetry.group import Symmetry
+from ..tables.building import TableForm, build_table
+from ..tables.choice import table_form
+from ..tables.hops import HopLister, ListerFor
+from ..tables.shapes import CommonSizes
 from .bonds import walk_classes
 from .term import HopTerm
 
@@ -47,13 +49,8 @@ class ClusterTerm(HopTerm):
     def share_of_rows(self, system: System) -> float:
         """About which share of the rows one cluster acts on."""
 
-    @property
-    def has_one_structure(self) -> bool:
-        """Whether it is the same pytree for all weights, which takes the table of all places."""
-        return False
-
-    def n_places(self, system: System) -> int:
-        return math.prod(system.lattice.size) // system.n_shifts * len(self.clusters)
+    def n_places(self, symmetry: Symmetry) -> int:
+        return math.prod(symmetry.steps) * len(self.clusters)
 
     def by_place(self, couplings: Array) -> Array:
         """(.., places, the couplings of one). Leading axes are those of stacked operators."""
@@ -62,31 +59,33 @@ class ClusterTerm(HopTerm):
 
     def most_single_tables(self, rows: Rows) -> int:
         """Up to how many places are faster with a table for each."""
-        count = self.n_places(rows.system)
-        per_row = count * rows.system.n_shifts * self.share_of_rows(rows.system)
+        count = self.n_places(rows.symmetry)
+        per_row = count * rows.symmetry.n_translations * self.share_of_rows(rows.system)
         if per_row * rows.count * rows.layout.fusion_dim < LEAST_WORK:
             return 0
         return int(min(count, per_row)) // _PLACES_PER_PASS
 
     def table_of(self, rows: Rows, place: int) -> Table:
         """The table of one place. Those of all places have the same shapes."""
-        form = table_form(rows.layout)
-
-        def build(place: int, sizes: CommonSizes) -> Table:
-            return build_table(rows, partial(self.lister, places=[place]), form, sizes)
-
-        def measured() -> CommonSizes:
-            sizes = CommonSizes(rows.layout.devices)
-            for each in range(self.n_places(rows.system)):
-                build(each, sizes)  # Keeping them all could take many times the whole table.
-            return sizes
-
-        sizes = rows.cached((self, form.__name__, "sizes"), measured)
-        return rows.cached((self, form.__name__, place), partial(build, place, sizes))
+        return _place_table(rows, self, table_form(rows.layout), place)
 
     def lister_for(self, couplings: np.ndarray) -> ListerFor:
         places = np.flatnonzero(self.by_place(couplings).any(axis=1))
         return partial(self.lister, places=places.tolist())
+
+
+@kept_with_rows
+def _place_table(rows: Rows, term: ClusterTerm, form: TableForm, place: int) -> Table:
+    return build_table(rows, partial(term.lister, places=[place]), form, _sizes(rows, term, form))
+
+
+@kept_with_rows
+def _sizes(rows: Rows, term: ClusterTerm, form: TableForm) -> CommonSizes:
+    """Those that fit every place. Keeping all their tables could take many times the whole one."""
+    sizes = CommonSizes(rows.layout.devices)
+    for place in range(term.n_places(rows.symmetry)):
+        build_table(rows, partial(term.lister, places=[place]), form, sizes)
+    return sizes
 
 
 class Translates:
@@ -100,15 +99,15 @@ class Translates:
     """
 
     def __init__(
-        self, system: System, clusters: Sequence[Cluster], places: Sequence[int] | None
+        self, symmetry: Symmetry, clusters: Sequence[Cluster], places: Sequence[int] | None
     ) -> None:
-        lattice, per_cell = system.lattice, 2 * len(system.lattice.bonds)
+        lattice, per_cell = symmetry.lattice, 2 * len(symmetry.lattice.bonds)
         homes = np.indices(lattice.size).reshape(2, -1).T
         columns = []
         for number, cluster in enumerate(clusters):
             reached = cells_reached(lattice, np.array(cluster), homes)
             kept = ((reached == reached % lattice.size) | lattice.periodic).all(axis=(0, 2))
-            own = walk_classes(system)[::per_cell] // per_cell * len(clusters) + number
+            own = walk_classes(symmetry)[::per_cell] // per_cell * len(clusters) + number
             if places is not None:
                 kept &= np.isin(own, places)
             cells = (reached[:, kept] % lattice.size) @ (lattice.size[1], 1)

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..basis.rows import Rows
-from ..basis.system import System
 from ..common.types import Array
+from ..configurations.system import System
+from ..space.rows import Rows
+from ..symmetry.group import Symmetry
 from .supports import Supports, on_sites
 from .term import DiagonalTerm
 
@@ -21,8 +22,8 @@ class Constant(DiagonalTerm):
     def norm_bound(self, rows: Rows) -> float:
         return 1
 
-    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
-        return [on_sites(system, self, couplings)]
+    def supports(self, symmetry: Symmetry, couplings: np.ndarray) -> list[Supports]:
+        return [on_sites(symmetry, self, couplings)]
 
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
         return np.ones((1, sites.shape[1]), np.int8)

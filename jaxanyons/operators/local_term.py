@@ -10,18 +10,19 @@ import numpy as np
 
 from ..arrays.host import distinct
 from ..arrays.traced import numpy_for
-from ..basis.gathering import gather
-from ..basis.path_rows import has_path_rows
-from ..basis.rows import Rows
-from ..basis.system import System
 from ..common.types import Array
+from ..configurations.gathering import gather
+from ..configurations.system import System
 from ..fusion.clusters import totals
 from ..fusion.generators import Letter, Order
 from ..fusion.paths import count_paths
 from ..fusion.words import Words
-from ..kernels.hops import HopLister, Hops
 from ..lattices.motions import crosses_itself
 from ..runtime import memory
+from ..space.path_rows import has_path_rows
+from ..space.rows import Rows
+from ..symmetry.group import Symmetry
+from ..tables.hops import HopLister, Hops
 from .bonds import most_bonded_pairs
 from .clusters import ClusterTerm, Translates, cells_reached, cluster_text
 from .supports import Supports, period_sites
@@ -64,11 +65,6 @@ class Local(ClusterTerm):
     def operators(self) -> list[tuple[Channel, tuple[int, int] | None]]:
         """What each coupling of a place multiplies."""
         return [(channel, pair) for channel in self.channels for pair in channel.tree_pairs()]
-
-    @property
-    def has_one_structure(self) -> bool:
-        """Released programs may stack projectors with any weights, or choose one by `lax.cond`."""
-        return bool(self.name)
 
     def label(self, system: System) -> str:
         names = system.model.charges
@@ -118,31 +114,36 @@ class Local(ClusterTerm):
         sums = [xp.abs(own).sum(axis) for own in self._matrices(couplings) for axis in (1, 2)]
         norms = xp.hstack(sums).max(axis=1)
         bound = self.norm_bound(rows) * norms.max()
-        return xp.minimum(bound, system.n_shifts * norms.sum()) if system.hard_core else bound
+        return (
+            xp.minimum(bound, rows.symmetry.n_translations * norms.sum())
+            if system.hard_core
+            else bound
+        )
 
     def share_of_rows(self, system: System) -> float:
         sites = system.lattice.n_sites
         return min(math.perm(system.n_anyons, self.width) / math.perm(sites, self.width), 1)
 
-    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
+    def supports(self, symmetry: Symmetry, couplings: np.ndarray) -> list[Supports]:
         # The way past other anyons on the same sites depends on their order, and what a mirror
         # makes of a matrix depends on the gauge.
-        turns = system.hard_core or not system.can_share_a_site()
-        turns = turns and all(channel == Channel(channel.total) for channel in self.channels)
-        homes, found = period_sites(system)[:, :, 0, :2].reshape(-1, 2), []
+        system = symmetry.system
+        rotates = system.hard_core or not system.can_share_a_site()
+        rotates = rotates and all(channel == Channel(channel.total) for channel in self.channels)
+        homes, found = period_sites(symmetry)[:, :, 0, :2].reshape(-1, 2), []
         values = couplings.reshape(len(homes), len(self.clusters), -1)
         for i, cluster in enumerate(map(np.array, self.clusters)):
             sites = np.tile(cluster, (len(homes), 1, 1))
             sites[..., :2] = cells_reached(system.lattice, cluster, homes).swapaxes(0, 1)
             # The loop round a cluster that crosses itself depends on the end at which it starts.
-            one_way = not turns or crosses_itself(system.lattice, cluster)
+            one_way = not rotates or crosses_itself(system.lattice, cluster)
             for operator, own in zip(self.operators, values[:, i].T, strict=True):
-                supports = Supports(("cluster", self.width, operator), sites, own, turns=turns)
+                supports = Supports(("cluster", self.width, operator), sites, own, rotates=rotates)
                 found.append(supports if one_way else supports.both_ways())
         return found
 
     def lister(self, rows: Rows, words: Words, places: Sequence[int] | None = None) -> HopLister:
-        translates = Translates(rows.system, self.clusters, places)
+        translates = Translates(rows.symmetry, self.clusters, places)
         require_room(rows, self.width, len(self.operators), len(translates.places))
         return _Lister(rows, words, self, translates)
 
@@ -157,7 +158,7 @@ def require_room(rows: Rows, width: int, operators: int, translates: int) -> Non
     paths = int(count_paths(system.model, Counter(largest)).max())
     # There is a matrix for each place in the fusion order. Where rows are paths, entries are hops.
     states = system.fusion_dim * (system.n_anyons - width + 1)
-    if has_path_rows(system):
+    if has_path_rows(rows.symmetry):
         states = rows.count * translates
     memory.require(
         paths * (_BLOCK_BYTES * paths + _COUPLING_BYTES * states * operators),

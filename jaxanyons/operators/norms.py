@@ -5,27 +5,28 @@ norm 1 and the bound 3²⁰, and a large coupling may belong to states that the 
 cases the operator is measured.
 """
 
-import dataclasses
-import itertools
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays.traced import numpy_for
+from ..arrays.traced import in_traced_code, is_traced, numpy_for
 from ..common.types import Array
-from ..kernels.matvec import Matvec
-from ..kernels.polynomial import AnyMatvec
-from ..runtime import meshes
+from ..interface.budget import room
+from ..runtime.forks import jax_can_run
+from .algebra import subtract
+from .clusters import ClusterTerm
+from .constant import Constant
+from .measured_norm import MEASURING_VECTORS, measured_bound
+from .polynomial import Expression, Polynomial, Product
+from .term import HopTerm
+from .term_sum import TermSum
 
-# The vectors that a measurement holds.
-MEASURING_VECTORS = 4
-# The factor by which a measurement may fall short, and the chance that it falls shorter.
-_MARGIN, _CHANCE = 8, 1e-6
-# The relative change of the couplings: far above rounding, and small enough to act linearly.
-_DISTURBANCE = 1e-3
+# With more factors than this, the product of their bounds says little of the norm.
+_BOUNDED_DEGREE = 2
+# A factor whose constant is at least this share of its bound is taken for a gate, 1 + (u - 1) P.
+_GATE_SHARE = 0.01
 
 
 def scale_ratio(dtype: np.dtype) -> float:
@@ -51,53 +52,131 @@ def negligible_size(moving: Sequence[Array], others: Sequence[Array], dtype: np.
     return scale_ratio(dtype) * xp.minimum(xp.where(typical > 0, typical, largest), 1)
 
 
-def measured_bound(kernel: AnyMatvec, dim: int) -> jax.Array:
-    """A bound on ‖H‖ and on the rounding of H ψ over ε, at most 8 times too high, in ten matvecs.
+def _term_bounds(H: TermSum) -> Array:
+    xp = numpy_for(*H.couplings.values())
+    return xp.stack([t.norm_bound_with(H.rows, xp.asarray(c)) for t, c in H.couplings.items()])
 
-    The first is from powers of H on a random vector. After k of them, ‖Hv‖ / ‖v‖ is at least ‖H‖ ×
-    the k-th root of the amplitude that the extreme level had at first, which is about 1 / √dim.
-    The second is how Hv changes with each coupling, and so counts parts of H that cancel.
+
+def coupling_bound(H: Expression) -> Array:
+    """A rigorous bound on ‖H‖, from the couplings alone."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        if isinstance(H, TermSum):
+            return numpy_for(bounds := _term_bounds(H)).asarray(bounds.sum())
+        sizes = [
+            numpy_for(c).abs(c) * math.prod(map(coupling_bound, factors))
+            for c, factors in H.products
+        ]
+        return (xp := numpy_for(sizes)).asarray(xp.stack(sizes).sum())
+
+
+def norm_bound(H: Expression) -> Array:
+    """As in `LinearMap`. In traced code only a long product is measured."""
+    if H.found.norm_bound is not None:
+        return H.found.norm_bound
+    bound, is_long = coupling_bound(H), H.degree > _BOUNDED_DEGREE
+    if is_traced(H) and not is_long:
+        return bound
+    # The largest couplings may never act, as V_ii does not on hard-core anyons.
+    if is_long or _weakest(H, True) < scale_ratio(H.target.dtype) * bound:
+        if H.target.setup != H.source.setup or not jax_can_run():
+            return bound
+        if (traced := in_traced_code(H)) and not is_long:
+            return bound
+        free = room(H.target, kernel := H.kernel())
+        if isinstance(H, Polynomial) or free.fits() >= MEASURING_VECTORS:
+            free.require(MEASURING_VECTORS, "Measuring the norm of H")
+            if traced:
+                return jnp.fmin(bound, measured_bound(kernel, H.target.dim))
+            bound = np.fmin(bound, np.asarray(measured_bound(kernel, H.target.dim)))
+    H.found.norm_bound = bound
+    return bound
+
+
+def weakest_term(H: Expression, significant: bool = False) -> Array:
+    """As in `LinearMap`."""
+    if isinstance(H, TermSum):
+        return _weakest(H, significant)
+    sizes = _weakest(H, significant), norm_bound(H)
+    return numpy_for(sizes).fmin(*sizes)
+
+
+def _weakest(H: Expression, significant: bool) -> Array:
+    """Each factor of a product counts with its weakest term, but a gate with its constant.
+
+    One gate counts with its terms too, since it may be an H with a large offset.
     """
-    powers = math.ceil(math.log(max(dim, 1) / _CHANCE) / (2 * math.log(_MARGIN)))
-    return _measured(kernel, np.int32(powers))
+    if isinstance(H, TermSum):
+        return _weakest_of_terms(H, significant)
+    xp, sizes = numpy_for(H), []
+    for coefficient, factors in H.products:
+        size, least_share = xp.abs(coefficient), 1.0
+        for factor in factors:
+            weakest, constant = _weakest(factor, significant), xp.abs(factor.constant)
+            if len(factors) > 1:
+                is_gate = constant > _GATE_SHARE * coupling_bound(factor)
+                share = weakest / xp.where(is_gate, constant, 1)
+                least_share = xp.minimum(least_share, xp.where(is_gate, share, 1))
+                weakest = xp.where(is_gate, constant, weakest)
+            with np.errstate(over="ignore", invalid="ignore"):
+                size = size * weakest
+        sizes.append(size * least_share)
+    only_constant = H.terms is not None and list(H.terms.parts) == [Constant()]
+    counts = np.array([not only_constant or own.factors != (H.terms,) for own in H.products])
+    found = xp.stack(sizes)
+    negligible = significant * scale_ratio(H.target.dtype) * xp.minimum(found.max(), 1)
+    return xp.where((found > negligible) & counts, found, found.max()).min()
 
 
-def _length(vector: jax.Array) -> jax.Array:
-    """Its norm, in any units."""
-    largest = abs(vector).max(initial=0)
-    return largest * jnp.sqrt((abs(vector / jnp.where(largest > 0, largest, 1)) ** 2).sum())
-
-
-def _disturbed(kernel: AnyMatvec, size: jax.Array) -> AnyMatvec:
-    """With each coupling changed by another share of about that `size`."""
-    numbers = itertools.count(1)
-
-    def changed(couplings: Array) -> Array:
-        places = jnp.arange(couplings.size, dtype=size.dtype).reshape(couplings.shape)
-        return couplings * (1 + size * jnp.exp(1j * (2.4 * places + next(numbers) ** 2 % 710)))
-
-    return jax.tree.map(
-        lambda own: dataclasses.replace(own, couplings=tuple(map(changed, own.couplings))),
-        kernel,
-        is_leaf=lambda node: isinstance(node, Matvec),
+def _weakest_of_terms(H: TermSum, significant: bool) -> Array:
+    bounds, dtype = _term_bounds(H), H.target.dtype
+    xp = numpy_for(bounds)
+    sizes = {t: t.sizes(xp.asarray(c)) for t, c in H.couplings.items() if t != Constant()}
+    negligible = negligible_size(
+        [
+            term.by_place(own).max(axis=-1) if isinstance(term, ClusterTerm) else own
+            for term, own in sizes.items()
+            if isinstance(term, HopTerm)
+        ],
+        [abs(xp.asarray(c)) for term, c in H.couplings.items() if term == Constant()]
+        + [own for term, own in sizes.items() if not isinstance(term, HopTerm)],
+        dtype,
     )
+    weakest = bounds.max()
+    for term, bound in zip(H.parts, bounds, strict=True):
+        if term in sizes:  # a constant splits no levels, however weak it is
+            own, largest = sizes[term], sizes[term].max(initial=0)
+            apart = (own >= negligible) & (own < scale_ratio(dtype) * largest)
+            share = xp.where(apart, own / xp.where(largest > 0, largest, 1), 1).min(initial=1)
+            counts = (bound > 0) & ((largest >= negligible) | (not significant))
+            weakest = xp.where(counts, xp.minimum(weakest, share * bound), weakest)
+    return weakest
 
 
-@jax.jit
-def _measured(kernel: AnyMatvec, powers: np.int32) -> jax.Array:
-    kernel = jax.lax.stop_gradient(kernel)
-    start, real = kernel.random(jax.random.key(0)), np.finfo(kernel.layout.dtype).dtype
-    State = tuple[jax.Array, jax.Array, jax.Array]
+def distance(H: Expression, other: Expression) -> Array:
+    """‖H - other‖ from above, for the same terms with other couplings; 0 for the same."""
+    if isinstance(H, TermSum) or isinstance(other, TermSum):
+        return coupling_bound(subtract(H, other))
+    pairs = zip(H.products, other.products, strict=True)
+    distances = [_product_distance(*pair) for pair in pairs]
+    return numpy_for(distances).stack(distances).sum()
 
-    # One loop, so that the matvec is compiled once. Step 0 applies the disturbed H, and stays.
-    def step(i: jax.Array, state: State) -> State:
-        vector, disturbed_image, found = state
-        size = jnp.where(i == 0, real.type(_DISTURBANCE), 0)
-        image = _disturbed(kernel, size).apply(vector)
-        gain, change = _length(image), _length(image - disturbed_image) / _DISTURBANCE
-        found = jnp.maximum(found, jnp.maximum(_MARGIN * gain, jnp.where(i == 1, 2 * change, 0)))
-        return jnp.where(i == 0, vector, image / jnp.where(gain > 0, gain, 1)), image, found
 
-    start = meshes.varying_like(start, kernel)
-    state = start / jnp.maximum(_length(start), np.finfo(real).tiny), start, jnp.zeros((), real)
-    return meshes.fori_loop(np.int32(0), powers + 2, step, state)[2]
+def _product_distance(first: Product, other: Product) -> Array:
+    """By ‖AB - A'B'‖ ≤ ‖A - A'‖ ‖B‖ + ‖A'‖ ‖B - B'‖.
+
+    In a long product that is too large by about as much as the bound on `other` itfirst.
+    """
+    xp = numpy_for(first, other)
+    gap, bound = xp.abs(first.coefficient - other.coefficient), xp.abs(other.coefficient)
+    relative = gap / xp.where(bound > 0, bound, 1)
+    for ours, theirs in zip(first.factors, other.factors, strict=True):
+        step = distance(ours, theirs)
+        own = norm_bound(theirs) if isinstance(theirs, Polynomial) else coupling_bound(theirs)
+        # A bound may have overflowed, and 0 × inf is NaN.
+        gap = xp.where(gap == 0, 0, gap * coupling_bound(ours))
+        gap = gap + xp.where(step == 0, 0, bound * step)
+        bound, relative = bound * own, relative + step / xp.where(own > 0, own, 1)
+    if (alone := Polynomial([other])).degree <= _BOUNDED_DEGREE:
+        return gap
+    size = norm_bound(alone)
+    return numpy_for(size, gap).where((size > 0) & (size < bound), relative * size, gap)

@@ -1,4 +1,4 @@
-"""`Operator`: the algebra of terms, and their action on states, as a user sees them."""
+"""`Operator`: what a user holds. It checks the arguments of `algebra.py`, and acts on states."""
 
 from typing import NoReturn, Self, overload
 
@@ -7,24 +7,21 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays.numbers import coupling_array
-from ..arrays.traced import provided
-from ..basis.basis import Basis, basis_of
-from ..basis.sector import Sector
+from ..arrays.traced import check_or_nan
 from ..common.arguments import scalar
 from ..common.types import Array, Numbers
-from ..interface.protocols import Kernel, linear_map
-from ..interface.states import on_columns, own_copy
+from ..interface.protocols import linear_map
+from ..interface.states import apply_kernel, on_columns, own_copy
 from ..runtime.transfers import on_host
+from ..space.basis import Basis, basis_of
+from ..space.sector import Sector
+from .algebra import add, adjoint, bases_text, multiply, require_one_basis, scale, within_limits
 from .constant import Constant
+from .operator_map import OperatorMap
 from .part import Part
-from .polynomial import Expression, Polynomial, multiplied
+from .polynomial import Expression
 from .term import Term
-from .term_sum import TermSum, bases_text, checked_couplings, require_one_basis
-
-
-@jax.jit
-def apply_kernel(kernel: Kernel, vector: jax.Array) -> jax.Array:
-    return kernel.apply(vector)
+from .term_sum import TermSum, checked_couplings
 
 
 @jax.tree_util.register_pytree_node_class
@@ -53,33 +50,33 @@ class Operator:
     def __deepcopy__(self, memo: object) -> Self:
         return self  # it never changes
 
-    def __linear_map__(self) -> Expression:
-        return self._terms
+    def __linear_map__(self) -> OperatorMap:
+        return OperatorMap(self._terms)
 
     def __vector_space__(self) -> Sector:
         require_one_basis(self._terms)
-        return self._terms.space
+        return self._terms.target
 
     @property
     def basis(self) -> Basis:
         """The basis that it acts on. A map between two bases has none."""
         if not self.__vector_space__().system.n_anyons:
             raise ValueError("this operator acts on a lattice with no anyons, which has no Basis")
-        return basis_of(self._terms.space)
+        return basis_of(self._terms.target)
 
     @property
     def shape(self) -> tuple[int, int]:
         """(the dimension that it maps to, the one that it maps from)."""
-        return self._terms.space.dim, self._terms.source.dim
+        return self._terms.target.dim, self._terms.source.dim
 
     @property
     def dtype(self) -> np.dtype:
         """The precision of its basis."""
-        return self._terms.space.dtype
+        return self._terms.target.dtype
 
     def __add__(self, other: "Operator | Numbers") -> "Operator":
         if isinstance(other, Operator):
-            return Operator(self._terms + other._terms)
+            return Operator(within_limits(add(self._terms, other._terms)))
         if isinstance(number := scalar(other), int) and number == 0:  # as in sum(terms)
             return self
         return self + self._constant(other)
@@ -92,7 +89,7 @@ class Operator:
                 f"only an operator or one number adds to an operator, got {type(value).__name__}"
             )
         number = coupling_array("a constant added to an operator", value, self.dtype)
-        return single_term(self._terms.space, Constant(), require_one_basis(self._terms) * number)
+        return single_term(self._terms.target, Constant(), require_one_basis(self._terms) * number)
 
     def __mul__(self, factor: Numbers) -> "Operator":
         if isinstance(factor, Operator):
@@ -103,7 +100,7 @@ class Operator:
                 f"an operator is scaled by one number, got shape {number.shape}; "
                 "apply it to a state with @"
             )
-        return Operator(self._terms.__rmul__(number))
+        return Operator(scale(self._terms, number))
 
     __rmul__ = __mul__
 
@@ -118,7 +115,9 @@ class Operator:
 
     def __truediv__(self, divisor: Numbers) -> "Operator":
         number = coupling_array("a divisor of an operator", divisor, self.dtype)
-        return self * (1 / provided((number != 0).all(), number, "division of an operator by 0"))
+        return self * (
+            1 / check_or_nan((number != 0).all(), number, "division of an operator by 0")
+        )
 
     @overload
     def __matmul__(self, other: "Operator") -> "Operator": ...
@@ -129,10 +128,10 @@ class Operator:
     def __matmul__(self, other: "Operator | Numbers") -> "Operator | Array":
         terms = self._terms
         if isinstance(other, Operator):
-            return Operator(multiplied(terms, other._terms))
-        target, source = terms.space, terms.source
+            return Operator(within_limits(multiply(terms, other._terms)))
+        target, source = terms.target, terms.source
         takes_flat = (
-            isinstance(terms, TermSum) and target is source and target.layout.devices.parts == 1
+            isinstance(terms, TermSum) and not terms.direction and target.layout.devices.parts == 1
         )
 
         def apply(state: Array) -> jax.Array:
@@ -151,7 +150,7 @@ class Operator:
 
     def adjoint(self) -> "Operator":
         """H†, on the same tables. For a map, source and target are exchanged."""
-        return Operator(self._terms.adjoint())
+        return Operator(adjoint(self._terms))
 
     def matvec(self, psi: Numbers) -> np.ndarray:
         """H @ psi as a NumPy array with no padding, for SciPy."""
@@ -170,23 +169,24 @@ class Operator:
 
 
 def single_term(
-    sector: Sector,
-    term: Term,
-    couplings: Array,
-    source: Sector | None = None,
-    weights: Array | None = None,
+    sector: Sector, term: Term, couplings: Array, weights: Array | None = None
 ) -> Operator:
-    """One term as an operator. Its table is built now, unless the system has it already.
+    """One term within a sector. Its table is built now, unless the system has it already.
 
     A `ClusterTerm` may have `weights`, one for each place, which are 0 where it does not act.
     """
     part = Part.of(term, sector.rows, checked_couplings(couplings, sector.dtype), weights)
-    return Operator(TermSum(sector, {term: part}, source))
+    return Operator(TermSum(sector, sector, {term: part}))
+
+
+def single_map(source: Sector, target: Sector, term: Term, couplings: Array) -> Operator:
+    """One term from a sector to another. Its table has that of its adjoint too."""
+    part = Part.of(term, target.rows, checked_couplings(couplings, target.dtype))
+    return Operator(TermSum(source, target, {term: part}, direction=1))
 
 
 def terms_of(H: object, name: str = "H") -> Expression:
     """The `TermSum` or `Polynomial` that an `Operator` wraps."""
-    terms = linear_map(H, name)
-    if not isinstance(terms, TermSum | Polynomial):
+    if not isinstance(operator := linear_map(H, name), OperatorMap):
         raise TypeError(f"{name} must be made of terms, got {type(H).__name__}")
-    return terms
+    return operator.expression

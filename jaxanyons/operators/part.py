@@ -1,16 +1,15 @@
 """A term's couplings, with the tables that they need."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..arrays.traced import is_traced, numpy_for
-from ..basis.rows import Rows
 from ..common.types import Array
 from ..kernels.matvec import TermTable
+from ..space.rows import Rows, kept_with_rows
 from .clusters import ClusterTerm
 from .term import Term
 
@@ -18,8 +17,8 @@ from .term import Term
 class Part(NamedTuple):
     """One term of a sum. It has one table for all its hops, or one for each of a few `places`.
 
-    The places are data, so the parts of different places are pytrees of one structure. A table
-    whose place is -1 repeats an earlier one, and does not count.
+    Gates on different bonds share one compiled program, since `places` is an array.
+    A table whose place is -1 repeats an earlier one, and does not count.
     """
 
     couplings: Array
@@ -36,12 +35,6 @@ class Part(NamedTuple):
                 tables = tuple(term.table_of(rows, place) for place in places)
                 return cls(couplings, tables, np.array(places, np.int32))
         return cls(couplings, (term.table(rows),))
-
-    def as_pytree(self, term: Term, rows: Rows) -> "Part":
-        """What JAX's transformations get."""
-        if self.places is not None and isinstance(term, ClusterTerm) and term.has_one_structure:
-            return Part.of(term, rows, self.couplings)
-        return self
 
     def covering(self, other: "Part", term: Term, rows: Rows) -> "Part":
         """With tables for the hops of both."""
@@ -66,8 +59,17 @@ class Part(NamedTuple):
 
     def on_device(self, term: Term, rows: Rows, device: jax.Device) -> "Part":
         """With copies of the tables, which are kept."""
-        places, copies = [None] if self.places is None else self.places.tolist(), []
-        for place, table in zip(places, self.tables, strict=True):
-            key = term, place, jax.tree.structure(table), device
-            copies.append(rows.cached(key, partial(jax.device_put, table, device)))
-        return self._replace(tables=tuple(copies))
+        places, kept = (
+            [None] if self.places is None else self.places.tolist(),
+            _copies(rows, term, device),
+        )
+        keys = list(zip(places, map(jax.tree.structure, self.tables), strict=True))
+        for key, table in zip(keys, self.tables, strict=True):
+            if key not in kept:
+                kept[key] = jax.device_put(table, device)
+        return self._replace(tables=tuple(kept[key] for key in keys))
+
+
+@kept_with_rows
+def _copies(rows: Rows, term: Term, device: jax.Device) -> dict[Hashable, TermTable]:
+    return {}

@@ -5,27 +5,33 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from ..arrays.traced import in_precision, is_traced, numpy_for, provided
-from ..basis.magnetic import WHOLE_QUANTA, checked_quanta
-from ..basis.sector import Sector
-from ..basis.system import System
+from ..arrays.traced import check_or_nan, in_precision, is_traced, numpy_for
 from ..common.types import Array
+from ..configurations.field import WHOLE_QUANTA, checked_quanta
 from ..lattices import geometry
-from .bonds import one_period, per_charge
+from ..space.sector import Sector
+from ..symmetry.group import Symmetry
+from .bonds import per_charge
 
 
 def peierls_phases(sector: Sector, flux: object, fields: Sequence[Array]) -> Array:
     """e^(iφ) along each bond, (species, Lx, Ly, bonds per cell), over one period."""
-    system, fluxes = sector.system, checked_fluxes(sector, flux)
-    field_turns = numpy_for(fields).stack(fields)[:, None, None, None] * _areas(system)[None]
-    steps = one_period(system, geometry.links(system.lattice).step) / np.array(system.lattice.size)
-    turns = (fluxes[:, None, None, None] * steps[None].astype(fluxes.dtype)).sum(
+    symmetry, fluxes = sector.symmetry, checked_fluxes(sector, flux)
+    of_field = numpy_for(fields).stack(fields)[:, None, None, None] * _areas(symmetry)[None]
+    steps = symmetry.one_period(geometry.links(symmetry.lattice).step) / np.array(
+        symmetry.lattice.size
+    )
+    phase_over_2pi = (fluxes[:, None, None, None] * steps[None].astype(fluxes.dtype)).sum(
         axis=-1
-    ) + field_turns
+    ) + of_field
     # Whole turns go first, so that rounding to a lower precision costs no more than it must.
-    xp = numpy_for(turns)
+    xp = numpy_for(phase_over_2pi)
     return xp.exp(
-        2j * np.pi * in_precision(turns if xp is np else turns - xp.rint(turns), sector.dtype)
+        2j
+        * np.pi
+        * in_precision(
+            phase_over_2pi if xp is np else phase_over_2pi - xp.rint(phase_over_2pi), sector.dtype
+        )
     )
 
 
@@ -38,23 +44,24 @@ def checked_fluxes(sector: Sector, flux: object) -> Array:
     fluxes = numpy_for(pairs).stack(pairs)
     for axis in np.flatnonzero(np.logical_not(sector.system.lattice.periodic)).tolist():
         error = f"the lattice is open in {'xy'[axis]}, so no flux can thread that way: got {flux!r}"
-        fluxes = provided((fluxes[:, axis] == 0).all(), fluxes, error)
+        fluxes = check_or_nan((fluxes[:, axis] == 0).all(), fluxes, error)
     return fluxes
 
 
-def hopping_fields(system: System, field: object) -> list[Array]:
+def hopping_fields(symmetry: Symmetry, field: object) -> list[Array]:
     """A user's field for each species. None stands for that of the basis."""
-    given = per_charge(system, "field", field, None)
-    return [_checked_field(system, charge, own) for charge, own in given.items()]
+    given = per_charge(symmetry.system, "field", field, None)
+    return [_checked_field(symmetry, charge, own) for charge, own in given.items()]
 
 
-def _checked_field(system: System, charge: int, given: object) -> Array:
+def _checked_field(symmetry: Symmetry, charge: int, given: object) -> Array:
+    system = symmetry.system
     field = checked_quanta("field", system.fields[charge] if given is None else given)
     if field.shape:
         raise ValueError(f"field must be a number, got shape {field.shape}")
     if not all(system.lattice.periodic):
         return field
-    if any(system.translations):
+    if any(symmetry.resolved):
         if is_traced(field) or abs(float(field) - system.fields[charge]) >= WHOLE_QUANTA:
             raise ValueError(
                 f"{'a traced field' if is_traced(field) else f'field={given}'} breaks the "
@@ -65,7 +72,7 @@ def _checked_field(system: System, charge: int, given: object) -> Array:
         return np.array(float(system.fields[charge]))
     field = _without_derivative(field) if is_traced(field) else field
     whole = abs(field - numpy_for(field).rint(field)) < WHOLE_QUANTA
-    return provided(whole, field, f"a torus holds a whole number of flux quanta, got {given}")
+    return check_or_nan(whole, field, f"a torus holds a whole number of flux quanta, got {given}")
 
 
 @jax.custom_jvp
@@ -85,9 +92,9 @@ def _refuse_derivative(fields: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
 _without_derivative.defjvp(_refuse_derivative, symbolic_zeros=True)
 
 
-def _areas(system: System) -> np.ndarray:
+def _areas(symmetry: Symmetry) -> np.ndarray:
     """∫A·dl / 2π for one quantum, in a Landau gauge that keeps a periodic direction uniform."""
-    lattice = system.lattice
+    lattice = symmetry.lattice
     links = geometry.links(lattice)
     middle, end = links.origin + links.step / 2, links.origin + links.step
     if lattice.periodic == (True, False):
@@ -95,6 +102,6 @@ def _areas(system: System) -> np.ndarray:
     else:
         area = middle[..., 0] * links.step[..., 1]
         area -= links.winding[..., 0] * lattice.size[0] * end[..., 1]
-    if system.magnetic:  # Y adds whole turns at the seam, whose rounding would hide that symmetry
-        area = area[:, np.arange(lattice.size[1]) % (lattice.size[1] // system.magnetic.gy)]
-    return np.asarray(one_period(system, area)) / np.prod(lattice.size)
+    if symmetry.magnetic:  # Y adds whole turns at the seam, whose rounding would hide that symmetry
+        area = area[:, np.arange(lattice.size[1]) % (lattice.size[1] // symmetry.magnetic.gy)]
+    return np.asarray(symmetry.one_period(area)) / np.prod(lattice.size)

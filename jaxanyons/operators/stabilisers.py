@@ -12,67 +12,67 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..basis.magnetic import WHOLE_QUANTA
-from ..basis.system import System
 from ..common.types import Momentum
+from ..configurations.field import WHOLE_QUANTA
 from ..lattices.motions import Motion, determinant, linear_parts
 from ..models.access import topological_part
+from ..symmetry.group import Symmetry
+from .equal_sectors import all_supports, on_momenta, symmetries
 from .supports import Supports
-from .symmetry import all_supports, on_momenta, symmetries
 
 
 def kept_sectors(
-    system: System,
+    symmetry: Symmetry,
     sums: Sequence[Sequence[Supports]],
     fluxes: np.ndarray,
     momenta: Sequence[Momentum | None],
 ) -> dict[Momentum | None, str]:
     """{sector: "a rotation" or "a mirror"}. `sums` lack the `fluxes` (species, 2) and the field."""
-    counts, moduli = np.array(list(system.counts.values())), np.array(system.periods)
-    if system.magnetic and system.translations[0]:  # Y leads to the others
-        moduli[0] //= system.magnetic.q
+    counts, moduli = np.array(list(symmetry.system.counts.values())), np.array(symmetry.periods)
+    if symmetry.magnetic and symmetry.resolved[0]:  # Y leads to the others
+        moduli[0] //= symmetry.magnetic.q
     numbers = np.array([[n or 0 for n in momentum or (0, 0)] for momentum in momenta])
-    kept, found = all_supports(system, sums), dict[Momentum | None, str]()
-    for motion, own in _unitary_symmetries(system, kept, fluxes):
-        change = on_momenta(system, motion.matrix).T - np.eye(2)
+    kept, found = all_supports(symmetry, sums), dict[Momentum | None, str]()
+    for motion, own in _unitary_symmetries(symmetry, kept, fluxes):
+        change = on_momenta(symmetry, motion.matrix).T - np.eye(2)
         if _are_whole(own @ change).all():
             kind = "a rotation" if determinant(motion.matrix) > 0 else "a mirror"
-            turns = (numbers - counts @ own) @ change / moduli * system.translations
-            for i in np.flatnonzero(_are_whole(turns).all(axis=1)).tolist():
+            phase_over_2pi = (numbers - counts @ own) @ change / moduli * symmetry.resolved
+            for i in np.flatnonzero(_are_whole(phase_over_2pi).all(axis=1)).tolist():
                 found[momenta[i]] = max(kind, found.get(momenta[i], ""))
-    if any(system.own_fields.values()) and (doubt := _left_by_a_field(system, kept)):
+    if any(symmetry.system.own_fields.values()) and (doubt := _left_by_a_field(symmetry, kept)):
         return dict.fromkeys(momenta, f"perhaps {doubt}") | found
     return found
 
 
-def _left_by_a_field(system: System, kept: Sequence[Supports]) -> str:
+def _left_by_a_field(symmetry: Symmetry, kept: Sequence[Supports]) -> str:
     """A symmetry beside the half turn that may keep some sectors, or ""."""
-    lattice, model = system.lattice, topological_part(system.model)[0]
+    lattice, model = symmetry.lattice, topological_part(symmetry.system.model)[0]
     # A loop of an abelian charge undoes the flux that a shorter translation adds.
-    if system.magnetic and (model.quantum_dimensions[1:] == 1).any():
+    if symmetry.magnetic and (model.quantum_dimensions[1:] == 1).any():
         return "a translation"
     # A mirror reverses the field, which changes nothing at half a quantum for each cell.
-    halves = 2 * np.array(list(system.own_fields.values())) / np.prod(lattice.size)
+    halves = 2 * np.array(list(symmetry.system.own_fields.values())) / np.prod(lattice.size)
     for matrix in linear_parts(lattice):
         is_mirror = determinant(matrix) < 0 and _are_whole(halves).all()
         is_third_turn = matrix.trace() == -1 and all(lattice.periodic)
-        if (is_mirror or is_third_turn) and next(symmetries(system, kept, matrix, False), None):
+        if (is_mirror or is_third_turn) and next(symmetries(symmetry, kept, matrix, False), None):
             return "a mirror" if is_mirror else "a rotation"
     return ""
 
 
 def _unitary_symmetries(
-    system: System, kept: Sequence[Supports], fluxes: np.ndarray
+    symmetry: Symmetry, kept: Sequence[Supports], fluxes: np.ndarray
 ) -> Iterator[tuple[Motion, np.ndarray]]:
     """Those of the amplitudes, each with the fluxes about its centre."""
-    lattice, fields = system.lattice, np.array(list(system.own_fields.values()))
+    lattice, fields = symmetry.lattice, np.array(list(symmetry.system.own_fields.values()))
     for matrix in linear_parts(lattice):
         is_half_turn = np.array_equal(matrix, -np.eye(2))
         is_known = is_half_turn or (determinant(matrix) > 0 and not any(lattice.periodic))
         if np.array_equal(matrix, np.eye(2)) or (fields.any() and not is_known):
             continue
-        for motion in symmetries(system, kept, matrix, antiunitary=False):
-            if not _only_translates(system, motion):
+        for motion in symmetries(symmetry, kept, matrix, antiunitary=False):
+            if not _only_translates(symmetry, motion):
                 *cell, s = motion.images[0]
                 x, y = (np.add(lattice.sites[0], lattice.sites[s]) + cell) / 2 / lattice.size
                 yield motion, fluxes + np.outer(fields, (-y, x)) * lattice.periodic
@@ -80,9 +80,9 @@ def _unitary_symmetries(
                 break
 
 
-def _only_translates(system: System, motion: Motion) -> bool:
+def _only_translates(symmetry: Symmetry, motion: Motion) -> bool:
     """Whether it moves all the sites alike, as the mirror in the line of a chain does."""
-    shape = (*system.lattice.size, len(system.lattice.sites))
+    shape = (*symmetry.lattice.size, len(symmetry.lattice.sites))
     sites = np.argwhere(np.ones(shape))
     steps = (motion.moved(sites) - sites) % shape
     return bool((steps == steps[0]).all() and steps[0, 2] == 0)

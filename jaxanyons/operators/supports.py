@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.host import distinct
-from ..basis.system import System
 from ..lattices.motions import Motion
+from ..symmetry.group import Symmetry
 
 # Couplings are equal if they differ by this many roundings in double precision.
 _ROUNDING = 4 * np.finfo(float).eps
@@ -23,14 +23,14 @@ class Supports(NamedTuple):
         sites: (count, sites of one operator, 3), each as (x, y, s).
         wraps: whether each site is known only modulo the lattice. Otherwise the operator acts
             along the straight lines between the sites, which are not wrapped.
-        turns: False if only translations are known to take the operator to that on the images.
+        rotates: False if only translations are known to take the operator to that on the images.
     """
 
     kind: Hashable
     sites: np.ndarray
     couplings: np.ndarray
     wraps: bool = False
-    turns: bool = True
+    rotates: bool = True
 
     def both_ways(self) -> "Supports":
         """For operators that are the same with their sites in reverse order."""
@@ -38,28 +38,28 @@ class Supports(NamedTuple):
         return self._replace(sites=sites, couplings=np.tile(self.couplings, 2))
 
 
-def period_sites(system: System) -> np.ndarray:
+def period_sites(symmetry: Symmetry) -> np.ndarray:
     """The sites that the sector's translations do not repeat: (cells in x, in y, s, 3)."""
-    shape = *system.steps, len(system.lattice.sites)
+    shape = *symmetry.steps, len(symmetry.lattice.sites)
     return np.moveaxis(np.indices(shape), 0, -1)
 
 
-def on_sites(system: System, kind: Hashable, couplings: np.ndarray | float) -> Supports:
+def on_sites(symmetry: Symmetry, kind: Hashable, couplings: np.ndarray | float) -> Supports:
     """From a number, or one for each of `period_sites`."""
-    sites = period_sites(system)
+    sites = period_sites(symmetry)
     values = np.broadcast_to(couplings, sites.shape[:-1])
     return Supports(kind, sites.reshape(-1, 1, 3), values.ravel())
 
 
-def on_bonds(system: System, kind: Hashable, couplings: np.ndarray) -> Supports:
+def on_bonds(symmetry: Symmetry, kind: Hashable, couplings: np.ndarray) -> Supports:
     """From a number, or an array like that of `bonds.per_bond`. Each bond has its own direction."""
-    ends = [[(0, 0, start), (dx, dy, end)] for start, end, dx, dy in system.lattice.bonds]
-    sites = period_sites(system)[:, :, :1, None] + ends
+    ends = [[(0, 0, start), (dx, dy, end)] for start, end, dx, dy in symmetry.lattice.bonds]
+    sites = period_sites(symmetry)[:, :, :1, None] + ends
     values = np.broadcast_to(couplings, sites.shape[:3])
     return Supports(kind, sites.reshape(-1, 2, 3), values.ravel())
 
 
-def by_kind(system: System, parts: Iterable[Supports]) -> list[Supports]:
+def by_kind(symmetry: Symmetry, parts: Iterable[Supports]) -> list[Supports]:
     """One for each kind, with only the operators that lie on the lattice. The smallest is first."""
     kinds: dict[Hashable, list[Supports]] = {}
     for part in parts:
@@ -68,19 +68,25 @@ def by_kind(system: System, parts: Iterable[Supports]) -> list[Supports]:
     for own in kinds.values():
         sites = np.concatenate([part.sites for part in own])
         couplings = np.concatenate([part.couplings for part in own]).astype(complex)
-        inside = (sites[..., :2] == sites[..., :2] % system.lattice.size) | system.lattice.periodic
+        inside = (
+            sites[..., :2] == sites[..., :2] % symmetry.lattice.size
+        ) | symmetry.lattice.periodic
         kept = inside.all(axis=(1, 2)) & (couplings != 0)
         if kept.any():
             merged.append(own[0]._replace(sites=sites[kept], couplings=couplings[kept]))
     return sorted(merged, key=lambda supports: supports.sites.size)
 
 
-def is_invariant(system: System, supports: Supports, motion: Motion, antiunitary: bool) -> bool:
+def is_invariant(symmetry: Symmetry, supports: Supports, motion: Motion, antiunitary: bool) -> bool:
     """Whether the motion, with complex conjugation if it is `antiunitary`, keeps every coupling."""
     sites = np.concatenate([supports.sites, motion.moved(supports.sites)])
-    cells, periodic, size = sites[..., :2], system.lattice.periodic, np.array(system.lattice.size)
+    cells, periodic, size = (
+        sites[..., :2],
+        symmetry.lattice.periodic,
+        np.array(symmetry.lattice.size),
+    )
     # Translate each operator, so that its first site is in the first period.
-    cells -= cells[:, :1] // system.steps * system.steps * periodic
+    cells -= cells[:, :1] // symmetry.steps * symmetry.steps * periodic
     if supports.wraps:
         cells -= cells // size * size * periodic
     _, places = distinct(list((sites - sites.min()).reshape(len(sites), -1).T))

@@ -13,16 +13,18 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays.traced import numpy_for
-from ..basis.rows import Rows
-from ..basis.system import System
-from ..common.types import Array, Momentum
+from ..common.types import Array
+from ..configurations.system import System
 from ..fusion.words import Words
-from ..kernels.choice import table_form
-from ..kernels.export import Blocks, diagonal_block, hop_blocks
-from ..kernels.hops import HopLister, ListerFor
 from ..kernels.matvec import TermTable
-from ..kernels.path_hops import new_lister
-from ..kernels.table import Table, build_table
+from ..kernels.table import Table
+from ..space.rows import Rows, kept_with_rows
+from ..symmetry.group import Symmetry
+from ..tables.building import TableForm, build_table
+from ..tables.choice import table_form
+from ..tables.export import Blocks, diagonal_block, hop_blocks
+from ..tables.hops import HopLister, ListerFor
+from ..tables.path_hops import new_lister
 from .supports import Supports
 
 
@@ -51,8 +53,8 @@ class Term(abc.ABC):
         """What the kernels read. It is built once, and serves all couplings and sectors."""
 
     @abc.abstractmethod
-    def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
-        """Its matrix, for `to_scipy`. `momentum` is that of the sector that it acts on."""
+    def blocks(self, rows: Rows, characters: np.ndarray, couplings: np.ndarray) -> Blocks:
+        """Its matrix, for `to_scipy`. The `characters` are those of the sector that it acts on."""
 
     def adjoint(self, couplings: Array) -> Array:
         """The couplings of the adjoint. This is right where every O_i is Hermitian."""
@@ -62,7 +64,7 @@ class Term(abc.ABC):
         """Itself as a sum of terms, if it can have some of those in common with another term."""
         return {self: couplings}
 
-    def supports(self, system: System, couplings: np.ndarray) -> list[Supports] | None:
+    def supports(self, symmetry: Symmetry, couplings: np.ndarray) -> list[Supports] | None:
         """Where it acts, to find its symmetries. With None it is taken to have none."""
         return None
 
@@ -83,12 +85,11 @@ class HopTerm(Term):
         return self.lister
 
     def table(self, rows: Rows) -> Table:
-        form = table_form(rows.layout)
-        return rows.cached((self, form.__name__), lambda: build_table(rows, self.lister, form))
+        return _hop_table(rows, self, table_form(rows.layout))
 
-    def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
+    def blocks(self, rows: Rows, characters: np.ndarray, couplings: np.ndarray) -> Blocks:
         lister = new_lister(rows, self.lister_for(couplings), rows.braiding.new_words)
-        return partial(hop_blocks, lister, rows.system, momentum, couplings.ravel())
+        return partial(hop_blocks, lister, characters, couplings.ravel())
 
 
 @dataclass(frozen=True)
@@ -107,11 +108,21 @@ class DiagonalTerm(Term):
         """
 
     def table(self, rows: Rows) -> jax.Array:
-        return rows.cached(self, lambda: rows.on_devices(lambda sites: self.row_data(rows, sites)))
+        return _diagonal_table(rows, self)
 
-    def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
+    def blocks(self, rows: Rows, characters: np.ndarray, couplings: np.ndarray) -> Blocks:
         def block(targets: np.ndarray) -> sparse.csr_array:
             values = self.diagonal(couplings, self.row_data(rows, rows.sites[:, targets]))
             return diagonal_block(rows, np.asarray(values), targets)
 
         return lambda chunks: (partial(block, targets) for targets in chunks)
+
+
+@kept_with_rows
+def _hop_table(rows: Rows, term: HopTerm, form: TableForm) -> Table:
+    return build_table(rows, term.lister, form)
+
+
+@kept_with_rows
+def _diagonal_table(rows: Rows, term: DiagonalTerm) -> jax.Array:
+    return rows.on_devices(partial(term.row_data, rows))

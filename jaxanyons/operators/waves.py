@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays.gathers import lookup, repeated
-from ..basis.basis import Basis, sector_of
-from ..basis.embedding import Embedding, from_path_amplitudes, path_amplitudes
-from ..basis.layout import Layout
 from ..common.types import Momentum
+from ..kernels.embedding import Embedding, from_path_amplitudes, path_amplitudes
+from ..kernels.layout import Layout
 from ..lattices import Lattice, geometry
 from ..runtime.devices import SPLIT, WHOLE
+from ..space.basis import Basis, sector_of
 
 
 def site_phases(lattice: Lattice, q: np.ndarray) -> np.ndarray:
@@ -48,5 +48,7 @@ def flux_quantum(basis: Basis, axis: int) -> np.ndarray:
 
     It adds N to the momentum along that axis, which must leave the sector as it is.
     """
-    rows, phases = sector_of(basis).rows, site_phases(basis.lattice, np.eye(2)[axis])
-    return rows.per_state(basis.momentum, phases[rows.sites].prod(axis=0)).astype(basis.dtype)
+    sector, phases = sector_of(basis), site_phases(basis.lattice, np.eye(2)[axis])
+    return sector.rows.per_state(sector.number, phases[sector.rows.sites].prod(axis=0)).astype(
+        basis.dtype
+    )

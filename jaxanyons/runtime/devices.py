@@ -3,21 +3,18 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from ..common.arguments import integer
 from ..common.types import Array
 from .forks import jax_can_run, require_jax
-from .meshes import HAS_MESH_TYPES, constrained, untyped, user_devices, user_mesh
+from .meshes import constrained, untyped, user_devices, user_mesh
 from .transfers import from_all
 from .x64 import require_precision
-
-if TYPE_CHECKING:
-    from jax.sharding import AbstractMesh
 
 Result = TypeVar("Result")
 DevicesLike: TypeAlias = "int | jax.Device | Iterable[jax.Device] | Mesh | None"
@@ -70,7 +67,7 @@ class Devices:
         axes = mesh.axis_names if len(mesh.axis_names) > 1 else mesh.axis_names[0]
         return NamedSharding(mesh, PartitionSpec(*[None] * (ndim - 1), axes))
 
-    def _user_mesh(self) -> "AbstractMesh | None":
+    def _user_mesh(self) -> AbstractMesh | None:
         mesh = user_mesh()
         if mesh is not None and mesh.manual_axes:
             raise ValueError(
@@ -89,7 +86,7 @@ class Devices:
     def split(self, vector: jax.Array) -> jax.Array:
         """A vector, traced or not, in equal parts on these devices."""
         if isinstance(vector, jax.core.Tracer):
-            if HAS_MESH_TYPES and user_mesh() is None:  # it may have been made under one
+            if user_mesh() is None:  # it may have been made under one
                 vector = untyped(vector, jax.typeof(vector).sharding.mesh, self.mesh.abstract_mesh)
             return constrained(vector, self.sharding())
         if vector.sharding.is_equivalent_to(sharding := self.sharding(), 1):  # it is only renamed
@@ -100,7 +97,7 @@ class Devices:
 
     def whole(self, array: jax.Array) -> jax.Array:
         """A traced array. Under a mesh with explicit axes, its type says that it is not split."""
-        if self.parts == 1 or not getattr(mesh := self.sharding().mesh, "explicit_axes", ()):
+        if self.parts == 1 or not (mesh := self.sharding().mesh).explicit_axes:
             return array
         return constrained(array, NamedSharding(mesh, WHOLE))
 
@@ -172,10 +169,6 @@ class Devices:
         if self.parts == 1:
             return function
         specs: dict[str, Any] = {"mesh": self.mesh, "in_specs": inputs, "out_specs": output}
-        if not hasattr(jax, "shard_map"):
-            from jax.experimental.shard_map import shard_map
-
-            return shard_map(function, check_rep=False, **specs)
         return self._untyped(
             lambda *arrays: jax.shard_map(function, check_vma=False, **specs)(*arrays),
             self.sharding().spec if output == SPLIT else WHOLE,

@@ -174,7 +174,9 @@ class Budget:
         job = f"{job} at dimension {self.dim:,}"
         require(size, job, f"{remedy} {self.advice}".strip(), self.device)
         if on_host := int(gathered * self.gathered_bytes):
-            require_gathering(on_host + size * _is_host(self.device), job, remedy)
+            advice = f"With Basis(.., sharded=True) states stay on their devices. {remedy}".strip()
+            job += ", with the states gathered on the host,"
+            require(on_host + size * _is_host(self.device), job, advice)
 
     @property
     def is_unknown(self) -> bool:
@@ -186,9 +188,3 @@ class Budget:
         free, size = available(self.device), max(self.vector_bytes, 1)
         count = _ASSUMED_ROOM / size if free == math.inf else free / size - self._beside
         return self.least_of_all(max(int(count), 0))
-
-
-def require_gathering(size: int, job: str, remedy: str = "") -> None:
-    """Raise MemoryError unless the host has room for `size` bytes of states from the devices."""
-    advice = f"With Basis(.., sharded=True) states stay on their devices. {remedy}".strip()
-    require(size, f"{job}, with the states gathered on the host,", advice)

@@ -1,29 +1,23 @@
 """Calls under a user's own mesh: that of `jax.set_mesh`, or of `jax.shard_map`.
 
 JAX then keeps in the type of each array how it is split, or along which axes of the mesh its value
-varies. Versions of JAX without these types need nothing of this.
+varies.
 """
 
 import contextlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import lax
-from jax.sharding import NamedSharding, PartitionSpec
-
-if TYPE_CHECKING:
-    from jax.sharding import AbstractMesh
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 Tree = TypeVar("Tree")
-HAS_MESH_TYPES = hasattr(jax, "set_mesh")
-type_of = getattr(jax, "typeof", None) or jax.core.get_aval  # type: ignore[attr-defined]
 
 
-def user_mesh() -> "AbstractMesh | None":
+def user_mesh() -> AbstractMesh | None:
     """That of an enclosing `set_mesh` or `shard_map`."""
-    mesh = jax.sharding.get_abstract_mesh() if HAS_MESH_TYPES else None
-    return None if mesh is None or mesh.empty else mesh
+    return None if (mesh := jax.sharding.get_abstract_mesh()).empty else mesh
 
 
 def user_devices() -> tuple[jax.Device, ...]:
@@ -42,13 +36,13 @@ def without_mesh() -> contextlib.AbstractContextManager[object]:
 
 def constrained(tree: Tree, sharding: NamedSharding) -> Tree:
     """Arrays split in that way, whether or not the mesh's axes are explicit."""
-    if not getattr(sharding.mesh, "explicit_axes", ()):
+    if not sharding.mesh.explicit_axes:
         return lax.with_sharding_constraint(tree, sharding)
     mesh = sharding.mesh.abstract_mesh
     return jax.sharding.reshard(tree, NamedSharding(mesh, sharding.spec))
 
 
-def untyped(array: jax.Array, theirs: "AbstractMesh", ours: "AbstractMesh") -> jax.Array:
+def untyped(array: jax.Array, theirs: AbstractMesh, ours: AbstractMesh) -> jax.Array:
     """An array of a mesh with explicit axes, as one of `ours`, which has none. Nothing moves."""
     if not theirs.explicit_axes or jax.typeof(array).sharding.mesh == ours:
         return array
@@ -70,8 +64,6 @@ def varying_axes(*trees: object) -> frozenset[str]:
 
 def with_shape(kind: jax.core.ShapedArray, shape: tuple[int, ...]) -> jax.core.ShapedArray:
     """The type of an array of another shape, which varies as one of this `kind` does."""
-    if not HAS_MESH_TYPES:
-        return jax.core.ShapedArray(shape, kind.dtype)
     whole = kind.sharding.update(spec=PartitionSpec(*[None] * len(shape)))
     return kind.update(shape=shape, weak_type=False, sharding=whole)
 

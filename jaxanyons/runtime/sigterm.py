@@ -12,9 +12,7 @@ def reclaim_sigterm() -> None:
     `jax.distributed.initialize` installs a handler behind Python's back that only takes a note. A
     batch queue's warning would be lost there, and the job would run on until it is killed.
     """
-    # Old releases of JAX cannot say whether they were initialised.
-    distributed = getattr(jax.distributed, "is_initialized", lambda: jax.process_count() > 1)
-    if threading.current_thread() is threading.main_thread() and distributed():
+    if threading.current_thread() is threading.main_thread() and jax.distributed.is_initialized():
         handler = signal.getsignal(signal.SIGTERM)
         if handler is not None:  # None is a handler that was there before Python started
             signal.signal(signal.SIGTERM, handler)

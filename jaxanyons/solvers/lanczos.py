@@ -11,7 +11,7 @@ and reads α and β only when a solver asks for them.
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
 import jax
@@ -23,8 +23,8 @@ from ..arrays.traced import numpy_for
 from ..common.types import Array, Json
 from ..interface.protocols import Hermitian, Kernel, Orthogonalise
 from .throttle import Throttle
-from .updates import add_scaled, rescale, scaled
-from .vectors import beside, dot, is_on_cpu, norm, resident
+from .updates import add_scaled, scaled
+from .vectors import dot, is_on_cpu, norm, on_device_of, resident
 
 # The number of steps whose α and β are kept on the device.
 HISTORY = 32
@@ -140,7 +140,7 @@ class Recurrence:
         self.unit, self._throttle = float(self.scalars.unit), throttle or Throttle()
         self._on_device = 0  # steps whose α and β have not reached the host
         self._on_host: list[tuple[float, float]] = []  # those that have, but were not yet `read`
-        self.previous, self.scalars = scaled(0, start), beside(start, self.scalars)
+        self.previous, self.scalars = scaled(0, start), on_device_of(start, self.scalars)
         self.start_from(start)
 
     def start_from(self, start: jax.Array) -> None:
@@ -197,10 +197,10 @@ class Recurrence:
 
     @classmethod
     def resumed(
-        cls, H: Hermitian, previous: jax.Array, current: jax.Array, data: Mapping[str, Json]
+        cls, H: Hermitian, vectors: Mapping[str, Callable[[], jax.Array]], data: Mapping[str, Json]
     ) -> Self:
-        """From a `snapshot`, whose vectors it takes over."""
-        self = cls.__new__(cls)
+        """From a `snapshot`, with a function that reads each of its vectors."""
+        self, previous, current = cls.__new__(cls), vectors["previous"](), vectors["current"]()
         self.kernel, self._throttle, self._on_device = resident(current, H.kernel()), Throttle(), 0
         self.previous, self.current, self.steps = previous, current, int(np.array(data["steps"]))
         self._on_host = [(alpha, beta) for alpha, beta in np.array(data["unread"]).tolist()]
@@ -209,15 +209,6 @@ class Recurrence:
         history[-1, 1] = numbers[3]  # the next step's β_(j-1)
         self.scalars = Scalars._make([*numbers.astype(history.dtype), history])
         return self
-
-    @classmethod
-    def from_normalised(
-        cls, H: Hermitian, previous: jax.Array, current: jax.Array, beta: float, steps: int = 1
-    ) -> Self:
-        """From v_(j-1), v_j and β_(j-1), as checkpoints of format version 1 have them."""
-        unit = float(Scalars.initial(H).unit)
-        data: dict[str, Json] = {"steps": steps, "unread": [], "scalars": [unit, 1, 1, beta / unit]}
-        return cls.resumed(H, previous if beta else rescale(0, previous), current, data)
 
 
 def steps_to_convergence(earlier: float, residual: float, goal: float, steps: int) -> int:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..common.types import Array, Real
+from ..interface.budget import budget, room
 from ..interface.protocols import LinearMap
 from .vectors import norm
 
@@ -86,9 +87,9 @@ def hidden_copies(H: LinearMap) -> int:
 
     A TPU has no complex numbers, and splits each vector into new real and imaginary parts.
     """
-    return 4 if H.budget().platform == "tpu" else 0
+    return 4 if room(H.space).platform == "tpu" else 0
 
 
-def vectors_to_use(H: LinearMap, least: int, most: int, beside: float) -> int:
-    """Up to `most` vectors, as many as fit with `beside` others."""
-    return int(np.clip(H.budget().fits() - beside, least, most))
+def vectors_to_use(H: LinearMap, least: int, most: int, extra_vectors: float) -> int:
+    """Up to `most` vectors, as many as fit with `extra_vectors` others."""
+    return int(np.clip(budget(H).fits() - extra_vectors, least, most))

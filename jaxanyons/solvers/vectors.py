@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding
 
+from ..interface.protocols import Kernel
 from ..runtime.devices import WHOLE
 from ..runtime.transfers import to_devices
 
@@ -24,7 +25,7 @@ def is_on_cpu(vector: jax.Array) -> bool:
     return all(getattr(device, "platform", "") == "cpu" for device in vector.sharding.device_set)
 
 
-def beside(vector: jax.Array, numbers: Tree) -> Tree:
+def on_device_of(vector: jax.Array, numbers: Tree) -> Tree:
     """`numbers`, bound to a device if `vector` is bound to just one.
 
     A program's results are, and JAX would compile it again when they come back as its arguments.
@@ -41,7 +42,7 @@ def resident(vector: jax.Array, kernel: Tree) -> Tree:
         if isinstance(leaf, jax.Array):
             return leaf
         if len(sharding.device_set) == 1:
-            return beside(vector, jax.device_put(leaf))
+            return on_device_of(vector, jax.device_put(leaf))
         assert isinstance(sharding, NamedSharding)
         whole, array = NamedSharding(sharding.mesh, WHOLE), np.asarray(leaf)
         return to_devices(array.shape, whole, lambda _: array)
@@ -112,3 +113,8 @@ def _dot_jvp(
 def norm(vector: jax.Array) -> jax.Array:
     """The Euclidean norm of a complex vector, as accurate as `dot`."""
     return jnp.sqrt(dot(vector, vector).real)
+
+
+@jax.jit
+def matrix_element(kernel: Kernel, vector: jax.Array) -> jax.Array:
+    return dot(vector, kernel.apply(vector))

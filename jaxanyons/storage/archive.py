@@ -26,9 +26,9 @@ from ..common.types import PathLike
 from ..runtime import memory
 from ..runtime.transfers import LazyArray
 
-# A file carries the oldest version that describes it, so that earlier releases read what they can.
-# Version 2 changed only the checkpoint of an evolution, and 3 that of a search for levels.
-FORMAT_VERSION, NEWEST_VERSION = 1, 3
+# `migrations.py` reads the earlier ones.
+FORMAT_VERSION = 3
+
 # What zipfile and NumPy raise on damaged bytes.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -85,12 +85,11 @@ def write(
     kind: str,
     header: Mapping[str, object],
     arrays: Mapping[str, Writable] | Iterable[tuple[str, Writable]],
-    version: int | None = None,
 ) -> None:
     """Write an archive. From an iterator of (name, array), only one array is held at a time."""
     stamp = {
         "format": "jaxanyons",
-        "format_version": version or FORMAT_VERSION,
+        "format_version": FORMAT_VERSION,
         "package_version": __version__,
         "kind": kind,
     }
@@ -206,11 +205,11 @@ def opened(path: PathLike) -> Iterator[Archive[Entries]]:
             version, kind = int(header["format_version"]), str(header["kind"])
         except _DAMAGE as error:
             raise _damaged(source, error) from error
-        if version > NEWEST_VERSION:
+        if version > FORMAT_VERSION:
             raise ValueError(
                 f"{source} has format version {version}, from jaxanyons "
                 f"{header.get('package_version')}, but this release ({__version__}) reads only up "
-                f"to version {NEWEST_VERSION}. Upgrade jaxanyons."
+                f"to version {FORMAT_VERSION}. Upgrade jaxanyons."
             )
         yield Archive(kind, header, arrays)
 

@@ -11,6 +11,7 @@ import re
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,13 +22,13 @@ from ..common.arguments import real
 from ..common.types import Json, Momentum, PathLike
 from ..interface.protocols import LinearMap
 from ..runtime.transfers import LazyArray, from_all, split_axes
-from . import archive
+from . import archive, migrations
 from .fingerprint import differences, term_differences
 from .lock import locked
 from .signals import HeldSignals
+from .stored_form import stored_map
 
 DEFAULT_INTERVAL = 600.0
-_ROUNDING_BEFORE_0_3 = 1e-6
 _REMEDY = "It was left as it is: give another path, or delete it to start afresh."
 _OWN_FILE = re.compile(r"checkpoint\.npz|sector_\w+\.npz")
 _OWN_PARTIAL_FILE = re.compile(rf"\.({_OWN_FILE.pattern})\.\w+\.part")
@@ -45,7 +46,6 @@ def write_once(
     header: Mapping[str, object],
     arrays: Iterator[tuple[str, archive.Writable]],
     shared: bool,
-    version: int | None = None,
 ) -> None:
     """Write an archive from the first process. Making `arrays` may need all the processes."""
 
@@ -60,7 +60,7 @@ def write_once(
     failure, entries = None, together()
     if not shared or jax.process_index() == 0:
         try:
-            archive.write(path, kind, header, entries, version)
+            archive.write(path, kind, header, entries)
         except OSError as error:
             failure = error
     if shared:
@@ -75,8 +75,7 @@ class Checkpoint:
     `job` is JSON with the solver's name and every argument that changes its answer. `every` is
     the least number of seconds between saves. Inside the `with` block, Ctrl-C and SIGTERM wait
     for the next `save`, so the solver must ask `due` often, and a second run in the same folder is
-    refused. A solver whose saves have a later format `version` gives the function that `migrate`s
-    the `job` of an earlier one.
+    refused.
     """
 
     def __init__(
@@ -85,9 +84,6 @@ class Checkpoint:
         H: LinearMap,
         job: Mapping[str, Json],
         every: object = DEFAULT_INTERVAL,
-        *,
-        version: int | None = None,
-        migrate: Callable[[Mapping[str, Json]], Mapping[str, Json]] | None = None,
     ) -> None:
         seconds = DEFAULT_INTERVAL if every is None else real("checkpoint_every (seconds)", every)
         if not seconds >= 0:
@@ -95,11 +91,10 @@ class Checkpoint:
         self._file: Path | None = None
         if path is not None:
             self._file = archive.checked_path("checkpoint", path) / "checkpoint.npz"
-        self._operator, self._job, self._every = H, job, seconds
-        self._shared = path is not None and H.space.spans_processes
-        self._version, self._migrate = version, migrate
-        self.is_before_0_3 = False  # whether such a release wrote the file last opened
-        self.is_rounded = False  # whether it agrees with this run only for that reason
+        self._operator, self._job, self._every = stored_map(H), job, seconds
+        self._shared = path is not None and H.space.placement.devices.spans_processes
+        self._rounding = 0.0  # of the numbers in the file last opened, beyond today's
+        self.is_rounded = False  # whether it agrees with this run only within that
         self._signals, self._held = HeldSignals(), contextlib.ExitStack()
         self._saved_at = time.monotonic()
 
@@ -147,12 +142,12 @@ class Checkpoint:
         if _from_all([failure is not None], self._shared).any():
             raise failure or ValueError(f"{file.parent} is in use by another run, or not writable")
 
-    def sector(self, H: LinearMap) -> "Checkpoint":
+    def sector(self, H: LinearMap, momentum: Momentum | None) -> "Checkpoint":
         """The part of an open sweep's checkpoint that belongs to the sector of H."""
         part = copy.copy(self)
-        part._operator, part._saved_at = H, time.monotonic()
+        part._operator, part._saved_at = stored_map(H), time.monotonic()
         if self._file is not None:
-            part._file = _sector_file(self._file, H.space.momentum)
+            part._file = _sector_file(self._file, momentum)
         return part
 
     def has_started(self, momentum: Momentum | None) -> bool:
@@ -183,26 +178,20 @@ class Checkpoint:
             header.get("system"), wanted["system"], "system", of_order_one=True
         ):
             raise self.refusal("system", found)
-        job, solver = header.get("job", {}), self._job.get("solver")
+        job, solver = migrations.job_of(header), self._job.get("solver")
         if job.get("solver") != solver:
             raise self.refusal("calculation", f"it is of {job.get('solver')}, not of {solver}")
-        if self._migrate is not None and header["format_version"] < (self._version or 0):
-            job = self._migrate(job)
         if found := differences(job, wanted["job"], "job"):
             raise self.refusal("calculation", found)
-        self.is_before_0_3 = header.get("package_version") in ("0.1.0", "0.2.0")
+        self._rounding = migrations.rounding_of(header)
         terms = header.get("terms"), wanted["terms"], self._operator.space.dtype
         self.require_same("Hamiltonian", lambda extra_tol: term_differences(*terms, extra_tol))
 
     def require_same(self, subject: str, difference: Callable[[float], str]) -> None:
-        """Refuse the open file unless `difference(extra_tol)`, which is in words, is empty.
-
-        Releases before 0.3 rounded the sites to nine digits, and did sums with float32 arguments
-        in float32. So the same program now gives slightly other numbers than their files hold.
-        """
+        """Refuse the open file unless `difference(extra_tol)`, which is in words, is empty."""
         if not (found := difference(0.0)):
             return
-        if not self.is_before_0_3 or (found := difference(_ROUNDING_BEFORE_0_3)):
+        if not self._rounding or (found := difference(self._rounding)):
             raise self.refusal(subject, found)
         self.is_rounded = True
         warnings.warn(
@@ -213,10 +202,11 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def reading(
-        self, lazy: tuple[str, ...] = ()
+        self, lazy: tuple[str, ...] = (), call: migrations.EvolveCall | None = None
     ) -> Iterator[tuple[dict[str, Callable[[], jax.Array]], dict[str, Any]] | None]:
-        """Like `restore`, but each vector is a function that reads it, inside the block.
+        """The (vectors, data) of the last save, or None if there was none.
 
+        Each vector is a function that reads it, inside the block.
         Data whose names start with one of `lazy` come as a `LazyArray`.
         """
         if self._file is None or not self._file.exists():
@@ -224,26 +214,21 @@ class Checkpoint:
             return
         with archive.opened(self._file) as stored:
             self._require_same_job(stored)
-            arrays = stored.arrays
-            layout = archive.group(arrays, "layout/")
-
-            def reader(name: str) -> Callable[[], jax.Array]:
-                space = self._operator.space
-                return lambda: space.from_stored(arrays.lazily(f"vectors/{name}"), layout)
-
-            vectors = {name: reader(name) for name in stored.header["vectors"]}
-            data = dict(stored.header["data"])
+            header, arrays, space = stored.header, stored.arrays, self._operator.space
+            vectors = {
+                name: partial(arrays.lazily, f"vectors/{name}") for name in header["vectors"]
+            }
+            layout, data = archive.group(arrays, "layout/"), dict(header["data"])
             for entry in (own for own in arrays if own.startswith("data/")):
                 name = entry.removeprefix("data/")
                 data[name] = arrays.lazily(entry) if name.startswith(lazy) else arrays[entry]
-            yield vectors, data
+            saved = migrations.Saved(header, dict(vectors), layout, data)
+            migrations.upgrade_checkpoint(saved, space, call)
 
-    def restore(self) -> tuple[dict[str, jax.Array], dict[str, Any]] | None:
-        """The (vectors, data) of the last save, or None if there was none."""
-        with self.reading() as saved:
-            if saved is None:
-                return None
-            return {name: read() for name, read in saved[0].items()}, saved[1]
+            def read(name: str) -> jax.Array:
+                return space.from_stored(saved.vectors[name](), layout)
+
+            yield {name: partial(read, name) for name in saved.vectors}, data
 
     def due(self) -> bool:
         """Whether to save now. Every process must ask at the same points, and all agree."""
@@ -282,7 +267,7 @@ class Checkpoint:
                 )
 
         header = {**self._identity(), "vectors": list(vectors), "data": plain}
-        write_once(self._file, "checkpoint", header, arrays(), self._shared, self._version)
+        write_once(self._file, "checkpoint", header, arrays(), self._shared)
         self._saved_at = time.monotonic()
         if self._shared:
             self.due()  # all the processes stop together, or none

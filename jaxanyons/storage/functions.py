@@ -25,6 +25,7 @@ from scipy import sparse
 from ..common.types import Json
 from ..interface.protocols import BasisLike, OperatorLike
 from .fingerprint import array_difference, describe_array, differences
+from .stored_form import stored_map, stored_space
 
 Result = TypeVar("Result")
 Parts = Iterable[tuple[str, object]]
@@ -115,10 +116,10 @@ def _opened(value: Any) -> tuple[Json, Parts]:
             return kind, [("entries", value.tolist())]
         return describe_array(complex(value) if isinstance(value, numbers.Complex) else value), ()
     if isinstance(value, OperatorLike):
-        operator = value.__linear_map__()
+        operator = stored_map(value)
         return {"system": operator.space.describe(), "terms": operator.describe()}, ()
     if isinstance(value, BasisLike):
-        return value.__vector_space__().describe(), ()
+        return stored_space(value).describe(), ()
     if isinstance(value, Mapping):
         return f"{kind} of {len(value)}", [(f"{key!r:.60}", own) for key, own in value.items()]
     if isinstance(value, list | tuple | collections.deque):

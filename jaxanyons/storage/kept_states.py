@@ -6,9 +6,9 @@ a multiple of the final state. Others of that shape may be states, as H ψ is, o
 overlaps with all eigenstates are. There they are withheld.
 """
 
-import itertools
-import warnings
-from collections.abc import Mapping
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping
 from typing import Any, NoReturn
 
 import jax
@@ -16,8 +16,10 @@ import numpy as np
 from scipy import sparse
 
 from ..common.types import Array
-from ..interface.protocols import VectorSpace
+from ..interface.results import Evolution
+from ..interface.states import from_flat
 from ..runtime.transfers import LazyArray, on_host
+from .stored_form import StoredSpace
 
 PREFIX = "flat_basis/"
 _PARTS = "data", "indices", "indptr"
@@ -46,14 +48,14 @@ class Unreadable:
         return "<states in another machine's basis: load them there>"
 
 
-def state_axes(space: VectorSpace, leaf: object, first: int = 1, kinds: str = "c") -> list[int]:
+def state_axes(space: StoredSpace, leaf: object, first: int = 1, kinds: str = "c") -> list[int]:
     """The axes, from the `first` on, along which an array of those dtype `kinds` may be states."""
     if not isinstance(leaf, np.ndarray | jax.Array | LazyArray) or leaf.dtype.kind not in kinds:
         return []
     return [i for i, n in enumerate(leaf.shape) if i >= first and n in (space.dim, space.size)]
 
 
-def basis_arrays(space: VectorSpace, observed: object) -> dict[str, np.ndarray]:
+def basis_arrays(space: StoredSpace, observed: object) -> dict[str, np.ndarray]:
     """What a file needs beside `observed`, by name."""
     if not any(state_axes(space, leaf, kinds="cf") for leaf in jax.tree.leaves(observed)):
         return {}
@@ -61,7 +63,7 @@ def basis_arrays(space: VectorSpace, observed: object) -> dict[str, np.ndarray]:
     return {PREFIX + part: getattr(basis, part) for part in _PARTS}
 
 
-def change_of_basis(space: VectorSpace, arrays: Mapping[str, Any]) -> sparse.csr_array | None:
+def change_of_basis(space: StoredSpace, arrays: Mapping[str, Any]) -> sparse.csr_array | None:
     """The unitary from the basis among `arrays` to this machine's; None if they are the same."""
     here = space.chosen_basis()
     there = sparse.csr_array(tuple(arrays[PREFIX + part] for part in _PARTS), here.shape)
@@ -71,7 +73,7 @@ def change_of_basis(space: VectorSpace, arrays: Mapping[str, Any]) -> sparse.csr
 
 
 def converted(
-    space: VectorSpace, states: Array | LazyArray, axis: int, change: sparse.csr_array
+    space: StoredSpace, states: Array | LazyArray, axis: int, change: sparse.csr_array
 ) -> np.ndarray:
     """A new array, on the host and with no padding."""
     rows = np.moveaxis(np.asarray(LazyArray.of(states)), axis, 0)[: space.dim].copy()
@@ -80,105 +82,76 @@ def converted(
     return np.moveaxis(rows, 0, axis)
 
 
-def for_this_machine(
-    path: str,
-    observed: Any,
-    state: Array,
-    space: VectorSpace,
-    arrays: Mapping[str, np.ndarray],
-    release: str,
-) -> Any:
-    """`observed`, as the file of that `release` has it, with its states converted or withheld."""
-    leaves, structure = jax.tree.flatten(observed)
-    kept = {i: axes for i, leaf in enumerate(leaves) if (axes := state_axes(space, leaf))}
-    reals = [i for i, leaf in enumerate(leaves) if state_axes(space, leaf, kinds="f") == [1]]
-    has_basis = PREFIX + "data" in arrays
-    change = change_of_basis(space, arrays) if has_basis else None
-    if not (kept or reals) or (has_basis and change is None):
-        return observed
-    final = on_host(state)[: space.dim]
+class KeptStates:
+    """The `leaves` of a loaded result's `observed` that may be states.
 
-    def put(i: int, states: np.ndarray) -> None:
-        is_split = isinstance(leaves[i], jax.Array)
-        leaves[i] = space.from_flat(LazyArray.of(states)) if is_split else states
+    Attributes:
+        complex: {leaf: the axes along which it may be states}.
+        real: those that may be the real or the imaginary parts of states.
+        final: the result's last state, on the host.
+    """
 
-    def last_rows(i: int) -> np.ndarray:
-        rows = np.moveaxis(on_host(leaves[i][-1]), kept.get(i, [1])[-1] - 1, -1)
-        return rows[..., : space.dim].reshape(-1, space.dim)
+    def __init__(self, path: str, run: Evolution, space: StoredSpace) -> None:
+        self.path, self.space, self._run = path, space, run
+        self.leaves, self._structure = jax.tree.flatten(run.observed)
+        numbered = list(enumerate(self.leaves))
+        self.complex = {i: axes for i, leaf in numbered if (axes := state_axes(space, leaf))}
+        self.real = [i for i, leaf in numbered if state_axes(space, leaf, kinds="f") == [1]]
 
-    if change is not None:
-        then, lack = converted(space, final, 0, change.conj().T), "they are not the evolved states"
-        known = [i for i in kept if len(kept[i]) == 1 and _are_multiples(last_rows(i), then)]
-        withheld = [i for i in kept if i not in known]
-        parts = then.real, then.imag
-        withheld += [i for i in reals if any(_are_multiples(last_rows(i), own) for own in parts)]
-        for i in known:
-            put(i, converted(space, leaves[i], kept[i][0], change))
-    else:  # An earlier release stored no basis. But `state` is right, and is the last of them.
-        if release == "0.1.0":
-            rows = [i for i in kept if kept[i] == [leaves[i].ndim - 1]]
-            examples = _first_release_examples(
-                space, [r for i in rows for r in last_rows(i)], final
+    @functools.cached_property
+    def final(self) -> np.ndarray:
+        return on_host(self._run.state)[: self.space.dim]
+
+    def last_rows(self, i: int) -> np.ndarray:
+        rows = np.moveaxis(on_host(self.leaves[i][-1]), self.complex.get(i, [1])[-1] - 1, -1)
+        return rows[..., : self.space.dim].reshape(-1, self.space.dim)
+
+    def put(self, i: int, states: np.ndarray) -> None:
+        is_split = isinstance(self.leaves[i], jax.Array)
+        self.leaves[i] = from_flat(self.space, LazyArray.of(states)) if is_split else states
+
+    def withhold(self, leaves: Iterable[int], cause: str) -> None:
+        for i in leaves:
+            self.leaves[i] = Unreadable(
+                self.leaves[i].shape,
+                f"these arrays in {self.path} may be in another machine's basis, and {cause}. Load "
+                "the file where it was written, and save any states there with save(path, states, "
+                "basis). If they depend on no basis, load(path) gives them as they are.",
             )
-            for i in rows:
-                put(i, space.from_first_release(on_host(leaves[i])[..., : space.dim], examples))
-        withheld, lack = [], f"release {release} did not store that basis"
-        if (space.chosen_basis().data != 1).any():
-            lasts = {i: last_rows(i) for i in (*kept, *reals)}
-            withheld = _in_another_basis(path, space, lasts, final)
-    for i in withheld:
-        leaves[i] = Unreadable(
-            leaves[i].shape,
-            f"these arrays in {path} may be in another machine's basis, and {lack}. Load the file "
-            "where it was written, and save any states there with save(path, states, basis). "
-            "If they depend on no basis, load(path) gives them as they are.",
+
+    def convert(self, change: sparse.csr_array) -> None:
+        """Convert those that are known to be states, and withhold those that may be."""
+        then, rows = converted(self.space, self.final, 0, change.conj().T), self.last_rows
+        known = [
+            i for i, own in self.complex.items() if len(own) == 1 and _are_multiples(rows(i), then)
+        ]
+        parts = [
+            i for i in self.real if any(_are_multiples(rows(i), p) for p in (then.real, then.imag))
+        ]
+        for i in known:
+            self.put(i, converted(self.space, self.leaves[i], self.complex[i][0], change))
+        self.withhold([*self.complex.keys() - known, *parts], "they are not the evolved states")
+
+    def result(self) -> Evolution:
+        return dataclasses.replace(
+            self._run, observed=jax.tree.unflatten(self._structure, self.leaves)
         )
-    return jax.tree.unflatten(structure, leaves)
 
 
 def _are_multiples(rows: np.ndarray, state: np.ndarray) -> bool:
     """Whether each is a multiple of `state` other than zero."""
     factors = rows @ state.conj() / (np.vdot(state, state) or 1)
-    return bool(factors.all()) and all(map(_agree, np.outer(factors, state), rows))
+    return bool(factors.all()) and all(map(agree, np.outer(factors, state), rows))
 
 
-def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+def agree(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(np.linalg.norm(first - second) <= _SAME * np.linalg.norm(second))
 
 
-def _first_release_examples(
-    space: VectorSpace, rows: list[np.ndarray], state: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """`state` in the old basis and in today's, if it is among the old `rows`."""
-    pairs = [(row, state) for row in rows]
-    return [pair for pair in pairs if _agree(space.from_first_release(pair[0], [pair]), state)][:1]
-
-
-def _in_another_basis(
-    path: str, space: VectorSpace, lasts: Mapping[int, np.ndarray], state: np.ndarray
-) -> list[int]:
-    """The leaves to withhold, if among their last rows is `state` in another basis."""
-    from scipy.sparse.csgraph import connected_components
-
-    kept = [i for i, rows in lasts.items() if np.iscomplexobj(rows)]
-    candidates = [((), row) for i in kept for row in lasts[i]]
-    for pair in itertools.permutations(lasts.keys() - kept, 2):  # a real and an imaginary part
-        candidates += [(pair, lasts[pair[0]][0] + 1j * lasts[pair[1]][0])]  # type: ignore[list-item]
-    if any(_agree(row, state) or _agree(row.conj(), state) for _, row in candidates):
-        return []
-    # Another choice mixes only states that share fusion paths, and so keeps their joint weight.
-    support = abs(space.chosen_basis())
-    blocks = connected_components(support.T @ support, directed=False)[1]
-    head = space.dim - len(blocks)
-
-    def invariants(row: np.ndarray) -> np.ndarray:
-        return np.append(row[:head], np.sqrt(np.bincount(blocks, abs(row[head:]) ** 2)))
-
-    found = [pair for pair, row in candidates if _agree(invariants(row), invariants(state))]
-    if kept and not found:
-        warnings.warn(
-            f"{path} does not show in which basis the complex arrays of `observed` are. If they "
-            "are states, they are right only on the kind of machine that wrote them.",
-            stacklevel=5,
-        )
-    return list({*kept, *itertools.chain(*found)}) if found else []
+def rows_with_states(data: Mapping[str, Any], origin: float = 0.0) -> list[tuple[int, str]]:
+    """The observations whose state a checkpoint holds too: their row, and the vector's name."""
+    return [
+        (row, name)
+        for name, time in (("current", data["time"] + origin), ("final", data["times"][-1]))
+        for row in np.flatnonzero(data["filled"] & (data["times"] == time))[:1].tolist()
+    ]

@@ -10,15 +10,18 @@ import numpy as np
 
 from ..arrays.traced import is_traced
 from ..common.types import Array, Json, Momentum, Numbers, PathLike
-from ..interface.protocols import BasisLike, OperatorLike, VectorSpace, linear_map, vector_space
+from ..interface.budget import require_gathering
+from ..interface.protocols import BasisLike, OperatorLike
 from ..interface.results import Eigenpairs, Evolution
-from ..interface.states import checked_state, stacked, unpadded
+from ..interface.states import checked_state, from_flat, stacked, unpadded
 from ..runtime.forks import require_jax
 from ..runtime.meshes import without_mesh
 from ..runtime.transfers import split_axes
 from . import archive, kept_states
 from .checkpoint import write_once
 from .fingerprint import differences
+from .migrations import upgrade_kept_states
+from .stored_form import StoredSpace, stored_map, stored_space
 
 # An archive's kind -> the result that it holds, and the field with states of the basis.
 _RESULTS: dict[str, tuple[type[Eigenpairs | Evolution], str]] = {
@@ -46,7 +49,7 @@ def save(
 
 
 def _save(target: Path, value: object, basis: BasisLike | OperatorLike) -> None:
-    space, packer = vector_space(basis), _Packer()
+    space, packer = stored_space(basis), _Packer()
     content: Json
     if isinstance(value, Mapping):
         if not value or not all(isinstance(result, Eigenpairs) for result in value.values()):
@@ -63,8 +66,8 @@ def _save(target: Path, value: object, basis: BasisLike | OperatorLike) -> None:
         kind, content = "state", packer.states(value, space, "", "state")
     header = {"system": space.describe(), "content": content, **_origin(value)}
     if isinstance(basis, OperatorLike):
-        header["terms"] = linear_map(basis).describe()
-    write_once(target, kind, header, packer.arrays(), space.spans_processes)
+        header["terms"] = stored_map(basis).describe()
+    write_once(target, kind, header, packer.arrays(), space.placement.devices.spans_processes)
 
 
 def load(path: PathLike, basis: BasisLike | OperatorLike | None = None) -> Any:
@@ -74,7 +77,7 @@ def load(path: PathLike, basis: BasisLike | OperatorLike | None = None) -> Any:
     a basis of another system is refused. Without one, a result comes with None for its states.
     A file from the command line's `--output` comes as a dict of its arrays and its "header".
     """
-    space = None if basis is None else vector_space(basis)
+    space = None if basis is None else stored_space(basis)
     path = archive.checked_path("path", path)
     if (path / "checkpoint.npz").is_file():
         path /= "checkpoint.npz"
@@ -88,7 +91,6 @@ def load(path: PathLike, basis: BasisLike | OperatorLike | None = None) -> Any:
 
 
 def _origin(value: object) -> dict[str, Json]:
-    """This stands beside a result's fields, where earlier releases pass over it."""
     source = value.copied_from if isinstance(value, Eigenpairs) else None
     return {} if source is None else {"copied_from": list(source)}
 
@@ -104,7 +106,7 @@ class _Packer:
             yield from source()
 
     def result(
-        self, kind: str, result: Eigenpairs | Evolution, space: VectorSpace, prefix: str
+        self, kind: str, result: Eigenpairs | Evolution, space: StoredSpace, prefix: str
     ) -> Json:
         packed = {}
         for name in (field.name for field in dataclasses.fields(result)):
@@ -119,12 +121,14 @@ class _Packer:
             )
         return packed
 
-    def tree(self, value: object, space: VectorSpace, name: str) -> Json:
+    def tree(self, value: object, space: StoredSpace, name: str) -> Json:
         if isinstance(value, jax.Array) and split_axes(value):
             array = unpadded(space, value)
             self._sources.append(lambda: iter([(name, array)]))
-            # Earlier releases pass over the second key.
-            return {"array": name, "like states": space.sharded and array.shape[-1] == space.dim}
+            return {
+                "array": name,
+                "like states": space.placement.sharded and array.shape[-1] == space.dim,
+            }
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             self._sources.append(lambda: iter([(name, value)]))
             return {"array": name}
@@ -139,7 +143,7 @@ class _Packer:
             return value
         raise TypeError(f"{name} is a {type(value).__name__}, which cannot be saved")
 
-    def states(self, value: Any, space: VectorSpace, prefix: str, name: str) -> Json:
+    def states(self, value: Any, space: StoredSpace, prefix: str, name: str) -> Json:
         if isinstance(value, jax.Array):
             require_jax()
         stacked = np.ndim(value) == 2
@@ -168,20 +172,20 @@ def _unpack(
     kind: str,
     header: dict[str, Any],
     arrays: archive.Entries,
-    space: VectorSpace | None,
+    space: StoredSpace | None,
 ) -> Any:
-    def require_system(space: VectorSpace | None) -> None:
+    def require_system(space: StoredSpace | None) -> None:
         if space is None:
             return
         if found := differences(header["system"], space.describe(), of_order_one=True):
             raise ValueError(f"{path} belongs to another system than the basis: {found}")
 
     def result(
-        kind: str, fields: Mapping[str, Json], space: VectorSpace | None, beside: dict[str, Any]
+        kind: str, fields: Mapping[str, Json], space: StoredSpace | None, header: dict[str, Any]
     ) -> Any:
         values = {name: _tree(node, arrays, space) for name, node in fields.items()}
-        if "copied_from" in beside:
-            values["copied_from"] = tuple(beside["copied_from"])
+        if "copied_from" in header:
+            values["copied_from"] = tuple(header["copied_from"])
         return _RESULTS[kind][0](**values)
 
     if "content" not in header:
@@ -198,16 +202,17 @@ def _unpack(
             results[momentum] = result("eigsh", sector["fields"], block, sector)
         return results
     require_system(space)
-    if kind == "evolve" and space is not None:
-        run, release = result(kind, content, space, header), header["package_version"]
-        if run.state is None:
-            return run
-        observed = kept_states.for_this_machine(
-            path, run.observed, run.state, space, arrays, release
-        )
-        return dataclasses.replace(run, observed=observed)
     if kind in _RESULTS:
-        return result(kind, content, space, header)
+        run = result(kind, content, space, header)
+        if kind == "eigsh" or space is None or run.state is None:
+            return run
+        states = kept_states.KeptStates(path, run, space)
+        if kept_states.PREFIX + "data" in arrays:
+            if (change := kept_states.change_of_basis(space, arrays)) is not None:
+                states.convert(change)
+        elif states.complex or states.real:
+            upgrade_kept_states(states, header["package_version"])
+        return states.result()
     if kind != "state":
         raise ValueError(f"{path} holds a {kind!r}, which this release does not know")
     if space is None:
@@ -215,7 +220,7 @@ def _unpack(
     return _tree(content, arrays, space)
 
 
-def _tree(node: Json, arrays: archive.Entries, space: VectorSpace | None) -> Any:
+def _tree(node: Json, arrays: archive.Entries, space: StoredSpace | None) -> Any:
     if not isinstance(node, dict):
         return node
     if "array" in node:
@@ -230,18 +235,22 @@ def _tree(node: Json, arrays: archive.Entries, space: VectorSpace | None) -> Any
         return None
     layout = archive.group(arrays, node["layout"])
     if isinstance(names, str):
-        space.require_gathering(1, "Loading a state")
+        require_gathering(space, 1, "Loading a state")
         return space.extract(space.from_stored(arrays.lazily(names), layout))
     return stacked(space, len(names), (space.from_stored(arrays.lazily(n), layout) for n in names))
 
 
-def _array(node: Mapping[str, Any], arrays: archive.Entries, space: VectorSpace | None) -> Array:
+def _array(node: Mapping[str, Any], arrays: archive.Entries, space: StoredSpace | None) -> Array:
     """A plain array. For a sharded basis, one with an entry for each state goes to the devices."""
     name = node["array"]
-    if space is not None and space.sharded and (node.get("like states") or name == "observed"):
+    if (
+        space is not None
+        and space.placement.sharded
+        and (node.get("like states") or name == "observed")
+    ):
         array = arrays.lazily(name)
         are_states = array.dtype.kind == "c" and array.shape[1:] == (space.dim,)
         if are_states or node.get("like states"):
             kind = space.dtype if are_states else jax.dtypes.canonicalize_dtype(array.dtype)
-            return space.from_flat(dataclasses.replace(array, dtype=kind))
+            return from_flat(space, dataclasses.replace(array, dtype=kind))
     return arrays[name][()]

@@ -32,7 +32,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
-from jaxanyons.operators.term_sum import TermSum
 from jaxanyons.runtime.memory import Budget
 
 # A program whose arrays are all smaller is only looked at, which saves most of the time.
@@ -42,7 +41,7 @@ SMALL = 10_000
 def recorded(call, H, psi, device):
     """The programs that JAX makes for a call, and the most vectors that the call asks for."""
     programs, counts = [], []
-    lower, budget = pxla.lower_sharding_computation, TermSum.budget
+    lower = pxla.lower_sharding_computation
 
     def lowering(jaxpr, api, name, shardings, *rest, **options):
         programs.append((name, jaxpr, shardings, rest[3]))
@@ -56,7 +55,9 @@ def recorded(call, H, psi, device):
         patch.setattr(Budget, "require", requiring)
         patch.setattr(Budget, "fits", lambda budget: 0)  # so that none takes more than it asked
         # What the solvers add for a TPU's copies.
-        patch.setattr(TermSum, "budget", lambda terms: replace(budget(terms), device=device))
+        patch.setattr(
+            "jaxanyons.interface.budget.Budget", lambda *own: replace(Budget(*own), device=device)
+        )
         patch.setattr(jax, "default_backend", lambda: device.platform)
         call(H, psi)
     return programs, max(counts, default=None)

@@ -13,8 +13,9 @@ import numpy as np
 
 import jaxanyons as ja
 from jaxanyons.analysis.coherence import _through_sector
+from jaxanyons.interface.budget import budget
 from jaxanyons.interface.protocols import linear_map
-from jaxanyons.operators.norms import MEASURING_VECTORS
+from jaxanyons.operators.measured_norm import MEASURING_VECTORS
 from jaxanyons.solvers.lanczos import Scalars, _step
 
 # {d: (model, anyons, lattice)}. The compilers do not fail below about 50,000 states.
@@ -251,7 +252,7 @@ def pairs(H, psi):
     fewer = ja.Basis(basis.model, basis.lattice, space.system.n_anyons - 2, **options)
     # The correlations run one program for every sector, so one of them will do.
     jax.eval_shape(lambda psi: ja.pair_correlations(basis, psi), psi)
-    kernel, periods = linear_map(ja.pair_creation(fewer, basis)).kernel(), space.system.periods
+    kernel, periods = linear_map(ja.pair_creation(fewer, basis)).kernel(), space.symmetry.periods
     jax.jit(lambda vector: _through_sector(kernel, vector, periods)).lower(space.embed(psi))
 
     def weight(w, psi):
@@ -285,7 +286,7 @@ def measured_products(H, psi):
     operator = linear_map(H + V @ V + H @ V @ H)
     operator.norm_bound()
     temporaries = operator.kernel().temporaries(jax.default_backend())
-    operator.budget().require(MEASURING_VECTORS + temporaries, "A product")  # as in `products`
+    budget(operator).require(MEASURING_VECTORS + temporaries, "A product")  # as in `products`
 
 
 @public_call
@@ -297,5 +298,5 @@ def products(H, psi):
     B = ja.pair_creation(fewer, basis)
     operator = linear_map(B @ B.adjoint() + H @ (H + 2))
     # The guard's own figure for a product, which holds vectors between its factors.
-    operator.budget().require(2 + operator.kernel().temporaries(jax.default_backend()), "A product")
+    budget(operator).require(2 + operator.kernel().temporaries(jax.default_backend()), "A product")
     jax.jit(lambda vector: operator.kernel().apply(vector)).lower(space.embed(psi))

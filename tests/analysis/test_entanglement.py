@@ -12,10 +12,10 @@ from scipy.sparse.linalg import expm_multiply
 from systems import REP_A4, dense, one_particle_matrix, random_state
 
 import jaxanyons as ja
-from jaxanyons.basis import path_rows
 from jaxanyons.lattices import chain, geometry, honeycomb, ladder, square, triangular
 from jaxanyons.models.names import by_name
 from jaxanyons.runtime import memory
+from jaxanyons.space import path_rows
 
 fibonacci, ising = ja.models.fibonacci(), ja.models.ising()
 LN_PHI = np.log((1 + 5**0.5) / 2)

@@ -13,16 +13,17 @@ from systems import REP_A4, dense, random_state
 
 import jaxanyons as ja
 from jaxanyons.arrays import gathers, multilinear
-from jaxanyons.basis import path_rows
-from jaxanyons.basis.basis import sector_of
-from jaxanyons.kernels import pieces, slot_filling, slots, table, tiles
-from jaxanyons.kernels.choice import kernel_name
+from jaxanyons.kernels import pieces, slots, tiles
 from jaxanyons.kernels.hop_list import HopList
 from jaxanyons.kernels.native import library
 from jaxanyons.lattices import chain, honeycomb, kagome, ladder, square, triangular
 from jaxanyons.models.names import by_name
 from jaxanyons.operators.operator import terms_of
 from jaxanyons.runtime.transfers import LazyArray
+from jaxanyons.space import path_rows
+from jaxanyons.space.basis import sector_of
+from jaxanyons.tables import building, slot_filling
+from jaxanyons.tables.choice import kernel_name
 
 fibonacci = ja.models.fibonacci()
 MODELS = ["fib", "ising", "semion", "boson", "fermion", "su2_3", "toric_code", "fib*fermion"]
@@ -214,7 +215,7 @@ def test_correlations_on_a_gpu_do_not_compare_every_row_with_every_pair_of_sites
 @pytest.mark.parametrize("limit", ["ALWAYS_IN_STAGES", "WORD_BYTES"])
 def test_words_in_stages(limit, target, monkeypatch):
     gc.collect()
-    monkeypatch.setattr(table, limit, 8)
+    monkeypatch.setattr(building, limit, 8)
     jit = pretend(monkeypatch, target)
     basis = ja.Basis(fibonacci, square(3, 3), 6, momentum=(0, 1))
     H = every_term(basis)
@@ -225,7 +226,7 @@ def test_words_in_stages(limit, target, monkeypatch):
 
 def test_words_in_stages_run_on_the_kernel_that_was_asked_for(kernel, monkeypatch):
     gc.collect()
-    monkeypatch.setattr(table, "ALWAYS_IN_STAGES", 8)
+    monkeypatch.setattr(building, "ALWAYS_IN_STAGES", 8)
     H = ja.hopping(ja.Basis(fibonacci, square(4, 2), 6))
     matvec = terms_of(H).kernel()
     program = jax.jit(lambda H, psi: H @ psi).lower(H, np.ones(H.shape[0])).as_text()
@@ -325,9 +326,9 @@ def test_a_donated_start_is_updated_in_place(kernel):
 
 
 @pytest.mark.parametrize("devices", [None, 2])
-def test_the_reduced_rows_of_a_long_vector_are_added_in_their_place(kernel, devices):
+def test_the_short_orbits_of_a_long_vector_are_added_in_their_place(kernel, devices):
     H = ja.hopping(ja.Basis(fibonacci, square(8, 8), 4, momentum=(0, 0), devices=devices))
-    psi, layout = random_state(H.shape[0]), terms_of(H).space.layout
+    psi, layout = random_state(H.shape[0]), terms_of(H).target.layout
     assert layout.tail and H.shape[0] > multilinear.FILLS_A_DEVICE
     np.testing.assert_allclose(H @ psi, H.to_scipy() @ psi, rtol=0, atol=1e-13)
 

@@ -95,7 +95,7 @@ def test_a_step_is_native_and_copies_no_vector(momentum, monkeypatch):
     basis = ja.Basis(fibonacci, square(8, 8) if momentum else square(4, 5), 4, momentum=momentum)
     step = compiled_step(ja.hopping(basis), monkeypatch)
     assert "jaxanyons_update" in step.as_text()
-    # With a constant offset, adding the reduced rows would rewrite the whole vector.
+    # With a constant offset, adding the short orbits would rewrite the whole vector.
     assert momentum is None or "dynamic-slice(" in step.as_text()
     assert step.memory_analysis().temp_size_in_bytes < 0.2 * 16 * basis.dim
 

@@ -9,9 +9,9 @@ import pytest
 
 import jaxanyons as ja
 from jaxanyons.arrays import threads
-from jaxanyons.basis.basis import sector_of
-from jaxanyons.basis.native import twins
-from jaxanyons.kernels import export, hops, slot_filling
+from jaxanyons.space.basis import sector_of
+from jaxanyons.symmetry.native import twins
+from jaxanyons.tables import export, hops, slot_filling
 
 
 def test_every_core_has_a_thread(monkeypatch):

@@ -8,7 +8,7 @@ import pytest
 
 from jaxanyons import Basis, lattices, models
 from jaxanyons.arrays.host import distinct, sort_columns
-from jaxanyons.basis.ranking import Ranking
+from jaxanyons.configurations.ranking import Ranking
 from jaxanyons.lattices import Lattice, geometry
 
 

@@ -12,6 +12,7 @@ from scipy.linalg import expm
 from systems import dense, momenta, random_state
 
 import jaxanyons as ja
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.operators.operator import terms_of
 
 MODEL, LATTICE = ja.models.fibonacci(), ja.lattices.square(4, 2)
@@ -135,7 +136,7 @@ def test_the_matrix_the_adjoint_and_the_norm_bound(name, f):
     assert A.shape == matrix.shape and np.abs(matrix).max() > 0.01
     same(dense(A), matrix)
     same(dense(A.adjoint()), matrix.conj().T)
-    assert np.linalg.norm(matrix, 2) <= terms_of(A).norm_bound()
+    assert np.linalg.norm(matrix, 2) <= linear_map(A).norm_bound()
 
 
 def assert_applies(formula, f, tolerance=1e-10):
@@ -473,7 +474,7 @@ def test_bases_that_do_not_fit_are_named(f):
         (f.T @ f.T, moved.T, f.T, moved.T),
         (moved.B.adjoint(), f.B, moved.T, f.T),
     ]:
-        names = [str(terms_of(own).space) for own in (left, right)]
+        names = [str(terms_of(own).target) for own in (left, right)]
         assert names[0] != names[1]
         with pytest.raises(ValueError, match="do not fit") as product:
             first @ second
@@ -514,8 +515,8 @@ def test_the_distance_bounds_the_norm_of_a_difference(formula, f):
         before, after = (matrix_of(functools.partial(formula, p), f) for p in (start, end))
         norm = np.linalg.norm(before - after, 2)
         for one, other in [(first, second), (second, first)]:
-            assert norm <= terms_of(one).distance(terms_of(other)) * (1 + 1e-12)
-    assert terms_of(first).distance(terms_of(first)) == 0
+            assert norm <= linear_map(one).distance(linear_map(other)) * (1 + 1e-12)
+    assert linear_map(first).distance(linear_map(first)) == 0
 
 
 @pytest.mark.parametrize(
@@ -537,4 +538,4 @@ def test_the_norm_bound_of_a_map(name, lattice, counts, hard_core):
     )
     B = (ja.creation if counts[1] - counts[0] == 1 else ja.pair_creation)(source, target)
     for own in (B, B.adjoint(), B.adjoint() @ B):
-        assert 0 < np.linalg.norm(dense(own), 2) <= terms_of(own).norm_bound() * (1 + 1e-12)
+        assert 0 < np.linalg.norm(dense(own), 2) <= linear_map(own).norm_bound() * (1 + 1e-12)

@@ -9,11 +9,11 @@ from gauges import random_gauge
 from systems import REP_A4, all_sectors, dense, random_state, spectrum
 
 import jaxanyons as ja
-from jaxanyons.basis import path_rows
-from jaxanyons.basis.basis import sector_of
-from jaxanyons.kernels import table
 from jaxanyons.lattices import chain, kagome, ladder, square, triangular
 from jaxanyons.models.names import by_name
+from jaxanyons.space import path_rows
+from jaxanyons.space.basis import sector_of
+from jaxanyons.tables import building
 
 fibonacci = ja.models.fibonacci()
 CORNER = [(0, 1), (0, 0), (1, 0)]
@@ -150,7 +150,7 @@ def test_every_form_of_rows_and_words(lattice, sites, momentum, form, monkeypatc
     if form == "paths":
         monkeypatch.setattr(path_rows, "LEAST_FUSION_DIM", 0)
     else:
-        monkeypatch.setattr(table, "ALWAYS_IN_STAGES", 8)
+        monkeypatch.setattr(building, "ALWAYS_IN_STAGES", 8)
     H = build()
     assert isinstance(sector_of(H.basis).rows, path_rows.PathRows) == (form == "paths")
     same(spectrum(H), levels)

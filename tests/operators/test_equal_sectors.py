@@ -7,6 +7,10 @@ from systems import spectrum
 
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
+from jaxanyons.operators.algebra import in_sector
+from jaxanyons.operators.equal_sectors import equal_sectors
+from jaxanyons.operators.operator import terms_of
+from jaxanyons.operators.operator_map import OperatorMap
 from jaxanyons.operators.terms.repulsion import Repulsion
 
 m, lattices = ja.models, ja.lattices
@@ -15,7 +19,7 @@ FIBONACCI = m.fibonacci()
 
 def sources(H):
     operator = linear_map(H)
-    return operator.equal_sectors(operator.space.momenta())
+    return equal_sectors(terms_of(H), operator.space.symmetry.momenta())
 
 
 def distinct(H):
@@ -23,7 +27,7 @@ def distinct(H):
 
 
 def levels(H, momentum):
-    return spectrum(linear_map(H).in_sector(momentum))
+    return spectrum(OperatorMap(in_sector(terms_of(H), momentum)))
 
 
 def checked_copies(H, description=""):
@@ -39,7 +43,7 @@ def checked_copies(H, description=""):
 def distinct_spectra(H):
     """The count from solving every sector."""
     found = []
-    for own in (levels(H, k) for k in linear_map(H).space.momenta()):
+    for own in (levels(H, k) for k in linear_map(H).space.symmetry.momenta()):
         if not any(len(own) == len(old) and np.allclose(own, old, 0, 1e-10) for old in found):
             found.append(own)
     return len(found)
@@ -100,7 +104,7 @@ def test_the_count_is_that_of_the_distinct_spectra(model, lattice, anyons, flux,
 
 
 def test_the_source_is_the_first_of_the_given_sectors():
-    found = linear_map(ja.hopping(square())).equal_sectors([(3, 0), (1, 1), (0, 1)])
+    found = equal_sectors(terms_of(ja.hopping(square())), [(3, 0), (1, 1), (0, 1)])
     assert found == {(3, 0): (3, 0), (1, 1): (1, 1), (0, 1): (3, 0)}
 
 

@@ -12,10 +12,10 @@ from gauges import random_gauge
 from systems import REP_A4, all_sectors, dense, random_state, spectrum
 
 import jaxanyons as ja
-from jaxanyons.basis import path_rows
-from jaxanyons.basis.basis import sector_of
-from jaxanyons.kernels import table
 from jaxanyons.lattices import chain, honeycomb, kagome, ladder, square, triangular
+from jaxanyons.space import path_rows
+from jaxanyons.space.basis import sector_of
+from jaxanyons.tables import building
 
 PHI = (1 + 5**0.5) / 2
 fibonacci = random_gauge(ja.models.fibonacci(), 0)
@@ -225,7 +225,7 @@ def test_every_form_of_rows_and_words(lattice, sites, ends, form, monkeypatch):
     if form == "paths":
         monkeypatch.setattr(path_rows, "LEAST_FUSION_DIM", 0)
     else:
-        monkeypatch.setattr(table, "ALWAYS_IN_STAGES", 8)
+        monkeypatch.setattr(building, "ALWAYS_IN_STAGES", 8)
     basis = ja.Basis(fibonacci, lattice, lattice.n_sites, ends=ends)
     assert isinstance(sector_of(basis).rows, path_rows.PathRows) == (form == "paths")
     blocks, psi = random_blocks(fibonacci, ["tau"] * len(sites)), random_state(basis.dim)

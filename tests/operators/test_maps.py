@@ -11,14 +11,15 @@ from systems import REP_A4, dense, momenta, one_particle_matrix, random_state
 
 import jaxanyons as ja
 from jaxanyons.arrays import multilinear
-from jaxanyons.basis import braiding, path_rows, sector
-from jaxanyons.basis.basis import sector_of
+from jaxanyons.configurations import braiding
 from jaxanyons.kernels import tiles
-from jaxanyons.kernels.choice import kernel_name
 from jaxanyons.kernels.native import library
 from jaxanyons.lattices import Lattice, chain, geometry, honeycomb, ladder, square, triangular
 from jaxanyons.models.names import by_name
 from jaxanyons.operators.operator import terms_of
+from jaxanyons.space import path_rows, sector
+from jaxanyons.space.basis import sector_of
+from jaxanyons.tables.choice import kernel_name
 
 fibonacci, fermion = ja.models.fibonacci(), ja.models.fermion()
 Z3 = ja.models.cyclic(3, 2)
@@ -438,7 +439,7 @@ def test_both_kernels_map_between_any_fusion_dimensions(dimensions, dtype, monke
         use_kernel(monkeypatch, kernel)
         B = ja.pair_creation(source, target, weights)
         terms = terms_of(B)
-        assert (terms.source.system.fusion_dim, terms.space.system.fusion_dim) == dimensions
+        assert (terms.source.system.fusion_dim, terms.target.system.fusion_dim) == dimensions
         assert kernel_name(terms.kernel()) == name
         A, matrix = V @ B + 0.5j * B, dense(V) @ dense(B) + 0.5j * dense(B)
         bra, ket = random_state(B.shape[0]), random_state(B.shape[1], 1)

@@ -11,15 +11,16 @@ from jax import export
 from systems import compilations, dense, momenta, random_state
 
 import jaxanyons as ja
-from jaxanyons.basis import configuration_rows, layout
-from jaxanyons.basis.basis import sector_of
-from jaxanyons.basis.rows import Rows
 from jaxanyons.interface.protocols import linear_map
-from jaxanyons.kernels import slot_filling
+from jaxanyons.kernels import layout
 from jaxanyons.lattices import chain, square, triangular
 from jaxanyons.operators import term
 from jaxanyons.runtime.transfers import LazyArray
 from jaxanyons.solvers import lanczos
+from jaxanyons.space.basis import sector_of
+from jaxanyons.space.rows import Rows
+from jaxanyons.symmetry import orbits
+from jaxanyons.tables import slot_filling
 
 fibonacci = ja.models.fibonacci()
 
@@ -192,9 +193,7 @@ def test_stored_states_survive_other_representatives(devices, monkeypatch):
     described = sector.stored_layout()
     del old, sector
     gc.collect()
-    monkeypatch.setattr(
-        configuration_rows, "centred", lambda _, orbits, s: orbits.shifted(s, s.sum(axis=0) % 8)
-    )
+    monkeypatch.setattr(orbits, "centred", lambda shifts, s: shifts.moved(s, s.sum(axis=0) % 8))
     new = ja.hopping(ja.Basis(ja.models.ising(), lattice, anyons, momentum=(1, 2), devices=devices))
     assert not np.array_equal(described["sites"], sector_of(new.basis).stored_layout()["sites"])
     backwards = {"sites": described["sites"][::-1, ::-1], "charges": described["charges"][::-1]}

@@ -10,12 +10,14 @@ from gauges import random_gauge
 from systems import compilations, dense, random_state
 
 import jaxanyons as ja
-from jaxanyons.basis import path_rows
-from jaxanyons.kernels import table
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.kernels.table import tables_in
 from jaxanyons.lattices import chain, square
 from jaxanyons.operators import clusters
+from jaxanyons.operators.algebra import in_sector
 from jaxanyons.operators.operator import terms_of
+from jaxanyons.space import path_rows
+from jaxanyons.tables import building
 
 MODEL, ON_BOND = random_gauge(ja.models.fibonacci(), 0), np.eye(12)
 BLOCKS = {"1": 0.5j, "tau": [[1, 2j], [0.3, -1]]}
@@ -64,7 +66,7 @@ def test_the_gates_of_all_bonds_stack(lattice, count, form, kernel, monkeypatch)
     if form == "paths":
         monkeypatch.setattr(path_rows, "LEAST_FUSION_DIM", 0)
     if form == "stages":
-        monkeypatch.setattr(table, "ALWAYS_IN_STAGES", 8)
+        monkeypatch.setattr(building, "ALWAYS_IN_STAGES", 8)
     basis, (Lx, Ly) = ja.Basis(MODEL, lattice, count), lattice.size
     cells = list(np.ndindex(Lx - (not lattice.periodic[0]), Ly))
     steps = [(1, 0), (0, 1)][:Ly]
@@ -179,13 +181,13 @@ def test_on_several_devices_and_in_a_sector(kernel, monkeypatch):
 def test_each_bond_has_its_own_copy_on_another_device(ring):
     psi = random_state(ring.dim)
     for H in (projector(ring, 0), projector(ring, 1)):
-        moved = ja.Operator(terms_of(H).in_sector(None, jax.devices()[1]))
+        moved = ja.Operator(in_sector(terms_of(H), None, jax.devices()[1]))
         same(moved @ psi, dense(H) @ psi)
 
 
 def test_the_bound_on_a_product_of_gates_does_not_grow(ring):
     layer = ja.exchange(ring, 0, 1) @ ja.local(ring, [0, 1], {"1": 1j, "tau": -1}, ON_BOND[1])
-    assert terms_of(layer @ projector(ring, 2)).norm_bound() == 1
+    assert linear_map(layer @ projector(ring, 2)).norm_bound() == 1
 
 
 def test_terms_with_other_blocks_may_be_hermitian_together(ring):

@@ -10,6 +10,7 @@ from gauges import random_gauge
 from systems import all_sectors, dense, random_state, spectrum
 
 import jaxanyons as ja
+from jaxanyons.interface.protocols import linear_map
 from jaxanyons.lattices import square
 from jaxanyons.operators import terms
 from jaxanyons.operators.operator import terms_of
@@ -89,7 +90,7 @@ def test_its_spectrum_does_not_depend_on_the_gauge(name):
 
 def test_its_norm_bound_holds(term):
     H = term(make_basis(None), -0.7)
-    assert np.abs(spectrum(H)).max() <= terms_of(H).norm_bound() * (1 + 1e-12)
+    assert np.abs(spectrum(H)).max() <= linear_map(H).norm_bound() * (1 + 1e-12)
 
 
 def test_it_is_differentiable(term):
@@ -110,7 +111,7 @@ def test_its_algebra_and_its_bound_work_under_vmap(term):
     basis = make_basis()
 
     def bound(g):
-        return terms_of(2 * term(basis, g) + term(basis, 0.5)).norm_bound()
+        return linear_map(2 * term(basis, g) + term(basis, 0.5)).norm_bound()
 
     same(jax.vmap(bound)(np.array([0.3, -1.0])), [bound(0.3), bound(-1.0)])
 

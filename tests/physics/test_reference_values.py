@@ -6,8 +6,8 @@ from scipy.sparse.linalg import eigsh as arpack
 from systems import VALUES, case_hamiltonian, case_name, random_state, spectrum
 
 import jaxanyons as ja
-from jaxanyons.basis.basis import system_of
-from jaxanyons.basis.sizes import exact_dimensions
+from jaxanyons.space.basis import sector_of
+from jaxanyons.symmetry.dimensions import exact_dimensions
 
 pytestmark = pytest.mark.gpu
 square = ja.lattices.square
@@ -17,7 +17,8 @@ square = ja.lattices.square
 def test_reference_case(case):
     H, count = case_hamiltonian(case), len(case["lowest"])
     assert H.basis.dim == case["dim"]
-    assert exact_dimensions(system_of(H.basis), [H.basis.momentum]) == [case["dim"]]
+    sector = sector_of(H.basis)
+    assert exact_dimensions(sector.symmetry, [sector.number]) == [case["dim"]]
     levels = spectrum(H)[:count] if case["dim"] < 1000 else ja.eigsh(H, count).energies
     np.testing.assert_allclose(levels, case["lowest"], atol=1e-9, rtol=0)
     psi = random_state(case["dim"])

@@ -12,9 +12,9 @@ from places import DATA
 from systems import all_sectors, dense, random_state, spectrum
 
 import jaxanyons as ja
-from jaxanyons.basis import path_rows
 from jaxanyons.cli import main
 from jaxanyons.lattices import Lattice, chain, ladder, square
+from jaxanyons.space import path_rows
 
 TY_FILE = DATA / "models" / "tambara_yamagami_z3.toml"
 TY = ja.models.load(TY_FILE)

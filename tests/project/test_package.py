@@ -18,11 +18,14 @@ LAYERS = [
     "runtime",
     "arrays",
     "interface",
+    "kernels",
     "models",
     "lattices",
     "fusion",
-    "basis",
-    "kernels",
+    "configurations",
+    "symmetry",
+    "space",
+    "tables",
     "operators",
     "storage",
     "solvers",
@@ -33,9 +36,11 @@ LAYERS = [
 BLIND_TO = {
     "lattices": {"models"},
     "fusion": {"lattices"},
-    "storage": set(LAYERS[4:10]),
-    "solvers": set(LAYERS[4:10]),
+    "storage": set(LAYERS[4:13]),
+    "solvers": set(LAYERS[4:13]),
 }
+# These two work on sectors, beside the solvers and the files that know none.
+KNOW_SECTORS = {"sweep.py", "migrations.py"}
 
 
 def imported_layers(path):
@@ -55,9 +60,11 @@ def test_imports_go_one_way():
         allowed = set(LAYERS[: LAYERS.index(own) + 1] if own in LAYERS else [])
         used = set(imported_layers(path)) & set(LAYERS)
         if path != ROOT / "jaxanyons" / "__init__.py":
-            assert used <= allowed - BLIND_TO.get(own, set()), path
+            assert used <= allowed - BLIND_TO.get(
+                None if path.name in KNOW_SECTORS else own, set()
+            ), path
         edges |= {(own, layer) for layer in used}
-    assert ("operators", "basis") in edges
+    assert ("operators", "space") in edges
 
 
 def test_the_map_for_contributors_has_every_folder_in_order():

@@ -10,12 +10,12 @@ import pytest
 from systems import compilations
 
 import jaxanyons as ja
-from jaxanyons.basis import sizes
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.runtime import memory
+from jaxanyons.runtime.memory import Budget
 from jaxanyons.solvers import lanczos
 from jaxanyons.solvers.eigen.eigsh import plan
-from jaxanyons.solvers.eigen.sweep import plan_sectors
+from jaxanyons.solvers.sweep import plan_sectors
 
 GB = 10**9
 WASTED = 2**28  # of a GPU's pool, where vectors are large
@@ -32,14 +32,13 @@ def hopping(size=(4, 4), **options):
 
 def pretend(monkeypatch, device, **changes):
     """Every budget is that of `device`, which may be a function of the real one."""
-    budget = sizes.budget
 
     def other(*arguments):
-        own = budget(*arguments)
+        own = Budget(*arguments)
         place = device(own.device) if callable(device) else device
         return dataclasses.replace(own, device=place, reserved=0, **changes)
 
-    monkeypatch.setattr(sizes, "budget", other)
+    monkeypatch.setattr("jaxanyons.interface.budget.Budget", other)
 
 
 NEW, OLD = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
@@ -98,8 +97,10 @@ def test_free_memory_decides_the_vectors_that_are_kept(monkeypatch):
     assert plan(H, method="lanczos").vectors == 240  # three quarters
     assert plan(H, max_vectors=200).vectors == 200
     assert plan(H, max_vectors=300).vectors == 240
-    sectors = H.space.momenta()[:13]
-    assert plan_sectors(H, sectors, [None], 1, states=True, method="lanczos").vectors == 231
+    sectors = H.space.symmetry.momenta()[:13]
+    assert (
+        plan_sectors(H.expression, sectors, [None], 1, states=True, method="lanczos").vectors == 231
+    )
 
 
 def test_the_fullest_device_decides_for_a_sweep(monkeypatch):
@@ -110,7 +111,17 @@ def test_the_fullest_device_decides_for_a_sweep(monkeypatch):
     )
     H = linear_map(hopping())
     # These are CPU devices after all, so the three share three quarters of it.
-    assert plan_sectors(H, H.space.momenta(), jax.devices()[:3], 4, method="lanczos").vectors == 15
+    assert (
+        plan_sectors(
+            H.expression,
+            H.space.symmetry.momenta(),
+            jax.devices()[:3],
+            4,
+            states=False,
+            method="lanczos",
+        ).vectors
+        == 15
+    )
 
 
 @pytest.fixture

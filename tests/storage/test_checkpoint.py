@@ -129,7 +129,7 @@ def test_a_flipped_bit_in_a_vector_is_noticed(saved):
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("jaxanyons.solvers.eigen.eigsh.FORMAT_VERSION", 99)
+        patch.setattr("jaxanyons.storage.archive.FORMAT_VERSION", 99)
         ja.eigsh(ToyOperator(MATRIX), checkpoint=tmp_path)
     assert_refused(tmp_path, "format version 99.*Upgrade")
 

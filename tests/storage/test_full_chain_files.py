@@ -10,7 +10,8 @@ from scipy.linalg import expm
 from systems import dense
 
 import jaxanyons as ja
-from jaxanyons.basis import path_rows
+from jaxanyons.space import path_rows
+from jaxanyons.storage.migrations import _from_first_basis
 
 FILES = DATA / "formats" / "v1-chain"
 
@@ -61,6 +62,6 @@ def test_a_saved_run_opens(H):
 def test_an_amplitude_that_is_only_rounding_decides_no_sign(H):
     space, ones = H.basis.__vector_space__(), np.ones(H.basis.dim, complex)
     then = np.append(1, 1e-17 * ones[1:])
-    expected, now = space.from_first_release(np.stack([ones, then]), [])
+    expected, now = _from_first_basis(space)(np.stack([ones, then]), [])
     now = np.where(abs(now) < 0.5, -now, now)
-    np.testing.assert_array_equal(space.from_first_release(ones, [(then, now)]), expected)
+    np.testing.assert_array_equal(_from_first_basis(space)(ones, [(then, now)]), expected)

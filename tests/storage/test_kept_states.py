@@ -40,7 +40,7 @@ def machine(system, other=False, **options):
         return values, vectors * np.exp(1j * rng.uniform(0, 6, values.shape))[..., None, :]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxanyons.basis.sector._IN_USE", {})  # or the rows would be shared
+        patch.setattr("jaxanyons.space.sector._IN_USE", {})  # or the rows would be shared
         patch.setattr(np.linalg, "eigh", other_eigh if other else eigh)
         basis = ja.Basis(ja.models.fibonacci(), **SYSTEMS[system][0], **options)
         yield ja.hopping(basis) - ja.fusion_projector(basis, "1"), SYSTEMS[system][1]

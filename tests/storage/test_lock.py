@@ -11,7 +11,6 @@ from processes import run_pair
 from toy_operator import ToyOperator
 
 import jaxanyons as ja
-from jaxanyons.storage import lock
 from jaxanyons.storage.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX locks and signals")
@@ -81,21 +80,21 @@ def test_a_killed_run_leaves_no_lock(tmp_path):
 
 
 def failing(code):
-    def fail(_):
+    def fail(*_, **__):
         raise OSError(code, "not here")
 
     return fail
 
 
 def test_without_locks_a_run_warns_and_goes_on(tmp_path, monkeypatch):
-    monkeypatch.setattr(lock, "_lock", failing(errno.ENOLCK))
+    monkeypatch.setattr("fcntl.flock", failing(errno.ENOLCK))
     with pytest.warns(UserWarning, match="cannot be locked"):
         assert ja.eigsh(H, checkpoint=tmp_path).energies[0] == pytest.approx(3)
 
 
 def test_a_read_only_folder_is_read_but_no_run_starts_in_it(tmp_path, monkeypatch):
     ja.eigsh(H, checkpoint=tmp_path / "finished")
-    monkeypatch.setattr(lock, "_acquire", failing(errno.EROFS))
+    monkeypatch.setattr("filelock.FileLock.acquire", failing(errno.EROFS))
     assert ja.eigsh(H, checkpoint=tmp_path / "finished").energies[0] == pytest.approx(3)
     with pytest.raises(OSError, match="cannot write"):
         ja.eigsh(H, checkpoint=tmp_path / "new")

@@ -11,7 +11,6 @@ import pytest
 import jaxanyons as ja
 from jaxanyons.common import files
 from jaxanyons.runtime import memory
-from jaxanyons.storage import lock
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX files")
 BASIS = ja.Basis(ja.models.boson(), ja.lattices.chain(4), 1)
@@ -61,11 +60,11 @@ def test_a_failed_copy_to_a_file_of_several_names_keeps_the_draft(tmp_path, monk
 
 
 def test_a_lock_that_a_share_reports_as_no_access_stops_a_second_run(tmp_path, monkeypatch):
-    def held(_):
+    def held(*_):
         raise OSError(errno.EACCES, "Permission denied")
 
     (tmp_path / ".lock").write_text("process 7 on node2")
-    monkeypatch.setattr(lock, "_lock", held)
+    monkeypatch.setattr("fcntl.flock", held)
     with pytest.raises(ValueError, match=r"in use by another run \(process 7"):
         ja.eigsh(ja.hopping(BASIS), checkpoint=tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == [".lock"]

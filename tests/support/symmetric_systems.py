@@ -8,10 +8,9 @@ import functools
 
 import numpy as np
 from gauges import random_gauge
-from systems import REP_A4
+from systems import REP_A4, described
 
 import jaxanyons as ja
-from jaxanyons.basis.system import System
 
 m = ja.models
 MODELS = {
@@ -136,11 +135,14 @@ class RandomSystem:
             dual = self.model.fusion_rules[first, :, 0].argmax()
             last = pick(rng, [first, dual, dual, rng.integers(len(names))])
             self.options["ends"] = names[first], names[last]
-        system = System(self.model, self.lattice, self.anyons, **self.options)
-        if self.shared and system.can_share_a_site():
+        setup = described(self.model, self.lattice, self.anyons, **self.options)
+        if self.shared and setup.system.can_share_a_site():
             self.options["hard_core"] = False
-            system = System(self.model, self.lattice, self.anyons, **self.options)
-        if system.count_configurations() * system.fusion_dim > LARGEST_SECTOR * system.n_shifts:
+            setup = described(self.model, self.lattice, self.anyons, **self.options)
+        if (
+            setup.system.count_configurations() * setup.system.fusion_dim
+            > LARGEST_SECTOR * setup.symmetry.size
+        ):
             raise ValueError("too large")
         return ja.Basis(self.model, self.lattice, self.anyons, **self.options)
 

@@ -9,7 +9,9 @@ import numpy as np
 from places import DATA
 
 import jaxanyons as ja
+from jaxanyons.configurations.system import System
 from jaxanyons.models.names import by_name
+from jaxanyons.space.setup import Setup
 
 VALUES = json.loads((DATA / "values.json").read_text())
 REP_A4 = ja.models.load(DATA / "models" / "rep_a4.toml")
@@ -102,3 +104,8 @@ def compilations():
         yield events
     finally:
         listening.clear()
+
+
+def described(model, lattice, anyons, momentum=None, dtype=None, **physics):
+    """What a `Basis` with those arguments would be built from."""
+    return Setup.of(System(model, lattice, anyons, **physics), momentum, dtype)

@@ -26,7 +26,12 @@ class Toy(toy_operator.ToyOperator):
         return Toy(self.matrix + other.matrix, self.padding, self.shuffle)
 
     def __rmul__(self, factor):
-        return Toy(jnp.asarray(factor).astype(self.dtype) * self.matrix, self.padding, self.shuffle)
+        return Toy(
+            jnp.asarray(factor).astype(self.matrix.dtype) * self.matrix, self.padding, self.shuffle
+        )
+
+    def distance(self, other):
+        return Toy(self.matrix - other.matrix).norm_bound()
 
 
 def random_state(dim, seed=0):

@@ -1,6 +1,5 @@
 """A dense matrix behind the solvers' interface, with padded and shuffled working vectors."""
 
-import copy
 import hashlib
 from typing import NamedTuple
 
@@ -9,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxanyons.runtime import memory
+from jaxanyons.interface.protocols import Placement
+from jaxanyons.runtime.devices import Devices
+from jaxanyons.runtime.memory import Budget
 from jaxanyons.runtime.transfers import LazyArray
 
 
@@ -41,15 +42,47 @@ class ToyKernel(NamedTuple):
     def native_orthogonalise(self):
         return None
 
+    def temporaries(self, platform):
+        return 0
+
     def random(self, key):
         return self.used * jax.random.normal(key, self.used.shape, self.matrix.dtype)
 
 
+class ToySpace:
+    """A `VectorSpace` whose working vectors are padded and shuffled; and its stored form."""
+
+    def __init__(self, dim, dtype, padding, shuffle):
+        self.dim, self.size, self.dtype = dim, dim, np.dtype(dtype)
+        self.placement = Placement(Devices(), False, dim + padding)
+        self.places = np.random.default_rng(shuffle).permutation(dim + padding)[:dim]
+
+    def embed(self, state):
+        zeros = jnp.zeros(self.placement.length, self.dtype)
+        return zeros.at[self.places].set(jnp.asarray(state, self.dtype))
+
+    def extract(self, vector):
+        return vector[self.places]
+
+    def describe(self):
+        return {"model": "toy", "dim": self.dim}
+
+    def stored_layout(self):
+        return {"index": np.arange(self.dim)}
+
+    def to_stored(self, vector):
+        return LazyArray.of(np.asarray(vector)[self.places])
+
+    def from_stored(self, stored, layout):
+        return self.embed(np.asarray(stored)[np.argsort(layout["index"])])
+
+    def chosen_basis(self):
+        return scipy.sparse.csr_array((0, 0))
+
+
 @jax.tree_util.register_pytree_node_class
 class ToyOperator:
-    """`matrix` as a LinearMap. `shuffle` seeds the order of the working vector's entries."""
-
-    sharded = False
+    """`matrix` as a `LinearMap`. `shuffle` seeds the order of the working vector's entries."""
 
     def __init__(self, matrix, padding=3, shuffle=0):
         matrix = jnp.asarray(matrix)
@@ -65,51 +98,30 @@ class ToyOperator:
         (self.matrix,), (self.padding, self.shuffle) = leaves, static
         return self
 
-    @property
-    def shape(self):
-        return self.matrix.shape
+    def __linear_map__(self):
+        return self
+
+    def __vector_space__(self):
+        return self.space
 
     @property
-    def dim(self):
-        return self.shape[0]
+    def space(self):
+        return ToySpace(len(self.matrix), self.matrix.dtype, self.padding, self.shuffle)
 
-    @property
-    def dtype(self):
-        return np.dtype(self.matrix.dtype)
+    def kernel(self):
+        space = self.space
+        spread = np.eye(space.placement.length, dtype=space.dtype)[:, space.places]
+        with jax.default_matmul_precision("highest"):  # a GPU would round to 10 bits
+            return ToyKernel(spread @ self.matrix @ spread.T, jnp.asarray(spread.any(axis=1)))
 
-    @property
-    def size(self):
-        return self.dim
+    def norm_bound(self):
+        return jnp.abs(self.matrix).sum(axis=1).max(initial=0)
 
-    @property
-    def _length(self):
-        return self.dim + self.padding
-
-    @property
-    def _places(self):
-        return np.random.default_rng(self.shuffle).permutation(self._length)[: self.dim]
-
-    def __matmul__(self, state):
-        return jnp.matmul(self.matrix, state, precision="highest")
+    def weakest_term(self, significant=False):
+        return self.norm_bound()
 
     def to_scipy(self):
         return scipy.sparse.csr_matrix(np.asarray(self.matrix))
-
-    def kernel(self):
-        used = np.isin(np.arange(self._length), self._places)
-        spread = np.eye(self._length, dtype=self.dtype)[:, self._places]
-        with jax.default_matmul_precision("highest"):  # a GPU would round to 10 bits
-            return ToyKernel(spread @ self.matrix @ spread.T, jnp.asarray(used))
-
-    def embed(self, state):
-        state = jnp.asarray(state, self.dtype)
-        return jnp.zeros(self._length, self.dtype).at[self._places].set(state)
-
-    def extract(self, vector):
-        return vector[self._places]
-
-    def observer(self, observe):
-        return lambda vector: observe(self.extract(vector))
 
     def require_hermitian(self):
         if isinstance(self.matrix, jax.core.Tracer):
@@ -121,92 +133,16 @@ class ToyOperator:
             raise ValueError("H is not Hermitian")
         return 1
 
-    def weakest_term(self, significant=False):
-        return self.norm_bound()
-
-    def largest_dim(self):
-        return self.dim
-
-    def distance(self, other):
-        return ToyOperator(self.matrix - other.matrix).norm_bound()
-
-    def norm_bound(self):
-        return jnp.abs(self.matrix).sum(axis=1).max(initial=0)
-
-    def __linear_map__(self):
-        return self
-
-    def __vector_space__(self):
-        return self.space
-
-    @property
-    def space(self):
-        return ToySpace(self)
-
-    def budget(self):
-        return ToyBudget(self)
-
-    def momenta(self):
-        return [(0, 0)]
-
-    def in_sector(self, momentum, device=None):
-        return self if device is None else jax.device_put(copy.copy(self), device)
-
-    def equal_sectors(self, momenta):
-        return {momentum: momentum for momentum in momenta}
-
     def describe(self):
         return {"matrix": hashlib.sha256(np.asarray(self.matrix).tobytes()).hexdigest()}
 
-    def stored_layout(self):
-        return {"index": np.arange(self.dim)}
 
-    def to_stored(self, vector):
-        return LazyArray.of(np.asarray(vector)[self._places])
+def limit_vectors(monkeypatch, most):
+    """Every device has room for only so many vectors."""
 
-    def from_flat(self, states):
-        return jnp.asarray(np.asarray(states))
-
-    def require_gathering(self, count, job):
-        pass
-
-    def chosen_basis(self):
-        return scipy.sparse.csr_array((0, 0))
-
-    def from_first_release(self, states, examples):
-        return states
-
-    def from_stored(self, stored, layout):
-        return self.embed(np.asarray(stored)[np.argsort(layout["index"])])
-
-    def vectors_that_fit(self):
-        return memory.available() // (self._length * self.dtype.itemsize)
-
-
-class ToySpace:
-    """The toy is its own vector space, but for the description."""
-
-    momentum, spans_processes = None, False
-
-    def __init__(self, toy):
-        self._toy = toy
-
-    def describe(self):
-        return {"model": "toy", "dim": self.dim}
-
-    def in_sector(self, momentum):
-        return self
-
-    def __getattr__(self, name):
-        return getattr(self._toy, name)
-
-
-class ToyBudget:
-    platform, gathered_bytes, is_unknown = "cpu", 0, False
-
-    def __init__(self, toy):
-        self.fits = toy.vectors_that_fit
-
-    def require(self, count, job, remedy="", gathered=0):
-        if count > self.fits():
+    def require(budget, count, job, remedy="", gathered=0):
+        if count > most:
             raise MemoryError(f"{job} needs {count} vectors. {remedy}")
+
+    monkeypatch.setattr(Budget, "fits", lambda budget: most)
+    monkeypatch.setattr(Budget, "require", require)

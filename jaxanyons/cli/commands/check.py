@@ -14,10 +14,10 @@ from scipy.sparse import linalg
 from ... import lattices, models
 from ..._version import __version__
 from ...analysis.observables import density_correlations
-from ...basis.basis import Basis, system_of
 from ...common.types import Array, Json
+from ...interface.protocols import linear_map
 from ...interface.results import Eigenpairs
-from ...kernels.choice import kernel_name
+from ...interface.states import apply_kernel
 from ...operators.operator import Operator, terms_of
 from ...operators.terms.fusion_projector import fusion_projector
 from ...operators.terms.hopping import hopping
@@ -27,9 +27,11 @@ from ...runtime.devices import checked_devices
 from ...runtime.transfers import on_host
 from ...solvers.eigen.eigsh import eigsh
 from ...solvers.eigen.ground_energy import ground_energy
-from ...solvers.eigen.sweep import sweep
 from ...solvers.evolution.evolve import evolve
+from ...solvers.sweep import sweep
+from ...space.basis import Basis, sector_of
 from ...storage.archive import to_json
+from ...tables.choice import kernel_name
 from .. import output
 
 Result = TypeVar("Result")
@@ -78,7 +80,7 @@ def run(arguments: argparse.Namespace) -> None:
     count = len(checked_devices(arguments.devices)) or 1
     jax.device_put(0).block_until_ready()  # starting JAX is no part of the set-up
     trial = _search(arguments.dtype, count)
-    reference, device = _reference(trial.H), system_of(trial.H.basis).devices.local
+    reference, device = _reference(trial.H), sector_of(trial.H.basis).devices.local
     free = memory.available(device)
     about = {
         "device": f"{count} × {device.device_kind} ({device.platform})",
@@ -191,9 +193,12 @@ def _judged(
     }
     limits = {name: _ALLOWED[name][H.dtype == np.complex64] for name in errors | further}
 
-    terms, apply = terms_of(H), jax.jit(lambda kernel, vector: kernel.apply(vector))
+    terms = linear_map(H)
     kernel, vector = terms.kernel(), terms.space.embed(psi)
-    ours, theirs = _seconds(lambda: apply(kernel, vector)), _seconds(lambda: reference.matrix @ psi)
+    ours, theirs = (
+        _seconds(lambda: apply_kernel(kernel, vector)),
+        _seconds(lambda: reference.matrix @ psi),
+    )
     steps = trial.ground.matvecs
     times = ", ".join(f"{name} {seconds:.3g} s" for name, seconds in trial.seconds.items())
     rows = [[n, f"error {e:.0e}, allowed {limits[n]:.0e}"] for n, e in (errors | further).items()]

@@ -3,22 +3,24 @@
 import argparse
 import math
 
-from ...basis import sizes
 from ...runtime import memory
+from ...space import sizes
+from ...symmetry.dimensions import exact_dimensions
 from .. import building, output
 
 
 def run(arguments: argparse.Namespace) -> None:
-    system, momenta = building.system(arguments)
-    size = sizes.estimate(system)
+    setup, momenta = building.setup(arguments)
+    system, symmetry = setup.system, setup.symmetry
+    size = sizes.estimate(setup)
     if size.vector > 10**300:
         raise ValueError(f"the dimension, {memory.count_text(size.states)}, is beyond any machine")
-    exact = sizes.exact_dimensions(system, momenta)
+    exact = exact_dimensions(symmetry, list(map(symmetry.sector, momenta)))
     dims, parts = exact or [size.states] * len(momenta), arguments.devices
     if parts is not None and parts < 1:
         raise ValueError(f"--devices must be at least 1, got {parts}")
     share = size.share(1, parts or 1)
-    free = memory.available(system.devices.local)
+    free = memory.available(setup.devices.local)
     amounts = {
         "vector": share.vector,
         "tables": share.tables,
@@ -41,4 +43,4 @@ def run(arguments: argparse.Namespace) -> None:
         "fusion_states": system.fusion_dim,
         "bytes": amounts,
     }
-    output.report(arguments, system, data, output.table(rows[0], rows[1:], "<"))
+    output.report(arguments, symmetry, data, output.table(rows[0], rows[1:], "<"))

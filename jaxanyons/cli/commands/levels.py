@@ -10,29 +10,28 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...analysis.levels import GapRatios, gap_ratios
-from ...basis.basis import sector_of, system_of
-from ...basis.system import System
 from ...common.types import Momentum, PathLike
+from ...configurations.system import System
 from ...fusion.paths import count_paths
-from ...interface.protocols import linear_map
+from ...interface.protocols import LinearMap, linear_map
 from ...models.access import topological_part
 from ...operators.operator import Operator, terms_of
 from ...operators.peierls import checked_fluxes
 from ...operators.stabilisers import kept_sectors
 from ...operators.term_sum import TermSum
 from ...operators.terms.hopping import without_phases
-from ...runtime.progress import progress_bar
 from ...solvers.eigen.dense import all_levels
-from ...solvers.eigen.sweep import copied_sectors
+from ...solvers.sweep import in_each_sector
+from ...space.basis import sector_of, system_of
 from ...storage.checkpoint import Checkpoint
-from .. import building, output, paths, solving
+from .. import building, output, solving
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def run(arguments: argparse.Namespace) -> None:
-    paths.require_writable(arguments)
+    output.require_writable(arguments)
     whole = arguments.near is None
     if whole and (arguments.levels, arguments.tol) != (None, None):
         raise ValueError("--levels and --tol need --near E; without it, all the levels are taken")
@@ -41,11 +40,12 @@ def run(arguments: argparse.Namespace) -> None:
     H, momenta, devices = (
         (*building.hamiltonian(arguments), None) if whole else solving.placed(arguments)
     )
-    system = system_of(H.basis)
+    system, symmetry = system_of(H.basis), sector_of(H.basis).symmetry
     kept = _kept_sectors(arguments, H, momenta)
-    if any(building.is_uniform(arguments, H.basis, axis) for axis in _unresolved(system)):
+    unresolved = [i for i in (0, 1) if system.lattice.periodic[i] and not symmetry.resolved[i]]
+    if any(building.is_uniform(arguments, H.basis, axis) for axis in unresolved):
         kept = dict.fromkeys(momenta, "a translation")
-        lacking = "--momentum" + " in each direction" * any(system.translations)
+        lacking = "--momentum" + " in each direction" * any(symmetry.resolved)
         warnings.warn(
             f"without {lacking} the sectors are mixed, which hides level repulsion", stacklevel=1
         )
@@ -66,7 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
         shift = 2 * float(linear_map(H).norm_bound())
         shifted = [own + shift for own in spectra]
         statistics = _statistics(momenta, shifted, sources, arguments.degenerate)
-    dims = [sector_of(H.basis).rows.dim(momentum) for momentum in momenta]
+    dims = [sector_of(H.basis).dim_at(momentum) for momentum in momenta]
     sectors: list[dict[str, object]] = []
     rows, origins = [], []
     for momentum, dim, energies, source in zip(momenta, dims, spectra, sources, strict=True):
@@ -93,7 +93,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     text += "\n\nPoisson gives 0.386, the GOE 0.531 and the GUE 0.600."
     together = {"sectors": len(pool), "ratios": len(pooled), "mean_ratio": mean}
-    output.report(arguments, system, {"sectors": sectors, "pooled": together}, text)
+    output.report(arguments, symmetry, {"sectors": sectors, "pooled": together}, text)
     ratios = [np.asarray(sector["ratios"]) for sector in sectors]
     arrays = output.by_sector(momenta, dims, sources, energies=spectra, ratios=ratios)
     arrays["pooled_ratios"] = pooled
@@ -108,10 +108,10 @@ def _kept_sectors(
 ) -> dict[Momentum | None, str]:
     terms, (t, flux) = terms_of(H), building.amplitudes_and_flux(arguments)
     assert isinstance(terms, TermSum)
-    (supports,), fluxes = without_phases(terms, t).supports(), checked_fluxes(terms.space, flux)
+    supports, fluxes = without_phases(terms, t).supports(), checked_fluxes(terms.target, flux)
     if supports is None:
         return {}
-    return kept_sectors(terms.space.system, [supports], np.asarray(fluxes), momenta)
+    return kept_sectors(terms.target.symmetry, [supports], np.asarray(fluxes), momenta)
 
 
 def _statistics(
@@ -134,11 +134,6 @@ def _statistics(
     return statistics
 
 
-def _unresolved(system: System) -> list[int]:
-    """The periodic directions that were given no momentum."""
-    return [i for i in (0, 1) if system.lattice.periodic[i] and not system.translations[i]]
-
-
 def _mixed_ends(system: System) -> list[str]:
     """The boundary charges that a ring or a ladder holds together, if there are several."""
     if system.ends is not None or system.lattice.periodic[1]:
@@ -155,24 +150,16 @@ def _spectra(
 
     A checkpoint keeps the sectors that are finished.
     """
-    operator, spectra = linear_map(H), {}
-    # One sector stands for the system, so that a run resumes with any other list of momenta.
-    whole = operator if momenta[0] is None else operator.in_sector(operator.space.momenta()[0])
-    with Checkpoint(checkpoint, whole, {"solver": "levels"}) as saves:
-        resolved = [momentum for momentum in momenta if momentum is not None]
-        copies = copied_sectors(operator, resolved, saves) if symmetry and resolved else {}
-        solved = [momentum for momentum in momenta if momentum not in copies]
-        saves.save({}, {})
-        with progress_bar("sectors", len(solved)) as bar:
-            for momentum in solved:
-                block = operator.in_sector(momentum)
-                part = saves.sector(block)
-                if (saved := part.restore()) is None:
-                    spectra[momentum] = all_levels(block)
-                    part.save({}, {"energies": spectra[momentum]})
-                else:
-                    spectra[momentum] = saved[1]["energies"]
-                bar.update()
+
+    def levels(block: LinearMap, saves: Checkpoint, _: object) -> np.ndarray:
+        with saves.reading() as saved:
+            if saved is not None:
+                return saved[1]["energies"]
+        saves.save({}, {"energies": (energies := all_levels(block))})
+        return energies
+
+    job = {"solver": "levels"}
+    spectra, copies = in_each_sector(terms_of(H), momenta, levels, symmetry, checkpoint, job)
     sources = [momentum and copies.get(momentum) for momentum in momenta]
     return [spectra[source or k] for k, source in zip(momenta, sources, strict=True)], sources
 

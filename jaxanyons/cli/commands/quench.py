@@ -5,11 +5,11 @@ import argparse
 import numpy as np
 
 from ...analysis import plots
-from ...basis.basis import Basis, system_of
 from ...common.digits import decimals_within, distinct_texts
 from ...runtime import memory
 from ...solvers.evolution.evolve import evolve
-from .. import building, output, paths
+from ...space.basis import Basis, sector_of
+from .. import building, output
 
 # What one output time takes, in bytes: in the solver's record, and for each site, each cell of the
 # table and each number in JSON.
@@ -17,7 +17,7 @@ _TIME_BYTES, _SITE_BYTES, _CELL_BYTES, _JSON_BYTES = 2000, 32, 120, 80
 
 
 def run(arguments: argparse.Namespace) -> None:
-    paths.require_writable(arguments)
+    output.require_writable(arguments)
     times = _output_times(arguments)
     H, momenta = building.hamiltonian(arguments)
     if len(momenta) > 1:
@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
         for time, row in zip(distinct_texts(times), columns, strict=True)
     ]
     text = output.table(["time", *(f"x={x}" for x in range(columns.shape[1]))], rows)
-    output.report(arguments, system_of(basis), {"dim": basis.dim, **arrays}, text)
+    output.report(arguments, sector_of(basis).symmetry, {"dim": basis.dim, **arrays}, text)
     output.write(arguments, H, arrays, lambda figure: plots.quench(times, density, figure.gca()))
 
 

@@ -4,19 +4,19 @@ import argparse
 
 import numpy as np
 
-from ...basis.basis import sector_of, system_of
 from ...common.digits import energy_texts
 from ...interface.protocols import linear_map
 from ...solvers.precision import epsilon
-from .. import output, paths, solving
+from ...space.basis import sector_of
+from .. import output, solving
 
 
 def run(arguments: argparse.Namespace) -> None:
-    paths.require_writable(arguments)
+    output.require_writable(arguments)
     H, momenta, devices = solving.placed(arguments)
     results = solving.solved(arguments, H, momenta, devices)
     operator, sources = linear_map(H), [r.copied_from for r in results]
-    dims = [sector_of(H.basis).rows.dim(momentum) for momentum in momenta]
+    dims = [sector_of(H.basis).dim_at(momentum) for momentum in momenta]
     energies, residuals = [r.energies for r in results], [r.residuals for r in results]
     texts = iter(
         energy_texts(
@@ -33,6 +33,6 @@ def run(arguments: argparse.Namespace) -> None:
         rows.append([output.sector_name(momentum), dim, *(next(texts) for _ in result.energies)])
     heading = ["momentum", "dim", *(f"E{i}" for i in range(max(map(len, energies))))]
     text = output.sector_table(heading, rows, sources)
-    output.report(arguments, system_of(H.basis), {"sectors": sectors}, text)
+    output.report(arguments, sector_of(H.basis).symmetry, {"sectors": sectors}, text)
     arrays = output.by_sector(momenta, dims, sources, energies=energies, residuals=residuals)
     output.write(arguments, H, arrays)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...basis.layout import Layout
+from ..layout import Layout
 from ..matrices import FIELDS, layer_stride
 
 # Overlaps are summed in this many shares, each by one thread, within this many numbers in all.
@@ -30,11 +30,11 @@ def product(
     starts: tuple[jax.Array | None, jax.Array | None],
     length: int,
 ) -> tuple[jax.Array, jax.Array]:
-    """`starts` plus the hops from `source`: (a vector of `length`, the reduced rows' paths).
+    """`starts` plus the hops from `source`: (a vector of `length`, the short orbits' paths).
 
     A start of None is zero.
     """
-    sizes = length, layout.reduced_rows * layout.fusion_dim
+    sizes = length, layout.short_orbits * layout.fusion_dim
     results = [jax.ShapeDtypeStruct((size,), source.dtype) for size in sizes]
     reused = {len(table.arrays) + 2 + i: i for i in range(2) if starts[i] is not None and sizes[i]}
     call = jax.ffi.ffi_call(
@@ -46,7 +46,7 @@ def product(
         source,
         *(jnp.zeros(0, source.dtype) if start is None else start for start in starts),
         **_sizes(layout, table),
-        full_rows=np.int64(layout.full_rows),
+        full_orbits=np.int64(layout.full_orbits),
     )
     return full, reduced
 

@@ -150,19 +150,19 @@ bool begin_with(const Buffer& start, const Buffer& result) {
 template <class Real>
 bool product(ffi::ThreadPool& pool, const Table& table, const Buffer& coefficients,
              const Buffer& x, const Buffer (&starts)[2], const Buffer (&results)[2], int64_t d,
-             int64_t full_rows) {
+             int64_t full_orbits) {
   const Prepared<Real> prepared(table, data<Real>(coefficients), x, d);
   const bool add[2] = {begin_with(starts[0], results[0]), begin_with(starts[1], results[1])};
   if (!add[0] && count(results[0])) {
     ask_for_large_pages(results[0]);
     Real* y = data<Real>(results[0]);
-    std::fill(y + 2 * d * full_rows, y + 2 * count(results[0]), 0);
+    std::fill(y + 2 * d * full_orbits, y + 2 * count(results[0]), 0);
   }
   const int64_t rows = table.rows(), work = prepared.hops.start(rows) * d + rows;
   const int64_t tasks = std::min(work / kWorkPerTask + 1, rows);
   return share_out(pool, tasks, [&](int64_t task) {
-    // The full rows go to the first result, and the reduced rows to the second.
-    const int64_t bounds[3] = {0, full_rows, rows};
+    // The full orbits go to the first result, and the short orbits to the second.
+    const int64_t bounds[3] = {0, full_orbits, rows};
     for (int part = 0; part < 2; ++part) {
       const int64_t first = std::max(rows * task / tasks, bounds[part]);
       const int64_t last = std::min(rows * (task + 1) / tasks, bounds[part + 1]);
@@ -200,14 +200,14 @@ ffi::Error guarded(const Buffer& x, Run run) {
 ffi::Error Product(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer numbers,
                    Buffer entries, Buffer offsets, Buffer values, Buffer coefficients, Buffer x,
                    Buffer full_start, Buffer reduced_start, Result full, Result reduced, int64_t d,
-                   int64_t stride, int64_t source_rows, int64_t source_d, int64_t full_rows) {
+                   int64_t stride, int64_t source_rows, int64_t source_d, int64_t full_orbits) {
   const Table table{starts, sources, numbers,  entries, offsets,
                     values, d,       source_d, stride,  source_rows};
   if (const char* name = invalid_buffer(table, x, count(coefficients))) return refusal(name);
   const Type type = x.element_type();
   if (!is(coefficients, type)) return refusal("coefficients");
-  if (full_rows < 0 || full_rows > table.rows() || !is(*full, type) || !is(*reduced, type) ||
-      count(*full) < d * full_rows || count(*reduced) != d * (table.rows() - full_rows)) {
+  if (full_orbits < 0 || full_orbits > table.rows() || !is(*full, type) || !is(*reduced, type) ||
+      count(*full) < d * full_orbits || count(*reduced) != d * (table.rows() - full_orbits)) {
     return refusal("result");
   }
   for (const auto& [start, result] : {std::pair(full_start, *full), {reduced_start, *reduced}}) {
@@ -215,7 +215,7 @@ ffi::Error Product(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer n
   }
   return guarded(x, [&](auto real) {
     return product<decltype(real)>(pool, table, coefficients, x, {full_start, reduced_start},
-                                   {*full, *reduced}, d, full_rows);
+                                   {*full, *reduced}, d, full_orbits);
   });
 }
 
@@ -289,7 +289,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_product, Product,
                                   .Attr<int64_t>("stride")
                                   .Attr<int64_t>("source_rows")
                                   .Attr<int64_t>("source_d")
-                                  .Attr<int64_t>("full_rows"));
+                                  .Attr<int64_t>("full_orbits"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxanyons_overlaps, Overlaps,
                               with_table()

@@ -28,13 +28,11 @@ def might_work() -> bool:
     """A quick guess at `obstacle`, which builds nothing."""
     if _register.cache_info().currsize:
         return obstacle() is None
-    return hasattr(jax, "ffi") and native.might_load(source())
+    return native.might_load(source())
 
 
 @functools.cache
 def _register() -> str | None:
-    if not hasattr(jax, "ffi"):
-        return "it needs JAX 0.5 or later"
     try:
         library = native.load(source())
     except native.Unavailable as error:

@@ -4,25 +4,29 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
 from ...arrays.traced import product
-from ...basis.basis import Basis, sector_of
-from ...basis.rows import Rows
-from ...basis.sector import Sector, empty_sector, rows_of
-from ...basis.system import System
-from ...common.types import Array, Momentum, Numbers
-from ...kernels.choice import table_form
-from ...kernels.export import Blocks, hop_blocks
-from ...kernels.map_hops import ListedMap
-from ...kernels.table import Table, build_map_table
+from ...common.types import Array, Numbers
+from ...configurations.system import System
+from ...kernels.table import Table
 from ...lattices import geometry
 from ...models import AnyonModel
 from ...models.access import antiparticle, topological_part
 from ...runtime.devices import Devices
-from ..bonds import every_period, invariant, most_bonded_pairs, on_grid, per_bond
-from ..operator import Operator, single_term
+from ...space.basis import Basis, sector_of
+from ...space.rows import Rows, kept_with_rows
+from ...space.sector import Sector, rows_of
+from ...space.setup import Setup
+from ...symmetry.group import Symmetry
+from ...tables.building import TableForm, build_map_table
+from ...tables.choice import table_form
+from ...tables.export import Blocks, hop_blocks
+from ...tables.map_hops import ListedMap
+from ..bonds import invariant, most_bonded_pairs, on_grid, per_bond
+from ..operator import Operator, single_map
 from ..term import Term
 from .removals import list_removals
 
@@ -82,10 +86,10 @@ def require_ordinary(model: AnyonModel, charge: int, instead: str) -> None:
 
 def cell_wave(fewer: Sector, more: Sector) -> np.ndarray:
     """exp(iq·R), (Lx, Ly, 1), with q the momentum that is added and R the corner of a period."""
-    q, system = more.wave_numbers - fewer.wave_numbers, more.system
-    shifts = np.moveaxis(np.indices(system.lattice.size), 0, -1) // system.steps
-    turns = shifts * q % system.periods / system.periods
-    return np.exp(2j * np.pi * turns.sum(axis=-1, keepdims=True))
+    q, symmetry = more.wave_numbers - fewer.wave_numbers, more.symmetry
+    shifts = np.moveaxis(np.indices(symmetry.lattice.size), 0, -1) // symmetry.steps
+    phase_over_2pi = shifts * q % symmetry.periods / symmetry.periods
+    return np.exp(2j * np.pi * phase_over_2pi.sum(axis=-1, keepdims=True))
 
 
 def gauge_wave(more: Sector, added: tuple[int, ...]) -> np.ndarray:
@@ -93,7 +97,7 @@ def gauge_wave(more: Sector, added: tuple[int, ...]) -> np.ndarray:
 
     The shape is (Lx, Ly, sites or bonds per cell). With no field, all are 1.
     """
-    lattice, gauge = more.system.lattice, more.rows.gauge
+    lattice, gauge = more.system.lattice, more.symmetry.gauge
     links, sites = geometry.links(lattice), np.arange(lattice.n_sites).reshape(*lattice.size, -1)
     places = (links.start, links.end) if len(added) == 2 else (sites,)
     return gauge.factors(np.sum(list(map(gauge.from_first_period, added, places)), axis=0))
@@ -101,8 +105,8 @@ def gauge_wave(more: Sector, added: tuple[int, ...]) -> np.ndarray:
 
 def to_subgroup(sector: Sector, target: Sector) -> Operator:
     """The isometry that writes the states of a sector in one that resolves fewer translations."""
-    scale = math.sqrt(target.system.n_shifts / sector.system.n_shifts)
-    return single_term(target, Creation((), sector.system), np.full(1, scale), sector)
+    scale = math.sqrt(target.symmetry.size / sector.symmetry.size)
+    return single_map(sector, target, Creation((), sector.setup), np.full(1, scale))
 
 
 @dataclass(frozen=True)
@@ -113,7 +117,7 @@ class Creation(Term):
     """
 
     added: tuple[int, ...]
-    source: System
+    source: Setup
 
     def label(self, system: System) -> str:
         return ("to_subgroup", "creation", "pair_creation")[len(self.added)]
@@ -126,24 +130,24 @@ class Creation(Term):
         return math.sqrt(math.prod(lattice.size) * len(lattice.bonds) * most_bonded_pairs(rows))
 
     def table(self, rows: Rows) -> Table:
-        def build() -> Table:
-            source = rows_of(self.source)
-            hops = list_removals(source, rows, self.added, rows.layout.devices)
-            return build_map_table(ListedMap(rows, hops), ListedMap(rows, hops.adjoint()), form)
+        return _map_table(rows, self, table_form(rows.layout))
 
-        form = table_form(rows.layout)
-        return rows.cached((self, form.__name__), build)
-
-    def blocks(self, rows: Rows, momentum: Momentum | None, couplings: np.ndarray) -> Blocks:
+    def blocks(self, rows: Rows, characters: np.ndarray, couplings: np.ndarray) -> Blocks:
         lister = ListedMap(rows, list_removals(rows_of(self.source), rows, self.added, Devices()))
-        return partial(hop_blocks, lister, self.source, momentum, couplings.ravel())
+        return partial(hop_blocks, lister, characters, couplings.ravel())
+
+
+@kept_with_rows
+def _map_table(rows: Rows, term: Creation, form: TableForm) -> Table:
+    hops = list_removals(rows_of(term.source), rows, term.added, rows.layout.devices)
+    return build_map_table(ListedMap(rows, hops), ListedMap(rows, hops.adjoint()), form)
 
 
 def _map(fewer: Sector, more: Sector, added: tuple[int, ...], values: Array) -> Operator:
     with np.errstate(over="ignore"):
         wave = cell_wave(fewer, more) * gauge_wave(more, added)
-        couplings = product(more.dtype, every_period(more.system, values), wave)
-    return single_term(more, Creation(added, fewer.system), couplings, fewer)
+        couplings = product(more.dtype, more.symmetry.every_period(values), wave)
+    return single_map(fewer, more, Creation(added, fewer.setup), couplings)
 
 
 def _checked_bases(source: object, target: object) -> tuple[Sector, Sector, tuple[int, ...]]:
@@ -154,22 +158,24 @@ def _checked_bases(source: object, target: object) -> tuple[Sector, Sector, tupl
             raise ValueError(
                 "source must have a state, but an empty lattice has none with unlike ends"
             )
-        return empty_sector(more.system), more, tuple(sorted(more.system.order))
+        return Sector.of(more.setup.without_anyons(), 0), more, tuple(sorted(more.system.order))
     fewer = sector_of(source, "source")
-    physics = "model", "lattice", "ends", "hard_core", "translations"
-    for name in (*physics, "dtype", "devices", "sharded"):
-        if getattr(fewer.system, name) != getattr(more.system, name):
-            what = "directions with a momentum" if name == "translations" else name
+    shared = [f"system.{name}" for name in ("model", "lattice", "ends", "hard_core")]
+    for name in (*shared, "symmetry.resolved", "dtype", "devices", "sharded"):
+        if attrgetter(name)(fewer.setup) != attrgetter(name)(more.setup):
+            what = name.removeprefix("system.").replace(
+                "symmetry.resolved", "directions with a momentum"
+            )
             raise ValueError(
                 f"source and target must have the same {what}: got {fewer}; and {more}"
             )
-    _require_one_group(fewer.system, more.system)
+    _require_one_group(fewer.symmetry, more.symmetry)
     before, after = Counter(fewer.system.order), Counter(more.system.order)
     return fewer, more, () if before - after else tuple(sorted((after - before).elements()))
 
 
-def _require_one_group(source: System, target: System) -> None:
-    before, after = source.sector_fields, target.sector_fields
+def _require_one_group(source: Symmetry, target: Symmetry) -> None:
+    before, after = source.fields, target.fields
     if any(before[charge] != after[charge] for charge in before.keys() & after.keys()):
         raise ValueError(f"source and target must have the same field: got {source}; and {target}")
     if source.periods != target.periods:

@@ -10,16 +10,16 @@ from scipy import sparse
 
 from ...arrays.host import distinct
 from ...arrays.threads import spans
-from ...basis.gathering import gather
-from ...basis.rows import Rows
+from ...configurations.gathering import gather
 from ...fusion.generators import Generators, Move, Order
 from ...fusion.paths import ZERO
 from ...fusion.removal import remove_pair, remove_particle
 from ...fusion.words import Words
-from ...kernels.hops import Stack
-from ...kernels.map_hops import MapHops, require_room_to_list
 from ...lattices import geometry
 from ...runtime.devices import Devices
+from ...space.rows import Rows
+from ...tables.hops import Stack
+from ...tables.map_hops import MapHops, require_room_to_list
 
 _NUMBERS_PER_CHUNK = 2**20
 _BATCH_ROWS = 2**18
@@ -82,16 +82,12 @@ def list_removals(source: Rows, target: Rows, added: Sequence[int], devices: Dev
     for start, stop in spans(0, count, max(_NUMBERS_PER_CHUNK // size, 1)):
         sites = configurations[:, start:stop]
         found = find(target, words, sites, added)
-        sources = shifts = moves = phases = np.zeros(len(found.rows), np.int32)
+        sources = elements = moves = phases = np.zeros(len(found.rows), np.int32)
         if left_words is not None and len(found.rows):
             left = _remaining_sites(source, target, sites, found)
-            sources, shifts = source.orbits.locate(left)
-            phases = source.gauge.of_shifts(left, shifts)
-            moves = source.braiding.start(left_words, source.braiding.lineup(left).keys)
-            if not left_words.trivial:
-                moves = source.braiding.translate(
-                    left_words, moves, left, source.system.cells(shifts)
-                )
+            sources, elements = source.orbits.locate(left)
+            phases = source.symmetry.phases(left, elements)
+            moves = source.words_of(left_words, left, elements)
         digits = [found.words, found.places * (not words.trivial), moves, found.crowding, phases]
         examples, groups = distinct(digits)
         keys = zip(*(digit[examples].tolist() for digit in digits), strict=True)
@@ -99,7 +95,7 @@ def list_removals(source: Rows, target: Rows, added: Sequence[int], devices: Dev
         if not start:  # the first rows are a sample of the rest
             require_room_to_list(len(numbers) * count // stop)
         couplings = found.couplings.astype(np.int32)
-        fields = found.rows + start, sources, numbers, couplings, shifts.astype(np.int32)
+        fields = found.rows + start, sources, numbers, couplings, elements.astype(np.int32)
         # What is left on a shared site may have no state.
         chunks.append([field[sources >= 0] for field in fields])
 
@@ -110,7 +106,7 @@ def list_removals(source: Rows, target: Rows, added: Sequence[int], devices: Dev
         require_room_to_list(len(kinds) * len(paths) * source.system.fusion_dim // words.dim)
     matrices = [sparse.csr_array((0, words.dim if paths is None else len(paths)), dtype=complex)]
     listed = np.array(list(kinds), np.int64).reshape(-1, 5)
-    scales = np.sqrt(listed[:, 3]) * source.gauge.factors(listed[:, 4])
+    scales = np.sqrt(listed[:, 3]) * source.symmetry.gauge.factors(listed[:, 4])
     for span in spans(0, len(listed), max(_BATCH_ROWS // words.dim, 1)):
         own = slice(*span)
         matrices.append(_matrices(words, remove, left_words, listed[own, :3], scales[own], paths))

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from ...basis.basis import Basis, sector_of
 from ...common.types import Charge, Numbers
 from ...models.access import charge_index
+from ...space.basis import Basis, sector_of
 from ..bonds import per_cell
 from ..clusters import checked_cluster, cluster_text
 from ..local_term import Channel, Local

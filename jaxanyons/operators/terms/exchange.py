@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays.traced import is_traced, numpy_for
-from ...basis.basis import Basis, sector_of
-from ...basis.gathering import gather
-from ...basis.rows import Rows
-from ...basis.system import System
 from ...common.types import Array
+from ...configurations.gathering import gather
+from ...configurations.system import System
 from ...fusion.generators import Letter, Move
 from ...fusion.words import Words
-from ...kernels.hops import HopLister, Hops
 from ...lattices import Lattice
 from ...models.access import r_move, require_braiding
 from ...runtime import memory
+from ...space.basis import Basis, sector_of
+from ...space.rows import Rows
+from ...tables.hops import HopLister, Hops
 from ..clusters import (
     ClusterTerm,
     Site,
@@ -55,7 +55,7 @@ def exchange(basis: Basis, a: Sequence[int] | int, b: Sequence[int] | int) -> Op
     system, lattice = sector.system, sector.system.lattice
     require_braiding(system.model, "An exchange")
     require_single_anyons(system, "an exchange")
-    if system.n_shifts > 1:
+    if sector.symmetry.size > 1:
         raise ValueError(
             "an exchange on one bond breaks the translation symmetry, which the sector "
             f"{sector.momentum} needs. Build the Basis with no momentum."
@@ -126,7 +126,7 @@ class Exchange(ClusterTerm):
         return "exchange"
 
     def norm_bound(self, rows: Rows) -> float:
-        return 2 * self.n_places(rows.system)
+        return 2 * self.n_places(rows.symmetry)
 
     def norm_bound_with(self, rows: Rows, couplings: Array) -> Array:
         return numpy_for(couplings).abs(couplings).sum()
@@ -138,7 +138,7 @@ class Exchange(ClusterTerm):
         return 1  # on two empty sites it is the identity
 
     def lister(self, rows: Rows, words: Words, places: Sequence[int] | None = None) -> HopLister:
-        return _Lister(rows, words, Translates(rows.system, self.clusters, places))
+        return _Lister(rows, words, Translates(rows.symmetry, self.clusters, places))
 
 
 class _Lister(HopLister):

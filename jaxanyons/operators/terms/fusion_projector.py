@@ -1,8 +1,8 @@
 """The projector on two neighbours fusing to a given charge."""
 
-from ...basis.basis import Basis, sector_of
 from ...common.types import Charge, Numbers
 from ...models.access import charge_index
+from ...space.basis import Basis, sector_of
 from ..bonds import per_bond
 from ..clusters import bond_clusters
 from ..local_term import Channel, Local

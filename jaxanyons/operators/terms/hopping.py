@@ -4,20 +4,21 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from ...arrays.threads import spans, threaded
 from ...arrays.traced import numpy_for, product
-from ...basis.basis import Basis, sector_of
-from ...basis.native import twins
-from ...basis.path_rows import has_path_rows
-from ...basis.rows import Rows
-from ...basis.sector import Sector
-from ...basis.system import System
 from ...common.types import Array, Charge, Numbers
+from ...configurations.system import System
 from ...fusion.words import Words
-from ...kernels.hops import HopLister, Hops
+from ...space.basis import Basis, sector_of
+from ...space.path_rows import has_path_rows
+from ...space.rows import Rows
+from ...space.sector import Sector
+from ...symmetry.group import Symmetry
+from ...symmetry.native import twins
+from ...tables.hops import HopLister, Hops
+from ..algebra import add, subtract
 from ..bonds import most_neighbours, per_bond, per_charge, stacked, walk_classes
 from ..operator import Operator, single_term, terms_of
 from ..peierls import hopping_fields, peierls_phases
@@ -55,7 +56,7 @@ def hopping(
     """
     sector = sector_of(basis)
     amplitudes = _amplitudes(sector, t)
-    phases = peierls_phases(sector, flux, hopping_fields(sector.system, field))
+    phases = peierls_phases(sector, flux, hopping_fields(sector.symmetry, field))
     return single_term(sector, Hopping(), _both_ways(-product(sector.dtype, amplitudes, phases)))
 
 
@@ -66,20 +67,16 @@ def _amplitudes(sector: Sector, t: object) -> Array:
 
 def without_phases(H: TermSum, t: object) -> TermSum:
     """H, whose hopping has the amplitudes `t`, with neither its flux nor its field."""
-    return H.with_couplings(H.couplings | {Hopping(): _both_ways(-_amplitudes(H.space, t))})
+    return H.with_couplings(H.couplings | {Hopping(): _both_ways(-_amplitudes(H.target, t))})
 
 
 def hopping_part(H: object) -> TermSum:
     """The hopping of H alone. Nothing else in H may move anyons."""
     whole = terms_of(H)
     terms = whole if isinstance(whole, TermSum) else whole.terms
-    products = (
-        [] if isinstance(whole, TermSum) else [p for p in whole.products if len(p.factors) > 1]
-    )
-    for factor in jax.tree.leaves(products, lambda node: isinstance(node, TermSum)):
-        if isinstance(factor, TermSum) and (
-            Hopping() in factor.parts or factor.source is not factor.space
-        ):
+    products = [] if isinstance(whole, TermSum) else whole.beside_terms
+    for inner in (inner for own in products for factor in own.factors for inner in factor.sums()):
+        if Hopping() in inner.parts or inner.direction:
             raise ValueError(
                 "H moves anyons inside a product, where neither a flux nor the current on a bond "
                 f"is defined: {whole.formula()}"
@@ -92,10 +89,10 @@ def hopping_part(H: object) -> TermSum:
 def with_flux(H: object, flux: Numbers) -> Operator:
     """H with a further flux through the torus."""
     old = hopping_part(H)
-    phases = peierls_phases(old.space, flux, [np.zeros(())])
+    phases = peierls_phases(old.target, flux, [np.zeros(())])
     couplings = old.couplings[Hopping()] * _both_ways(phases)
     # The old couplings cancel exactly.
-    return Operator(terms_of(H) + -1.0 * old + old.with_couplings({Hopping(): couplings}))
+    return Operator(add(subtract(terms_of(H), old), old.with_couplings({Hopping(): couplings})))
 
 
 def _both_ways(forward: Array) -> Array:
@@ -119,15 +116,15 @@ class Hopping(HopTerm):
     def adjoint(self, couplings: Array) -> Array:
         return couplings.conj()[..., ::-1]
 
-    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
+    def supports(self, symmetry: Symmetry, couplings: np.ndarray) -> list[Supports]:
         found = []
         for species, own in enumerate(couplings):
-            forward, back = (on_bonds(system, (self, species), own[..., way]) for way in (0, 1))
+            forward, back = (on_bonds(symmetry, (self, species), own[..., way]) for way in (0, 1))
             found += [forward, back._replace(sites=back.sites[:, ::-1])]
         return found
 
     def lister(self, rows: Rows, words: Words) -> HopLister:
-        is_native = not has_path_rows(rows.system) and rows.orbits.is_native
+        is_native = not has_path_rows(rows.symmetry) and rows.orbits.is_native
         return (_NativeLister if is_native else _Lister)(rows, words)
 
 
@@ -137,7 +134,7 @@ class _Moves(NamedTuple):
     rows: np.ndarray
     allowed: np.ndarray
     sites: np.ndarray  # (N, ..) after the move
-    shifts: np.ndarray
+    elements: np.ndarray
     chosen: np.ndarray  # the places of the allowed moves, row by row; and for each of those:
     targets: np.ndarray
     sources: np.ndarray
@@ -150,7 +147,7 @@ class _Lister(HopLister):
     def __init__(self, rows: Rows, words: Words) -> None:
         super().__init__(rows, words)
         self._braiding, self._walks = rows.braiding, rows.braiding.walks
-        classes, charges = walk_classes(rows.system), list(rows.system.counts)
+        classes, charges = walk_classes(rows.symmetry), list(rows.system.counts)
         # A hop's coupling is that of its reverse, after those of the species before.
         kind = np.min_scalar_type(len(charges) * (int(classes.max()) + 1))
         self._backwards = (classes.take(self._walks.outgoing, mode="clip") ^ 1).astype(kind)
@@ -159,7 +156,8 @@ class _Lister(HopLister):
         self._neighbours = self._walks.neighbours.astype(rows.sites.dtype)
         # {charge: the phase of each move}, like `_backwards`; empty if there are none.
         self._move_phases = {
-            a: rows.gauge.of_walks(a).take(self._walks.outgoing) for a in rows.gauge.heights
+            a: rows.symmetry.gauge.of_walks(a).take(self._walks.outgoing)
+            for a in rows.symmetry.gauge.heights
         }
 
     def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
@@ -188,7 +186,7 @@ class _Lister(HopLister):
         for i, site in enumerate(sites):
             moved[i, i] += (goals[i] - site) * allowed[i]
         moved = moved.reshape(len(sites), -1)
-        sources, shifts = self.rows.orbits.locate(moved)
+        sources, elements = self.rows.orbits.locate(moved)
         allowed &= sources.reshape(goals.shape) >= 0
 
         width = len(rows)
@@ -198,16 +196,16 @@ class _Lister(HopLister):
         couplings = (
             self._backwards.take(sites, axis=1).swapaxes(0, 1) + self._species[:, None, None]
         )
-        fields = [own.take(chosen) for own in (couplings, shifts)]
+        fields = [own.take(chosen) for own in (couplings, elements)]
         fields.append(
             np.broadcast_to(np.int8(1), chosen.shape) if crowding is None else crowding.take(chosen)
         )
         if self._move_phases:
             anyons = zip(system.order, sites, strict=True)
             phases = np.take([self._move_phases[a].take(own, axis=1) for a, own in anyons], chosen)
-            phases += self.rows.gauge.of_shifts(moved, shifts).take(chosen)
-            fields.append(phases % self.rows.gauge.denominator)
-        return _Moves(rows, allowed, moved, shifts, chosen, targets, sources.take(chosen), fields)
+            phases += self.rows.symmetry.phases(moved, elements).take(chosen)
+            fields.append(phases % self.rows.symmetry.gauge.denominator)
+        return _Moves(rows, allowed, moved, elements, chosen, targets, sources.take(chosen), fields)
 
     def _hops(self, moves: _Moves) -> Hops:
         words = np.broadcast_to(np.int8(0), moves.chosen.shape)
@@ -235,10 +233,10 @@ class _Lister(HopLister):
         words[braided] = self._braiding.walk(
             self.words, lineup.keys, rows, walks.take(braided), home, goal.take(braided)
         )
-        braided = np.flatnonzero(moves.allowed.ravel() & (moves.shifts != 0))
-        cells = self.rows.system.cells(moves.shifts[braided])
-        words[braided] = self._braiding.translate(
-            self.words, words[braided], moves.sites.take(braided, axis=1), cells
+        braided = np.flatnonzero(moves.allowed.ravel() & (moves.elements != 0))
+        moved, elements = moves.sites.take(braided, axis=1), moves.elements[braided]
+        words[braided] = self.rows.symmetry.words(
+            self._braiding, self.words, words[braided], moved, elements
         )
         return words
 
@@ -256,9 +254,12 @@ class _NativeLister(_Lister):
 
     def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
         rows, braids = self.rows, not self.words.trivial
-        moves = twins.Moves.of(self._walks, self._backwards, rows.system, braids)
+        moves = twins.Moves.of(self._walks, self._backwards, rows.symmetry.shifts, braids)
         for charge, phases in self._move_phases.items():  # there is at most one
-            heights, denominator = rows.gauge.heights[charge], rows.gauge.denominator
+            heights, denominator = (
+                rows.symmetry.gauge.heights[charge],
+                rows.symmetry.gauge.denominator,
+            )
             moves = moves._replace(denominator=denominator, phases=phases, heights=heights)
         index, numbering = rows.orbits.native_index(), rows.orbits.numbering
 

@@ -10,18 +10,19 @@ import numpy as np
 from jax import lax
 
 from ...arrays.gathers import bin_sums, lookup
-from ...arrays.multilinear import Arguments, Target, gradient
+from ...arrays.multilinear import Arguments, Platform, contract
 from ...arrays.numbers import coupling_array
-from ...arrays.traced import nearly_equal, numpy_for, provided
-from ...basis.basis import Basis, sector_of
-from ...basis.rows import Rows
-from ...basis.sector import Sector
-from ...basis.system import System
+from ...arrays.traced import check_or_nan, nearly_equal, numpy_for
 from ...common.types import Array, Numbers
+from ...configurations.system import System
 from ...lattices.distances import nearest_distances
 from ...lattices.rounded import value_at
 from ...runtime import memory
-from ..bonds import invariant, one_period, seen_from_cells, stacked
+from ...space.basis import Basis, sector_of
+from ...space.rows import Rows
+from ...space.sector import Sector
+from ...symmetry.group import Symmetry
+from ..bonds import invariant, seen_from_cells, stacked
 from ..operator import Operator, single_term
 from ..supports import Supports, period_sites
 from ..term import DiagonalTerm
@@ -45,7 +46,7 @@ def interaction(basis: Basis, V: Numbers | Callable[[float], Numbers]) -> Operat
         >>> hubbard = ja.hopping(basis) + ja.interaction(basis, lambda r: 4.0 * (r == 0))
     """
     sector = sector_of(basis)
-    lattice, periods = sector.system.lattice, sector.system.periods
+    lattice, periods = sector.system.lattice, sector.symmetry.periods
     pairs = lattice.n_sites**2 // math.prod(periods)
     memory.require(80 * pairs, f"An interaction of {pairs:,} pairs of sites", "Use a sector.")
     couplings = _of_distance(sector, V) if callable(V) else _of_sites(sector, V)
@@ -63,14 +64,14 @@ def _of_sites(sector: Sector, V: object) -> Array:
         )
     values = values.reshape(square)
     error = "V must be symmetric, with a pair's energy in both V_ij and V_ji"
-    values = provided(nearly_equal(values, values.T), (values + values.T) / 2, error)
-    places = seen_from_cells(sector.system, len(lattice.sites))
+    values = check_or_nan(nearly_equal(values, values.T), (values + values.T) / 2, error)
+    places = seen_from_cells(sector.symmetry, len(lattice.sites))
     return invariant(sector, "V", lookup(values.ravel(), places.ravel()).reshape(places.shape))
 
 
 def _of_distance(sector: Sector, V: Callable[[float], object]) -> Array:
-    system = sector.system
-    sites = one_period(system, np.arange(system.lattice.n_sites).reshape(*system.lattice.size, -1))
+    system, symmetry = sector.system, sector.symmetry
+    sites = symmetry.one_period(np.arange(system.lattice.n_sites).reshape(*system.lattice.size, -1))
     distances, places = nearest_distances(system.lattice, np.ravel(sites))
     shared = not system.hard_core and system.can_share_a_site()
 
@@ -108,8 +109,8 @@ class Interaction(DiagonalTerm):
     def norm_bound(self, rows: Rows) -> float:
         return math.comb(rows.system.n_anyons, 2)
 
-    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
-        first, second = period_sites(system).reshape(-1, 1, 3), np.argwhere(np.ones(self.shape))
+    def supports(self, symmetry: Symmetry, couplings: np.ndarray) -> list[Supports]:
+        first, second = period_sites(symmetry).reshape(-1, 1, 3), np.argwhere(np.ones(self.shape))
         pairs = np.stack(np.broadcast_arrays(first, second), axis=2)
         return [Supports(self, pairs.reshape(-1, 2, 3), couplings, wraps=True)]
 
@@ -125,7 +126,7 @@ class Interaction(DiagonalTerm):
             zeros = np.zeros(table.shape[1], couplings.dtype)
             return sum((couplings[self._place(table[i], table[j])] for i, j in pairs), zeros)
         values = jax.ShapeDtypeStruct(table.shape[1:], couplings.dtype)
-        return gradient(self, [jnp.asarray(couplings), values], table)
+        return contract(self, [jnp.asarray(couplings), values], table)
 
     def _place(self, first: Array, second: Array) -> Array:
         """The number of a pair's coupling, once the first site is moved into the first period."""
@@ -143,8 +144,8 @@ class Interaction(DiagonalTerm):
             first, second = first - back, second - back + (second < back) * np.int32(Lx * column)
         return (first // column * up + first % column) * (Lx * column) + second
 
-    def gradient(
-        self, slot: int, arguments: Arguments, sites: jax.Array, start: object, target: Target
+    def contract(
+        self, slot: int, arguments: Arguments, sites: jax.Array, start: object, platform: Platform
     ) -> jax.Array:
         (couplings, weights), count = (
             arguments,
@@ -162,5 +163,5 @@ class Interaction(DiagonalTerm):
 
         (given,) = (array for array in arguments if array is not None)
         zeros = jnp.zeros(count if couplings is None else sites.shape[1], given.dtype)
-        unroll = _PAIRS_PER_STEP if target == "gpu" and couplings is not None else 1
+        unroll = _PAIRS_PER_STEP if platform == "gpu" and couplings is not None else 1
         return lax.scan(add, zeros, pairs, unroll=unroll)[0] if len(pairs) else zeros

@@ -6,15 +6,16 @@ import numpy as np
 
 from ...arrays.numbers import coupling_array
 from ...arrays.traced import numpy_for, product
-from ...basis.basis import Basis, sector_of
-from ...basis.system import System
 from ...common.arguments import has_length
 from ...common.types import Array, Charge, Numbers
+from ...configurations.system import System
 from ...fusion.generators import Order
 from ...fusion.paths import PathSpace, arrangements
 from ...fusion.trees import FusionSpace
 from ...models.access import charge_index, require_braiding, topological_part
 from ...runtime import memory
+from ...space.basis import Basis, sector_of
+from ...space.sector import Sector
 from ..bonds import per_cell
 from ..clusters import Cluster, checked_cluster
 from ..local_term import Channel, Local
@@ -51,7 +52,7 @@ def local(
     """
     sector = sector_of(basis)
     cluster, values = checked_cluster(sector.system, sites), per_cell(sector, "weights", weights)
-    given = _checked_blocks(sector.system, cluster, blocks)
+    given = _checked_blocks(sector, cluster, blocks)
     # Starting from cell (0, 0) makes the translates of a cluster one term, with one table.
     x, y, _ = cluster[0]
     cluster = tuple((a - x, b - y, s) for a, b, s in cluster)
@@ -64,8 +65,9 @@ def local(
     return single_term(sector, Local((cluster,), tuple(given)), couplings, weights=values)
 
 
-def _checked_blocks(system: System, cluster: Cluster, blocks: object) -> dict[Channel, Array]:
+def _checked_blocks(sector: Sector, cluster: Cluster, blocks: object) -> dict[Channel, Array]:
     """In the order of the channels, so that the order of a user's keys does not matter."""
+    system = sector.system
     if not isinstance(blocks, Mapping):
         raise TypeError(f"blocks must be {{total charge: number or matrix}}, got {blocks!r:.200}")
     totals = {charge_index(system.model, charge): block for charge, block in blocks.items()}
@@ -75,7 +77,7 @@ def _checked_blocks(system: System, cluster: Cluster, blocks: object) -> dict[Ch
     for total, block in totals.items():
         name = f"the block of the total charge {system.model.charges[total]}"
         for charges, own in _by_charges(system, len(cluster), name, block).items():
-            values = coupling_array(name, own, system.dtype)
+            values = coupling_array(name, own, sector.dtype)
             channel = Channel(total, charges, len(values) if values.ndim else 1)
             if values.ndim:
                 _require_fit(system, cluster, channel, name, values.shape)

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from ...arrays.gathers import lookup
-from ...basis.basis import Basis, sector_of
-from ...basis.rows import Rows
-from ...basis.sector import Sector
-from ...basis.system import System
 from ...common.types import Array, Charge, Numbers
-from ..bonds import every_period, invariant, on_grid, one_period, per_charge
+from ...configurations.system import System
+from ...space.basis import Basis, sector_of
+from ...space.rows import Rows
+from ...space.sector import Sector
+from ...symmetry.group import Symmetry
+from ..bonds import invariant, on_grid, per_charge
 from ..operator import Operator, single_term
 from ..supports import Supports, on_sites
 from ..term import DiagonalTerm
@@ -38,7 +39,7 @@ def potential(basis: Basis, values: Numbers | Mapping[Charge, Numbers]) -> Opera
 def _potential(sector: Sector, term: "Potential", values: object) -> Operator:
     energies = on_grid(sector, "values", values, sector.system.lattice.shape, "the lattice's shape")
     uniform = invariant(sector, "the potential", energies)
-    return single_term(sector, term, every_period(sector.system, uniform).ravel())
+    return single_term(sector, term, sector.symmetry.every_period(uniform).ravel())
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,9 @@ class Potential(DiagonalTerm):
     def norm_bound(self, rows: Rows) -> float:
         return len(rows.system.order[self.first : self.stop])
 
-    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
-        values = one_period(system, couplings.reshape(*system.lattice.size, -1))
-        return [on_sites(system, self, np.asarray(values))]
+    def supports(self, symmetry: Symmetry, couplings: np.ndarray) -> list[Supports]:
+        values = symmetry.one_period(couplings.reshape(*symmetry.lattice.size, -1))
+        return [on_sites(symmetry, self, np.asarray(values))]
 
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
         return sites

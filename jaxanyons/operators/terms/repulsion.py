@@ -8,10 +8,11 @@ from ...arrays.gathers import lookup, padded
 from ...arrays.host import places_in_runs
 from ...arrays.numbers import coupling_array
 from ...arrays.threads import spans
-from ...basis.basis import Basis, sector_of
-from ...basis.rows import Rows
-from ...basis.system import System
 from ...common.types import Array, Numbers
+from ...configurations.system import System
+from ...space.basis import Basis, sector_of
+from ...space.rows import Rows, kept_with_rows
+from ...symmetry.group import Symmetry
 from ..bonds import most_bonded_pairs, per_bond, walk_classes
 from ..operator import Operator, single_term
 from ..supports import Supports, on_bonds
@@ -43,8 +44,8 @@ class Repulsion(DiagonalTerm):
     def norm_bound(self, rows: Rows) -> float:
         return most_bonded_pairs(rows)
 
-    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
-        return [on_bonds(system, Repulsion(), couplings).both_ways()]
+    def supports(self, symmetry: Symmetry, couplings: np.ndarray) -> list[Supports]:
+        return [on_bonds(symmetry, Repulsion(), couplings).both_ways()]
 
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
         forward = rows.braiding.walks.partners
@@ -68,14 +69,13 @@ class WeightedRepulsion(DiagonalTerm):
     def norm_bound(self, rows: Rows) -> float:
         return most_bonded_pairs(rows)
 
-    def supports(self, system: System, couplings: np.ndarray) -> list[Supports]:
-        return [on_bonds(system, Repulsion(), couplings).both_ways()]
+    def supports(self, symmetry: Symmetry, couplings: np.ndarray) -> list[Supports]:
+        return [on_bonds(symmetry, Repulsion(), couplings).both_ways()]
 
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
-        walks, bonds = rows.braiding.walks, walk_classes(rows.system) // 2
-        most = rows.cached("most pairs", lambda: int(Repulsion().row_data(rows, rows.sites).max()))
+        walks, bonds = rows.braiding.walks, walk_classes(rows.symmetry) // 2
         none = int(bonds.max()) + 1
-        table = np.full((max(most, 1), sites.shape[1]), none, np.min_scalar_type(none))
+        table = np.full((max(_most_pairs(rows), 1), sites.shape[1]), none, np.min_scalar_type(none))
         for start, stop in spans(0, sites.shape[1], _ROWS_PER_CHUNK):
             own = sites[:, start:stop].T
             meets = walks.partners.T[own][..., None] == own[:, None, None]
@@ -88,3 +88,8 @@ class WeightedRepulsion(DiagonalTerm):
         weights = padded(couplings.ravel(), couplings.size + 1)
         first, *others = (lookup(weights, bonds) for bonds in table)
         return sum(others, first)
+
+
+@kept_with_rows
+def _most_pairs(rows: Rows) -> int:
+    return int(Repulsion().row_data(rows, rows.sites).max())

@@ -20,7 +20,6 @@ import numpy as np
 from ...common.types import Array
 from ...interface.protocols import Kernel, LinearMap, Orthogonalise
 from ...runtime import meshes
-from ...runtime.memory import Budget
 from ..evolution.chebyshev import Series, Terms, Window, summed
 from ..precision import epsilon
 from ..spectral_range import interval_from
@@ -68,8 +67,8 @@ class Shape(NamedTuple):
 
     def values(self, distances: np.ndarray) -> np.ndarray:
         """f at some values of |H - E|."""
-        turns = np.arcsin(np.minimum(distances / self.radius, 1)) / np.pi
-        return np.sinc((self.degree + 1) * turns) / np.sinc(turns)
+        angle_over_pi = np.arcsin(np.minimum(distances / self.radius, 1)) / np.pi
+        return np.sinc((self.degree + 1) * angle_over_pi) / np.sinc(angle_over_pi)
 
     def count_in_peak(self, values: np.ndarray) -> int:
         """How many values of f only its central peak reaches. f = 1 - 4x²/3 has no other."""
@@ -116,6 +115,9 @@ class _FilterKernel:
     def native_orthogonalise(self) -> Orthogonalise | None:
         return self.inner.native_orthogonalise()
 
+    def temporaries(self, platform: str) -> float:
+        return self.inner.temporaries(platform)
+
     def random(self, key: jax.Array) -> jax.Array:
         return self.inner.random(key)
 
@@ -131,7 +133,7 @@ class Filter:
     """The `Hermitian` operator -f, whose lowest levels are those of H nearest E."""
 
     def __init__(self, H: LinearMap, shape: Shape) -> None:
-        self._H, self.shape, self.space = H, shape, H.space
+        self.shape, self.space = shape, H.space
         dtype, real, weight = H.space.dtype, np.finfo(H.space.dtype).dtype, 1 / (shape.degree + 1)
         window = Window(np.array(shape.centre, real), np.array(shape.radius, real))
         first, pairs = np.array([weight - 1], dtype), np.array([[[0, 2 * weight]]] * 2, dtype)
@@ -146,6 +148,3 @@ class Filter:
 
     def weakest_term(self, significant: bool = False) -> Array:
         return np.ones(())
-
-    def budget(self) -> Budget:
-        return self._H.budget()

@@ -4,8 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from ...common.errors import ConvergenceError
+from ...interface.budget import room
 from ...interface.protocols import LinearMap, OperatorLike, linear_map
 from ...interface.results import Eigenpairs
+from ...interface.states import from_flat
 from ...runtime import memory
 from ...runtime.progress import progress_bar
 from ...runtime.transfers import LazyArray
@@ -88,7 +90,7 @@ def eigh(H: OperatorLike) -> Eigenpairs:
     if dim == 0:
         return no_levels(operator, states=True)
     require_matrices(dim, dtype.itemsize, MATRICES_WITH_STATES)
-    operator.budget().require(dim, "Keeping every state", "eigvalsh gives the levels alone.")
+    room(operator.space).require(dim, "Keeping every state", "eigvalsh gives the levels alone.")
     result = some_levels(operator, operator.to_scipy(), dim, states=True)
     _require_resolved(operator, result.energies, result)
     require_states_resolved(operator, tolerance(None, dtype), lambda: result.energies, result)
@@ -128,7 +130,7 @@ def some_levels(
     order = np.argsort(energies, kind="stable")
     found = None
     if states:
-        found = H.space.from_flat(LazyArray.of(rows[order].astype(H.space.dtype, copy=False)))
+        found = from_flat(H.space, LazyArray.of(rows[order].astype(H.space.dtype, copy=False)))
     return Eigenpairs(energies[order].astype(real), found, residuals[order].astype(real), k)
 
 

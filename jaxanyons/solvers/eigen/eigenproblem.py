@@ -78,7 +78,11 @@ class Search(Protocol):
     def levels(self) -> tuple[np.ndarray, np.ndarray, list[LazyVector]]:
         """The energies, residuals and working vectors, once `finished`."""
 
-    def snapshot(self) -> Snapshot: ...
+    def snapshot(self) -> Snapshot:
+        """Restart vectors and counters, whose names are part of the file format.
+
+        The rest is a cache, which spares repeating a pass or a round. `resume` can do without it.
+        """
 
     def resume(self, vectors: Mapping[str, LazyVector], data: SavedData) -> None: ...
 
@@ -90,7 +94,7 @@ def saved_scales(scales: Scales) -> dict[str, Json]:
 
 
 def resumed_scales(scales: Scales, data: SavedData) -> Scales:
-    least_beta, width = data.get("betas seen", (math.inf, 0.0))  # not in every checkpoint
+    least_beta, width = data.get("betas seen", (math.inf, 0.0))  # part of the cache
     return scales._replace(norm=data["scale"], least_beta=least_beta, width=width)
 
 

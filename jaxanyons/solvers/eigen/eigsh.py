@@ -3,12 +3,14 @@
 import math
 import threading
 
+import jax
 import numpy as np
 
 from ...arrays.traced import in_traced_code, is_traced
 from ...common.arguments import boolean, integer, real
 from ...common.errors import ConvergenceError
 from ...common.types import Numbers, PathLike
+from ...interface.budget import require_gathering, room
 from ...interface.protocols import LinearMap, OperatorLike, linear_map
 from ...interface.results import Eigenpairs
 from ...interface.states import checked_state, stacked
@@ -26,8 +28,6 @@ from .eigenproblem import LazyVector, Search, Task, require_representable
 MATVECS_PER_LEVEL = 50_000
 # Levels inside the spectrum take a number of matvecs that grows with the dimension.
 _MATVECS_PER_STATE = 2000
-# The format version of an eigensolver's checkpoint.
-FORMAT_VERSION = 3
 # Below this dimension LAPACK has finished before Lanczos would have compiled.
 _LANCZOS_FROM = 1000
 # Lanczos's time grows with k and LAPACK's hardly. Past this k, that dimension grows in proportion.
@@ -89,14 +89,12 @@ def eigsh(
         )
     limits = max_matvecs, max_vectors, checkpoint is not None
     task = plan(operator, k, tol, states, seed, *limits, near=near, method=method)
-    operator.space.require_gathering(task.states * (task.k + 1), "Returning the states")
+    require_gathering(operator.space, task.states * (task.k + 1), "Returning the states")
     if is_traced(start):
         raise TypeError("eigsh cannot run under jit, vmap or grad, but start is traced")
     if start is not None:
         checked_state(operator.space, start, "start")
-    with Checkpoint(
-        checkpoint, operator, task.job("eigsh"), checkpoint_every, version=FORMAT_VERSION
-    ) as saves:
+    with Checkpoint(checkpoint, operator, task.job("eigsh"), checkpoint_every) as saves:
         result = solve(operator, task, saves)
     if task.states:
         check_states(operator, task, result, max_matvecs, max_vectors)
@@ -133,13 +131,13 @@ def plan(
     max_vectors: int | None = None,
     saved: bool = False,
     sharing: int = 1,
-    beside: int = 0,
+    extra_vectors: int = 0,
     near: float | None = None,
     method: str | None = None,
 ) -> Task:
     """Check the arguments, and choose how many vectors each of `sharing` solvers may hold.
 
-    `beside` is how many states of other searches are to be kept too, if this one has `states`.
+    `extra_vectors` is how many states of other searches are to be kept too, if this one has `states`.
     """
     if in_traced_code(H):
         raise TypeError("eigsh and sweep cannot run under jit, vmap or grad; ground_energy can")
@@ -160,22 +158,22 @@ def plan(
         most = least
     elif ground:
         size = H.space.dim * H.space.dtype.itemsize
-        most = two_pass.useful_vectors(size, H.budget().platform, saved, allowed)
+        most = two_pass.useful_vectors(size, room(H.space).platform, saved, allowed)
     most = min(most, allowed or most)
-    beside, budget = beside * states, H.budget()
-    if beside:
+    extra_vectors, free = extra_vectors * states, room(H.space, None if small else H.kernel())
+    if extra_vectors:
         job, remedy = "Keeping every sector's states", "Use states=False."
     elif ground:
         job, remedy = "The ground state", ""
     else:
         job, remedy = f"Finding {k} levels", "Fewer levels need less."
-    if not small or beside:
+    if not small or extra_vectors:
         other = hidden_copies(H) * (1 if ground else 2)  # Gram-Schmidt reads several rows
-        other += 0 if budget.gathered_bytes else beside
-        budget.require(least * sharing + other, job, remedy)
-        if most > least and not (allowed and budget.is_unknown):
+        other += 0 if free.gathered_bytes else extra_vectors
+        free.require(least * sharing + other, job, remedy)
+        if most > least and not (allowed and free.is_unknown):
             # A quarter of the memory is left to the runtime and to the user.
-            most = max(least, min(most, 3 * (budget.fits() - other) // (4 * sharing)))
+            most = max(least, min(most, 3 * (free.fits() - other) // (4 * sharing)))
     return Task(k, tol, states, seed, max_matvecs, most, small, one_pass, saved, near=near)
 
 
@@ -189,11 +187,13 @@ def _is_dense(H: LinearMap, method: object, limited: bool, levels: int) -> bool:
             raise ValueError("max_matvecs, max_vectors and checkpoint need method='lanczos'")
         dense.require_matrices(dim, itemsize, dense.MATRICES_WITH_STATES)
         return True
-    if method or limited or H.space.spans_processes:
+    if method or limited or H.space.placement.devices.spans_processes:
         return False
-    if H.largest_dim() < _LANCZOS_FROM:
+    # A product may lead through larger bases, whose matrices are made too.
+    nodes = jax.tree.leaves(H, lambda node: hasattr(node, "dim"))
+    if (largest := max(dim, *(getattr(node, "dim", 0) for node in nodes))) < _LANCZOS_FROM:
         return True
-    is_faster = H.largest_dim() < _LANCZOS_FROM * levels / _MANY_LEVELS
+    is_faster = largest < _LANCZOS_FROM * levels / _MANY_LEVELS
     return is_faster and 2 * dense.matrix_bytes(dim, itemsize) < memory.available()
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from ...arrays.traced import in_traced_code, is_traced
 from ...common.arguments import integer
 from ...common.errors import ConvergenceError
-from ...interface.protocols import Kernel, LinearMap, OperatorLike, linear_map
+from ...interface.budget import budget
+from ...interface.protocols import LinearMap, OperatorLike, linear_map
 from ...runtime import meshes
 from ...runtime.transfers import on_host
 from ...storage.checkpoint import Checkpoint
@@ -20,7 +21,7 @@ from ..precision import tolerance
 from ..random_vectors import random_vector
 from ..scales import Scales, least_gap
 from ..updates import hidden_copies
-from ..vectors import dot
+from ..vectors import dot, matrix_element
 from . import compiled_search
 from .eigenproblem import Task
 from .eigsh import (
@@ -92,17 +93,12 @@ def _hellmann_feynman(
 
     def expectation(couplings: dict[int, jax.Array]) -> jax.Array:
         H = jax.tree.unflatten(structure, [couplings.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return _expectation(H.kernel(), vector)
+        return matrix_element(H.kernel(), vector).real
 
     return energy, jax.jvp(expectation, ({i: leaves[i] for i in changes},), (changes,))[1]
 
 
 _energy.defjvp(_hellmann_feynman, symbolic_zeros=True)
-
-
-@jax.jit
-def _expectation(kernel: Kernel, vector: jax.Array) -> jax.Array:
-    return dot(vector, kernel.apply(vector)).real
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -112,7 +108,7 @@ def _ground_state(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Arr
     if in_traced_code(H):
         job = "ground_energy under jit or vmap"
         vectors = compiled_search.VECTORS + needs_state + 3 * hidden_copies(H)
-        H.budget().require(vectors, job, "A plain call needs 3.")
+        budget(H).require(vectors, job, "A plain call needs 3.")
         kernel, limit = H.kernel(), min(max_matvecs or MATVECS_PER_LEVEL, 2**30)
         start = random_vector(H, seed)
         scales = Scales._make(jnp.asarray(scale, real) for scale in Scales.of(H, tol))

@@ -18,7 +18,8 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from ...interface.protocols import Kernel, LinearMap
+from ...interface.protocols import LinearMap
+from ...interface.states import apply_kernel
 from ..lanczos import Recurrence
 from ..precision import ROUNDING_UNITS
 from ..quadrature import lanczos_coefficients
@@ -62,11 +63,6 @@ def vector_range(k: int, states: bool) -> tuple[int, int]:
     return krylov_basis.whole_blocks(least) + extra, krylov_basis.whole_blocks(most) + extra
 
 
-@jax.jit
-def _applied(kernel: Kernel, vector: jax.Array) -> jax.Array:
-    return kernel.apply(vector)
-
-
 class _Rounds(ThickRestart):
     """Thick restart on -f, which leaves the measuring to `Interior`, and can be asked for more.
 
@@ -105,7 +101,7 @@ class _Rounds(ThickRestart):
         if not self.missing:
             return noise
         weights = np.random.default_rng([self.task.seed, self.round]).normal(size=self.count)
-        image = _applied(self.unfiltered.kernel(), krylov_basis.combined(self.basis, weights))
+        image = apply_kernel(self.unfiltered.kernel(), krylov_basis.combined(self.basis, weights))
         # The noise is no more than rounding, but something is left if no partner is missing.
         share = float(self.scales.epsilon) * self.shape.radius / length(noise)
         return combine(share, noise, 1, image, 0, image)
@@ -217,7 +213,7 @@ class Interior:
     def _measure(self) -> None:
         """Diagonalise H among the rows, and take α and β of one step from each of its states."""
         basis, count, kernel = self.rounds.basis, self.rounds.count, self.H.kernel()
-        images = (_applied(kernel, krylov_basis.row(basis, np.int32(i))) for i in range(count))
+        images = (apply_kernel(kernel, krylov_basis.row(basis, np.int32(i))) for i in range(count))
         columns = [np.asarray(krylov_basis.overlaps(basis, np.int32(count), v)) for v in images]
         matrix = np.array(columns, complex).T[:count] - self.rounds.shape.centre * np.eye(count)
         self.states = [

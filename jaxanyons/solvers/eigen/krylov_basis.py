@@ -18,7 +18,7 @@ from ...arrays.traced import numpy_for
 from ...common.types import Array
 from ...runtime import meshes
 from ..lanczos import Scalars, inverse
-from ..vectors import HIGHEST, beside, norm, sums
+from ..vectors import HIGHEST, norm, on_device_of, sums
 
 # Rows that share one pass over the vector. The number of rows is a multiple of this.
 BLOCK = 4
@@ -40,7 +40,9 @@ def empty_basis(rows: int, like: jax.Array) -> jax.Array:
     if isinstance(sharding, NamedSharding):
         sharding = NamedSharding(sharding.mesh, PartitionSpec(None, None, *sharding.spec))
     with jax.default_device(like.addressable_shards[0].device):
-        return beside(like, _zeros((rows, 2, like.size), np.finfo(like.dtype).dtype, sharding))
+        return on_device_of(
+            like, _zeros((rows, 2, like.size), np.finfo(like.dtype).dtype, sharding)
+        )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -245,10 +247,10 @@ def rotate(basis: jax.Array, rotation: Array, shards: int = 1) -> jax.Array:
 
     if shards > 1:  # on an axis of their own, so that every device works through its own columns
         basis = basis.reshape(rows, 2, shards, length)
-    turns = jnp.int32(length // width)
+    chunks = jnp.int32(length // width)
     start_type = np.int32 if length < 2**31 else np.int64
     basis = meshes.fori_loop(
-        jnp.int32(0), turns, lambda i, b: turn(i.astype(start_type) * width, width, b), basis
+        jnp.int32(0), chunks, lambda i, b: turn(i.astype(start_type) * width, width, b), basis
     )
     if tail := length % width:
         basis = turn(length - tail, tail, basis)

@@ -16,7 +16,7 @@ import numpy as np
 from ..lanczos import Recurrence, Scalars
 from ..tridiagonal import Coefficients, next_pivot
 from ..updates import add_scaled, rescale, scaled
-from ..vectors import beside
+from ..vectors import on_device_of
 
 # How far the estimated error may exceed the allowed one when the sum starts. Measured on anyon
 # systems, whose best values scatter upwards from this.
@@ -57,7 +57,7 @@ class RunningSum:
         numbers = np.array([shift, alpha - shift, self._unit]) / self._unit
         self._shift_in_units, pivot, residual = numbers.astype(real)
         self._direction = lanczos.last_vector()
-        self._pivot, self._residual = beside(self._direction, (pivot, residual))
+        self._pivot, self._residual = on_device_of(self._direction, (pivot, residual))
         self._total = scaled(1 / pivot, self._direction)
 
     def add(self, lanczos: Recurrence) -> None:

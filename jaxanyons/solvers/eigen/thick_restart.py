@@ -19,11 +19,12 @@ import jax
 import numpy as np
 
 from ...common.types import Array
+from ...interface.budget import budget
 from ...interface.protocols import Hermitian
 from ..lanczos import Recurrence, steps_to_convergence
 from ..random_vectors import random_vector
 from ..scales import Scales
-from ..vectors import beside
+from ..vectors import on_device_of
 from . import krylov_basis
 from .eigenproblem import (
     LazyVector,
@@ -46,7 +47,6 @@ TIE_EPS = 64
 _LARGEST_OVERLAP, _LARGEST_LOCKED_OVERLAP = 1e-9, 1e-3
 # The steps of a round before its first test of convergence.
 _FIRST_TEST = 16
-_SAVED = ("matvecs", "round", "count", "error")
 
 
 def extra_vectors(k: int, states: bool) -> int:
@@ -140,7 +140,7 @@ class ThickRestart:
     def _reset_overlaps(self) -> None:
         lower = self.matrix / self.lanczos.unit
         overlaps = Overlaps.after_restart(lower, self.noise, self.basis.dtype)
-        self.overlaps = beside(self.basis, overlaps)
+        self.overlaps = on_device_of(self.basis, overlaps)
         self.in_round = True
 
     def _step(self, row: int) -> None:
@@ -315,8 +315,14 @@ class ThickRestart:
     def snapshot(self) -> Snapshot:
         rows = self._rows(range(self.count + self.unread * (self.exclusion is None)))
         vectors: dict[str, jax.Array | LazyVector] = {f"row{i}": row for i, row in enumerate(rows)}
-        names = (*_SAVED, "locked", "matrix", "goal", "next_test")
-        data = {name: getattr(self, name) for name in names} | saved_scales(self.scales)
+        data: dict[str, object] = {
+            "matvecs": self.matvecs,
+            "round": self.round,
+            "count": self.count,
+        }
+        data |= {"locked": self.locked, "matrix": self.matrix, **saved_scales(self.scales)}
+        # The rest is a cache.
+        data |= {"error": self.error, "goal": self.goal, "next_test": self.next_test}
         data["noise"] = float(np.asarray(self.noise))
         if self.exclusion is not None:
             data["exclusion"] = dataclasses.asdict(self.exclusion)
@@ -328,15 +334,14 @@ class ThickRestart:
 
     def resume(self, vectors: Mapping[str, LazyVector], data: SavedData) -> None:
         """Continue from a `snapshot`, with a basis at least as large as it had."""
-        for name in _SAVED:
-            setattr(self, name, data[name])
+        self.matvecs, self.round, self.count = data["matvecs"], data["round"], data["count"]
         self.scales, self.locked = resumed_scales(self.scales, data), data["locked"]
-        self.goal, self.noise = data.get("goal", 0.0), data.get("noise", 1.0)
-        self.next_test = data.get("next_test", 0)
+        self.error, self.goal = data.get("error", self.error), data.get("goal", self.goal)
+        self.noise, self.next_test = data.get("noise", self.noise), data.get("next_test", 0)
         if (saved_rows := len(data["matrix"]) - 1) > self.rows:
             self.rows = saved_rows
             count = saved_rows + extra_vectors(self.task.k, self.task.states)
-            self.H.budget().require(count, "Resuming this checkpoint")
+            budget(self.H).require(count, "Resuming this checkpoint")
         self.matrix = np.pad(data["matrix"], (0, self.rows - saved_rows))
         for index in range(sum(name.startswith("row") for name in vectors)):
             row = vectors[f"row{index}"]()
@@ -345,47 +350,14 @@ class ThickRestart:
             self.basis = krylov_basis.with_row(self.basis, np.int32(index), row)
         if not hasattr(self, "basis"):  # saved between two attempts, with nothing to keep
             self.round = 0
-        elif "next_test" not in data:
-            self._resume_version_1(row, vectors, data)
-        else:
-            self.exclusion = Exclusion(**data["exclusion"]) if "exclusion" in data else None
-            self._resume_recurrence(row, vectors, data)
-
-    def _resume_recurrence(
-        self, spare: jax.Array, vectors: Mapping[str, LazyVector], data: SavedData
-    ) -> None:
-        if "lanczos" not in data:
-            self.lanczos = Recurrence(self.H, spare)
             return
-        pair = vectors["previous"](), vectors["current"]()
-        self.lanczos = Recurrence.resumed(self.H, *pair, data["lanczos"])
+        self.exclusion = Exclusion(**data["exclusion"]) if "exclusion" in data else None
+        if "lanczos" not in data:  # a new round starts beside the locked states
+            self.lanczos = Recurrence(self.H, row)
+            return
+        del row
+        self.lanczos = Recurrence.resumed(self.H, vectors, data["lanczos"])
         self.unread, self.in_round = len(data["lanczos"]["unread"]), True
         *arrays, noise, due = (np.array(own, self.basis.dtype) for own in data["overlaps"])
         matrix, latest, before = (np.pad(own, (0, self.rows + 1 - len(own))) for own in arrays)
         self.overlaps = Overlaps(matrix, latest, before, noise, due.astype(np.int32))
-
-    def _resume_version_1(
-        self, spare: jax.Array, vectors: Mapping[str, LazyVector], data: SavedData
-    ) -> None:
-        """Version 1 stored the next `vector`, normalised, and in an exclusion `previous` too."""
-        if old := data.get("exclusion"):
-            numbers = (
-                old["ceiling"] + self._margin(self.goal),
-                old["steps_left"],
-                old["pivots"][0],
-                old["beta"],
-                old["growth"],
-            )
-            self.exclusion = Exclusion(*numbers)
-            self.matrix = krylov_basis.arrowhead(self.locked, 0 * self.locked, self.rows + 1)
-        if "vector" not in vectors:
-            self.lanczos = Recurrence(self.H, spare)
-            return
-        previous, beta = (
-            vectors["previous"]() if "previous" in vectors else spare,
-            old and old["beta"],
-        )
-        self.lanczos = Recurrence.from_normalised(self.H, previous, vectors["vector"](), beta or 0)
-        self._reset_overlaps()
-        # Its overlaps are not known, so this vector and the next are orthogonalised.
-        self.overlaps = self.overlaps._replace(due=np.array(2, np.int32))

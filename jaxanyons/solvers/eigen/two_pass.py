@@ -26,7 +26,7 @@ from ..lanczos import Recurrence, Scalars, steps_to_convergence
 from ..random_vectors import random_vector
 from ..scales import Scales, rounding_floor
 from ..tridiagonal import ritz_pairs
-from ..updates import add_scaled, assign, combine, rescale, scaled
+from ..updates import add_scaled, assign, rescale, scaled
 from .eigenproblem import (
     LazyVector,
     SavedData,
@@ -53,7 +53,6 @@ _RITZ_SHARE, _SUM_SHARE = 0.5, 0.75
 _FLOOR_SHARE = 0.1
 # The step of the first test of convergence, and the steps between tests until a running sum starts.
 _FIRST_TEST, _STEPS_BEFORE_SUM = 16, 8
-_SAVED = ("matvecs", "residual", "estimate", "stalls", "building")
 
 
 def may_take_one_pass(H: LinearMap, tol: float) -> bool:
@@ -270,44 +269,20 @@ class TwoPass:
     def snapshot(self) -> Snapshot:
         """Kept vectors and a running sum are left out: the second pass is then just longer."""
         assert self.vector is not None
-        vectors, lanczos = self.lanczos.snapshot()
-        data = {name: getattr(self, name) for name in (*_SAVED, "weights", "next_test")}
-        data |= dict(
-            zip(("alphas", "betas"), np.reshape(self.coefficients, (-1, 2)).T, strict=True)
-        )
-        data |= {"lanczos": lanczos, **saved_scales(self.scales)}
-        return {"vector": self.vector, **vectors}, data
+        pair, lanczos = self.lanczos.snapshot()
+        alphas, betas = np.reshape(self.coefficients, (-1, 2)).T
+        counters = {"matvecs": self.matvecs, "residual": self.residual, "stalls": self.stalls}
+        cache = {"lanczos": lanczos, "alphas": alphas, "betas": betas, "weights": self.weights}
+        cache |= {"estimate": self.estimate, "building": self.building, "next_test": self.next_test}
+        return {"vector": self.vector, **pair}, {**counters, **saved_scales(self.scales), **cache}
 
     def resume(self, vectors: Mapping[str, LazyVector], data: SavedData) -> None:
-        for name in _SAVED:
-            setattr(self, name, data[name])
-        self.scales, self.next_test = resumed_scales(self.scales, data), data.get("next_test", 0)
-        self.coefficients = list(zip(data["alphas"].tolist(), data["betas"].tolist(), strict=True))
-        self.weights, self.vector = data["weights"], vectors["vector"]()
-        if "lanczos" in data:
-            pair = vectors["previous"](), vectors["current"]()
-            self.lanczos = Recurrence.resumed(self.H, *pair, data["lanczos"])
-        elif "recurrence" in data:
-            self.lanczos = _from_version_1(self.H, vectors, *data["recurrence"])
-        else:  # version 1, between two cycles
+        self.matvecs, self.residual, self.stalls = data["matvecs"], data["residual"], data["stalls"]
+        self.scales, self.vector = resumed_scales(self.scales, data), vectors["vector"]()
+        if "lanczos" not in data:  # a new cycle starts from the vector
             self.lanczos = Recurrence(self.H, scaled(1, self.vector))
-            self._clear()
-
-
-def _from_version_1(
-    H: LinearMap,
-    vectors: Mapping[str, LazyVector],
-    alpha: float,
-    beta: float,
-    length: float,
-    steps: int,
-) -> Recurrence:
-    """Version 1 stored x = ±length v_j, with + after an odd number of steps, and x_(j-1) + H x."""
-    x, ahead = vectors["current"](), vectors["ahead"]()
-    if not steps:  # then `ahead` is the start
-        del x
-        return Recurrence(H, ahead)
-    factor = (1 if steps % 2 else -1) / length
-    per_beta = factor / beta if beta else 0.0
-    following = combine(per_beta, ahead, -alpha * per_beta, x, 0, x)
-    return Recurrence.from_normalised(H, rescale(factor, x), following, beta, steps)
+            return
+        self.lanczos = Recurrence.resumed(self.H, vectors, data["lanczos"])
+        self.coefficients = list(zip(data["alphas"].tolist(), data["betas"].tolist(), strict=True))
+        self.weights, self.estimate = data["weights"], data["estimate"]
+        self.building, self.next_test = data["building"], data.get("next_test", 0)

@@ -24,7 +24,7 @@ class ChebyshevPropagator:
     def __init__(self, H: LinearMap, tally: Tally, rate: float, duration: float) -> None:
         self.tally, self._kernel, self._rate = tally, H.kernel(), rate
         self._bound, self._throttle = float(H.norm_bound()), Throttle()
-        self._sums = vectors_to_use(H, 1, chebyshev.MOST_SUMS, beside=self.VECTORS + 2)
+        self._sums = vectors_to_use(H, 1, chebyshev.MOST_SUMS, extra_vectors=self.VECTORS + 2)
         self._spare: list[jax.Array | None] = [None, None]
         if tally.lowest is not None and tally.highest is not None:
             self._use(tally.lowest, tally.highest)

@@ -24,7 +24,6 @@ from .magnus import (
     start_integration,
     with_measured_spectrum,
 )
-from .reverse_only import reverse_only
 from .step_control import Control
 from .traced_function import TracedFunction
 
@@ -177,5 +176,5 @@ _solve.defvjp(_forward_and_keep, _backward, symbolic_zeros=True)
 @functools.partial(jax.jit, static_argnums=2)
 def compiled_evolution(problem: Problem, control: Control, slots: int) -> Solution:
     """From the first time at which the error exceeds the tolerance, everything is NaN."""
-    observed, vector, error, matvecs = _solve(slots, reverse_only(problem), control)
+    observed, vector, error, matvecs = _solve(slots, problem, control)
     return observed, vector, lax.stop_gradient(error), matvecs

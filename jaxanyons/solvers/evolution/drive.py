@@ -1,7 +1,7 @@
 """Where H(t) jumps, by bisection, and where it is constant, by sampling. This takes no matvec."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,19 @@ from ...interface.protocols import LinearMap, OperatorLike, linear_map
 from .switches import switches
 from .traced_function import TracedFunction, trace
 
-Drive: TypeAlias = TracedFunction[LinearMap]
+
+class Value(LinearMap, Protocol):
+    """H(t) at one time. A step compares and combines those of several times."""
+
+    def distance(self, other: Self) -> Array:
+        """‖H - other‖ from above; 0 for the same."""
+
+    def __add__(self, other: Self) -> Self: ...
+
+    def __rmul__(self, factor: Array | complex) -> Self: ...
+
+
+Drive: TypeAlias = TracedFunction[Value]
 
 # The largest ‖H‖·t of a step, so that no step delays a checkpoint for long.
 LARGEST_ANGLE = 2000.0
@@ -28,7 +40,7 @@ def traced_drive(H: Callable[[jax.Array], OperatorLike]) -> Drive:
     example = np.zeros((), jax.dtypes.canonicalize_dtype(float))
     try:
         with jax.disable_jit():
-            return trace(lambda time: linear_map(H(time)), example)
+            return trace(lambda time: cast(Value, linear_map(H(time))), example)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "H(t) is called with a traced time: write it with jax.numpy, "

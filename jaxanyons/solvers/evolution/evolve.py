@@ -11,6 +11,7 @@ import numpy as np
 from ...arrays.traced import in_traced_code, is_traced
 from ...common.arguments import boolean, positive
 from ...common.types import Array, Numbers, PathLike
+from ...interface.budget import budget
 from ...interface.protocols import OperatorLike, linear_map
 from ...interface.results import Evolution
 from ...interface.states import checked_state
@@ -119,8 +120,8 @@ def evolve(
 
     stepper = MagnusPropagator if driven else Krylov if job.krylov else ChebyshevPropagator
     # Add the final state, and for a checkpoint the last state on the other side of t0.
-    count = stepper.VECTORS + 1 + (checkpoint is not None and job.turns)
-    count += checkpoint is not None and operator.space.sharded  # the sample of `observe`
+    count = stepper.VECTORS + 1 + (checkpoint is not None and job.both_directions)
+    count += checkpoint is not None and operator.space.placement.sharded  # the sample of `observe`
     _require_vectors(job, count, traced=False)
     if not imaginary:
         arguments.require_attainable(operator, job.span, job.tol)
@@ -131,14 +132,14 @@ def evolve(
 
 
 def _require_vectors(job: Job, count: int, traced: bool) -> None:
-    budget, states = job.operator.budget(), len(job.times)
+    free, states = budget(job.operator), len(job.times)
     # The host takes one state at a time: each that is observed, and then the last.
-    budget.require(count, "Time evolution", gathered=not traced)
+    free.require(count, "Time evolution", gathered=not traced)
     if job.observe is None:
         remedy = "Pass `observe` to keep only what you need."
-        on_host = states if budget.gathered_bytes and not traced else 0
+        on_host = states if free.gathered_bytes and not traced else 0
         task = f"Keeping {states:,} states"
-        budget.require(count + states - on_host, task, remedy, gathered=on_host and on_host + 2)
+        free.require(count + states - on_host, task, remedy, gathered=on_host and on_host + 2)
 
 
 def _control(job: Job, duration: Array | float) -> Control:
@@ -164,7 +165,7 @@ def _propagator(job: Job, tally: Tally) -> Propagator:
 
 def _evolve_compiled(job: Job) -> Evolution:
     space, driven, count = job.operator.space, job.drive is not None, len(job.times)
-    budget = job.operator.budget()
+    free = budget(job.operator)
     _require_vectors(job, FORWARD_VECTORS[driven], traced=True)
     vector = space.embed(job.psi)
     observe = trace(job.observer, vector)
@@ -172,7 +173,7 @@ def _evolve_compiled(job: Job) -> Evolution:
     row = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     results = rows_held(count) * row / vector.nbytes
     task, remedy = f"Keeping the results at {count:,} times", "Observe less, or at fewer times."
-    budget.require(FORWARD_VECTORS[driven] + results, task, remedy)
+    free.require(FORWARD_VECTORS[driven] + results, task, remedy)
 
     path = jnp.append(job.t0, job.times)
     jumps = jnp.asarray(job.jumps if driven else np.zeros(0))
@@ -180,7 +181,7 @@ def _evolve_compiled(job: Job) -> Evolution:
     control = _control(job, jnp.abs(jnp.diff(jax.lax.stop_gradient(path))).sum())
 
     def require_gradient() -> None:  # each result has a cotangent
-        budget.require(GRADIENT_VECTORS[driven] + 2 * results, "The gradient of evolve")
+        free.require(GRADIENT_VECTORS[driven] + 2 * results, "The gradient of evolve")
 
     # Each further time of a series takes its sum, and a copy on the way through the loops.
     spare = vectors_to_use(job.operator, 0, 2 * MOST_SUMS, GRADIENT_VECTORS[driven] + 2 * results)

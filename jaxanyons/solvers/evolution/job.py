@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...common.types import Array
-from ...interface.protocols import LinearMap, OperatorLike, linear_map
+from ...interface.protocols import LinearMap, OperatorLike, VectorSpace, linear_map
 from ..updates import is_in_range, length, scaled
 from .drive import Drive
 
@@ -32,11 +32,20 @@ class Job:
     krylov: bool
     max_step: float | None
 
+    @property
+    def density_observer(self) -> Callable[[VectorSpace], Callable[[jax.Array], Any]] | None:
+        """If `observe` is the `density` of a basis, what makes that a function of vectors."""
+        is_density = getattr(self.observe, "__qualname__", "") == "Basis.density"
+        owner = getattr(self.observe, "__self__", None) if is_density else None
+        return getattr(owner, "__density_observer__", None)
+
     @cached_property
     def observer(self) -> Callable[[jax.Array], Any]:
         """`observe` for working vectors."""
-        space = self.operator.space
-        return space.extract if self.observe is None else space.observer(self.observe)
+        space, observe = self.operator.space, self.observe
+        if self.density_observer is not None:
+            return self.density_observer(space)
+        return space.extract if observe is None else lambda vector: observe(space.extract(vector))
 
     @cached_property
     def extent(self) -> tuple[float, float]:
@@ -48,7 +57,7 @@ class Job:
         return self.extent[1] - self.extent[0]
 
     @property
-    def turns(self) -> bool:
+    def both_directions(self) -> bool:
         """Whether there are times on both sides of `t0`."""
         return bool(self.extent[0] < self.t0 < self.extent[1])
 

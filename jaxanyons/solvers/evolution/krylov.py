@@ -64,7 +64,7 @@ class Krylov:
         self.tally, self._H, self._imaginary = tally, H, imaginary
         # Imaginary time can magnify early errors, so there each step is as good as rounding allows.
         self._rate = 0.0 if imaginary else rate
-        self._size = vectors_to_use(H, _SMALLEST_BASIS, _LARGEST_BASIS, beside=6)
+        self._size = vectors_to_use(H, _SMALLEST_BASIS, _LARGEST_BASIS, extra_vectors=6)
         self._lanczos: Recurrence | None = None
         self._spare: list[jax.Array] = []
 

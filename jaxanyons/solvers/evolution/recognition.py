@@ -15,25 +15,22 @@ import numpy as np
 
 from ..._version import __version__
 from ...common.types import Json
-from ...interface.protocols import BasisLike
 from ...runtime.meshes import user_mesh
 from ...runtime.transfers import LazyArray
 from ...storage import functions, programs
 from ...storage.fingerprint import term_differences
+from ...storage.stored_form import stored_map
 from ..precision import epsilon
 from .job import Job
 from .traced_function import TracedFunction, trace
 
-DRIVE_PROBES = 64
+# Where in a run H(t) is sampled.
+_DRIVE_PROBES = np.arange(1, 65) * np.sqrt(2) % 1
 
 
 def _software() -> str:
     text = f"jaxanyons {__version__} on JAX {jax.__version__}, times in {jax.numpy.zeros(0).dtype}"
     return text if (mesh := user_mesh()) is None else f"{text}, under {mesh}"
-
-
-def probe_times(earliest: float, latest: float, count: int) -> np.ndarray:
-    return earliest + (latest - earliest) * (np.arange(1, count + 1) * np.sqrt(2) % 1)
 
 
 def _described(function: TracedFunction[Any]) -> Json:
@@ -50,8 +47,10 @@ def _drive_program(job: Job) -> Json:
 
 
 def describe_drive(job: Job) -> dict[str, Any]:
-    times = probe_times(*job.extent, DRIVE_PROBES).tolist()
-    code, terms = functions.describe(job.function, lambda: [job.at(t).describe() for t in times])
+    times = (job.extent[0] + job.span * _DRIVE_PROBES).tolist()
+    code, terms = functions.describe(
+        job.function, lambda: [stored_map(job.at(t)).describe() for t in times]
+    )
     return {
         "times": times,
         "terms": terms,
@@ -65,13 +64,13 @@ def drive_difference(job: Job, stored: Mapping[str, Any], extra_tol: float) -> s
     """How H(t) differs from a stored description, in words; '' if it does not."""
     dtype = job.operator.space.dtype
     for time, terms in zip(stored["times"], stored["terms"], strict=True):
-        if found := term_differences(terms, job.at(time).describe(), dtype, extra_tol):
+        if found := term_differences(terms, stored_map(job.at(time)).describe(), dtype, extra_tol):
             return f"at t = {time:g}, {found}"
-    if stored.get("program") and (program := _drive_program(job)):
+    if stored["program"] and (program := _drive_program(job)):
         change = programs.difference(stored["program"], program)
         if not change or stored["software"] == _software():
             return change
-    if (in_code := functions.difference(stored.get("code"), job.function)) is None:
+    if (in_code := functions.difference(stored["code"], job.function)) is None:
         warn_of_samples_only("H(t)", f"at {len(stored['times'])} times")
     return in_code or ""
 
@@ -88,15 +87,14 @@ def observe_name(job: Job) -> str:
     """'the state' or 'density', which identify `observe` fully; or else 'a function'."""
     if job.observe is None:
         return "the state"
-    of_basis = isinstance(getattr(job.observe, "__self__", None), BasisLike)
-    return "density" if of_basis and job.observe.__name__ == "density" else "a function"
+    return "a function" if job.density_observer is None else "density"
 
 
 def _setting(job: Job) -> str:
     """What decides the program of a function that calls operators and observables."""
     leaves = jax.tree.leaves(job.operator.kernel())
     tables = sorted({f"{jax.numpy.result_type(x)}{np.shape(x)}" for x in leaves})
-    tables += ["sharded"] * job.operator.space.sharded
+    tables += ["sharded"] * job.operator.space.placement.sharded
     return f"{_software()}, {jax.device_count()} {jax.default_backend()}, {' '.join(tables)}"
 
 
@@ -118,7 +116,7 @@ def observe_difference(job: Job, stored: Mapping[str, Any], vector: jax.Array) -
         change = programs.difference(stored["program"], program)
         if not change or stored["setting"] == _setting(job):
             return change
-    return functions.difference(stored.get("code"), job.observe)
+    return functions.difference(stored["code"], job.observe)
 
 
 def _blocks_of_both(stored: LazyArray, given: LazyArray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

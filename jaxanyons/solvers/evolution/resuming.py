@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import hashlib
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
@@ -15,6 +14,8 @@ from ...interface.states import unpadded
 from ...runtime.transfers import LazyArray, on_host, split_axes
 from ...storage import functions, kept_states
 from ...storage.checkpoint import Checkpoint
+from ...storage.migrations import EvolveCall
+from ...storage.stored_form import stored_map
 from ..precision import epsilon
 from ..random_vectors import sample_vector
 from ..updates import combine, length, rescale
@@ -23,7 +24,6 @@ from .job import Job
 from .observations import Observations
 from .propagator import Tally
 
-_FORMAT_VERSION = 2
 # These data hold what `observe` returned, which may be as large as a state.
 _OBSERVED = "observed_", "sample_"
 _Readers = Mapping[str, Callable[[], jax.Array]]
@@ -54,11 +54,9 @@ class Saves:
         arguments: dict[str, Json] = {"solver": "evolve", "tol": job.tol, "t0": float(job.t0)}
         arguments |= {"imaginary": job.imaginary, "krylov": job.krylov, "max_step": job.max_step}
         arguments |= {"driven": job.drive is not None}
-        self._checkpoint = Checkpoint(
-            path, job.operator, arguments, every, version=_FORMAT_VERSION, migrate=self._migrate
-        )
+        self._checkpoint = Checkpoint(path, job.operator, arguments, every)
+        self._space = stored_map(job.operator).space
         self.due = self._checkpoint.due
-        self._version_1: Mapping[str, Any] | None = None
         self._functions: dict[str, Any] = {}
         self._sample: list[Array] = []
         self._name = recognition.observe_name(job)
@@ -70,12 +68,6 @@ class Saves:
 
     def __exit__(self, *error: object) -> None:
         self._stack.close()
-
-    def _migrate(self, arguments: Mapping[str, Any]) -> dict[str, Json]:
-        """Version 1 had no `t0`, and kept its hash of the times and its samples of H(t) here."""
-        self._version_1 = arguments
-        kept = {name: value for name, value in arguments.items() if name not in ("times", "H(t)")}
-        return {**kept, "t0": 0.0, "driven": "H(t)" in arguments}
 
     def _refuse(self, subject: str, difference: str) -> None:
         if difference:
@@ -93,14 +85,15 @@ class Saves:
         return [leaf if split_axes(leaf) else on_host(leaf) for leaf in leaves]
 
     def _as_stored(self, arrays: list[Array]) -> list[LazyArray]:
-        return [unpadded(self._job.operator.space, array) for array in arrays]
+        return [unpadded(self._space, array) for array in arrays]
 
     def restore(self) -> Progress:
         """The progress of the last save, or of a new run. Another calculation's is refused."""
         job, progress = self._job, Progress(Observations(len(self._job.times)))
         if not self.active:
             return progress
-        with self._checkpoint.reading(lazy=_OBSERVED) as saved:
+        call = EvolveCall(np.asarray(job.times), job.observe is None, self._checkpoint.refusal)
+        with self._checkpoint.reading(_OBSERVED, call) as saved:
             if saved is not None:
                 self._resume(progress, *saved)
         if job.drive is not None and "H(t)" not in self._functions:
@@ -125,7 +118,7 @@ class Saves:
         data |= {"times": self._job.times, "filled": progress.observations.filled}
         stacks = self._as_stored(progress.observations.saved())
         data |= {f"observed_{i}": rows for i, rows in enumerate(stacks)}
-        data |= kept_states.basis_arrays(self._job.operator.space, stacks)
+        data |= kept_states.basis_arrays(self._space, stacks)
         data["time"], vectors["current"] = progress.current
         if progress.other_leg is not None:
             data["other_time"], vectors["other_leg"] = progress.other_leg
@@ -144,10 +137,6 @@ class Saves:
             return "" if same else "it started from another psi"
 
         self._checkpoint.require_same("calculation", other_start)
-        if self._version_1 is not None:
-            data = {**data, **self._version_1_data(self._version_1, len(data["filled"]))}
-            if job.observe is None and data["sample_0"].shape == (job.operator.space.dim,):
-                data |= self._kept_states_of_version_1(vectors, data)
         data = {**data, **self._kept_states_for_this_machine(progress.observations, vectors, data)}
         if job.drive is not None:
             self._checkpoint.require_same(
@@ -174,32 +163,11 @@ class Saves:
                 self._refuse("list of times", missing)
             progress.final = held[last]()
 
-    def _version_1_data(self, arguments: Mapping[str, Any], count: int) -> dict[str, Any]:
-        """The entries that version 1 lacks. Its times can only be recognised, not read."""
-        given = np.asarray(self._job.times)
-        times = given[:count]
-        # Adding 0 makes -0.0 equal to 0.0.
-        if hashlib.sha256((times + 0.0).data).hexdigest() != arguments["times"]:
-            self._refuse("list of times", f"its {count} times are not the first {count} here")
-        probes = recognition.probe_times(times.min(initial=0), times.max(initial=0), 16)
-        return {"times": times, "H(t)": {"times": probes, "terms": arguments.get("H(t)")}}
-
-    def _kept_states_of_version_1(
-        self, vectors: _Readers, data: Mapping[str, Any]
-    ) -> dict[str, LazyArray]:
-        """Its `sample_0` and `observed_0`, in today's basis."""
-        space = self._job.operator.space
-        old = {name: np.asarray(data[name]) for name in ("sample_0", "observed_0")}
-        held = [(old["sample_0"], "initial")]
-        held += [(old["observed_0"][row], name) for row, name in _rows_held(data)]
-        examples = [(then, on_host(space.extract(vectors[n]()))[: space.dim]) for then, n in held]
-        return {k: LazyArray.of(space.from_first_release(v, examples)) for k, v in old.items()}
-
     def _kept_states_for_this_machine(
         self, observations: Observations, vectors: _Readers, data: Mapping[str, Any]
     ) -> dict[str, LazyArray]:
         """The observations in another basis, converted: those that differ on the probe."""
-        space, found = self._job.operator.space, {}
+        space, found = self._space, {}
         if kept_states.PREFIX + "data" not in data or "probe" not in vectors:
             return {}
         if (change := kept_states.change_of_basis(space, data)) is None:
@@ -233,7 +201,7 @@ class Saves:
     def _require_same_observe(
         self, observations: Observations, vectors: _Readers, data: Mapping[str, Any]
     ) -> None:
-        job, stacks, space = self._job, _numbered(data, "observed"), self._job.operator.space
+        job, stacks, space = self._job, _numbered(data, "observed"), self._space
 
         def compare(stored: list[LazyArray], vector: jax.Array) -> list[Array]:
             given = self._observed(observations, vector)
@@ -241,7 +209,8 @@ class Saves:
             def difference(extra_tol: float) -> str:
                 now = self._as_stored(given)
                 found = recognition.value_difference(stored, now, vector.dtype, extra_tol)
-                if found and any(kept_states.state_axes(space, leaf, 0) for leaf in stored):
+                are_states = any(kept_states.state_axes(space, leaf, 0) for leaf in stored)
+                if found and are_states and kept_states.PREFIX + "data" not in data:
                     found += " (states kept before release 0.4 resume only on their own machine)"
                 return found
 
@@ -249,11 +218,11 @@ class Saves:
             return given
 
         def compare_held_states() -> None:
-            for row, name in _rows_held(data, job.origin):
+            for row, name in kept_states.rows_with_states(data, job.origin):
                 compare([_row(stack, row) for stack in stacks], vectors[name]())
 
-        if self._version_1 is not None:  # it has no probe, but some states and their observations
-            compare(_numbered(data, "sample"), job.initial())
+        if data["observes"] is None:  # it is known only by its values
+            compare(_numbered(data, "sample"), vectors["probe"]())
             compare_held_states()
         elif data["observes"] != self._name:
             self._refuse("`observe`", f"it is {data['observes']} there and {self._name} here")
@@ -265,7 +234,7 @@ class Saves:
             if found is None:
                 compare_held_states()
                 recognition.warn_of_samples_only("`observe`", "on a few states")
-            elif data["observe"].get("code") and _same_vector(probe, self._probe()):
+            elif data["observe"]["code"] and _same_vector(probe, self._probe()):
                 self._sample, self._functions["observe"] = sample, data["observe"]
         elif self._name == "the state":  # kept states are flat, and their order may have changed
             compare(_numbered(data, "sample"), vectors["probe"]())
@@ -278,15 +247,6 @@ def _row(stack: LazyArray, row: int) -> LazyArray:
     return LazyArray(
         stack.shape[1:], stack.dtype, lambda a, b: stack.read(row * size + a, row * size + b)
     )
-
-
-def _rows_held(data: Mapping[str, Any], origin: float = 0.0) -> list[tuple[int, str]]:
-    """The observations whose state the file holds too: their row, and the vector's name."""
-    return [
-        (row, name)
-        for name, time in (("current", data["time"] + origin), ("final", data["times"][-1]))
-        for row in np.flatnonzero(data["filled"] & (data["times"] == time))[:1].tolist()
-    ]
 
 
 def _numbered(data: Mapping[str, Any], prefix: str) -> list[LazyArray]:

@@ -47,7 +47,7 @@ class TracedFunction(Generic[Result]):
     def intermediates(self, wanted: Sequence[Var | Literal], argument: jax.Array) -> list[Array]:
         """The values that some variables of the program take."""
         jaxpr = self.program.jaxpr
-        names = jaxpr.debug_info and jaxpr.debug_info._replace(result_paths=("",) * len(wanted))
+        names = jaxpr.debug_info._replace(result_paths=("",) * len(wanted))
         jaxpr = jaxpr.replace(outvars=list(wanted), debug_info=names)
         return jax.core.eval_jaxpr(jaxpr, [], *self.constants, argument)
 
@@ -82,7 +82,7 @@ def _with_constants_as_inputs(jaxpr: Jaxpr, constants: list[Array]) -> tuple[Jax
         for kind, value in zip(kinds, values, strict=True)
     ]
     inputs += jaxpr.invars
-    names = jaxpr.debug_info and jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
+    names = jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
     changes = {"invars": inputs, "eqns": equations, "outvars": outputs, "debug_info": names}
     return jaxpr.replace(constvars=[], **changes), values
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from toy_operator import ToyOperator, random_hermitian
+from toy_operator import ToyOperator, limit_vectors, random_hermitian
 
 import jaxanyons as ja
 from jaxanyons.interface.states import checked_state
@@ -180,7 +180,7 @@ def test_bad_operators_are_refused():
 def test_the_basis_shrinks_to_the_free_memory(monkeypatch):
     H = with_levels(SPECTRA["even"])
     roomy = ja.eigsh(H, 7)
-    monkeypatch.setattr(ToyOperator, "vectors_that_fit", lambda self: 20)
+    limit_vectors(monkeypatch, 20)
     tight = ja.eigsh(H, 7)
     assert_lowest(tight, H, SPECTRA["even"], 1e-10)
     assert tight.matvecs > roomy.matvecs
@@ -190,9 +190,9 @@ def test_the_basis_shrinks_to_the_free_memory(monkeypatch):
 
 def test_a_tpu_is_budgeted_the_copies_that_it_makes(monkeypatch):
     H = with_levels(SPECTRA["even"])
-    monkeypatch.setattr(ToyOperator, "vectors_that_fit", lambda self: 5)
+    limit_vectors(monkeypatch, 5)
     assert_lowest(ja.eigsh(H), H, SPECTRA["even"], 1e-10)
-    monkeypatch.setattr("toy_operator.ToyBudget.platform", "tpu")
+    monkeypatch.setattr("jaxanyons.runtime.memory.Budget.platform", "tpu")
     with pytest.raises(MemoryError, match="7 vectors"):
         ja.eigsh(H)
 

@@ -7,6 +7,9 @@ from systems import spectrum
 
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
+from jaxanyons.operators.algebra import in_sector
+from jaxanyons.operators.operator import terms_of
+from jaxanyons.operators.operator_map import OperatorMap
 from jaxanyons.solvers.eigen import krylov_basis
 from jaxanyons.solvers.lanczos import Scalars, _step
 
@@ -22,7 +25,10 @@ def test_real_space_multiplets_are_whole_and_orthonormal():
     H = ja.hopping(fibonacci((7, 7), 2))
     sectors = ja.hopping(fibonacci((7, 7), 2, momentum=(0, 0)))
     levels = np.concatenate(
-        [spectrum(linear_map(sectors).in_sector(k)) for k in linear_map(sectors).space.momenta()]
+        [
+            spectrum(OperatorMap(in_sector(terms_of(sectors), k)))
+            for k in linear_map(sectors).space.symmetry.momenta()
+        ]
     )
     result = ja.eigsh(H, 12)
     assert np.diff(result.energies).min() < 1e-10

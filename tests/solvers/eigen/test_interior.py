@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from systems import dense, spectrum
-from toy_operator import ToyOperator, random_hermitian
+from toy_operator import ToyOperator, limit_vectors, random_hermitian
 
 import jaxanyons as ja
 from jaxanyons.solvers.eigen import eigsh
@@ -242,6 +242,6 @@ def test_refusals(options, error, words):
 
 
 def test_the_memory_guard(lanczos, monkeypatch):
-    monkeypatch.setattr(ToyOperator, "vectors_that_fit", lambda self: 40)
+    limit_vectors(monkeypatch, 40)
     with pytest.raises(MemoryError, match="Finding 7 levels needs 51"):
         ja.eigsh(with_levels(RANDOM), 7, near=0)

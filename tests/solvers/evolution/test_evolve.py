@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from toy_dynamics import Toy, dense_evolution, random_hermitian, random_state
+from toy_operator import limit_vectors
 
 import jaxanyons as ja
 from jaxanyons.runtime import memory
@@ -135,7 +136,7 @@ def test_single_precision(options):
 
 @EVERY_WAY
 def test_little_memory_costs_only_time(monkeypatch, options):
-    monkeypatch.setattr(Toy, "vectors_that_fit", lambda self: 14 if options else 7)
+    limit_vectors(monkeypatch, 14 if options else 7)
     result = ja.evolve(Toy(MATRIX), PSI, [1, 2], **options)
     assert miss(result, MATRIX, PSI, **options) < 1e-10
     with pytest.raises(MemoryError, match="observe"):

@@ -13,6 +13,7 @@ from toy_dynamics import (
     random_state,
     two_fermions,
 )
+from toy_operator import limit_vectors
 
 import jaxanyons as ja
 
@@ -215,7 +216,7 @@ def test_forward_mode_points_to_reverse_mode(derivative):
 
 
 def test_a_gradient_that_does_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(Toy, "vectors_that_fit", lambda self: 14)
+    limit_vectors(monkeypatch, 14)
     exact = dense_evolution(A + 0.5 * B, PSI, [1])[0, 0].real
     assert jax.jit(first_amplitude)(0.5) == pytest.approx(exact, abs=1e-10)
     with pytest.raises(MemoryError, match="gradient"):

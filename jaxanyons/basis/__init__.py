@@ -1,1 +1,0 @@
-"""Configurations of anyons, their translation orbits, and the bases of states."""

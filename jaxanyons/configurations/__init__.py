@@ -1,0 +1,1 @@
+"""Anyons on a lattice: where they can be, and the braid words of their motions."""

@@ -1,0 +1,101 @@
+"""A sector on the devices: its characters, and the embedding of its short orbits' states."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from ..arrays.gathers import padded, take
+from ..arrays.host import places_in_runs
+from ..arrays.multilinear import Arguments, Platform, contract
+from ..common.types import Array
+from ..runtime.devices import SPLIT, WHOLE
+from .layout import Layout
+
+
+class PaddedMatrix(NamedTuple):
+    """A sparse matrix with the same number of entries in every row: arrays (entries, rows)."""
+
+    columns: jax.Array
+    values: jax.Array
+
+
+class Embedding(NamedTuple):
+    """The isometry <path of a short orbit|state of the tail> of one sector, in both directions."""
+
+    by_path: PaddedMatrix
+    by_state: PaddedMatrix
+
+
+def padded_matrix(
+    matrix: sparse.csr_array, shape: tuple[int, int], layout: Layout, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fields of a `PaddedMatrix` of that shape."""
+    lengths = np.diff(matrix.indptr)
+    places = places_in_runs(lengths), np.repeat(np.arange(len(lengths)), lengths)
+    columns, values = np.zeros(shape, layout.index_dtype), np.zeros(shape, dtype)
+    columns[places], values[places] = matrix.indices, matrix.data
+    return columns, values
+
+
+@dataclasses.dataclass(frozen=True)
+class _EmbeddingForm:
+    """F(paths, states) = Σ paths[p] <p|s> states[s]."""
+
+    def contract(
+        self,
+        slot: int,
+        arguments: Arguments,
+        embedding: Embedding,
+        start: object,
+        platform: Platform,
+    ) -> jax.Array:
+        vector, (columns, values) = arguments[1 - slot], embedding[slot]
+        assert vector is not None
+        if not columns.size or not vector.size:
+            return jnp.zeros(columns.shape[1], vector.dtype)
+        return (values * take(vector, columns)).sum(axis=0)
+
+
+def expand(layout: Layout, embedding: Embedding, vector: jax.Array) -> jax.Array:
+    """The path amplitudes of the short orbits of a vector: (short orbits · d,)."""
+    paths = jax.ShapeDtypeStruct((layout.short_orbits * layout.fusion_dim,), vector.dtype)
+    return contract(
+        _EmbeddingForm(), [paths, padded(vector[layout.head :], layout.tail)], embedding
+    )
+
+
+def reduce(layout: Layout, embedding: Embedding, paths: jax.Array) -> jax.Array:
+    """The adjoint of `expand`, without the head: (tail,)."""
+    states = jax.ShapeDtypeStruct((layout.tail,), paths.dtype)
+    return contract(_EmbeddingForm(), [paths.conj(), states], embedding).conj()
+
+
+def path_amplitudes(layout: Layout, embedding: Embedding, vector: jax.Array) -> jax.Array:
+    """One device's part of a working vector as d amplitudes for every row: (rows · d,)."""
+    if not layout.short_orbits:
+        return vector
+    return jnp.concatenate([vector[: layout.head], expand(layout, embedding, vector)])
+
+
+def from_path_amplitudes(layout: Layout, embedding: Embedding, paths: jax.Array) -> jax.Array:
+    """The adjoint of `path_amplitudes`."""
+    if not layout.short_orbits:
+        return paths
+    return jnp.concatenate([paths[: layout.head], reduce(layout, embedding, paths[layout.head :])])
+
+
+class SectorArrays(NamedTuple):
+    """All that compiled code knows of a sector. The shapes are the same for every one."""
+
+    number: Array
+    characters: Array  # (group elements,)
+    counts: jax.Array  # (2,): the entries in use in a device's head and in its tail
+    weights: jax.Array  # (short orbits,): √(order of the stabiliser)
+    embedding: Embedding
+
+
+SECTOR_SPECS = SectorArrays(WHOLE, WHOLE, SPLIT, SPLIT, SPLIT)  # type: ignore[arg-type]

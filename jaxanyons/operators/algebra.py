@@ -1,0 +1,190 @@
+"""The algebra of operators: sums, multiples, products and adjoints, each written once.
+
+Terms add in their couplings, so that a sum of them stays one pass. Two products add in one factor,
+if they differ in no other.
+"""
+
+import weakref
+from collections.abc import Iterable, Iterator
+
+import jax
+import numpy as np
+
+from ..arrays.traced import check_or_nan, is_traced, numpy_for, product
+from ..common.types import Array, MomentumLike
+from ..runtime.forks import require_jax
+from ..runtime.x64 import require_precision
+from .polynomial import Expression, Polynomial, Product
+from .term_sum import TermSum, checked_couplings
+
+# How deep sums and products may lie within each other; the products of one sum; and the sums of
+# terms in all. Python's stack limits the first, and the time to compile the others.
+_MOST_DEPTH, _MOST_PRODUCTS, _MOST_SUMS = 100, 2_500, 20_000
+
+
+def add(first: Expression, second: Expression) -> Expression:
+    valid = if_same_bases(first, second)
+    if isinstance(first, TermSum) and isinstance(second, TermSum) and _fuse(first, second):
+        total, parts = first.couplings, dict(first.parts)
+        for term, part in second.parts.items():
+            total[term] = total.get(term, 0) + valid * part.couplings
+            parts[term] = parts.get(term, part).covering(part, term, first.rows)
+        return TermSum(first.source, first.target, parts, first.direction).with_couplings(total)
+    products = list(_products_of(first))
+    for new in _products_of(scale(second, valid) if is_traced(valid) else second):
+        for i, old in enumerate(products):
+            if (merged := _as_one_product(old, new)) is not None:
+                products[i] = merged
+                break
+        else:
+            products.append(new)
+    return Polynomial(products)
+
+
+def scale(H: Expression, number: Array | complex) -> Expression:
+    dtype, factor = H.target.dtype, numpy_for(number).asarray(number)
+    if isinstance(H, TermSum):
+        return H.with_couplings({t: product(dtype, factor, c) for t, c in H.couplings.items()})
+    return Polynomial(
+        Product(coefficient, (scale(factors[0], factor),))
+        if len(factors) == 1
+        else Product(checked_couplings(product(dtype, factor, coefficient), dtype), factors)
+        for coefficient, factors in H.products
+    )
+
+
+def subtract(first: Expression, second: Expression) -> Expression:
+    return add(first, scale(second, -1.0))
+
+
+def multiply(left: Expression, right: Expression) -> Expression:
+    """left @ right. A sum among them stays one factor."""
+    same, error = left.source.is_same(right.target), "the operators do not fit in A @ B"
+    if not (is_traced(same) or same):
+        error += f": B leads to {right.target}; but A acts on {left.source}"
+    one = np.ones((), left.target.dtype)
+    first, second = (
+        products[0] if len(products := _products_of(own)) == 1 else Product(one, (own,))
+        for own in (left, right)
+    )
+    both = Product(check_or_nan(same, first.coefficient, error), first.factors + second.factors)
+    return scale(Polynomial([both]), second.coefficient)
+
+
+def adjoint(H: Expression) -> Expression:
+    if isinstance(H, TermSum):
+        turned = TermSum(H.target, H.source, H.parts, -H.direction)
+        return turned.with_couplings({t: t.adjoint(own) for t, own in H.couplings.items()})
+    return Polynomial(Product(c.conj(), tuple(map(adjoint, f[::-1]))) for c, f in H.products)
+
+
+def in_sector(
+    H: Expression, momentum: MomentumLike, device: jax.Device | None = None
+) -> Expression:
+    """H into another sector, on the same tables, or on copies of them on a `device`."""
+    if isinstance(H, Polynomial):
+
+        def moved(factors: Iterable[Expression], own: MomentumLike) -> Iterator[Expression]:
+            for factor in factors:
+                yield (factor := in_sector(factor, own, device))
+                own = factor.source.momentum
+
+        return Polynomial(Product(c, tuple(moved(f, momentum))) for c, f in H.products)
+    source = target = H.target.in_sector(momentum)
+    if H.direction:  # a map keeps the momentum that it adds
+        added = H.target.wave_numbers - H.source.wave_numbers
+        source = H.source.at_wave_numbers(target.wave_numbers - added)
+    if device is None:
+        return TermSum(source, target, H.parts, H.direction)
+    if target.layout.devices.parts > 1:
+        raise ValueError("H is already split over devices, so sectors cannot be dealt out")
+    require_jax()
+    require_precision(target.dtype)
+    parts = {term: part.on_device(term, H.rows, device) for term, part in H.parts.items()}
+    target = jax.device_put(target, device)
+    return TermSum(
+        jax.device_put(source, device) if H.direction else target, target, parts, H.direction
+    )
+
+
+def bases_text(H: Expression) -> str:
+    target, source = str(H.target), str(H.source)
+    return f"for {target}" if target == source else f"from {source}; to {target}"
+
+
+def if_same_bases(first: Expression, second: Expression, job: str = "added") -> Array | int:
+    """1, if two operators can be added. Otherwise an error, or for traced momenta NaN."""
+    same = first.target.is_same(second.target) & first.source.is_same(second.source)
+    error = f"operators on different bases cannot be {job}"
+    if not (is_traced(same) or same):
+        error += f": one is {bases_text(first)}, and the other {bases_text(second)}"
+    return check_or_nan(same, 1, error)
+
+
+def require_one_basis(H: Expression) -> Array | int:
+    """1, if an operator maps a basis to itself. Otherwise an error, or for traced momenta NaN."""
+    if H.target is H.source:
+        return 1
+    error = f"this needs an operator on one basis, but got a map {bases_text(H)}"
+    return check_or_nan(H.target.is_same(H.source), 1, error)
+
+
+def within_limits(H: Expression) -> Expression:
+    if H.depth > _MOST_DEPTH:
+        excess = f"nests sums within products over {_MOST_DEPTH} deep"
+    elif len(_products_of(H)) > _MOST_PRODUCTS:
+        excess = f"is a sum of over {_MOST_PRODUCTS:,} products"
+    elif H.n_sums > _MOST_SUMS:
+        excess = f"has over {_MOST_SUMS:,} factors in all"
+    else:
+        return H
+    raise ValueError(
+        f"this operator {excess}, which is the limit. Apply its parts to a state one after "
+        "another, as in H @ (H @ psi), or give one term the weights of many places."
+    )
+
+
+def _products_of(H: Expression) -> tuple[Product, ...]:
+    return (
+        H.products if isinstance(H, Polynomial) else (Product(np.ones((), H.target.dtype), (H,)),)
+    )
+
+
+def _fuse(first: Expression, second: Expression) -> bool:
+    """Whether two sums of terms can be one pass, which reads all its tables in one direction."""
+    return (
+        isinstance(first, TermSum)
+        and isinstance(second, TermSum)
+        and first.direction == second.direction
+    )
+
+
+def _as_one_product(first: Product, second: Product) -> Product | None:
+    """Their sum, if at most one of their factors is not the very same."""
+    if len(first.factors) != len(second.factors):
+        return None
+    pairs, factors = list(zip(first.factors, second.factors, strict=True)), list(first.factors)
+    if len(pairs) == 1:
+        return first._replace(factors=(add(*pairs[0]),)) if _fuse(*pairs[0]) else None
+    different = [i for i, (a, b) in enumerate(pairs) if _identity(a) != _identity(b)]
+    if len(different) > 1:
+        return None
+    dtype = factors[0].target.dtype
+    if not different:
+        return Product(
+            checked_couplings(first.coefficient + second.coefficient, dtype), first.factors
+        )
+    ours, theirs = pairs[different[0]]
+    factors[different[0]] = add(scale(ours, first.coefficient), scale(theirs, second.coefficient))
+    return Product(np.ones((), dtype), tuple(factors))
+
+
+_IDENTITIES: "weakref.WeakKeyDictionary[Expression, object]" = weakref.WeakKeyDictionary()
+
+
+def _identity(factor: Expression) -> object:
+    """Equal for those that hold the same array objects, which is all that tracing shows."""
+    if (known := _IDENTITIES.get(factor)) is None:
+        leaves, structure = jax.tree.flatten(factor)
+        known = _IDENTITIES[factor] = tuple(map(id, leaves)), structure
+    return known

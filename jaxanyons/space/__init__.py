@@ -1,0 +1,1 @@
+"""The states of a system: its rows, their sectors, and `Basis`."""

@@ -1,0 +1,65 @@
+"""The usual rows: one configuration of the anyons for each orbit."""
+
+import numpy as np
+
+from ..arrays.threads import by_spans, spans
+from ..runtime.transfers import LazyArray
+from ..symmetry.arrangement import by_columns
+from .rows import Rows
+from .short_orbits import classify, shared_sites
+
+
+class ConfigurationRows(Rows):
+    """Each row has the d path amplitudes of its configuration."""
+
+    def _find(self) -> int:
+        system = self.system
+        sites, symmetric = self.orbits.representatives()
+        may_be_reduced = symmetric
+        if not system.hard_core and not self.braiding.trivial:
+            sharing = shared_sites(self.braiding, self.braiding.lineup(sites).keys)
+            may_be_reduced = symmetric | sharing.any(axis=0)
+        candidates = np.flatnonzero(may_be_reduced)
+        self.orbit_kinds, kinds = classify(self, sites[:, candidates])
+        states = np.array([sum(s.dim for s in kind.subspaces) for kind in self.orbit_kinds], int)
+        plain = np.array([kind.stabiliser == 1 for kind in self.orbit_kinds], bool)
+        whole = (plain & (states == system.fusion_dim))[kinds]
+        reduced = ~whole & (states[kinds] > 0)
+        may_be_reduced[candidates[whole]] = False
+
+        full = np.flatnonzero(~may_be_reduced)
+        order = np.concatenate([by_columns(system, sites, full), candidates[reduced]])
+        self.sites = by_spans(lambda own: sites.take(order[own], axis=1), len(order))
+        self.kinds = kinds[reduced]
+        if not self.sites.size:
+            raise ValueError(
+                f"{system.describe_anyons()} do not fit on {system.lattice.n_sites} sites: "
+                "only mutual bosons can share a site"
+            )
+        self.orbits.index(self.sites)
+        return system.fusion_dim
+
+    def on_rows(
+        self, sector: int, sites: np.ndarray, amplitudes: LazyArray, part: int
+    ) -> np.ndarray:
+        d, layout = self.system.fusion_dim, self.layout
+        paths, step = np.zeros((layout.rows, d), layout.dtype), max(2**18 // d, 1)
+        if all(map(np.array_equal, sites, self.sites)):  # anyon by anyon, to save memory
+            for own, place in zip(layout.rows_of(part), (0, layout.full_orbits), strict=True):
+                for start, stop in spans(own.start, own.start + len(own), step):
+                    chunk = amplitudes.read(start * d, stop * d).reshape(-1, d)
+                    paths[place + start - own.start :][: stop - start] = chunk
+            return paths
+        words = self.braiding.new_words()
+        for start, stop in spans(0, sites.shape[1], step):
+            chunk = np.ascontiguousarray(sites[:, start:stop], dtype=self.sites.dtype)
+            targets, elements = self.orbits.locate(chunk)
+            phases = self.symmetry.bloch_phases(sector, chunk, elements).conj()
+            moved = amplitudes.read(start * d, stop * d).reshape(-1, d) * phases[:, None]
+            if elements.any() and not words.trivial:
+                moves = self.words_of(words, chunk, elements)
+                for word in np.unique(moves):
+                    moved[moves == word] = words.apply(word, moved[moves == word].T).T
+            homes, places = layout.homes(targets[targets >= 0])
+            paths[places[homes == part]] = moved[targets >= 0][homes == part]
+        return paths

@@ -1,0 +1,1 @@
+"""The group whose sectors a basis resolves, and the orbits of configurations under it."""
