@@ -29,7 +29,7 @@ nav:
       - sharp-bits.md
   - Gallery: [gallery.md, paper.md]
   - Reference: [glossary.md, physics.md, api.md, cli.md, formats.md, performance.md, gpu.md, changelog.md]
-  - Contributors: [contributing.md, kernels.md]
+  - Contributors: [contributing.md, kernels.md, solvers.md]
 
 theme:
   name: material
