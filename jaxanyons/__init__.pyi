@@ -30,13 +30,13 @@ from .operators.blocks import momentum_blocks as momentum_blocks
 from .operators.maps.creation import creation as creation
 from .operators.maps.creation import pair_creation as pair_creation
 from .operators.operator import Operator as Operator
-from .operators.terms.cluster_projector import cluster_projector as cluster_projector
 from .operators.terms.exchange import exchange as exchange
-from .operators.terms.fusion_projector import fusion_projector as fusion_projector
 from .operators.terms.hopping import hopping as hopping
 from .operators.terms.interaction import interaction as interaction
 from .operators.terms.local import local as local
 from .operators.terms.potential import potential as potential
+from .operators.terms.projectors import cluster_projector as cluster_projector
+from .operators.terms.projectors import fusion_projector as fusion_projector
 from .operators.terms.repulsion import repulsion as repulsion
 from .runtime.cache import enable_cache as enable_cache
 from .solvers.eigen.dense import eigh as eigh

@@ -15,8 +15,7 @@ from jaxanyons.cli.commands.check import distance
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.interface.states import apply_kernel
 from jaxanyons.solvers.lanczos import Recurrence
-from jaxanyons.solvers.random_vectors import random_vector
-from jaxanyons.solvers.vectors import resident
+from jaxanyons.solvers.vectors import random_vector, resident
 
 from .matvec import build, operator_bytes
 from .peers import sparse_peer

@@ -8,7 +8,7 @@ import numpy as np
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.lanczos import Recurrence
-from jaxanyons.solvers.random_vectors import random_vector
+from jaxanyons.solvers.vectors import random_vector
 from jaxanyons.space import sizes
 from jaxanyons.space.basis import sector_of
 

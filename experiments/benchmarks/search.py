@@ -40,8 +40,7 @@ def search(count: int, length: int, with_peer: bool = False) -> Figures:
     import jaxanyons as ja
     from jaxanyons.interface.protocols import linear_map
     from jaxanyons.interface.states import apply_kernel
-    from jaxanyons.solvers.random_vectors import random_vector
-    from jaxanyons.solvers.vectors import resident
+    from jaxanyons.solvers.vectors import random_vector, resident
 
     model, lattice, sweep = ja.models.fibonacci(), ja.lattices.square(length, length), ja.sweep
     wait(jax.device_put(0))

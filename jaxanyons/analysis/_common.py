@@ -1,6 +1,6 @@
 """What the analyses share: checks on their arguments, and axes to draw on."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from ..runtime.forks import require_jax
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:  # it is slow to import
+    Axes = Any
 
 
 def host_reals(name: str, values: object) -> np.ndarray:
@@ -31,7 +33,7 @@ def require_eager(name: str, H: LinearMap, *states: object) -> None:
     H.require_hermitian()
 
 
-def axes(ax: "Axes | None") -> "Axes":
+def axes(ax: Axes | None) -> Axes:
     """`ax`, or for None the axes of a new figure."""
     if ax is not None:
         return ax

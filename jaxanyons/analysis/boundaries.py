@@ -7,14 +7,10 @@ from ..arrays.threads import spans
 from ..common.types import Numbers
 from ..fusion.loops import loop_expectation
 from ..fusion.paths import count_paths
-from ..models.access import require_braiding, topological_part
-from ..runtime import memory
 from ..space.basis import Basis, sector_of
 from ..space.real_space import RealSpaceState
 
 _AMPLITUDES_PER_CHUNK = 2**21
-# Measured, for each amplitude: the longer paths before and after a move, and their numbers.
-_LOOP_BYTES = 200
 
 
 def boundary_probabilities(basis: Basis, psi: Numbers) -> dict[tuple[str, str], float]:
@@ -32,13 +28,13 @@ def boundary_probabilities(basis: Basis, psi: Numbers) -> dict[tuple[str, str], 
         1.0
     """
     sector = sector_of(basis)
-    system, labels = sector.system, topological_part(basis.model)[0]
+    system, labels = sector.system, basis.model.topological_part[0]
     if all(system.lattice.periodic):
         raise ValueError(f"a {system.lattice} has no boundary, so it has no boundary charges")
     state, names = RealSpaceState(sector, psi, "boundary_probabilities"), labels.charges
     if system.ends is not None:
         return {(names[system.ends[0]], names[system.ends[1]]): 1.0}
-    require_braiding(labels, "Measuring the charges inside a ring's boundaries")
+    labels.require_braiding("Measuring the charges inside a ring's boundaries")
     if not labels.is_modular:
         raise ValueError(
             f"{basis.model.name} is not modular, so no loop can tell all its boundary charges "
@@ -52,13 +48,8 @@ def boundary_probabilities(basis: Basis, psi: Numbers) -> dict[tuple[str, str], 
 
 def _loop(state: RealSpaceState, loop: int) -> complex:
     """<Y>. It commutes with translations, so one configuration of each orbit will do."""
-    (labels, label_of), d = topological_part(state.system.model), state.system.fusion_dim
+    (labels, label_of), d = state.system.model.topological_part, state.system.fusion_dim
     keys, chunk = state.braiding.lineup(state.sites).keys, max(_AMPLITUDES_PER_CHUNK // d, 1)
-    memory.require(
-        _LOOP_BYTES * min(chunk, len(state.paths)) * d * int(labels.fusion_rules[loop].max()) ** 2,
-        f"taking a loop round {memory.count_text(d)} fusion paths",
-        "Use fewer anyons.",
-    )
     total = 0j
     for members in groups_of(list(keys % state.braiding.n_species)):
         charges = tuple(int(label_of[a]) for a in state.braiding.order(keys[:, members[0]]))

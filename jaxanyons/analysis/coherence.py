@@ -14,7 +14,6 @@ from ..fusion.paths import count_paths
 from ..interface.budget import room
 from ..interface.states import apply_kernel, checked_state
 from ..kernels.matvec import Matvec
-from ..models.access import antiparticle
 from ..operators.maps.creation import Creation, cell_wave, gauge_wave, require_ordinary, to_subgroup
 from ..operators.operator import single_map, terms_of
 from ..runtime import memory
@@ -37,7 +36,7 @@ def pair_correlations(basis: Basis, psi: Numbers, charge: Charge | None = None) 
     sector = sector_of(basis)
     system = sector.system
     charges = system.counts if charge is None else [system.present(charge)]
-    pairs = {tuple(sorted((a, antiparticle(system.model, a)))) for a in charges}
+    pairs = {tuple(sorted((a, system.model.antiparticle(a)))) for a in charges}
     pairs = {pair for pair in pairs if not Counter(pair) - Counter(system.order)}
     if not pairs:
         named = "" if charge is None else f" of charge {charge!r}"

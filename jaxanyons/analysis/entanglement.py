@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg, special
@@ -10,14 +9,11 @@ from scipy import linalg, special
 from ..common.arguments import real
 from ..common.types import Numbers
 from ..lattices import Lattice
-from ..models.access import topological_part
+from ..models.files.tables import Axes
 from ..space.basis import Basis, sector_of
 from ..space.bipartition import Bipartition
 from ..space.real_space import RealSpaceState
 from ._common import axes
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 Block = tuple[tuple[int, ...], str | tuple[str, str]]
 # Schmidt values below this many roundings of the state are noise.
@@ -58,7 +54,7 @@ class Entanglement:
             return float(np.log1p(p @ np.expm1(exponents)) / (1 - order))
         return float(special.logsumexp(exponents, b=p) / (1 - order))
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the levels -ln p against the number of anyons, by charge. Returns the axes."""
         ax = axes(ax)
         charges = list(dict.fromkeys(charge for _, charge in self.spectrum))
@@ -115,7 +111,7 @@ def entanglement(basis: Basis, psi: Numbers, columns: range) -> Entanglement:
     """
     sector, lattice = sector_of(basis), basis.lattice
     _require_region(lattice, columns)
-    state, labels = RealSpaceState(sector, psi, "entanglement"), topological_part(basis.model)[0]
+    state, labels = RealSpaceState(sector, psi, "entanglement"), basis.model.topological_part[0]
     # The open end of a cylinder is no cut.
     cuts = [lattice.periodic[0] or 0 < x < lattice.size[0] for x in (columns.start, columns.stop)]
     spectrum, dimensions = {}, {}

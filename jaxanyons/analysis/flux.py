@@ -14,12 +14,12 @@ from ..common.types import Array, Momentum, Numbers
 from ..interface.budget import budget
 from ..interface.protocols import linear_map
 from ..interface.states import from_flat
+from ..models.files.tables import Axes
 from ..operators.algebra import in_sector
 from ..operators.equal_sectors import equal_sectors
 from ..operators.operator import Operator, terms_of
 from ..operators.terms.hopping import with_flux
 from ..operators.waves import flux_quantum
-from ..runtime import memory
 from ..runtime.progress import progress_bar
 from ..runtime.transfers import LazyArray
 from ..solvers.eigen.eigsh import eigsh
@@ -31,14 +31,11 @@ from ..space.basis import sector_of
 from ._common import axes, host_reals, require_eager
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from tqdm import tqdm
 
 # A plaquette whose four overlaps multiply to less than this has room for a Berry flux beyond π,
 # which would be counted modulo 2π: its flux is at most -log of that product.
 _LEAST_LOOP = 0.01
-# What is kept for each flux of the mesh: two levels, two links and their products.
-_FLUX_BYTES = 200
 # Sectors that are equal at this flux are equal at every flux.
 _GENERIC_FLUX = 0.1 * 2**0.5, 0.1 * np.pi
 
@@ -50,7 +47,7 @@ class SpectralFlow:
     fluxes: np.ndarray
     energies: np.ndarray
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the levels against the flux that varies most. Returns the axes."""
         ax, axis = axes(ax), int(np.ptp(self.fluxes, axis=0).argmax())
         ax.plot(self.fluxes[:, axis], self.energies, ".-", color="C0", linewidth=0.8)
@@ -86,7 +83,7 @@ class ChernNumber:
     curvature: np.ndarray
     gaps: np.ndarray
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the Berry curvature over the fluxes. Returns the axes."""
         ax, edges = axes(ax), np.linspace(0, 1, len(self.curvature) + 1)
         image = ax.pcolormesh(edges, edges, self.curvature.T * self.curvature.size / (2 * np.pi))
@@ -115,7 +112,6 @@ def chern_number(
     k, grid = integer("k", k, 1), integer("grid", grid, 3)
     if not all(H.basis.lattice.periodic):
         raise ValueError(f"a Chern number needs a torus, got a {H.basis.lattice}")
-    memory.require(_FLUX_BYTES * grid**2, f"A mesh of {grid:,}² fluxes", "Use a coarser grid.")
     shares = _shares(H, k, tol)
     most = max(share for _, share in shares)
     # Three lines of multiplets, and room for one search or overlap. A TPU pads up to twofold.

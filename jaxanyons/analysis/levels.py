@@ -1,17 +1,14 @@
 """Level statistics: ratios of consecutive gaps, beside the predictions of random matrix theory."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..common.arguments import integer, real, suggestion
 from ..common.types import Numbers
+from ..models.files.tables import Axes
 from ..runtime import memory
 from ._common import axes, host_reals
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 ENSEMBLES = ("Poisson", "GOE", "GUE")
 
@@ -59,7 +56,7 @@ class GapRatios:
         memory.require(50 * bins, f"A histogram of {bins:,} bins", "Use fewer.")
         return np.histogram(self.ratios, bins, range=(0, 1), density=True)
 
-    def plot(self, ax: "Axes | None" = None, *, bins: int = 25) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, bins: int = 25) -> Axes:
         """Draw the histogram and the Poisson, GOE and GUE curves. Returns the axes."""
         density, edges = self.histogram(bins)
         ax = axes(ax)

@@ -16,8 +16,8 @@ from ..operators.algebra import require_one_basis
 from ..operators.hermiticity import is_hermitian
 from ..operators.operator import Operator, terms_of
 from ..operators.polynomial import Expression
-from ..operators.terms.fusion_projector import fusion_projector
 from ..operators.terms.hopping import hopping_part
+from ..operators.terms.projectors import fusion_projector
 from ..operators.waves import site_phases
 from ..runtime import memory
 from ..solvers.vectors import HIGHEST, matrix_element

@@ -1,15 +1,11 @@
 """Pictures of arrays over sites, bonds, wave vectors and times. Each returns its axes."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..common.types import Numbers
-from ..lattices import Lattice, geometry
+from ..lattices import Lattice
+from ..models.files.tables import Axes
 from . import _common
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 __all__ = ["bonds", "currents", "quench", "sites", "structure_factor"]
 
@@ -23,22 +19,22 @@ def _shaped(values: Numbers, shape: tuple[int, ...]) -> np.ndarray:
 
 def _on_bonds(lattice: Lattice, values: Numbers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The start, the step and the value of each bond that exists, in Cartesian coordinates."""
-    links, vectors = geometry.links(lattice), geometry.vectors(lattice)
+    links, vectors = lattice.links, lattice.vectors
     values = _shaped(values, (*lattice.size, len(lattice.bonds)))
     start, step = (array[links.exists] @ vectors for array in (links.origin, links.step))
     return start, step, values[links.exists]
 
 
-def sites(lattice: Lattice, values: Numbers, ax: "Axes | None" = None) -> "Axes":
+def sites(lattice: Lattice, values: Numbers, ax: Axes | None = None) -> Axes:
     """Colour the sites by `values` of `lattice.shape`, such as a density or correlations[x, y]."""
     values, ax = _shaped(values, lattice.shape), lattice.plot(ax)
-    x, y = (geometry.positions(lattice) @ geometry.vectors(lattice)).T
+    x, y = (lattice.positions @ lattice.vectors).T
     dots = ax.scatter(x, y, c=values.ravel(), s=min(250, 12000 / lattice.n_sites), zorder=3)
     ax.figure.colorbar(dots, ax=ax, shrink=0.6)
     return ax
 
 
-def bonds(lattice: Lattice, values: Numbers, ax: "Axes | None" = None) -> "Axes":
+def bonds(lattice: Lattice, values: Numbers, ax: Axes | None = None) -> Axes:
     """Colour the bonds by `values` (Lx, Ly, bonds per cell), such as a fusion probability."""
     from matplotlib.collections import LineCollection
 
@@ -49,7 +45,7 @@ def bonds(lattice: Lattice, values: Numbers, ax: "Axes | None" = None) -> "Axes"
     return ax
 
 
-def currents(lattice: Lattice, values: Numbers, ax: "Axes | None" = None) -> "Axes":
+def currents(lattice: Lattice, values: Numbers, ax: Axes | None = None) -> Axes:
     """Draw `bond_currents` as arrows; the longest is the largest current."""
     (start, step, values), ax = _on_bonds(lattice, values), lattice.plot(ax)
     largest = np.abs(values).max(initial=0)
@@ -70,7 +66,7 @@ def currents(lattice: Lattice, values: Numbers, ax: "Axes | None" = None) -> "Ax
     return ax
 
 
-def structure_factor(values: Numbers, ax: "Axes | None" = None) -> "Axes":
+def structure_factor(values: Numbers, ax: Axes | None = None) -> Axes:
     """Draw S(q) of shape (Lx, Ly), leaving out the trivial peak at q = 0."""
     array = _common.host_reals("values", values)
     if array.ndim != 2:
@@ -82,7 +78,7 @@ def structure_factor(values: Numbers, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def quench(times: Numbers, density: Numbers, ax: "Axes | None" = None) -> "Axes":
+def quench(times: Numbers, density: Numbers, ax: Axes | None = None) -> Axes:
     """Draw the anyons per column against time, from densities (len(times), Lx, ..)."""
     times, density = _common.host_reals("times", times), _common.host_reals("density", density)
     if density.ndim < 2 or density.shape[:1] != times.shape:

@@ -1,7 +1,9 @@
 """Spectral functions, and the dynamical structure factor."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Self
+import itertools
+import math
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ from ..common.types import Numbers
 from ..interface.budget import budget
 from ..interface.protocols import LinearMap, VectorSpace, linear_map
 from ..interface.states import Entries, checked_state
+from ..models.files.tables import Axes
 from ..operators.algebra import in_sector
 from ..operators.operator import Operator, terms_of
 from ..operators.operator_map import OperatorMap
@@ -19,14 +22,17 @@ from ..operators.waves import density_wave
 from ..runtime import memory
 from ..runtime.progress import progress_bar
 from ..runtime.transfers import split_axes
-from ..solvers.continued_fraction import Lines, broadened, spectral_lines
+from ..solvers.lanczos import lanczos_coefficients
 from ..solvers.precision import epsilon, tolerance
-from ..solvers.quadrature import lanczos_coefficients
+from ..solvers.tridiagonal import Resolvent, gauss_rule
 from ..solvers.updates import hidden_copies, is_in_range, length, rescale, scaled
 from ._common import axes, host_reals, require_eager
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+# Frequencies × poles that are broadened at a time.
+_CHUNK = 2**20
+# The steps that the device takes before the host reads them.
+_STEPS_PER_TEST = 12
+
 
 # What the continued fraction and its bound hold for each frequency, with their temporaries.
 _FREQUENCY_BYTES = 250
@@ -45,7 +51,7 @@ class SpectralFunction:
     poles: np.ndarray
     weights: np.ndarray
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the curve, and return the axes."""
         ax = axes(ax)
         ax.plot(self.frequencies, self.values)
@@ -62,7 +68,7 @@ class Response(SpectralFunction):
 
     q: np.ndarray
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw a curve for one q, or a colour map for a list. Returns the axes."""
         ax = axes(ax)
         if self.values.ndim == 1:
@@ -76,6 +82,14 @@ class Response(SpectralFunction):
 
     def __repr__(self) -> str:
         return f"Response(q: {self.q.shape}, values: {self.values.shape})"
+
+
+class Lines(NamedTuple):
+    """Poles with their weights, and whether their broadened sum is within `tol`."""
+
+    poles: np.ndarray
+    weights: np.ndarray
+    converged: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,15 +121,42 @@ class _Resolution:
         return cls(omegas, positive("broadening", width), tol, integer("max_steps", max_steps, 1))
 
     def lines(self, H: LinearMap, vector: jax.Array, weight: float, origin: float = 0) -> Lines:
-        """Those of a working vector, with that total weight, and energies counted from `origin`."""
+        """Those of a working vector, with that total weight, and energies counted from `origin`.
+
+        The continued fraction (Gagliano and Balseiro, Phys. Rev. Lett. 59, 2999, 1987) grows until
+        a rigorous bound on its error is below `tol` × the largest value. That the values have
+        stopped changing proves nothing: any later step can add a line where there was none.
+        """
         if not weight:
             return Lines(np.zeros(0), np.zeros(0), True)
-        energies = self.frequencies + origin
-        found = spectral_lines(H, vector, energies, self.width, self.tol, self.max_steps)
-        return Lines(found.poles - origin, found.weights * weight, found.converged)
+        broadening, tol, max_steps = self.width, self.tol, self.max_steps
+        green, run, norm = Resolvent(self.frequencies + origin + 1j * broadening), [], 0.0
+        converged = True  # if the Krylov space closes
+        stops = itertools.chain(range(_STEPS_PER_TEST, max_steps, _STEPS_PER_TEST), [max_steps])
+        for alpha, beta in lanczos_coefficients(H, scaled(1, vector), stops):
+            run.append((alpha, beta))
+            norm = max(norm, math.hypot(alpha, beta))
+            if (blur := epsilon(H.space.dtype) * norm) > math.sqrt(tol) * broadening:
+                raise ValueError(
+                    f"rounding in {H.space.dtype} at ‖H‖ ≈ {norm:.0e} moves the lines by {blur:.0e}, "
+                    f"too much for broadening={broadening:g}. Raise broadening or tol, or lower the "
+                    "largest penalty or offset."
+                )
+            green.add(alpha, beta)
+            if green.error.max() <= tol * broadening * -green.value.imag.min():
+                break
+            if len(run) == max_steps:
+                converged = False
+                break
+        poles, weights = gauss_rule(run)
+        return Lines(poles - origin, weights * weight, converged)
 
     def values(self, lines: Lines) -> np.ndarray:
-        return broadened(lines.poles, lines.weights, self.frequencies, self.width)
+        """Σ weights δ(frequencies - poles), with a Lorentzian δ."""
+        (poles, weights, _), width = lines, self.width
+        parts = np.array_split(self.frequencies, 1 + len(self.frequencies) * len(poles) // _CHUNK)
+        sums = [1 / (1 + ((part[:, None] - poles) / width) ** 2) @ weights for part in parts]
+        return np.concatenate(sums) / (np.pi * width)
 
     def failure(self, name: str, result: object) -> ConvergenceError:
         return ConvergenceError(

@@ -7,7 +7,6 @@ the basis of H: in a momentum sector, over that sector alone.
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,20 +15,18 @@ from ..common.errors import ConvergenceError
 from ..common.types import Numbers
 from ..interface.budget import budget
 from ..interface.protocols import LinearMap, OperatorLike, linear_map
+from ..models.files.tables import Axes
 from ..runtime import memory
 from ..runtime.progress import progress_bar
+from ..solvers.lanczos import lanczos_coefficients
 from ..solvers.precision import epsilon
-from ..solvers.quadrature import lanczos_coefficients
-from ..solvers.random_vectors import sample_vector
-from ..solvers.scales import Scales
+from ..solvers.scales import require_levels_resolved
 from ..solvers.spectral_range import spectral_range
 from ..solvers.throttle import Throttle
 from ..solvers.tridiagonal import Resolvent, gauss_rule
 from ..solvers.updates import hidden_copies
+from ..solvers.vectors import sample_vector
 from ._common import axes, host_reals, require_eager
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 Rule = tuple[np.ndarray, np.ndarray]
 # How far a sample's dimensionless results may still move: far less than any statistical error.
@@ -45,7 +42,7 @@ _LEAST_STEPS_PER_READ = 10
 _FEWEST_ENERGIES, _MOST_ENERGIES = 400, 20_000  # of the default grid
 
 
-def _band(ax: "Axes", x: np.ndarray, y: np.ndarray, error: np.ndarray, label: str | None) -> None:
+def _band(ax: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray, label: str | None) -> None:
     order = np.argsort(x)
     (line,) = ax.plot(x[order], y[order], label=label)
     low, high = (y - error)[order], (y + error)[order]
@@ -62,7 +59,7 @@ class Thermodynamics:
     specific_heat: np.ndarray
     specific_heat_error: np.ndarray
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the energy and the specific heat with their error bands. Returns the axes."""
         ax = axes(ax)
         _band(ax, self.temperatures, self.specific_heat, self.specific_heat_error, "$C$")
@@ -88,7 +85,7 @@ class DensityOfStates:
     density_error: np.ndarray
     width: float
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the density with its error band. Returns the axes."""
         ax = axes(ax)
         _band(ax, self.energies, self.density, self.density_error, None)
@@ -109,10 +106,7 @@ def _grid(name: str, values: object) -> np.ndarray:
     return grid
 
 
-class _Sampling(NamedTuple):
-    samples: int
-    steps: int
-    seed: int
+_Sampling = tuple[int, int, int]  # samples, steps, seed
 
 
 def _checked_sampling(H: LinearMap, samples: int, steps: int, seed: int, points: int) -> _Sampling:
@@ -127,7 +121,7 @@ def _checked_sampling(H: LinearMap, samples: int, steps: int, seed: int, points:
         "Ask for fewer of either.",
     )
     budget(H).require(3 + hidden_copies(H), "Sampling random vectors")
-    return _Sampling(samples, steps, seed)
+    return samples, steps, seed
 
 
 def _require_table(poles: np.ndarray, points: np.ndarray) -> None:
@@ -150,15 +144,6 @@ def _unresolved(
         bound.add(alpha, beta)
     doubt = np.minimum(bound.error / rule[1][pole], 1)
     return float(np.bincount(which, shares[pole, which] * doubt).max())
-
-
-def _require_resolved(H: LinearMap, rules: list[Rule], finest: float, result: object) -> None:
-    """Raise if rounding blurs the levels on their own scale, and on the `finest` one asked for."""
-    lowest, highest = min(rule[0][0] for rule in rules), max(rule[0][-1] for rule in rules)
-    scales = Scales.of(H, _SETTLED).with_level(lowest).with_level(highest)
-    scales = scales._replace(weakest=max(float(scales.weakest), finest), width=highest - lowest)
-    if not scales.resolves(lowest, 0.0):
-        raise ConvergenceError(f"{scales.unresolved(lowest, 0.0)}.", result)
 
 
 def _sample_rules(
@@ -275,7 +260,11 @@ def thermodynamics(
     result = Thermodynamics(
         temperatures, temperatures * energy, temperatures * energy_error, heat, heat_error
     )
-    _require_resolved(operator, rules, temperatures.min(), result)
+    poles, finest = (
+        np.hstack([own for own, _ in rules]),
+        max(float(operator.weakest_term()), temperatures.min()),
+    )
+    require_levels_resolved(operator, _SETTLED, poles, finest, result)
     if not settled:
         raise ConvergenceError(
             f"thermal averages down to T={temperatures.min():g} had not settled after {steps} "
@@ -339,7 +328,8 @@ def density_of_states(
     ) * (operator.space.dim / (np.sqrt(2 * np.pi) * width))
     error = curves.std(axis=0, ddof=1) / np.sqrt(len(rules))
     result = DensityOfStates(energies, curves.mean(axis=0), error, width)
-    _require_resolved(operator, rules, width, result)
+    poles, finest = np.hstack([own for own, _ in rules]), max(float(operator.weakest_term()), width)
+    require_levels_resolved(operator, _SETTLED, poles, finest, result)
     if not settled:
         raise ConvergenceError(
             f"the density of states at width={width:g} had not settled after {steps} Lanczos "

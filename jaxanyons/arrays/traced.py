@@ -9,6 +9,9 @@ import numpy as np
 from ..common.types import Array
 from ..runtime.x64 import require_precision
 
+# Marks a field of a registered dataclass as part of the structure.
+STATIC = {"static": True}
+
 
 def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))

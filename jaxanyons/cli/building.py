@@ -2,7 +2,6 @@
 
 import argparse
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +10,15 @@ import numpy as np
 from .. import lattices, models
 from ..common.types import Momentum
 from ..configurations.system import System
-from ..lattices import geometry
 from ..models.names import by_name
 from ..operators.operator import Operator
-from ..operators.terms.cluster_projector import cluster_projector
-from ..operators.terms.fusion_projector import fusion_projector
 from ..operators.terms.hopping import hopping
 from ..operators.terms.interaction import interaction
 from ..operators.terms.potential import potential
+from ..operators.terms.projectors import cluster_projector, fusion_projector
 from ..operators.terms.repulsion import repulsion
 from ..runtime.cache import enable_cache
-from ..space.basis import Basis, system_of
+from ..space.basis import Basis, sector_of
 from ..space.setup import Setup
 from ..symmetry.group import Symmetry
 from .values import BOUNDARIES
@@ -118,7 +115,9 @@ def hamiltonian(
         H += interaction(basis, lambda r: strength * r**-power if r else 0.0)
     if arguments.interaction:
         H += _shells(basis, arguments.interaction)
-    return sum(_potentials(basis, arguments.potential), H), sectors
+    for named, energies in _site_energies(basis, arguments.potential).items():
+        H += potential(basis, {str(named[0]): energies} if named else energies)
+    return H, sectors
 
 
 def amplitudes_and_flux(arguments: argparse.Namespace) -> tuple[Any, Any]:
@@ -152,11 +151,6 @@ def _shells(basis: Basis, shells: list[tuple[float, float]]) -> Operator:
     return term
 
 
-def _potentials(basis: Basis, given: list[tuple[object, ...]]) -> Iterator[Operator]:
-    for charge, energies in _site_energies(basis, given).items():
-        yield potential(basis, {str(charge[0]): energies} if charge else energies)
-
-
 def _site_energies(
     basis: Basis, given: list[tuple[object, ...]]
 ) -> dict[tuple[object, ...], np.ndarray]:
@@ -164,7 +158,7 @@ def _site_energies(
     found = {}
     for charge in dict.fromkeys(entry[2:] for entry in given):
         own = [entry for entry in given if entry[2:] == charge]
-        numbers = [geometry.site_number(basis.lattice, entry[0]) for entry in own]
+        numbers = [basis.lattice.site_number(entry[0]) for entry in own]
         if len(set(numbers)) < len(numbers):
             raise ValueError("--potential names a site twice")
         found[charge] = np.zeros(basis.lattice.shape)
@@ -174,7 +168,7 @@ def _site_energies(
 
 def is_uniform(arguments: argparse.Namespace, basis: Basis, axis: int) -> bool:
     """Whether the couplings would allow a momentum along a periodic axis."""
-    resolved = Symmetry.of(system_of(basis), (None, 0) if axis else (0, None))
+    resolved = Symmetry.of(sector_of(basis).system, (None, 0) if axis else (0, None))
     if resolved.periods[axis] == 1:
         return False
     on_bonds = list(arguments.t.values()) if isinstance(arguments.t, dict) else [arguments.t]

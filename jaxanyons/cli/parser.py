@@ -1,9 +1,10 @@
 """The commands and their flags."""
 
 import argparse
+import functools
 import re
-from collections.abc import Callable, Sequence
-from typing import NoReturn
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
 from .._version import __version__
 from ..common.arguments import suggestion
@@ -72,22 +73,16 @@ def _model_flags(group: argparse._ActionsContainer, required: bool) -> None:
     group.add_argument("--r-file", metavar="FILE", help="the R symbols that go with an F file")
 
 
+def _add(
+    group: argparse._ActionsContainer, flag: str, read: Any, form: str, text: str, **options: Any
+) -> None:
+    group.add_argument(flag, type=read, metavar=form, help=text, **options)
+
+
 def _system_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("system")
     _model_flags(group, required=True)
-
-    def add(
-        flag: str,
-        read: Callable[[str], object],
-        form: str,
-        text: str,
-        action: str | type[argparse.Action] = "store",
-        required: bool = False,
-    ) -> None:
-        group.add_argument(
-            flag, type=read, metavar=form, help=text, action=action, required=required
-        )
-
+    add = functools.partial(_add, group)
     cells = ", ".join(values.CELLS)
     add("--lattice", values.lattice, "[CELL:]LxxLy", f"like 7x7; cells: {cells}", required=True)
     add("--anyons", values.anyons, "N", "a count, or a mixture like sigma=2,psi=1", required=True)
@@ -106,37 +101,21 @@ def _system_flags(parser: argparse.ArgumentParser) -> None:
 
 def _device_flags(group: argparse._ActionsContainer) -> None:
     group.add_argument("--dtype", choices=("complex128", "complex64"), help="the precision")
-    group.add_argument(
-        "--devices",
-        type=int,
-        metavar="N",
-        help="use this many: whole sectors on each, or split states",
-    )
+    _add(group, "--devices", int, "N", "use this many: whole sectors on each, or split states")
 
 
 def _coupling_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("couplings")
-    read: Callable[[str], object] = values.of_charge(values.hoppings)
+    add = functools.partial(_add, parser.add_argument_group("couplings"))
     text = "the hopping (default 1), or one for each bond of the cell"
-    group.add_argument("--t", type=read, metavar="[CHARGE=]T", help=text, action=_ByCharge)
-    for flag, read, form, text in (
-        ("--repulsion", values.weights, "V", "the energy of two anyons on a bond, or on each bond"),
-        ("--power-law", values.power_law, "V,P", "the energy V / r^P of two anyons r apart"),
-    ):
-        group.add_argument(flag, type=read, metavar=form, help=text)
-    for flag, read, form, text in (
-        ("--flux", values.flux, "[CHARGE=]X,Y", "flux quanta through the torus's holes"),
-        ("--channel", values.channel, "CHARGE=J", "the energy of neighbours that fuse to CHARGE"),
-        ("--potential", values.site_energy, "[CHARGE:]X,Y=E", "the energy of an anyon on a site"),
-        ("--interaction", values.shell, "R=V", "the energy of two anyons R apart; 0=U is on-site"),
-        (
-            "--cluster",
-            values.cluster,
-            "SITES:CHARGE=J",
-            "like --channel, on sites like 0,0/1,0/1,1",
-        ),
-    ):
-        group.add_argument(flag, type=read, metavar=form, help=text, action="append", default=[])
+    add("--t", values.of_charge(values.hoppings), "[CHARGE=]T", text, action=_ByCharge)
+    add("--repulsion", values.weights, "V", "the energy of two anyons on a bond, or on each bond")
+    add("--power-law", values.power_law, "V,P", "the energy V / r^P of two anyons r apart")
+    add = functools.partial(add, action="append", default=[])
+    add("--flux", values.flux, "[CHARGE=]X,Y", "flux quanta through the torus's holes")
+    add("--channel", values.channel, "CHARGE=J", "the energy of neighbours that fuse to CHARGE")
+    add("--potential", values.site_energy, "[CHARGE:]X,Y=E", "the energy of an anyon on a site")
+    add("--interaction", values.shell, "R=V", "the energy of two anyons R apart; 0=U is on-site")
+    add("--cluster", values.cluster, "SITES:CHARGE=J", "like --channel, on sites like 0,0/1,0/1,1")
 
 
 def _run_flags(parser: argparse.ArgumentParser, command: str) -> None:

@@ -40,9 +40,9 @@ def _one_of(kind: str, word: str, known: Collection[str]) -> str:
     return word
 
 
-def _items(text: str) -> list[str]:
+def charges(text: str) -> tuple[str, ...]:
     """Split at commas outside brackets, since a product's charges are written (a,b)."""
-    return [item.strip() for item in re.split(r",(?![^()]*\))", text)]
+    return tuple(item.strip() for item in re.split(r",(?![^()]*\))", text))
 
 
 def _entries(text: str) -> list[str]:
@@ -58,11 +58,6 @@ def _pair(text: str) -> tuple[float, float]:
     return x, y
 
 
-@_expecting("a number")
-def number(text: str) -> float:
-    return _number(text)
-
-
 @_expecting("numbers like 0,0.5,1")
 def numbers(text: str) -> list[float]:
     return [_number(entry) for entry in _entries(text)]
@@ -72,11 +67,6 @@ def numbers(text: str) -> list[float]:
 def hoppings(text: str) -> complex | list[complex]:
     values = [complex(e[:-1] + "j") if e[-1:] in ("i", "j") else _number(e) for e in _entries(text)]
     return values if len(values) > 1 else values[0]
-
-
-@_expecting("a position like 0.5,0")
-def position(text: str) -> tuple[float, float]:
-    return _pair(text)
 
 
 @_expecting("integers like 0,0,1,0")
@@ -112,7 +102,7 @@ def anyons(text: str) -> int | dict[str, int]:
     if not re.search("[=:]", text):
         return int(text)
     # A charge's name may hold these signs too, but a count does not.
-    pairs = [re.split(r"\s*[=:]\s*(?=[^=:]*$)", item) for item in _items(text)]
+    pairs = [re.split(r"\s*[=:]\s*(?=[^=:]*$)", item) for item in charges(text)]
     if len({charge for charge, _ in pairs}) < len(pairs):
         raise argparse.ArgumentTypeError(f"a charge is named twice in {text!r}")
     return {charge: int(count) for charge, count in pairs}
@@ -131,10 +121,6 @@ def tree(text: str) -> tuple[str | tuple[int, ...], ...]:
     if match := re.fullmatch(r"(.*):([\d\s,()\[\]]+)", text):
         return (*charges(match[1]), integers(match[2]))
     return charges(text)
-
-
-def charges(text: str) -> tuple[str, ...]:
-    return tuple(_items(text))
 
 
 @_expecting("two fluxes like 0.25,0 or e=0.25,0")
@@ -162,11 +148,6 @@ def _one_or_more(text: str) -> float | list[float]:
     return values if len(values) > 1 else values[0]
 
 
-@_expecting("a number, or one for each bond of the cell like 1,0.5")
-def weights(text: str) -> float | list[float]:
-    return _one_or_more(text)
-
-
 def of_charge(read: Callable[[str], Value]) -> Callable[[str], Value | dict[str, Value]]:
     """VALUE for all anyons, or CHARGE=VALUE as {charge: value}."""
 
@@ -183,13 +164,14 @@ def shell(text: str) -> tuple[float, float]:
     return _number(distance), _number(energy)
 
 
-@_expecting("a strength and an exponent like 2,3")
-def power_law(text: str) -> tuple[float, float]:
-    return _pair(text)
-
-
 @_expecting("sites, a charge and its coupling like 0,0/1,0/1,1:tau=-1")
 def cluster(text: str) -> tuple[list[tuple[int, ...]], str, float]:
     places, coupled = text.split(":", 1)
     charge, coupling = coupled.rsplit("=", 1)
     return sites(places.replace("/", " ")), charge.strip(), _number(coupling)
+
+
+number = _expecting("a number")(_number)
+position = _expecting("a position like 0.5,0")(_pair)
+power_law = _expecting("a strength and an exponent like 2,3")(_pair)
+weights = _expecting("a number, or one for each bond of the cell like 1,0.5")(_one_or_more)

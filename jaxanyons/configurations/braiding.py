@@ -8,7 +8,6 @@ from ..arrays.host import distinct, sort_columns
 from ..fusion.generators import Generators, Move
 from ..fusion.multiplied import MultipliedWords
 from ..fusion.words import SpelledWords, Words
-from ..lattices import geometry
 from ..lattices.walks import Seam, Walks
 from .system import System
 
@@ -36,7 +35,7 @@ class Braiding:
         self._site_keys = (self.walks.rank * self.n_species).astype(kind)
         self._charge_keys = np.searchsorted(self._charges, system.order).astype(kind)
         self._site_of_key = np.repeat(np.argsort(self.walks.rank), self.n_species)
-        cells = geometry.positions(system.lattice).astype(kind)[self._site_of_key]
+        cells = system.lattice.positions.astype(kind)[self._site_of_key]
         self.x_of_key, self.y_of_key = np.ascontiguousarray(cells.T)
         self.column_of_key = self.walks.column[self._site_of_key].astype(kind)
 

@@ -8,7 +8,6 @@ from ..arrays.numbers import real_array
 from ..arrays.traced import check_or_nan, is_traced, numpy_for
 from ..common.types import Array
 from ..lattices.lattice import Lattice
-from ..models.access import charge_index
 from ..models.model import AnyonModel
 
 # A number of flux quanta counts as whole within this.
@@ -34,7 +33,7 @@ def checked_fields(
     charges = range(len(model.charges))
     if not isinstance(field, Mapping):
         return (_checked_field(lattice, field),) * len(charges)
-    given = {charge_index(model, name): own for name, own in field.items()}
+    given = {model.charge_index(name): own for name, own in field.items()}
     if len(given) < len(field):
         raise ValueError(f"field names a charge twice: {', '.join(map(repr, field))}")
     if absent := [model.charges[a] for a in given if a not in named]:

@@ -10,9 +10,8 @@ import numpy as np
 from ..common.arguments import boolean, has_length, integer
 from ..common.types import Json
 from ..fusion.paths import Ends, arrangements, count_paths, path_label
-from ..lattices import Lattice, geometry
+from ..lattices import Lattice
 from ..models import AnyonModel
-from ..models.access import charge_index, model_identity, r_move, require_braiding, topological_part
 from .field import checked_fields
 
 # Beyond this, even counting the states takes long, and no sector could be stored.
@@ -52,7 +51,7 @@ class System:
         self.counts = dict(sorted(counts.items(), key=lambda item: item[::-1]))
         self.n_anyons = sum(self.counts.values())
         if not self.hard_core:
-            require_braiding(model, "hard_core=False, which lets mutual bosons share a site,")
+            model.require_braiding("hard_core=False, which lets mutual bosons share a site,")
         self.stacking = tuple(not hard_core and _mutual_bosons(model, a, a) for a in self.counts)
         self._require_room()
         self._require_clear_bonds()
@@ -71,7 +70,7 @@ class System:
         return empty
 
     def with_anyons(self, counts: Mapping[int, int]) -> "System":
-        names, labels = self.model.charges, topological_part(self.model)[0].charges
+        names, labels = self.model.charges, self.model.topological_part[0].charges
         anyons = {name: counts.get(a, 0) for a, name in enumerate(names) if a}
         field = {name: self.fields[a] for a, name in enumerate(names) if a}
         ends = self.ends and [labels[end] for end in self.ends]
@@ -93,14 +92,14 @@ class System:
 
     def present(self, charge: object) -> int:
         """The index of a user's charge, which some anyon must have."""
-        index = charge_index(self.model, charge)
+        index = self.model.charge_index(charge)
         if index not in self.counts:
             raise ValueError(f"no anyon has charge {charge!r}: there are {self.describe_anyons()}")
         return index
 
     def _require_clear_bonds(self) -> None:
-        braids = topological_part(self.model)[1][list(self.counts)].any()
-        if braids and (blocked := geometry.blocked_bond(self.lattice)):
+        braids = self.model.topological_part[1][list(self.counts)].any()
+        if braids and (blocked := self.lattice.blocked_bond):
             raise ValueError(
                 f"{blocked}, so it is ambiguous on which side a hop passes an anyon there. Move a "
                 "site off the line. Only models.boson() and models.fermion() can have such a bond."
@@ -109,14 +108,14 @@ class System:
     def _require_no_braids(self) -> None:
         """Anyons must keep their order, and every order must have as many fusion states."""
         model, lattice = self.model, self.lattice
-        if not geometry.is_chain(lattice):
-            require_braiding(model, f"A {lattice}, on which anyons pass one another,")
+        if not lattice.is_chain:
+            model.require_braiding(f"A {lattice}, on which anyons pass one another,")
         if self.encircles_an_end:
-            require_braiding(model, "A ring with `ends`, round which an anyon must go,")
+            model.require_braiding("A ring with `ends`, round which an anyon must go,")
         steps = [model.fusion_rules[:, charge] for charge in self.counts]
         if all(np.array_equal(a @ b, b @ a) for a, b in itertools.combinations(steps, 2)):
             return
-        labels, label_of = topological_part(model)
+        labels, label_of = model.topological_part
         rules = labels.fusion_rules[:, label_of]
         paths = rules.trace(0, 0, 2) if self.ends is None else rules[self.ends[0], :, self.ends[1]]
         dims = {trees @ paths for trees in arrangements(model, self.counts, self.n_anyons).values()}
@@ -167,7 +166,7 @@ class System:
         count = int(paths.trace() if self.ends is None else paths[self.ends])
         if count:
             return count
-        names = topological_part(self.model)[0].charges
+        names = self.model.topological_part[0].charges
         if self.ends is None:
             totals = ", ".join(names[c] for c in np.flatnonzero(paths[0]))
             on_a_ring = self.model.is_braided and not self.lattice.periodic[1]
@@ -200,7 +199,7 @@ class System:
     def __str__(self) -> str:
         words = [f"{self.describe_anyons()} on a {self.lattice}"]
         if self.ends is not None:
-            names = topological_part(self.model)[0].charges
+            names = self.model.topological_part[0].charges
             words.append(f"ends=({names[self.ends[0]]}, {names[self.ends[1]]})")
         if any(fields := self.own_fields.values()):
             same = len(set(fields)) == 1
@@ -221,8 +220,8 @@ class System:
     def identity(self) -> dict[str, Json]:
         """JSON for stored files. Its keys and meanings are part of the stored formats."""
         return {
-            "model": model_identity(self.model),
-            "lattice": geometry.identity(self.lattice),
+            "model": self.model.identity(),
+            "lattice": self.lattice.identity(),
             "anyons": {self.model.charges[a]: n for a, n in sorted(self.counts.items())},
             "ends": None if self.ends is None else list(self.ends),
             "hard_core": self.hard_core,
@@ -236,7 +235,7 @@ def _counts(model: AnyonModel, anyons: object) -> dict[int, int]:
         return {1: integer("anyons (a count, or {charge: count})", anyons, 1)}
     counts: dict[int, int] = {}
     for name, count in anyons.items():
-        charge = charge_index(model, name)
+        charge = model.charge_index(name)
         if charge == 0:
             raise ValueError(
                 f"{name!r} is the vacuum of {model.name}, not an anyon; "
@@ -254,7 +253,7 @@ def _mutual_bosons(model: AnyonModel, a: int, b: int) -> bool:
     """Whether in some channel an exchange, or for unlike charges a full turn, gives no phase."""
     channels = np.flatnonzero(model.fusion_rules[a, b]).tolist()
     braids = [
-        r_move(model, a, b, c) if a == b else r_move(model, a, b, c) @ r_move(model, b, a, c)
+        model.r_move(a, b, c) if a == b else model.r_move(a, b, c) @ model.r_move(b, a, c)
         for c in channels
     ]
     return any(np.any(np.abs(np.linalg.eigvals(braid) - 1) < 1e-4) for braid in braids)

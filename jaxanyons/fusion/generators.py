@@ -1,16 +1,17 @@
 """The elementary moves, as sparse matrices on label paths. Positions count from 0."""
 
+from collections.abc import Callable
 from enum import IntEnum
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..models import AnyonModel
-from ..models.access import exchange_signs, f_move, r_move, topological_part
+from ..models.rules import left_trees
 from .clusters import cluster_matrix, totals, tree_overlaps
-from .paths import Block, Ends, PathSpace, two_step_labels
+from .paths import Block, Ends, PathSpace
 
 Order = tuple[int, ...]
 
@@ -30,6 +31,7 @@ class Letter(NamedTuple):
     """A `Move` on anyons in some order; or, with a `channel`, the projector on that total.
 
     The projector is of `width` anyons in a row. With `trees` = (i, j) it is |tree i><tree j| alone.
+    A symmetry that is no product of moves gives a function for its `whole` matrix instead.
     """
 
     order: Order
@@ -38,13 +40,14 @@ class Letter(NamedTuple):
     channel: int = 0
     width: int = 2
     trees: tuple[int, int] | None = None
+    whole: Callable[[PathSpace], sparse.csr_array] | None = None
 
     @property
     def after(self) -> Order:
         """The order of the anyons after it."""
-        order = self.order
+        order, i = self.order, self.position
         if self.move in (Move.COUNTERCLOCKWISE, Move.CLOCKWISE):
-            return _swapped(order, self.position)
+            return (*order[:i], order[i + 1], order[i], *order[i + 2 :])
         if self.move in (Move.RIGHT, Move.LEFT):
             cut = -1 if self.move == Move.RIGHT else 1
             return order[cut:] + order[:cut]
@@ -68,7 +71,7 @@ class Generators:
 
     def __init__(self, model: AnyonModel, ends: Ends) -> None:
         self.model, self._ends = model, ends
-        self.labels, self._charge_of = topological_part(model)
+        self.labels, self._charge_of = model.topological_part
         self.space = cache(lambda order: PathSpace(model, order, ends))
         self._tree_overlaps = cache(partial(tree_overlaps, self.labels))
         self._kept: dict[Letter, sparse.csr_array] = {}
@@ -77,10 +80,6 @@ class Generators:
         """The order after a move, and the matrix <new path|move|old path>."""
         letter = Letter(order, move, i)
         return letter.after, self.matrix(letter)
-
-    def projector(self, order: Order, i: int, channel: int) -> sparse.csr_array:
-        """The projector on anyons i and i + 1 fusing to `channel`."""
-        return self.matrix(Letter(order, None, i, channel))
 
     def spelled(self, letter: Letter) -> list[Letter]:
         """A letter as local moves, from the one that acts first. All are local but for one case.
@@ -109,12 +108,18 @@ class Generators:
     def _build(self, letter: Letter) -> sparse.csr_array:
         order, move, i, *_ = letter
         space = self.space(order)
+        if letter.whole is not None:
+            return letter.whole(space)
         if letter.width > 2:
             return cluster_matrix(space, i, letter.width, partial(self.cluster_block, letter))
         if move in (None, Move.COUNTERCLOCKWISE):
             return space.pair_matrix(self.space(letter.after), i, partial(self.pair_block, letter))
+        if move == Move.RIGHT and self._ends is None:
+            return self._cross_x(letter)
         if move == Move.RIGHT:
-            return self._cross_x(letter) if self._ends is None else self._round_the_end(letter)
+            return reduce(
+                lambda product, step: step @ product, map(self.matrix, self.spelled(letter))
+            )
         if move == Move.UP:
             twist = self.labels.spins[space.label(i + 1)] / self.labels.spins[space.label(i)]
             return sparse.csr_array(sparse.diags(twist))
@@ -133,17 +138,17 @@ class Generators:
             return old, new, matrix.conj().T
         rules, i = self.labels.fusion_rules, letter.position
         a, b = self.space(letter.order).charges[i : i + 2]
-        sign = exchange_signs(self.model)[letter.order[i : i + 2]]
-        forward = f_move(self.labels, left, a, b, right)
+        sign = self.model.exchange_signs[letter.order[i : i + 2]]
+        forward = self.labels.f_move(left, a, b, right)
         middle, start = np.zeros(forward.shape, dtype=complex), 0
         for g in np.flatnonzero(rules[a, b] * rules[left, :, right]).tolist():
-            part = np.kron(sign * r_move(self.labels, a, b, g), np.eye(rules[left, g, right]))
+            part = np.kron(sign * self.labels.r_move(a, b, g), np.eye(rules[left, g, right]))
             middle[start : start + len(part), start : start + len(part)] = part
             start += len(part)
         return (
-            two_step_labels(rules[left, a], rules[:, b, right]),
-            two_step_labels(rules[left, b], rules[:, a, right]),
-            forward @ middle @ f_move(self.labels, left, b, a, right).conj().T,
+            np.array(left_trees(rules, left, a, b, right)),
+            np.array(left_trees(rules, left, b, a, right)),
+            forward @ middle @ self.labels.f_move(left, b, a, right).conj().T,
         )
 
     def cluster_block(self, letter: Letter, left: int, right: int) -> Block:
@@ -155,21 +160,11 @@ class Generators:
         matrix = np.tensordot(old, new.conj(), ((0, 1), (0, 1)))
         return steps, steps, matrix * (letter.channel in totals(self.model, cluster))
 
-    def _round_the_end(self, letter: Letter) -> sparse.csr_array:
-        product, *others = map(self.matrix, self.spelled(letter))
-        for matrix in others:
-            product = matrix @ product
-        return product
-
     def _cross_x(self, letter: Letter) -> sparse.csr_array:
         """(x_0 .. x_N) → (x_(N-1), x_0 .. x_(N-1)). Only ordinary fermions get a sign."""
         order, space = letter.order, self.space(letter.order)
         columns = list(space.paths.T)
         rotated = [space.label(len(order) - 1), *columns[-2:], *columns[1:-2]]
-        sign = np.prod(exchange_signs(self.model)[order[-1], list(order[:-1])])
+        sign = np.prod(self.model.exchange_signs[order[-1], list(order[:-1])])
         places = self.space(letter.after).numbers(rotated), np.arange(space.dim)
         return sparse.csr_array((np.full(space.dim, sign, complex), places), (space.dim,) * 2)
-
-
-def _swapped(order: Order, i: int) -> Order:
-    return (*order[:i], order[i + 1], order[i], *order[i + 2 :])

@@ -15,10 +15,8 @@ from scipy import sparse
 
 from ..arrays.host import distinct, places_in_runs
 from ..models import AnyonModel
-from ..models.access import charge_index, topological_part
-from ..runtime import memory
 
-# (x_0, x_N), or None for closed paths. Charges are those of `topological_part(model)`.
+# (x_0, x_N), or None for closed paths. Charges are those of `model.topological_part`.
 Ends = tuple[int, int] | None
 # A move on some labels of a state: (old labels, new labels, matrix[old, new]).
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -33,7 +31,7 @@ def count_paths(model: AnyonModel, counts: dict[int, int]) -> np.ndarray:
 
     The charges come in the order of `counts`, which matters only for an unbraided model.
     """
-    labels, charge_of = topological_part(model)
+    labels, charge_of = model.topological_part
     rules = labels.fusion_rules
     steps = [(rules[:, charge_of[charge]], count) for charge, count in counts.items()]
     bits = sum(count * math.log2(step.sum(axis=1).max()) for step, count in steps)
@@ -65,17 +63,10 @@ def arrangements(
 
 def path_label(model: AnyonModel, charge: object) -> int:
     """A user's charge as a label of the paths, in which ordinary particles leave no trace."""
-    labels, charge_of = topological_part(model)
+    labels, charge_of = model.topological_part
     with contextlib.suppress(ValueError, TypeError):
-        return charge_index(labels, charge)
-    return int(charge_of[charge_index(model, charge)])
-
-
-def two_step_labels(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """All (e, α, β) with α < first[e] and β < second[e]: the rows or columns of an F matrix."""
-    charges = np.repeat(np.arange(len(first)), first * second)
-    alpha, beta = np.divmod(places_in_runs(first * second), second[charges])
-    return np.stack([charges, alpha, beta], axis=1)
+        return labels.charge_index(charge)
+    return int(charge_of[model.charge_index(charge)])
 
 
 def label_column(i: int) -> int:
@@ -88,7 +79,7 @@ class PathSpace:
 
     def __init__(self, model: AnyonModel, order: tuple[int, ...], ends: Ends) -> None:
         self.model, self.order, self.ends = model, order, ends
-        self.labels, charge_of = topological_part(model)
+        self.labels, charge_of = model.topological_part
         self.charges = tuple(int(charge_of[a]) for a in order)
 
     @cached_property
@@ -113,11 +104,6 @@ class PathSpace:
         """(d, 2N + 1), with each column contiguous."""
         rules = self.labels.fusion_rules
         kind = np.min_scalar_type(max(len(rules), rules.max()))
-        memory.require(
-            self.dim * ((2 * len(self.charges) + 1) * kind.itemsize + PATH_SCRATCH_BYTES),
-            f"listing {memory.count_text(self.dim)} fusion paths",
-            "Use fewer anyons.",
-        )
         paths = np.zeros((self.dim, 2 * len(self.charges) + 1), kind, order="F")
         label = np.arange(len(rules)) if self.ends is None else np.array(self.ends[:1])
         goal = label if self.ends is None else np.array(self.ends[1:])

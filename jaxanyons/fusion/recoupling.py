@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.host import distinct
-from ..models.access import f_move
+from ..models.rules import left_trees, right_trees
 from ..runtime import memory
-from .paths import ZERO, PathSpace, two_step_labels
+from .paths import ZERO, PathSpace
 
 # {f: the labels (f_1, μ_1, .., f_k, μ_k) of each tree with that total charge}
 _Trees = dict[int, np.ndarray]
@@ -138,10 +138,10 @@ class Recoupling:
                 if not (ways := space.ways_to_finish(count, first, right)):
                     continue
                 columns = slice(column, column := column + ways)
-                lefts = two_step_labels(rules[first, total], rules[:, charge, right]).tolist()
-                rights = two_step_labels(rules[total, charge], rules[first, :, right]).tolist()
-                matrix = f_move(space.labels, first, total, charge, right)
-                values = matrix[lefts.index([label, vertex, step])].tolist()
+                lefts = left_trees(rules, first, total, charge, right)
+                rights = right_trees(rules, first, total, charge, right)
+                matrix = space.labels.f_move(first, total, charge, right)
+                values = matrix[lefts.index((label, vertex, step))].tolist()
                 for (new, inner, outer), value in zip(rights, values, strict=True):
                     if abs(value) > ZERO:
                         start = following[first, new, right, outer].start

@@ -4,14 +4,13 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays.host import distinct
-from ..models.access import exchange_signs, f_move
+from ..models.rules import left_trees
 from .generators import Generators, Order
-from .paths import two_step_labels
 
 
 def remove_particle(generators: Generators, order: Order, i: int) -> sparse.csr_array:
     """Without the ordinary particle i. The paths stay; a fermion counts the fermions before it."""
-    sign = np.prod(exchange_signs(generators.model)[order[i], list(order[:i])])
+    sign = np.prod(generators.model.exchange_signs[order[i], list(order[:i])])
     return sparse.csr_array(sign * sparse.identity(generators.space(order).dim, complex))
 
 
@@ -25,9 +24,7 @@ def remove_pair(generators: Generators, order: Order, i: int) -> sparse.csr_arra
     examples, groups = distinct(steps)
     amplitudes = []
     for outer, *inner in np.array(steps)[:, examples].T.tolist():
-        (row,) = np.flatnonzero(
-            (two_step_labels(rules[outer, a], rules[:, b, outer]) == inner).all(1)
-        )
-        amplitudes.append(f_move(generators.labels, outer, a, b, outer)[row, 0])
+        row = left_trees(rules, outer, a, b, outer).index(tuple(inner))
+        amplitudes.append(generators.labels.f_move(outer, a, b, outer)[row, 0])
     places = fewer.numbers([*paths.T[: 2 * i + 1], *paths.T[2 * i + 5 :]]), kept
     return sparse.csr_array((np.array(amplitudes, complex)[groups], places), (fewer.dim, space.dim))

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays.host import distinct
-from ..models.access import exchange_signs
 from ..runtime import memory
 from .generators import Generators, Letter, Move, Order
 from .paths import ZERO
@@ -25,7 +24,7 @@ class Words(abc.ABC):
     def __init__(self, generators: Generators, order: Order) -> None:
         self.generators, self.n_anyons = generators, len(order)
         self.dim = generators.space(order).dim
-        signs = exchange_signs(generators.model)[np.ix_(order, order)]
+        signs = generators.model.exchange_signs[np.ix_(order, order)]
         # Ordinary bosons: every word is the number 1.
         self.trivial = len(generators.labels.charges) == 1 and bool((signs == 1).all())
         self.orders: list[Order] = []  # the order of the charges after each word

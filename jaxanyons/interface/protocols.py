@@ -21,15 +21,9 @@ from scipy import sparse
 from ..common.types import Array
 from ..runtime.devices import Devices
 
-
-class Orthogonalise(Protocol):
-    def __call__(
-        self, vector: jax.Array, direction: jax.Array, factors: jax.Array, /
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """(w - α v, α, ‖w - α v‖), with α = Re <v|w>, w = a vector and v = b direction.
-
-        The `factors` are the two real numbers a and b.
-        """
+# (vector, direction, [a, b]) -> (w - α v, α, ‖w - α v‖),
+# with w = a vector, v = b direction and α = Re <v|w>.
+Orthogonalise = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
 
 
 class Kernel(Protocol):

@@ -46,6 +46,7 @@ class Eigenpairs:
         )
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Evolution:
     """The result of `evolve`.
@@ -71,8 +72,3 @@ class Evolution:
             f"Evolution(times: {np.shape(self.times)}, observed: {shapes}, "
             f"state: {np.shape(self.state)}, error={error}, matvecs={self.matvecs})"
         )
-
-
-jax.tree_util.register_dataclass(
-    Evolution, data_fields=[field.name for field in dataclasses.fields(Evolution)], meta_fields=[]
-)

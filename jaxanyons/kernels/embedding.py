@@ -74,20 +74,6 @@ def reduce(layout: Layout, embedding: Embedding, paths: jax.Array) -> jax.Array:
     return contract(_EmbeddingForm(), [paths.conj(), states], embedding).conj()
 
 
-def path_amplitudes(layout: Layout, embedding: Embedding, vector: jax.Array) -> jax.Array:
-    """One device's part of a working vector as d amplitudes for every row: (rows · d,)."""
-    if not layout.short_orbits:
-        return vector
-    return jnp.concatenate([vector[: layout.head], expand(layout, embedding, vector)])
-
-
-def from_path_amplitudes(layout: Layout, embedding: Embedding, paths: jax.Array) -> jax.Array:
-    """The adjoint of `path_amplitudes`."""
-    if not layout.short_orbits:
-        return paths
-    return jnp.concatenate([paths[: layout.head], reduce(layout, embedding, paths[layout.head :])])
-
-
 class SectorArrays(NamedTuple):
     """All that compiled code knows of a sector. The shapes are the same for every one."""
 

@@ -5,8 +5,7 @@ moved to an accelerator. That is slower than `slots.py`, since all rows are padd
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from ..arrays.gathers import bin_sums, padded, take
+from ..arrays.traced import STATIC
 from .layout import Layout
 from .matrices import FIELDS
 from .native import calls, library
@@ -24,11 +24,7 @@ _LAYERS_PER_STEP = 30
 Sums = tuple[jax.Array | None, jax.Array | None]
 
 
-@partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["starts", "sources", "entries"],
-    meta_fields=["most_hops", "most_layers", "source_rows", "staged", "native"],
-)
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class HopList:
     """Row r has the hops from starts[r] to starts[r + 1]."""
@@ -36,11 +32,11 @@ class HopList:
     starts: jax.Array
     sources: jax.Array
     entries: jax.Array
-    most_hops: int  # of a row
-    most_layers: int  # of a stage
-    source_rows: int  # how many it may read
-    staged: bool
-    native: bool = True  # whether a CPU may take the native kernel
+    most_hops: int = field(metadata=STATIC)  # of a row
+    most_layers: int = field(metadata=STATIC)  # of a stage
+    source_rows: int = field(metadata=STATIC)  # how many it may read
+    staged: bool = field(metadata=STATIC)
+    native: bool = field(metadata=STATIC)  # whether a CPU may take the native kernel
 
     def temporaries(self, layout: Layout, platform: str) -> int:
         """The numbers that `add` holds beside its arguments, on one device."""

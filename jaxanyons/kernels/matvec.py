@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Protocol, cast
 
@@ -13,6 +13,7 @@ from jax import lax
 
 from ..arrays.gathers import SHORTEST_TABLE, padded, repeated, run_sums, take
 from ..arrays.multilinear import FILLS_A_DEVICE, Arguments, Platform, contract
+from ..arrays.traced import STATIC
 from ..common.types import Array
 from ..interface.protocols import Orthogonalise
 from ..runtime.devices import AXIS, SPLIT, WHOLE
@@ -68,11 +69,7 @@ class Sides(NamedTuple):
         )
 
 
-@partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["couplings", "tables", "sector", "source"],
-    meta_fields=["actions", "sides"],
-)
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Matvec:
     """The `Kernel` of a sum of terms. Its tuples have an item for each term.
@@ -84,8 +81,8 @@ class Matvec:
     tables: tuple[TermTable, ...]
     sector: SectorArrays
     source: SectorArrays | None
-    actions: tuple[Action, ...]
-    sides: Sides
+    actions: tuple[Action, ...] = field(metadata=STATIC)
+    sides: Sides = field(metadata=STATIC)
 
     @property
     def layout(self) -> Layout:

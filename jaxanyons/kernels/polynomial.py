@@ -1,7 +1,6 @@
 """Sums of products of kernels, applied factor by factor."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeAlias
 
 import jax
@@ -12,7 +11,7 @@ from .layout import Layout
 from .matvec import Matvec
 
 
-@partial(jax.tree_util.register_dataclass, data_fields=["products"], meta_fields=[])
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PolynomialMatvec:
     """The `Kernel` of Σ_i Π_j products[i][j]. The last factor of each product acts first."""

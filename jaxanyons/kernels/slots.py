@@ -6,8 +6,7 @@ are summed first, so no result is ever scattered, and every run adds in the same
 """
 
 import math
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from ..arrays.gathers import bin_sums, padded, take
+from ..arrays.traced import STATIC
 from ..common.types import Array
 from .hop_list import Sums
 from .layout import Layout
@@ -29,17 +29,13 @@ _MOST_ON_CPU = 28
 _RUN, _FILLS_A_GPU = 16, 2**17
 
 
-@partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["sources", "pairs", "targets"],
-    meta_fields=["shape", "layered"],
-)
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rectangle:
     """The tables are flat, or a TPU would copy them. Padding has 0 in all of them."""
 
-    shape: tuple[int, int]  # slots, rows
-    layered: bool  # False if every piece is a multiple of the identity
+    shape: tuple[int, int] = field(metadata=STATIC)  # slots, rows
+    layered: bool = field(metadata=STATIC)  # False if every piece is a multiple of the identity
     sources: Array  # where each source row begins; XLA would store a product with d
     pairs: Array
     targets: Array | None  # (rows,) in the overflow: whose pieces they are

@@ -4,12 +4,12 @@ A device applies its hops in *passes*, one for each array that they read: its ow
 short orbits, and the rows that each other device sends.
 """
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 
 import jax
 
 from ..arrays.multilinear import Platform
+from ..arrays.traced import STATIC
 from .hop_list import HopList
 from .layout import Layout
 from .matrices import Matrices
@@ -20,19 +20,15 @@ from .slots import Slots
 OWN_FULL_ORBITS, OWN_SHORT_ORBITS = 0, -1
 
 
-@partial(jax.tree_util.register_dataclass, data_fields=["hops", "sent"], meta_fields=["origin"])
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Pass:
     hops: HopList | Slots
     sent: jax.Array | None  # the rows that a device sends for this pass
-    origin: int
+    origin: int = field(metadata=STATIC)
 
 
-@partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["matrices", "passes", "adjoint"],
-    meta_fields=["layout", "source_layout"],
-)
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Table:
     """Hops from the rows of `source_layout` to those of `layout`.
@@ -42,8 +38,8 @@ class Table:
 
     matrices: Matrices
     passes: tuple[Pass, ...]
-    layout: Layout
-    source_layout: Layout
+    layout: Layout = field(metadata=STATIC)
+    source_layout: Layout = field(metadata=STATIC)
     adjoint: "Table | None" = None
 
     def operands(self, coefficients: jax.Array, source: jax.Array, platform: Platform) -> Operands:

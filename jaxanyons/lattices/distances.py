@@ -5,7 +5,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from . import geometry
 from .lattice import Lattice
 from .rounded import SAME
 
@@ -25,7 +24,7 @@ def nearest_distances(lattice: Lattice, sites: np.ndarray) -> tuple[list[float],
 
 
 def _computed(lattice: Lattice, sites: np.ndarray) -> np.ndarray:
-    vectors, size = geometry.vectors(lattice), np.array(lattice.size)
+    vectors, size = lattice.vectors, np.array(lattice.size)
     x, y, s = np.indices((*size, len(lattice.sites))).reshape(3, -1)
     # Whole cells are kept apart from places in the cell, so that wrapping them costs no digits.
     cells, within = (

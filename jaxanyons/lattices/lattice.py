@@ -2,18 +2,27 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from ..common.arguments import has_length, integer
 from ..common.types import Json
-from .cell import blocked_bond, checked_bonds, checked_sites
-from .drawing import blank_axes, draw_graph, draw_seams
-from .links import Links, repeat_bonds
+from .cell import Bond, Position, blocked_bond, checked_bonds, checked_sites
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+class Links(NamedTuple):
+    """Every bond of every cell, as arrays of shape (Lx, Ly, bonds per cell, ..)."""
+
+    start: np.ndarray  # site numbers
+    end: np.ndarray
+    exists: np.ndarray  # False where an open edge cuts the bond
+    origin: np.ndarray  # (.., 2), in units of the lattice vectors
+    step: np.ndarray  # (.., 2)
+    winding: np.ndarray  # (.., 2): signed crossings of the x and y seams
 
 
 class Lattice:
@@ -28,11 +37,21 @@ class Lattice:
         periodic: for x and for y. An open direction drops the bonds that would wrap.
         vectors: the two lattice vectors, right-handed. Only plots and distances use them.
 
+    Attributes:
+        size: (Lx, Ly). `periodic`, `sites` and `bonds` are those given, as tuples.
+
     Example:
         >>> diagonals = [(0, 0, 1, 0), (0, 0, 0, 1), (0, 0, 1, 1), (0, 0, 1, -1)]
         >>> Lattice(4, 3, [(0, 0)], diagonals).shape
         (4, 3)
     """
+
+    size: tuple[int, int]
+    periodic: tuple[bool, bool]
+    sites: tuple[Position, ...]
+    bonds: tuple[Bond, ...]
+    vectors: np.ndarray
+    _name: str
 
     def __init__(
         self,
@@ -45,16 +64,16 @@ class Lattice:
         vectors: Sequence[Sequence[float]] = ((1, 0), (0, 1)),
         name: str = "custom",
     ) -> None:
-        self._size = (integer("Lx", Lx, 1), integer("Ly", Ly, 1))
+        size = (integer("Lx", Lx, 1), integer("Ly", Ly, 1))
         if np.shape(periodic) != (2,) or np.asarray(periodic).dtype != bool:
             raise TypeError(f"periodic must be two booleans, for x and y, got {periodic!r}")
-        self._periodic = (bool(periodic[0]), bool(periodic[1]))
-        self._sites = checked_sites(sites)
-        self._bonds = checked_bonds(bonds, self._sites)
-        self._vectors = np.array(vectors, dtype=float)
-        if self._vectors.shape != (2, 2) or not 0 < np.linalg.det(self._vectors) < np.inf:
+        vars(self).update(
+            size=size, periodic=tuple(map(bool, periodic)), sites=checked_sites(sites)
+        )
+        vars(self).update(bonds=checked_bonds(bonds, self.sites), _name=str(name))
+        vars(self).update(vectors=np.array(vectors, dtype=float))
+        if self.vectors.shape != (2, 2) or not 0 < np.linalg.det(self.vectors) < np.inf:
             raise ValueError(f"vectors must be a right-handed pair of 2D vectors, got {vectors!r}")
-        self._name = str(name)
         self._refuse_loops()
 
     def _refuse_loops(self) -> None:
@@ -77,26 +96,6 @@ class Lattice:
         return len({(a, b, dy if axis == "x" else dx) for a, b, dx, dy in steps}) < len(steps)
 
     @property
-    def size(self) -> tuple[int, int]:
-        """(Lx, Ly)."""
-        return self._size
-
-    @property
-    def periodic(self) -> tuple[bool, bool]:
-        """Whether x and y are periodic."""
-        return self._periodic
-
-    @property
-    def sites(self) -> tuple[tuple[float, float], ...]:
-        """The positions in the cell."""
-        return self._sites
-
-    @property
-    def bonds(self) -> tuple[tuple[int, int, int, int], ...]:
-        """The bonds of the cell."""
-        return self._bonds
-
-    @property
     def shape(self) -> tuple[int, ...]:
         """The shape of an array over the sites: (Lx, Ly), or (Lx, Ly, sites per cell)."""
         return self.size if len(self.sites) == 1 else (*self.size, len(self.sites))
@@ -108,14 +107,30 @@ class Lattice:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the sites, bonds and seams, and return the Matplotlib axes."""
-        ax = blank_axes(ax, str(self))
-        draw_graph(ax, self._positions, self._links, self._vectors)
-        draw_seams(ax, self.sites, self.size, self.periodic, self._vectors)
+        import matplotlib.pyplot as plt  # it is slow to import
+        from matplotlib.collections import LineCollection
+
+        ax, links, cell = ax or plt.subplots()[1], self.links, np.array(self.sites)
+        ax.set(aspect="equal", title=str(self), xmargin=0.1, ymargin=0.1)
+        ax.set_axis_off()
+        segments = np.stack([links.origin, links.origin + links.step], axis=-2) @ self.vectors
+        for wraps, style in enumerate(("solid", "dotted")):
+            lines = list(segments[(links.winding.any(axis=-1) == wraps) & links.exists])
+            ax.add_collection(LineCollection(lines, colors="0.6", linestyles=style, zorder=1))
+        x, y = (self.positions @ self.vectors).T
+        ax.scatter(x, y, s=18, color="0.15", zorder=2)
+        # A seam lies midway between the sites of two cells.
+        corner = (cell.min(axis=0) + cell.max(axis=0) - 1) / 2 + self.size
+        for axis in np.flatnonzero(self.periodic):
+            seam = np.array([corner - np.diag(self.size)[1 - axis], corner]) @ self.vectors
+            ax.plot(*seam.T, "--", color=f"C{3 * axis}", label=f"{'xy'[axis]} seam")
+            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         return ax
 
-    # Other layers reach what follows through `geometry.py`, which says what each part means.
+    # The rest is for the other layers.
 
-    def _coordinates(self, site: object) -> tuple[int, ...]:
+    def site_coordinates(self, site: object) -> tuple[int, ...]:
+        """A user's site as integers, one for each axis of `shape`. It may lie outside."""
         if self.shape[1:] == (1,) and (has_length(site, 1) or not np.iterable(site)):
             site = (*site, 0) if np.iterable(site) else (site, 0)
         form = "(x, y)" if len(self.shape) == 2 else "(x, y, s)"
@@ -124,26 +139,43 @@ class Lattice:
         entries = cast(Iterable[object], site)
         return tuple(integer(f"each coordinate of site {site}", entry) for entry in entries)
 
-    def _number(self, site: object) -> int:
-        index = self._coordinates(site)
+    def site_number(self, site: object) -> int:
+        index = self.site_coordinates(site)
         if not all(0 <= i < n for i, n in zip(index, self.shape, strict=True)):
             raise ValueError(f"site {index} lies outside the lattice, whose shape is {self.shape}")
         return int(np.ravel_multi_index(index, self.shape))
 
     @cached_property
-    def _positions(self) -> np.ndarray:
+    def positions(self) -> np.ndarray:
+        """(n_sites, 2), in units of the lattice vectors."""
         cells = np.indices(self.size).reshape(2, -1).T
         return (cells[:, None] + np.array(self.sites)).reshape(-1, 2)
 
     @cached_property
-    def _links(self) -> Links:
-        return repeat_bonds(self.sites, self.bonds, self.size, self.periodic)
+    def links(self) -> Links:
+        sites, bonds = np.array(self.sites), np.array(self.bonds, dtype=int).reshape(-1, 4)
+        cells = np.moveaxis(np.indices(self.size), 0, -1)[:, :, None]
+        winding, reached = np.divmod(cells + bonds[:, 2:], self.size)
+        strides = (self.size[1] * len(sites), len(sites))
+        start, end = cells @ strides + bonds[:, 0], reached @ strides + bonds[:, 1]
+        exists, origin = ((winding == 0) | self.periodic).all(axis=-1), cells + sites[bonds[:, 0]]
+        # Not a difference of positions, which would round differently in each cell.
+        step = bonds[:, 2:] + (sites[bonds[:, 1]] - sites[bonds[:, 0]])
+        return Links(start, end, exists, origin, np.broadcast_to(step, origin.shape), winding)
+
+    @property
+    def is_chain(self) -> bool:
+        """Whether it is one row of cells, in which each bond joins neighbours in the order by x."""
+        rank = [sorted(self.sites).index(site) for site in self.sites]
+        steps = {abs(rank[b] - rank[a] + dx * len(rank)) for a, b, dx, dy in self.bonds if not dy}
+        return self.size[1] == 1 and not self.periodic[1] and steps <= {1}
 
     @cached_property
-    def _blocked_bond(self) -> str | None:
+    def blocked_bond(self) -> str | None:
         return blocked_bond(self.bonds, self.sites)
 
-    def _identity(self) -> dict[str, Json]:
+    def identity(self) -> dict[str, Json]:
+        """What stored files record: all but the name and the vectors."""
         return {
             "size": list(self.size),
             "periodic": list(self.periodic),
@@ -151,11 +183,14 @@ class Lattice:
             "bonds": [list(bond) for bond in self.bonds],
         }
 
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a Lattice cannot be changed")
+
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Lattice)
-            and (self._identity(), self._name) == (other._identity(), other._name)
-            and np.array_equal(self._vectors, other._vectors)
+            and (self.identity(), self._name) == (other.identity(), other._name)
+            and np.array_equal(self.vectors, other.vectors)
         )
 
     def __hash__(self) -> int:

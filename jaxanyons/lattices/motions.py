@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import geometry
 from .lattice import Lattice
 
 # Positions that differ by less are the same. A site is much further than this from any bond.
@@ -38,7 +37,7 @@ def linear_parts(lattice: Lattice) -> list[np.ndarray]:
 
     Such a matrix is fixed by where it takes two bonds, which must be to bonds again.
     """
-    steps = geometry.links(lattice).step[0, 0]
+    steps = lattice.links.step[0, 0]
     areas = np.abs(steps[0, 0] * steps[:, 1] - steps[0, 1] * steps[:, 0])
     if areas.max() < _ROUNDING:  # all the bonds are parallel
         steps, areas = np.eye(2), np.arange(2)

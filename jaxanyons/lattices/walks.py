@@ -9,7 +9,6 @@ from enum import IntEnum
 
 import numpy as np
 
-from . import geometry
 from .cell import TOUCHING, clearance
 from .lattice import Lattice
 
@@ -43,8 +42,8 @@ class Walks:
     """
 
     def __init__(self, lattice: Lattice) -> None:
-        links, size = geometry.links(lattice), np.array(lattice.size)
-        x, y = geometry.positions(lattice).T
+        links, size = lattice.links, np.array(lattice.size)
+        x, y = lattice.positions.T
         self.points = np.stack([x + _tilt(lattice) * y, y], axis=1)
         self.rank = np.argsort(np.argsort(self.points[:, 0]))
         self.column = np.unique(x, return_inverse=True)[1]

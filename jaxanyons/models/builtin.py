@@ -21,7 +21,7 @@ def phase(numerator: int, denominator: int) -> complex:
     return 1j ** (quarters % 4) * cmath.exp(0.5j * math.pi * rest / denominator)
 
 
-def _listed(moves: Moves, *labels: int) -> ArrayLike:
+def listed_move(moves: Moves, *labels: int) -> ArrayLike:
     return moves.get(labels, 1)
 
 
@@ -29,7 +29,7 @@ def _from_moves(
     name: str, charges: Sequence[str], rules: ArrayLike, f: Moves, r: Moves
 ) -> AnyonModel:
     """A model whose moves are the number 1 unless listed."""
-    return AnyonModel._build(name, charges, rules, partial(_listed, f), partial(_listed, r))
+    return AnyonModel._build(name, charges, rules, partial(listed_move, f), partial(listed_move, r))
 
 
 def _group_rules(products: np.ndarray) -> np.ndarray:
@@ -110,19 +110,14 @@ def cyclic(M: int, p: int) -> AnyonModel:
     )
 
 
-def trivial() -> AnyonModel:
-    """The model whose only charge is the vacuum."""
-    return _from_moves("trivial", ("1",), [[[1]]], {}, {})
-
-
 def _ordinary(name: str, sign: int) -> AnyonModel:
     return AnyonModel._build(
         name,
         ("1", name[0]),
         _Z2,
-        partial(_listed, {}),
-        partial(_listed, {(1, 1, 0): sign}),
-        topological=(trivial(), [0, 0]),
+        partial(listed_move, {}),
+        partial(listed_move, {(1, 1, 0): sign}),
+        topological=(_from_moves("trivial", ("1",), [[[1]]], {}, {}), [0, 0]),
         exchange_signs=[[1, 1], [1, sign]],
     )
 

@@ -28,7 +28,7 @@ def _triangle(matrices: dict[tuple[int, ...], np.ndarray]) -> Iterator[Finding]:
 def _ribbon(model: AnyonModel) -> Iterator[Finding]:
     theta = model.spins
     for a, b, c in np.argwhere(model.fusion_rules).tolist():
-        twice = model._r(a, b, c) @ model._r(b, a, c) * theta[a] * theta[b] / theta[c]
+        twice = model.r_move(a, b, c) @ model.r_move(b, a, c) * theta[a] * theta[b] / theta[c]
         yield "ribbon equation", abs(twice - np.eye(len(twice))).max(), (a, b, c)
 
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.memory import require
 from .model import AnyonModel
 from .rules import f_blocks, left_trees, right_trees
 
@@ -24,7 +23,6 @@ def _matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarr
     starts = np.searchsorted(keys, wanted)
     counts = np.searchsorted(keys, wanted, side="right") - starts
     total = int(counts.sum())
-    require(total * _BYTES_PER_TERM, "checking the model", "Use a model with fewer charges.")
     left = np.repeat(np.arange(len(wanted)), counts)
     return left, np.arange(total) + (starts - counts.cumsum() + counts)[left]
 
@@ -111,8 +109,8 @@ class System:
         self.size = len(f_pairs) + len(r_pairs)
         both = np.array(f_pairs), np.array(r_pairs, int).reshape(-1, 2)
         self.ends = [np.hsplit(pairs, 2) for pairs in both]
-        self._f, self._f_inverse = self._moves(self.ends[0], 0)
-        self._r, self._r_inverse = self._moves(self.ends[1], len(f_pairs))
+        self.f_move, self._f_inverse = self._moves(self.ends[0], 0)
+        self.r_move, self._r_inverse = self._moves(self.ends[1], len(f_pairs))
         self._widest = max(size for _, size in self.blocks.values())
 
     def _moves(self, ends: list[np.ndarray], first: int) -> tuple[_Move, _Move]:
@@ -122,7 +120,7 @@ class System:
 
     def entries(self, model: AnyonModel) -> np.ndarray:
         """Every entry of the model's F and R in one vector."""
-        moves = [model._f(*key) if len(key) == 4 else model._r(*key) for key in self.blocks]
+        moves = [model.f_move(*key) if len(key) == 4 else model.r_move(*key) for key in self.blocks]
         return np.concatenate([move.ravel() for move in moves])
 
     def matrices(self, entries: np.ndarray) -> dict[tuple[int, ...], np.ndarray]:
@@ -155,15 +153,15 @@ class System:
 
     def unitarity(self) -> Iterator[Equations]:
         for start in self._trees(2, 2):
-            back = self._f_inverse(self._f(start, 0, 1), 0, 1)
+            back = self._f_inverse(self.f_move(start, 0, 1), 0, 1)
             yield self._equate("unitarity of F", start, back, start)
         for start in self._trees(1, 2) if self._braided else ():
-            back = self._r_inverse(self._r(start, 0), 0)
+            back = self._r_inverse(self.r_move(start, 0), 0)
             yield self._equate("unitarity of R", start, back, start)
 
     def pentagon(self) -> Iterator[Equations]:
         """The two ways from ((ab)c)d to a(b(cd))."""
-        f = self._f
+        f = self.f_move
         for start in self._trees(3, 3):
             short = f(f(start, 1, 2), 0, 2)
             long = f(f(f(start, 0, 1), 1, 2), 0, 1)
@@ -172,8 +170,8 @@ class System:
 
     def hexagons(self) -> Iterator[Equations]:
         """The two ways from (ab)c to b(ca): a passes b and then c, or both together."""
-        f = self._f
-        for sense, r in (("counter-clockwise", self._r), ("clockwise", self._r_inverse)):
+        f = self.f_move
+        for sense, r in (("counter-clockwise", self.r_move), ("clockwise", self._r_inverse)):
             for start in self._trees(2, 3) if self._braided else ():
                 singly = r(f(r(start, 0), 0, 1), 0)
                 together = f(r(f(start, 0, 1), 1), 0, 1)

@@ -11,9 +11,6 @@ from ..common.types import Charge, Json
 from .charges import find_charge, listing, split_outside_brackets
 from .identity import identity
 
-# What rounding leaves of an identity between exact data.
-ROUNDING = 1e-15
-
 
 def _frozen(values: ArrayLike, dtype: type) -> np.ndarray:
     array: np.ndarray = np.array(values, dtype=dtype)
@@ -41,11 +38,10 @@ class AnyonModel:
     charges: tuple[str, ...]
     fusion_rules: np.ndarray
     is_braided: bool
-    # The largest residual of the data in the checklist.
-    _accuracy: float
     # Whether the gauge is this package's own, and not that of a file.
-    _is_built_in: bool
-    _exchange_signs: np.ndarray
+    is_built_in: bool
+    # An extra factor ±1 for each exchange [a,b], on top of the topological part's braiding.
+    exchange_signs: np.ndarray
     _factors: "tuple[AnyonModel, AnyonModel] | None"
     _paths: "tuple[AnyonModel, np.ndarray] | None"
     _f_source: Callable[..., ArrayLike]
@@ -65,7 +61,6 @@ class AnyonModel:
         r: Callable[..., ArrayLike],
         *,
         braided: bool = True,
-        accuracy: float = ROUNDING,
         built_in: bool = True,
         topological: "tuple[AnyonModel, ArrayLike] | None" = None,
         exchange_signs: ArrayLike | None = None,
@@ -79,9 +74,8 @@ class AnyonModel:
             charges=tuple(charges),
             fusion_rules=_frozen(fusion_rules, np.int64),
             is_braided=braided,
-            _accuracy=accuracy,
-            _is_built_in=built_in,
-            _exchange_signs=_frozen(signs, np.int64),
+            is_built_in=built_in,
+            exchange_signs=_frozen(signs, np.int64),
             _factors=factors,
             _paths=topological and (topological[0], _frozen(topological[1], np.int64)),
             _f_source=f,
@@ -101,14 +95,14 @@ class AnyonModel:
             >>> ja.models.fibonacci().F("tau", "tau", "tau", "tau").real.round(3).tolist()
             [[0.618, 0.786], [0.786, -0.618]]
         """
-        return self._f(*map(self._index, (a, b, c, d)))
+        return self.f_move(*map(self.charge_index, (a, b, c, d)))
 
     def R(self, a: Charge, b: Charge, c: Charge) -> np.ndarray:
         """A counter-clockwise exchange takes |ab → c, α> to Σ_μ R[α,μ] |ba → c, μ>.
 
         The matrix has a row for each way in which a and b fuse to c: usually one, or none.
         """
-        return self._r(*map(self._index, (a, b, c)))
+        return self.r_move(*map(self.charge_index, (a, b, c)))
 
     def conjugate(self) -> "AnyonModel":
         """The mirror image: F and R are complex conjugated, and so is every spin."""
@@ -124,11 +118,14 @@ class AnyonModel:
     @cached_property
     def spins(self) -> np.ndarray:
         """Topological spins θ_a = Σ_c (d_c / d_a) tr R[a,a,c], complex, shape (rank,)."""
-        self._require_braiding("A topological spin, and so the S-matrix,")
+        self.require_braiding("A topological spin, and so the S-matrix,")
         d = self.quantum_dimensions
         twists = np.array(
             [
-                sum(d[c] * self._r(a, a, c).trace() for c in self.fusion_rules[a, a].nonzero()[0])
+                sum(
+                    d[c] * self.r_move(a, a, c).trace()
+                    for c in self.fusion_rules[a, a].nonzero()[0]
+                )
                 for a in range(len(d))
             ]
         )
@@ -141,8 +138,9 @@ class AnyonModel:
         Here ā is the antiparticle of a, as in Eq. (19) of arXiv:2206.14730.
         """
         d, theta = self.quantum_dimensions, self.spins
-        duals = self.fusion_rules[:, :, 0].argmax(axis=1)
-        links = np.array([self.fusion_rules[dual] @ (d * theta) for dual in duals])
+        links = np.array(
+            [self.fusion_rules[self.antiparticle(a)] @ (d * theta) for a in range(len(d))]
+        )
         return _frozen(links / np.outer(theta, theta) / np.linalg.norm(d), np.complex128)
 
     @cached_property
@@ -151,25 +149,25 @@ class AnyonModel:
         # A braided category's S is either unitary or singular, so the threshold is not delicate.
         return self.is_braided and bool(np.linalg.svd(self.s_matrix, compute_uv=False)[-1] > 0.5)
 
-    # Other layers reach what follows through `access.py`, which says what each part means.
+    # The rest is for the other layers, which know a charge by its place in `charges`.
 
-    def _require_braiding(self, what: str) -> None:
+    def require_braiding(self, what: str) -> None:
         if not self.is_braided:
             raise ValueError(
                 f"{what} needs a braiding, but {self.name} is unbraided: it has no R-symbols"
             )
 
-    def _f(self, a: int, b: int, c: int, d: int) -> np.ndarray:
+    def f_move(self, a: int, b: int, c: int, d: int) -> np.ndarray:
         labels = (int(a), int(b), int(c), int(d))
         if labels not in self._moves:
             size = self.fusion_rules[a, b] @ self.fusion_rules[:, c, d]
             self._remember(labels, size, self._f_source)
         return self._moves[labels]
 
-    def _r(self, a: int, b: int, c: int) -> np.ndarray:
+    def r_move(self, a: int, b: int, c: int) -> np.ndarray:
         labels = (int(a), int(b), int(c))
         if labels not in self._moves:
-            self._require_braiding("Exchanging two anyons")
+            self.require_braiding("Exchanging two anyons")
             self._remember(labels, self.fusion_rules[labels], self._r_source)
         return self._moves[labels]
 
@@ -179,7 +177,8 @@ class AnyonModel:
         matrix = source(*labels) if size else ()
         self._moves[labels] = _frozen(matrix, np.complex128).reshape(size, size)
 
-    def _index(self, charge: object) -> int:
+    def charge_index(self, charge: object) -> int:
+        """That of a charge as users type it."""
         if self._factors is not None:
             parts = charge
             if isinstance(charge, str) and charge not in self.charges:
@@ -191,21 +190,31 @@ class AnyonModel:
                 if len(parts) != 2:
                     raise ValueError(f"a charge of {self.name} is a pair, got {charge!r}")
                 first, second = self._factors
-                return first._index(parts[0]) * len(second.charges) + second._index(parts[1])
+                return first.charge_index(parts[0]) * len(second.charges) + second.charge_index(
+                    parts[1]
+                )
         return find_charge(charge, self.charges, self.name)
 
     @property
-    def _topological(self) -> "tuple[AnyonModel, np.ndarray]":
+    def topological_part(self) -> "tuple[AnyonModel, np.ndarray]":
+        """The model whose charges label fusion paths, and each charge's index in it.
+
+        Ordinary bosons and fermions leave no mark on a path, so they map to the vacuum.
+        """
         return self._paths or (self, np.arange(len(self.charges)))
 
-    def _identity(self) -> dict[str, Json]:
+    def antiparticle(self, charge: int) -> int:
+        return int(self.fusion_rules[charge, :, 0].argmax())
+
+    def identity(self) -> dict[str, Json]:
+        """JSON that identifies the data and their gauge. Compare its floats to 1e-9."""
         return copy.deepcopy(self._summary)
 
     @cached_property
     def _summary(self) -> dict[str, Json]:
-        ordinary = np.vstack([self._topological[1], self._exchange_signs])
-        r = self._r if self.is_braided else None
-        return identity(self.charges, self.fusion_rules, ordinary, self._f, r)
+        ordinary = np.vstack([self.topological_part[1], self.exchange_signs])
+        r = self.r_move if self.is_braided else None
+        return identity(self.charges, self.fusion_rules, ordinary, self.f_move, r)
 
     @cached_property
     def _mirror(self) -> "AnyonModel":
@@ -213,13 +222,12 @@ class AnyonModel:
             f"conj({self.name})",
             self.charges,
             self.fusion_rules,
-            partial(_conjugated, self._f),
-            partial(_conjugated, self._r),
+            partial(_conjugated, self.f_move),
+            partial(_conjugated, self.r_move),
             braided=self.is_braided,
-            accuracy=self._accuracy,
-            built_in=self._is_built_in,
+            built_in=self.is_built_in,
             topological=self._paths and (self._paths[0].conjugate(), self._paths[1]),
-            exchange_signs=self._exchange_signs,
+            exchange_signs=self.exchange_signs,
             factors=self._factors and (self._factors[0].conjugate(), self._factors[1].conjugate()),
         )
         vars(mirror)["_mirror"] = self

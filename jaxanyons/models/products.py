@@ -26,17 +26,17 @@ def _f(first: AnyonModel, second: AnyonModel, *labels: int) -> np.ndarray:
         ]
         return sorted(range(len(keys)), key=keys.__getitem__)
 
-    matrix = np.kron(first._f(*ours), second._f(*theirs))
+    matrix = np.kron(first.f_move(*ours), second.f_move(*theirs))
     return matrix[np.ix_(order(left_trees), order(right_trees))]
 
 
 def _r(first: AnyonModel, second: AnyonModel, *labels: int) -> np.ndarray:
     ours, theirs = _split(second, labels)
-    return np.kron(first._r(*ours), second._r(*theirs))
+    return np.kron(first.r_move(*ours), second.r_move(*theirs))
 
 
 def _topological(a: AnyonModel, b: AnyonModel) -> tuple[AnyonModel, np.ndarray] | None:
-    (first, ours), (second, theirs) = a._topological, b._topological
+    (first, ours), (second, theirs) = a.topological_part, b.topological_part
     if first is a and second is b:
         return None
     labels = (ours[:, None] * len(second.charges) + theirs).ravel()
@@ -62,9 +62,8 @@ def product(a: AnyonModel, b: AnyonModel) -> AnyonModel:
         partial(_f, a, b),
         partial(_r, a, b),
         braided=a.is_braided and b.is_braided,
-        accuracy=a._accuracy + b._accuracy,
-        built_in=a._is_built_in and b._is_built_in,
+        built_in=a.is_built_in and b.is_built_in,
         topological=_topological(a, b),
-        exchange_signs=np.kron(a._exchange_signs, b._exchange_signs),
+        exchange_signs=np.kron(a.exchange_signs, b.exchange_signs),
         factors=(a, b),
     )

@@ -45,12 +45,13 @@ def scale(H: Expression, number: Array | complex) -> Expression:
     dtype, factor = H.target.dtype, numpy_for(number).asarray(number)
     if isinstance(H, TermSum):
         return H.with_couplings({t: product(dtype, factor, c) for t, c in H.couplings.items()})
-    return Polynomial(
-        Product(coefficient, (scale(factors[0], factor),))
-        if len(factors) == 1
-        else Product(checked_couplings(product(dtype, factor, coefficient), dtype), factors)
-        for coefficient, factors in H.products
-    )
+
+    def scaled(coefficient: Array, factors: tuple[Expression, ...]) -> Product:
+        if len(factors) == 1:
+            return Product(coefficient, (scale(factors[0], factor),))
+        return Product(checked_couplings(product(dtype, factor, coefficient), dtype), factors)
+
+    return Polynomial([scaled(*own) for own in H.products])
 
 
 def subtract(first: Expression, second: Expression) -> Expression:
@@ -75,7 +76,7 @@ def adjoint(H: Expression) -> Expression:
     if isinstance(H, TermSum):
         turned = TermSum(H.target, H.source, H.parts, -H.direction)
         return turned.with_couplings({t: t.adjoint(own) for t, own in H.couplings.items()})
-    return Polynomial(Product(c.conj(), tuple(map(adjoint, f[::-1]))) for c, f in H.products)
+    return Polynomial([Product(c.conj(), tuple(map(adjoint, f[::-1]))) for c, f in H.products])
 
 
 def in_sector(
@@ -89,7 +90,7 @@ def in_sector(
                 yield (factor := in_sector(factor, own, device))
                 own = factor.source.momentum
 
-        return Polynomial(Product(c, tuple(moved(f, momentum))) for c, f in H.products)
+        return Polynomial([Product(c, tuple(moved(f, momentum))) for c, f in H.products])
     source = target = H.target.in_sector(momentum)
     if H.direction:  # a map keeps the momentum that it adds
         added = H.target.wave_numbers - H.source.wave_numbers
@@ -144,19 +145,13 @@ def within_limits(H: Expression) -> Expression:
     )
 
 
-def _products_of(H: Expression) -> tuple[Product, ...]:
-    return (
-        H.products if isinstance(H, Polynomial) else (Product(np.ones((), H.target.dtype), (H,)),)
-    )
+def _products_of(H: Expression) -> list[Product]:
+    return H.products if isinstance(H, Polynomial) else [Product(np.ones((), H.target.dtype), (H,))]
 
 
-def _fuse(first: Expression, second: Expression) -> bool:
-    """Whether two sums of terms can be one pass, which reads all its tables in one direction."""
-    return (
-        isinstance(first, TermSum)
-        and isinstance(second, TermSum)
-        and first.direction == second.direction
-    )
+def _fuse(*sums: Expression) -> bool:
+    """Whether sums of terms can be one pass, which reads all its tables in one direction."""
+    return len({own.direction for own in sums if isinstance(own, TermSum)}) == 1
 
 
 def _as_one_product(first: Product, second: Product) -> Product | None:

@@ -1,12 +1,12 @@
 """One operator in several momentum sectors at once."""
 
-import dataclasses
 from collections.abc import Iterable
-from functools import partial
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 
+from ..arrays.traced import STATIC
 from ..common.types import Momentum, MomentumLike, Numbers
 from ..interface.states import own_copy
 from ..kernels.embedding import SectorArrays
@@ -17,14 +17,14 @@ from .algebra import in_sector, require_one_basis
 from .operator import Operator, terms_of
 
 
-@partial(jax.tree_util.register_dataclass, data_fields=["_kernel"], meta_fields=["momenta", "dims"])
-@dataclasses.dataclass(frozen=True, repr=False)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
 class MomentumBlocks:
     """A pytree. `blocks @ states` applies block i to states[i, :dims[i]]; the rest becomes 0."""
 
     _kernel: AnyMatvec  # its `SectorArrays` are stacked
-    momenta: tuple[Momentum, ...]
-    dims: tuple[int, ...]
+    momenta: tuple[Momentum, ...] = field(metadata=STATIC)
+    dims: tuple[int, ...] = field(metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -16,13 +16,12 @@ from ..common.types import Array
 from ..configurations.system import System
 from ..fusion.words import Words
 from ..kernels.table import Table
-from ..lattices import Lattice, geometry
+from ..lattices import Lattice
 from ..space.rows import Rows, kept_with_rows
 from ..symmetry.group import Symmetry
-from ..tables.building import TableForm, build_table
-from ..tables.choice import table_form
+from ..tables.building import TableForm, build_table, table_form
 from ..tables.hops import HopLister, ListerFor
-from ..tables.shapes import CommonSizes
+from ..tables.layers import CommonSizes
 from .bonds import walk_classes
 from .term import HopTerm
 
@@ -170,7 +169,7 @@ def checked_cluster(system: System, sites: object) -> Cluster:
 
 
 def checked_site(lattice: Lattice, site: object) -> Site:
-    x, y, s, *_ = (*geometry.site_coordinates(lattice, site), 0)
+    x, y, s, *_ = (*lattice.site_coordinates(site), 0)
     return x, y, s
 
 

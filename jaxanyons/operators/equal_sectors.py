@@ -9,26 +9,20 @@ So in a magnetic sector no rotation is used. There the translation Y relates q s
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ..common.types import Momentum
 from ..lattices.motions import Motion, determinant, keeps_axis, linear_parts, motions
-from ..models.access import antiparticle, topological_part
 from ..symmetry.group import Symmetry
 from ..symmetry.magnetic import MagneticGroup
-from .constant import Constant
 from .polynomial import Expression
 from .supports import Supports, by_kind, is_invariant, on_sites, period_sites
+from .term import Constant
 from .term_sum import TermSum
 
-
-class _MomentumMap(NamedTuple):
-    """(nx, ny) → matrix @ (nx, ny) + offset."""
-
-    matrix: np.ndarray
-    offset: tuple[int, int] = (0, 0)
+# (matrix, offset), for (nx, ny) → matrix @ (nx, ny) + offset.
+_MomentumMap = tuple[np.ndarray, tuple[int, int]]
 
 
 def equal_sectors(H: Expression, momenta: Sequence[Momentum]) -> dict[Momentum, Momentum]:
@@ -68,7 +62,7 @@ def _momentum_maps(symmetry: Symmetry, sums: Sequence[Sequence[Supports]]) -> li
     for matrix in linear_parts(symmetry.lattice):
         for antiunitary in (False, True):
             if next(symmetries(symmetry, kept, matrix, antiunitary), None):
-                maps.append(_MomentumMap((-1 if antiunitary else 1) * on_momenta(symmetry, matrix)))
+                maps.append(((-1 if antiunitary else 1) * on_momenta(symmetry, matrix), (0, 0)))
     return maps
 
 
@@ -104,7 +98,7 @@ def _powers_of_y(
             identity, cell + np.array([0, power * symmetry.lattice.size[1] // group.gy, 0])
         )
         if all(is_invariant(symmetry, supports, motion, False) for supports in kept):
-            maps.append(_MomentumMap(identity, (-power * group.quanta // group.gy % group.gx, 0)))
+            maps.append((identity, (-power * group.quanta // group.gy % group.gx, 0)))
     return maps
 
 
@@ -112,7 +106,7 @@ def _is_allowed(symmetry: Symmetry, matrix: np.ndarray, antiunitary: bool) -> bo
     """Whether the motion takes the system's states to its own, and its translations to its own."""
     if sum(symmetry.resolved) == 1 and not keeps_axis(matrix, symmetry.resolved.index(True)):
         return False
-    model, labels = topological_part(symmetry.system.model)
+    model, labels = symmetry.system.model.topological_part
     if not labels[list(symmetry.system.counts)].any():  # ordinary particles, whose braiding is real
         return True
     # Without a braiding, nothing rotates a chain round, and conjugation changes a complex F.
@@ -123,6 +117,6 @@ def _is_allowed(symmetry: Symmetry, matrix: np.ndarray, antiunitary: bool) -> bo
         (first, last), across = symmetry.system.ends, symmetry.lattice.periodic.index(False)
         if not any(symmetry.lattice.periodic) and first == 0:  # a disk has only its outer boundary
             return True
-        return bool(matrix[across, across] == 1) or first == antiparticle(model, last)
+        return bool(matrix[across, across] == 1) or first == model.antiparticle(last)
     # Fusion paths single out the loop in y. Only a modular S-matrix can trade it for another.
     return not all(symmetry.lattice.periodic) or keeps_axis(matrix, 1) or model.is_modular

@@ -17,10 +17,9 @@ from ..interface.budget import room
 from ..runtime.forks import jax_can_run
 from .algebra import subtract
 from .clusters import ClusterTerm
-from .constant import Constant
 from .measured_norm import MEASURING_VECTORS, measured_bound
 from .polynomial import Expression, Polynomial, Product
-from .term import HopTerm
+from .term import Constant, HopTerm
 from .term_sum import TermSum
 
 # With more factors than this, the product of their bounds says little of the norm.
@@ -164,7 +163,7 @@ def distance(H: Expression, other: Expression) -> Array:
 def _product_distance(first: Product, other: Product) -> Array:
     """By ‖AB - A'B'‖ ≤ ‖A - A'‖ ‖B‖ + ‖A'‖ ‖B - B'‖.
 
-    In a long product that is too large by about as much as the bound on `other` itfirst.
+    In a long product that is too large by about as much as the bound on `other` itself.
     """
     xp = numpy_for(first, other)
     gap, bound = xp.abs(first.coefficient - other.coefficient), xp.abs(other.coefficient)

@@ -1,5 +1,6 @@
 """`Operator`: what a user holds. It checks the arguments of `algebra.py`, and acts on states."""
 
+import dataclasses
 from typing import NoReturn, Self, overload
 
 import jax
@@ -16,15 +17,15 @@ from ..runtime.transfers import on_host
 from ..space.basis import Basis, basis_of
 from ..space.sector import Sector
 from .algebra import add, adjoint, bases_text, multiply, require_one_basis, scale, within_limits
-from .constant import Constant
 from .operator_map import OperatorMap
 from .part import Part
 from .polynomial import Expression
-from .term import Term
+from .term import Constant, Term
 from .term_sum import TermSum, checked_couplings
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Operator:
     """A matrix-free operator, made by a term such as `hopping` or a map such as `pair_creation`.
 
@@ -34,18 +35,9 @@ class Operator:
     of the program. SciPy accepts it as a `LinearOperator`.
     """
 
+    _terms: Expression
     # NumPy then leaves `number * H` to __rmul__.
     __array_ufunc__ = None
-
-    def __init__(self, terms: Expression) -> None:
-        self._terms = terms
-
-    def tree_flatten(self) -> tuple[tuple[Expression], None]:
-        return (self._terms,), None
-
-    @classmethod
-    def tree_unflatten(cls, static: None, children: tuple[Expression]) -> Self:
-        return cls(*children)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # it never changes

@@ -8,7 +8,6 @@ import numpy as np
 from ..arrays.traced import check_or_nan, in_precision, is_traced, numpy_for
 from ..common.types import Array
 from ..configurations.field import WHOLE_QUANTA, checked_quanta
-from ..lattices import geometry
 from ..space.sector import Sector
 from ..symmetry.group import Symmetry
 from .bonds import per_charge
@@ -18,9 +17,7 @@ def peierls_phases(sector: Sector, flux: object, fields: Sequence[Array]) -> Arr
     """e^(iφ) along each bond, (species, Lx, Ly, bonds per cell), over one period."""
     symmetry, fluxes = sector.symmetry, checked_fluxes(sector, flux)
     of_field = numpy_for(fields).stack(fields)[:, None, None, None] * _areas(symmetry)[None]
-    steps = symmetry.one_period(geometry.links(symmetry.lattice).step) / np.array(
-        symmetry.lattice.size
-    )
+    steps = symmetry.one_period(symmetry.lattice.links.step) / np.array(symmetry.lattice.size)
     phase_over_2pi = (fluxes[:, None, None, None] * steps[None].astype(fluxes.dtype)).sum(
         axis=-1
     ) + of_field
@@ -95,7 +92,7 @@ _without_derivative.defjvp(_refuse_derivative, symbolic_zeros=True)
 def _areas(symmetry: Symmetry) -> np.ndarray:
     """∫A·dl / 2π for one quantum, in a Landau gauge that keeps a periodic direction uniform."""
     lattice = symmetry.lattice
-    links = geometry.links(lattice)
+    links = lattice.links
     middle, end = links.origin + links.step / 2, links.origin + links.step
     if lattice.periodic == (True, False):
         area = -middle[..., 1] * links.step[..., 0]

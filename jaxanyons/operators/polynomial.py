@@ -1,8 +1,9 @@
 """Sums of products of operators. Nothing is multiplied out: the factors act one after another."""
 
+import dataclasses
 import functools
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Self, TypeAlias
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -23,22 +24,17 @@ class Product(NamedTuple):
     factors: tuple["Expression", ...]
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(eq=False, repr=False)
 class Polynomial:
     """A sum of `products`, which all map the sector `source` to `target`."""
 
-    def __init__(self, products: Iterable[Product]) -> None:
-        self.products, self.found = tuple(products), Findings()
-        factors = self.products[0].factors
-        self.source: Sector = factors[-1].source
-        self.target: Sector = factors[0].target
+    products: list[Product]
 
-    def tree_flatten(self) -> tuple[tuple[Product, ...], None]:
-        return self.products, None
-
-    @classmethod
-    def tree_unflatten(cls, static: None, products: tuple[Product, ...]) -> Self:
-        return cls(products)
+    def __post_init__(self) -> None:
+        self.source: Sector = self.products[0].factors[-1].source
+        self.target: Sector = self.products[0].factors[0].target
+        self.found = Findings()
 
     @functools.cached_property
     def degree(self) -> int:

@@ -15,7 +15,6 @@ import numpy as np
 from ..common.types import Momentum
 from ..configurations.field import WHOLE_QUANTA
 from ..lattices.motions import Motion, determinant, linear_parts
-from ..models.access import topological_part
 from ..symmetry.group import Symmetry
 from .equal_sectors import all_supports, on_momenta, symmetries
 from .supports import Supports
@@ -47,7 +46,7 @@ def kept_sectors(
 
 def _left_by_a_field(symmetry: Symmetry, kept: Sequence[Supports]) -> str:
     """A symmetry beside the half turn that may keep some sectors, or ""."""
-    lattice, model = symmetry.lattice, topological_part(symmetry.system.model)[0]
+    lattice, model = symmetry.lattice, symmetry.system.model.topological_part[0]
     # A loop of an abelian charge undoes the flux that a shorter translation adds.
     if symmetry.magnetic and (model.quantum_dimensions[1:] == 1).any():
         return "a translation"

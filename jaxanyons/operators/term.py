@@ -20,12 +20,11 @@ from ..kernels.matvec import TermTable
 from ..kernels.table import Table
 from ..space.rows import Rows, kept_with_rows
 from ..symmetry.group import Symmetry
-from ..tables.building import TableForm, build_table
-from ..tables.choice import table_form
-from ..tables.export import Blocks, diagonal_block, hop_blocks
+from ..tables.building import TableForm, build_table, table_form
+from ..tables.export import Blocks, hop_blocks
 from ..tables.hops import HopLister, ListerFor
 from ..tables.path_hops import new_lister
-from .supports import Supports
+from .supports import Supports, on_sites
 
 
 @dataclass(frozen=True)
@@ -96,16 +95,16 @@ class HopTerm(Term):
 class DiagonalTerm(Term):
     """A term that only counts anyons, and so is one number for each row."""
 
-    @abc.abstractmethod
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
         """What `diagonal` needs to know of configurations (N, count): small integers (k, count)."""
+        return sites
 
-    @abc.abstractmethod
     def diagonal(self, couplings: Array, table: Array) -> Array:
         """Its value on each row, (count,), from `row_data`, in NumPy and in JAX alike.
 
         Index the couplings with `arrays.gathers.lookup`, whose derivative needs no scatter.
         """
+        return couplings * table[0]
 
     def table(self, rows: Rows) -> jax.Array:
         return _diagonal_table(rows, self)
@@ -113,9 +112,28 @@ class DiagonalTerm(Term):
     def blocks(self, rows: Rows, characters: np.ndarray, couplings: np.ndarray) -> Blocks:
         def block(targets: np.ndarray) -> sparse.csr_array:
             values = self.diagonal(couplings, self.row_data(rows, rows.sites[:, targets]))
-            return diagonal_block(rows, np.asarray(values), targets)
+            d, size = rows.layout.fusion_dim, len(targets) * rows.layout.fusion_dim
+            places = np.arange(size), (targets[:, None] * d + np.arange(d)).ravel()
+            return sparse.csr_array((np.repeat(values, d), places), (size, rows.count * d))
 
         return lambda chunks: (partial(block, targets) for targets in chunks)
+
+
+@dataclass(frozen=True)
+class Constant(DiagonalTerm):
+    """What a number stands for in `H + 2`: one coupling, times the identity."""
+
+    def label(self, system: System) -> str:
+        return "constant"
+
+    def norm_bound(self, rows: Rows) -> float:
+        return 1
+
+    def supports(self, symmetry: Symmetry, couplings: np.ndarray) -> list[Supports]:
+        return [on_sites(symmetry, self, couplings)]
+
+    def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
+        return np.ones((1, sites.shape[1]), np.int8)
 
 
 @kept_with_rows

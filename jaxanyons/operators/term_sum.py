@@ -16,12 +16,12 @@ from ..common.types import Array, Json
 from ..kernels.matvec import Matvec, Sides
 from ..runtime.forks import require_jax
 from ..runtime.x64 import require_precision, require_unrounded
+from ..space.rows import Rows
 from ..space.sector import Sector
 from ..tables.export import to_csr
-from .constant import Constant
 from .part import Part
 from .supports import Supports
-from .term import Term
+from .term import Constant, Term
 
 
 def checked_couplings(couplings: Array, dtype: np.dtype) -> Array:
@@ -60,9 +60,13 @@ class TermSum:
         self, source: Sector, target: Sector, parts: Mapping[Term, Part], direction: int = 0
     ) -> None:
         self.source, self.target, self.direction = source, target, direction
-        self.rows = (source if direction < 0 else target).rows  # those of the tables
         self.parts = {term: parts[term] for term in sorted(parts, key=self._label)}
         self.found = Findings()
+
+    @property
+    def rows(self) -> Rows:
+        """Those that its tables belong to."""
+        return (self.source if self.direction < 0 else self.target).rows
 
     def _label(self, term: Term) -> str:
         return term.label(self.target.system)

@@ -8,16 +8,16 @@ import numpy as np
 
 from ..arrays.gathers import lookup, repeated
 from ..common.types import Momentum
-from ..kernels.embedding import Embedding, from_path_amplitudes, path_amplitudes
+from ..kernels.embedding import Embedding, expand, reduce
 from ..kernels.layout import Layout
-from ..lattices import Lattice, geometry
+from ..lattices import Lattice
 from ..runtime.devices import SPLIT, WHOLE
 from ..space.basis import Basis, sector_of
 
 
 def site_phases(lattice: Lattice, q: np.ndarray) -> np.ndarray:
     """exp(iq·r) for wave numbers (.., 2) in units of 2π/L: (.., n_sites)."""
-    return np.exp(2j * np.pi * (q / lattice.size) @ geometry.positions(lattice).T)
+    return np.exp(2j * np.pi * (q / lattice.size) @ lattice.positions.T)
 
 
 def density_wave(
@@ -37,7 +37,10 @@ def _multiply(layout: Layout, *arguments: Embedding | jax.Array) -> jax.Array:
         old: Embedding, new: Embedding, phases: jax.Array, sites: jax.Array, vector: jax.Array
     ) -> jax.Array:
         wave = repeated(jnp.asarray(sum(lookup(phases, own) for own in sites)), layout.fusion_dim)
-        return from_path_amplitudes(layout, new, wave * path_amplitudes(layout, old, vector))
+        if not layout.short_orbits:
+            return wave * vector
+        tail = reduce(layout, new, wave[layout.head :] * expand(layout, old, vector))
+        return jnp.concatenate([wave[: layout.head] * vector[: layout.head], tail])
 
     specs = (SPLIT, SPLIT, WHOLE, SPLIT, SPLIT)
     return layout.devices.on_each_part(on_device, specs, SPLIT)(*arguments)

@@ -125,10 +125,6 @@ class Devices:
         sharding = NamedSharding(self.mesh, SPLIT)
         return jax.make_array_from_single_device_arrays(shape, sharding, shards)
 
-    def put_copies(self, array: np.ndarray) -> jax.Array:
-        """The same array as every device's part."""
-        return self.put([array] * len(self.own_parts))
-
     def largest(self, sizes: Sequence[Sequence[int | np.integer | np.bool_]]) -> list[int]:
         """The maximum over all parts, in all processes, of sizes given for `own_parts`."""
         largest = np.max(np.array(sizes, dtype=np.int64), axis=0)

@@ -11,7 +11,7 @@ and reads α and β only when a solver asks for them.
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple, Self
 
 import jax
@@ -21,7 +21,8 @@ from jax import lax
 
 from ..arrays.traced import numpy_for
 from ..common.types import Array, Json
-from ..interface.protocols import Hermitian, Kernel, Orthogonalise
+from ..interface.protocols import Hermitian, Kernel, LinearMap, Orthogonalise
+from .precision import epsilon
 from .throttle import Throttle
 from .updates import add_scaled, scaled
 from .vectors import dot, is_on_cpu, norm, on_device_of, resident
@@ -209,6 +210,27 @@ class Recurrence:
         history[-1, 1] = numbers[3]  # the next step's β_(j-1)
         self.scalars = Scalars._make([*numbers.astype(history.dtype), history])
         return self
+
+
+def lanczos_coefficients(
+    H: LinearMap, start: jax.Array, stops: Iterable[int], throttle: Throttle | None = None
+) -> Iterator[tuple[float, float]]:
+    """Yield (α, β) for each step from a nonzero vector, whose buffer is used up.
+
+    The device runs to each of the ascending step numbers `stops` before the host waits for it.
+    This ends at the last of them, or earlier if the Krylov space closes.
+    Nothing is reorthogonalised. Rounding then repeats converged poles, but the copies share the
+    level's weight (Golub and Meurant, "Matrices, Moments and Quadrature", 2010).
+    """
+    lanczos = Recurrence(H, start, throttle)
+    rounding = 4 * epsilon(H.space.dtype) * float(H.norm_bound())
+    for stop in stops:
+        while lanczos.steps < stop:
+            lanczos.advance()
+        for alpha, beta in lanczos.read():
+            yield alpha, beta
+            if beta <= rounding:
+                return
 
 
 def steps_to_convergence(earlier: float, residual: float, goal: float, steps: int) -> int:

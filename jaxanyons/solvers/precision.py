@@ -3,8 +3,6 @@
 import numpy as np
 
 from ..common.arguments import positive
-from ..common.types import Array
-from ..interface.protocols import Hermitian
 from ..runtime.x64 import has_64_bits
 
 # Rounding in one product with H is a few units in the last place, so nothing less can be verified.
@@ -14,11 +12,6 @@ ROUNDING_UNITS = 8
 def epsilon(dtype: np.dtype) -> float:
     """The spacing of floating-point numbers at 1."""
     return float(np.finfo(dtype).eps)
-
-
-def least_scale(H: Hermitian, tol: float) -> Array:
-    """A floor under the estimate of ‖H‖, for sectors where the hops cancel and leave rounding."""
-    return H.norm_bound() * min(ROUNDING_UNITS * epsilon(H.space.dtype) / tol, 0.05)
 
 
 def tolerance(

@@ -14,7 +14,7 @@ from ..arrays.traced import numpy_for
 from ..common.errors import ConvergenceError
 from ..common.types import Array, Real
 from ..interface.protocols import Hermitian
-from .precision import ROUNDING_UNITS, epsilon, least_scale
+from .precision import ROUNDING_UNITS, epsilon
 
 # Scales that are within this factor of ‖H‖ count as ‖H‖.
 _SAME_ORDER = 10
@@ -75,10 +75,11 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, H: Hermitian, tol: float) -> "Scales":
-        """Before the first step."""
-        sizes = H.weakest_term(), least_scale(H, tol)
+        """Before the first step. The floor under ‖H‖ is for sectors where the hops cancel."""
+        eps = epsilon(H.space.dtype)
+        sizes = H.weakest_term(), H.norm_bound() * min(ROUNDING_UNITS * eps / tol, 0.05)
         weakest, norm = map(float, sizes) if numpy_for(*sizes) is np else sizes
-        return cls(tol, epsilon(H.space.dtype), weakest, norm)
+        return cls(tol, eps, weakest, norm)
 
     def with_level(self, energy: Real) -> "Scales":
         """After seeing <ψ|H|ψ> or ‖Hψ‖ of some unit vector."""
@@ -133,3 +134,14 @@ class Scales(NamedTuple):
             f"levels lie on a scale of {self.low(energy):.0e}. Lower the largest penalty or offset"
             + (", or use complex128" if self.epsilon > 1e-10 else "")
         )
+
+
+def require_levels_resolved(
+    H: Hermitian, tol: float, levels: np.ndarray, finest: Real, result: object
+) -> None:
+    """Raise if rounding hides the lowest of the `levels` of H, even on the `finest` scale."""
+    lowest, highest = float(levels.min()), float(levels.max())
+    scales = Scales.of(H, tol).with_level(lowest).with_level(highest)
+    scales = scales._replace(weakest=finest, width=highest - lowest if H.space.dim > 1 else np.inf)
+    if not scales.resolves(lowest, 0.0):
+        raise ConvergenceError(f"{scales.unresolved(lowest, 0.0)}.", result)

@@ -16,9 +16,8 @@ from ..arrays.traced import numpy_for
 from ..common.types import Array
 from ..interface.protocols import LinearMap
 from . import lanczos
-from .quadrature import lanczos_coefficients
-from .random_vectors import sample_vector
-from .vectors import norm
+from .lanczos import lanczos_coefficients
+from .vectors import norm, sample_vector
 
 
 class Interval(NamedTuple):

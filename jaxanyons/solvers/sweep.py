@@ -1,8 +1,8 @@
 """Solving many sectors of an operator, of which equal ones are solved once."""
 
+import collections
 import concurrent.futures
 import contextlib
-import queue
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar, cast
@@ -201,13 +201,11 @@ def _run_on_devices(
     stop: threading.Event,
 ) -> None:
     """Call `run` for each of `count` sectors: in this thread, or in one for each device."""
-    waiting: queue.SimpleQueue[int] = queue.SimpleQueue()
-    for i in range(count + len(devices)):
-        waiting.put(i)
+    waiting = collections.deque(range(count + len(devices)))
 
     def work(device: jax.Device | None) -> None:
         with jax.default_device(device) if device else contextlib.nullcontext():
-            while not stop.is_set() and (i := waiting.get()) < count:
+            while not stop.is_set() and (i := waiting.popleft()) < count:
                 try:
                     run(i, device)
                 except Exception:

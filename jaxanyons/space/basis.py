@@ -172,10 +172,6 @@ def sector_of(basis: object, name: str = "basis") -> Sector:
     return basis.__vector_space__()
 
 
-def system_of(basis: Basis) -> System:
-    return sector_of(basis).system
-
-
 def basis_of(sector: Sector) -> Basis:
     """The `Basis` of a sector. Its arrays are concrete, even if those of `sector` are not."""
     basis = Basis.__new__(Basis)

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from ..arrays.host import distinct
 from ..arrays.threads import by_spans, spans
+from ..configurations.braiding import Braiding
 from ..runtime.transfers import LazyArray
 from ..symmetry.arrangement import by_columns
 from .rows import Rows
-from .short_orbits import classify, shared_sites
+from .subspaces import OrbitKind, sharing_penalty, split_by_character
 
 
 class ConfigurationRows(Rows):
@@ -17,10 +19,10 @@ class ConfigurationRows(Rows):
         sites, symmetric = self.orbits.representatives()
         may_be_reduced = symmetric
         if not system.hard_core and not self.braiding.trivial:
-            sharing = shared_sites(self.braiding, self.braiding.lineup(sites).keys)
+            sharing = _shared_sites(self.braiding, self.braiding.lineup(sites).keys)
             may_be_reduced = symmetric | sharing.any(axis=0)
         candidates = np.flatnonzero(may_be_reduced)
-        self.orbit_kinds, kinds = classify(self, sites[:, candidates])
+        self.orbit_kinds, kinds = _classify(self, sites[:, candidates])
         states = np.array([sum(s.dim for s in kind.subspaces) for kind in self.orbit_kinds], int)
         plain = np.array([kind.stabiliser == 1 for kind in self.orbit_kinds], bool)
         whole = (plain & (states == system.fusion_dim))[kinds]
@@ -63,3 +65,35 @@ class ConfigurationRows(Rows):
             homes, places = layout.homes(targets[targets >= 0])
             paths[places[homes == part]] = moved[targets >= 0][homes == part]
         return paths
+
+
+def _shared_sites(braiding: Braiding, keys: np.ndarray) -> np.ndarray:
+    """(N - 1, count): whether neighbours in the fusion order are on one site."""
+    ranks = keys // braiding.n_species
+    return ranks[1:] == ranks[:-1]
+
+
+def _classify(rows: Rows, sites: np.ndarray) -> tuple[list[OrbitKind], np.ndarray]:
+    """The kinds among configurations (N, count), and the kind of each."""
+    if not sites.size:
+        return [], np.zeros(0, dtype=int)
+    symmetry, braiding, words = rows.symmetry, rows.braiding, rows.braiding.new_words()
+    keys = braiding.lineup(sites).keys
+    sharing = _shared_sites(braiding, keys) & (not words.trivial)
+    elements = rows.orbits.stabilisers(sites)
+    moves = np.array([rows.words_of(words, sites, own) for own in elements])
+    phases = np.array([symmetry.phases(sites, own) for own in elements])
+    examples, kinds = distinct([*sharing, *elements, *moves, *phases])
+    found = []
+    for i in examples:
+        group, first = np.unique(elements[:, i], return_index=True)
+        characters = np.array([symmetry.characters(k, group) for k in range(symmetry.n_sectors)])
+        grid = np.rint(np.hstack([characters.real, characters.imag]) * 1e6 + 0.123).astype(int)
+        _, chosen, character = np.unique(grid, axis=0, return_index=True, return_inverse=True)
+        subspaces = split_by_character(
+            sharing_penalty(braiding.generators, braiding.order(keys[:, i]), sharing[:, i]),
+            [words.matrix(moves[j, i]) * symmetry.gauge.factors(phases[j, i]) for j in first],
+            characters[chosen],
+        )
+        found.append(OrbitKind(len(group), subspaces, character.ravel()))
+    return found, kinds

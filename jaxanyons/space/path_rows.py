@@ -11,8 +11,6 @@ import numpy as np
 
 from ..arrays.threads import threaded
 from ..fusion.codes import MOST_BITS, Codes, bits_per_label
-from ..models.access import exchange_signs, topological_part
-from ..runtime import memory
 from ..runtime.transfers import LazyArray
 from ..symmetry.group import Symmetry
 from .rows import Rows
@@ -27,7 +25,7 @@ def has_path_rows(symmetry: Symmetry) -> bool:
     system = symmetry.system
     if not system.hard_core or list(system.counts.values()) != [system.lattice.n_sites]:
         return False
-    labels, charge = topological_part(system.model)[0], system.order[0]
+    labels, charge = system.model.topological_part[0], system.order[0]
     bits = (system.n_anyons + 1) * bits_per_label(len(labels.charges))
     return (
         system.fusion_dim >= LEAST_FUSION_DIM
@@ -37,7 +35,7 @@ def has_path_rows(symmetry: Symmetry) -> bool:
         and bits <= MOST_BITS
         and len(labels.charges) <= _MOST_LABELS
         and labels.fusion_rules.max() == 1
-        and exchange_signs(system.model)[charge, charge] == 1
+        and system.model.exchange_signs[charge, charge] == 1
     )
 
 
@@ -99,8 +97,6 @@ class PathRows(Rows):
         self, sector: int, amplitudes: Iterator[np.ndarray]
     ) -> Iterator[np.ndarray]:
         """Neighbouring paths lie in rows far apart, so this holds the whole state."""
-        size = 2 * self.count * np.dtype(complex).itemsize
-        memory.require(size, "Storing a state of a full lattice", "Use a machine with more.")
         characters = self.symmetry.characters(sector, np.arange(self._period))
         scaled = np.concatenate(list(amplitudes)) * self._scales()
         for rows, shifts in threaded(self.locate, self.codes.all()):

@@ -11,8 +11,6 @@ from ..common.types import Charge, Numbers
 from ..configurations.system import System
 from ..fusion.trees import FusionSpace, label_name
 from ..interface.states import from_flat
-from ..lattices import geometry
-from ..models.access import is_built_in
 from ..runtime.transfers import LazyArray
 from .rows import Rows
 from .sector import Sector
@@ -39,7 +37,7 @@ def configuration(system: System, sites: object) -> np.ndarray:
 
     numbers: list[int] = []
     for (charge, count), stacks in zip(system.counts.items(), system.stacking, strict=True):
-        own = sorted(geometry.site_number(lattice, site) for site in given.get(charge, []))
+        own = sorted(lattice.site_number(site) for site in given.get(charge, []))
         if len(own) != count:
             name = system.model.charges[charge]
             raise ValueError(f"{count} anyons of charge {name} need as many sites, got {len(own)}")
@@ -67,7 +65,7 @@ def product_state(sector: Sector, sites: np.ndarray, fusion: object) -> jax.Arra
     """A user's state. The host holds its nonzero entries, and one device's share at a time."""
     rows, momentum = sector.rows, sector.momentum
     trees = fusion_space(rows, sites)
-    if fusion is None and trees.dim > 1 and not is_built_in(sector.system.model):
+    if fusion is None and trees.dim > 1 and not sector.system.model.is_built_in:
         raise ValueError(
             f"these anyons have {trees.dim:,} fusion trees, whose equal superposition depends on "
             f"the gauge of the file of {sector.system.model.name}. Give `fusion` (--fusion on the "

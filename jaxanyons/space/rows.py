@@ -110,12 +110,12 @@ class Rows(abc.ABC):
     def count(self) -> int:
         return self.sites.shape[1]
 
-    def tails(self, sector: int) -> np.ndarray:
+    def tails(self, sector: int) -> tuple[int, ...]:
         """How many states the short orbits of each device have in a sector."""
-        return self._tails[:, sector]
+        return tuple(self._tails[:, sector].tolist())
 
     def dim(self, sector: int) -> int:
-        return self.layout.all_full_orbits * self.layout.fusion_dim + int(self.tails(sector).sum())
+        return self.layout.all_full_orbits * self.layout.fusion_dim + sum(self.tails(sector))
 
     def on_devices(self, function: Callable[[np.ndarray], np.ndarray]) -> jax.Array:
         """`function(sites (N, rows))`, of shape (k, rows), with each row's values on its device."""
@@ -164,6 +164,25 @@ class Rows(abc.ABC):
         paths += np.repeat(np.arange(len(kinds)) * d, sizes[kinds])
         states += np.repeat(np.cumsum(row_dims) - row_dims, sizes[kinds])
         return sparse.csr_array((amplitudes, (paths, states)), (len(kinds) * d, row_dims.sum()))
+
+
+class EmptyRows(Rows):
+    """A lattice with no anyons has one row, with an amplitude for each path (x_0,).
+
+    Every translation fixes it, so it is a short orbit with states at momentum 0 alone.
+    """
+
+    def _find(self) -> int:
+        d, size = self.system.fusion_dim, self.symmetry.size
+        subspaces = [Subspace.of_first_paths(0), Subspace.of_first_paths(d)]
+        self.orbit_kinds = [OrbitKind(size, subspaces, np.eye(1, size, dtype=int)[0])]
+        self.sites, self.kinds = np.zeros((0, 1), np.int16), np.zeros(1, int)
+        return d
+
+    def on_rows(
+        self, sector: int, sites: np.ndarray, amplitudes: LazyArray, part: int
+    ) -> np.ndarray:
+        return np.array(np.asarray(amplitudes)[None] * (part == 0), self.layout.dtype)
 
 
 def kept_with_rows(

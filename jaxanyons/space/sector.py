@@ -25,9 +25,8 @@ from ..runtime.x64 import require_precision
 from . import sizes
 from . import states as flat
 from .configuration_rows import ConfigurationRows
-from .empty_rows import EmptyRows
 from .path_rows import PathRows, has_path_rows
-from .rows import Rows
+from .rows import EmptyRows, Rows
 from .setup import Setup
 from .subspaces import REMEDY
 
@@ -52,7 +51,7 @@ class Sector:
         rows = rows_of(setup)
         if number not in rows.sector_arrays:
             rows.sector_arrays[number] = _arrays(rows, number)
-        return cls(setup, tuple(rows.tails(number).tolist()), rows.sector_arrays[number])
+        return cls(setup, rows.tails(number), rows.sector_arrays[number])
 
     @classmethod
     def if_it_fits(cls, setup: Setup, number: int) -> Self:
@@ -183,8 +182,7 @@ class Sector:
         )
 
     def describe(self) -> dict[str, Json]:
-        momentum = None if self.momentum is None else list(self.momentum)
-        return {**self.symmetry.identity(), "momentum": momentum}
+        return self.symmetry.identity() | self.symmetry.label(self.number)
 
     def stored_layout(self) -> dict[str, np.ndarray]:
         return flat.stored_layout(self.rows)
@@ -193,8 +191,6 @@ class Sector:
         return flat.to_stored(self.rows, self.number, partial(self._read, vector), self.dtype)
 
     def from_stored(self, stored: LazyArray, layout: Mapping[str, np.ndarray]) -> jax.Array:
-        size = self.layout.length * self.dtype.itemsize
-        memory.require(size, "Reading one device's share of a state", "Use more devices.")
         return self._from_parts(flat.from_stored(self.rows, self.number, stored, layout))
 
     def chosen_basis(self) -> sparse.csr_array:

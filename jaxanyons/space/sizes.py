@@ -9,7 +9,6 @@ import numpy as np
 from ..arrays.threads import cores
 from ..configurations.system import System
 from ..fusion.paths import PATH_SCRATCH_BYTES
-from ..models.access import topological_part
 from ..runtime import memory
 from ..symmetry.dimensions import exact_dimensions
 from .path_rows import has_path_rows
@@ -110,7 +109,7 @@ def estimate(setup: Setup) -> Sizes:
 
 def _new_paths_per_bond(system: System) -> float:
     """To how many other paths a projector on two anyons leads, on average in a long chain."""
-    labels, label_of = topological_part(system.model)
+    labels, label_of = system.model.topological_part
     step, d = labels.fusion_rules[:, label_of[system.order[0]]], labels.quantum_dimensions
     ways = step @ step
     return float(np.average(ways - 1, weights=np.outer(d, d) * ways))

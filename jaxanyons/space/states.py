@@ -27,10 +27,6 @@ def assemble(
     return vector[: layout.length]
 
 
-def _order(rows: Rows, sector: int) -> FlatOrder:
-    return FlatOrder(rows.layout, tuple(rows.tails(sector).tolist()))
-
-
 def stored_layout(rows: Rows) -> dict[str, np.ndarray]:
     """Row r of a stored state has the anyon of charge charges[i] on site sites[r, i]."""
     return {
@@ -43,7 +39,7 @@ def to_stored(
     rows: Rows, sector: int, read: Callable[[Run], np.ndarray], dtype: np.dtype
 ) -> LazyArray:
     """A state as d path amplitudes for each row, which no convention affects."""
-    runs, parts = _order(rows, sector).runs(), rows.layout.devices.parts
+    runs, parts = FlatOrder(rows.layout, rows.tails(sector)).runs(), rows.layout.devices.parts
 
     def on_rows() -> Iterator[np.ndarray]:
         yield from map(read, runs[:parts])

@@ -15,7 +15,7 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import IO, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,13 +49,12 @@ _CHECKED_AT_ONCE = 2**16
 # threads at once (CPython issue 106905). A sweep reads its checkpoints in a thread for each device.
 _PARSING = threading.Lock()
 Writable: TypeAlias = ArrayLike | LazyArray
-Arrays = TypeVar("Arrays", bound=Mapping[str, np.ndarray])
 
 
-class Archive(NamedTuple, Generic[Arrays]):
+class Archive(NamedTuple):
     kind: str
     header: dict[str, Any]  # JSON, whose form depends on the kind
-    arrays: Arrays
+    arrays: "Entries"
 
 
 def checked_path(name: str, path: object) -> Path:
@@ -110,8 +109,6 @@ def write(
 
         add("header", text)
         for name, array in arrays.items() if isinstance(arrays, Mapping) else arrays:
-            if name == "header":
-                raise ValueError("an array cannot be named 'header'")
             add(name, array)
             del array  # before the iterator makes the next one
 
@@ -188,7 +185,7 @@ class Entries(Mapping[str, np.ndarray]):
 
 
 @contextlib.contextmanager
-def opened(path: PathLike) -> Iterator[Archive[Entries]]:
+def opened(path: PathLike) -> Iterator[Archive]:
     """An archive whose arrays stay on disk until they are asked for."""
     source = checked_path("path", path)
     with source.open("rb") as file:
@@ -212,12 +209,6 @@ def opened(path: PathLike) -> Iterator[Archive[Entries]]:
                 f"to version {FORMAT_VERSION}. Upgrade jaxanyons."
             )
         yield Archive(kind, header, arrays)
-
-
-def read(path: PathLike) -> Archive[dict[str, np.ndarray]]:
-    """(kind, header, arrays) of an archive, all in memory."""
-    with opened(path) as (kind, header, arrays):
-        return Archive(kind, header, dict(arrays))
 
 
 def group(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:

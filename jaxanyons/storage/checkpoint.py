@@ -168,7 +168,7 @@ class Checkpoint:
             f"{self._file} is the checkpoint of another {subject}: {difference}. {_REMEDY}"
         )
 
-    def _require_same_job(self, stored: archive.Archive[archive.Entries]) -> None:
+    def _require_same_job(self, stored: archive.Archive) -> None:
         if stored.kind != "checkpoint":
             raise ValueError(
                 f"{self._file} holds a saved {stored.kind}, not a checkpoint. {_REMEDY}"

@@ -37,7 +37,7 @@ def locked(folder: Path) -> Iterator[None]:
             "for that one to end." + f" If it has, delete {path}." * is_foreign
         ) from None
     except OSError as error:
-        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL):
+        if error.errno in (errno.EROFS, errno.ENOSPC, errno.EDQUOT):
             raise
         warnings.warn(
             f"{folder} cannot be locked ({error.strerror}), so nothing stops a second run "

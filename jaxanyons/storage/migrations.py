@@ -81,10 +81,10 @@ def _combination(*terms: tuple[float, Callable[[], LazyArray]]) -> Callable[[], 
     return opened
 
 
-def _recurrence(data: Mapping[str, Any], steps: int, beta: float, length: float = 1) -> Any:
-    """The snapshot of a Lanczos recurrence whose previous vector is normalised."""
+def _recurrence(data: Mapping[str, Any], steps: int, beta: float) -> Any:
+    """The snapshot of a Lanczos recurrence whose two vectors are normalised."""
     unit = 2.0 ** math.ceil(math.log2(data["scale"] or 1))
-    return {"steps": steps, "unread": [], "scalars": [unit, 1, length, beta / unit]}
+    return {"steps": steps, "unread": [], "scalars": [unit, 1, 1, beta / unit]}
 
 
 def _two_pass_1(saved: Saved) -> None:
@@ -97,8 +97,8 @@ def _two_pass_1(saved: Saved) -> None:
     )
     if not steps:  # then `ahead` is the start
         norm = math.hypot(*(float(np.linalg.norm(block)) for block in ahead().blocks()))
-        vectors["previous"], vectors["current"] = _combination((0, ahead)), ahead
-        data["lanczos"] = _recurrence(data, 0, 0, norm)
+        vectors["previous"], vectors["current"] = (_combination((w, ahead)) for w in (0, 1 / norm))
+        data["lanczos"] = _recurrence(data, 0, 0)
         return
     factor = (1 if steps % 2 else -1) / length if beta else 0
     per_beta = factor / (beta or 1)

@@ -1,7 +1,8 @@
 """Saving and loading states and the solvers' results."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,6 @@ import numpy as np
 
 from ..arrays.traced import is_traced
 from ..common.types import Array, Json, Momentum, Numbers, PathLike
-from ..interface.budget import require_gathering
 from ..interface.protocols import BasisLike, OperatorLike
 from ..interface.results import Eigenpairs, Evolution
 from ..interface.states import checked_state, from_flat, stacked, unpadded
@@ -67,7 +67,13 @@ def _save(target: Path, value: object, basis: BasisLike | OperatorLike) -> None:
     header = {"system": space.describe(), "content": content, **_origin(value)}
     if isinstance(basis, OperatorLike):
         header["terms"] = stored_map(basis).describe()
-    write_once(target, kind, header, packer.arrays(), space.placement.devices.spans_processes)
+    write_once(
+        target,
+        kind,
+        header,
+        itertools.chain(*packer.sources),
+        space.placement.devices.spans_processes,
+    )
 
 
 def load(path: PathLike, basis: BasisLike | OperatorLike | None = None) -> Any:
@@ -99,11 +105,7 @@ class _Packer:
     """Turns values into JSON that names arrays, and makes those arrays one by one afterwards."""
 
     def __init__(self) -> None:
-        self._sources: list[Callable[[], Iterator[tuple[str, archive.Writable]]]] = []
-
-    def arrays(self) -> Iterator[tuple[str, archive.Writable]]:
-        for source in self._sources:
-            yield from source()
+        self.sources: list[Iterable[tuple[str, archive.Writable]]] = []
 
     def result(
         self, kind: str, result: Eigenpairs | Evolution, space: StoredSpace, prefix: str
@@ -116,21 +118,19 @@ class _Packer:
             elif name != "copied_from":
                 packed[name] = self.tree(value, space, prefix + name)
         if isinstance(result, Evolution) and result.state is not None:
-            self._sources.append(
-                lambda: iter(kept_states.basis_arrays(space, result.observed).items())
-            )
+            self.sources.append(kept_states.basis_arrays(space, result.observed).items())
         return packed
 
     def tree(self, value: object, space: StoredSpace, name: str) -> Json:
         if isinstance(value, jax.Array) and split_axes(value):
             array = unpadded(space, value)
-            self._sources.append(lambda: iter([(name, array)]))
+            self.sources.append([(name, array)])
             return {
                 "array": name,
                 "like states": space.placement.sharded and array.shape[-1] == space.dim,
             }
         if isinstance(value, np.ndarray | np.generic | jax.Array):
-            self._sources.append(lambda: iter([(name, value)]))
+            self.sources.append([(name, value)])
             return {"array": name}
         if isinstance(value, Mapping):
             return {
@@ -157,7 +157,7 @@ class _Packer:
             if names:
                 yield from ((f"{prefix}layout/{k}", v) for k, v in space.stored_layout().items())
 
-        self._sources.append(source)
+        self.sources.append(source())
         return {"states": names if stacked else names[0], "layout": f"{prefix}layout/"}
 
 
@@ -235,7 +235,6 @@ def _tree(node: Json, arrays: archive.Entries, space: StoredSpace | None) -> Any
         return None
     layout = archive.group(arrays, node["layout"])
     if isinstance(names, str):
-        require_gathering(space, 1, "Loading a state")
         return space.extract(space.from_stored(arrays.lazily(names), layout))
     return stacked(space, len(names), (space.from_stored(arrays.lazily(n), layout) for n in names))
 

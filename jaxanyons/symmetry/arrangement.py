@@ -4,7 +4,6 @@ import numpy as np
 
 from ..arrays.threads import argsort, by_spans
 from ..configurations.system import System
-from ..lattices import geometry
 from .shifts import Shifts
 
 # Along a longer period the anyons are so dilute that the seam's place does not matter.
@@ -19,7 +18,7 @@ def centred(group: Shifts, sites: np.ndarray) -> np.ndarray:
     """
     lattice = group.system.lattice
     shifts = np.zeros(sites.shape[1], dtype=sites.dtype)
-    axes = zip(geometry.positions(lattice).T, group.periods, lattice.size, strict=True)
+    axes = zip(lattice.positions.T, group.periods, lattice.size, strict=True)
     for cells, period, length in axes:
         shifts *= period
         if 1 < period <= _LONGEST_CENTRED:

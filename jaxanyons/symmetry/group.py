@@ -21,7 +21,6 @@ from ..configurations.braiding import Braiding
 from ..configurations.system import System
 from ..fusion.words import Words
 from ..lattices.lattice import Lattice
-from ..models.access import topological_part
 from .magnetic import Gauge, MagneticGroup
 from .orbits import Orbits
 from .shifts import Shifts
@@ -31,7 +30,7 @@ from .translation_words import translation_words
 class Symmetry:
     """The translations in the `resolved` directions, which in a field are the magnetic ones.
 
-    A larger group overrides `size`, `n_sectors`, and the methods from `moved` to `characters`.
+    A larger group overrides `size`, `n_sectors`, and the methods from `moved` to `label`.
     The rows, the tables and the kernels use nothing else.
 
     Attributes:
@@ -100,13 +99,18 @@ class Symmetry:
         """
         system, (px, py), phase_over_2pi = self.system, self.periods, 0.0
         if system.ends and any(self.resolved):
-            spins = topological_part(system.model)[0].spins
+            spins = system.model.topological_part[0].spins
             first, last = system.ends[:: -1 if system.encircles_an_end else 1]
             phase_over_2pi = np.angle(spins[last] / spins[first]) / (2 * np.pi)
         twist = phase_over_2pi + (phase_over_2pi < -0.5 + 1e-9)
         (nx, ny), (a, b) = self.wave_numbers(sector), np.divmod(np.asarray(elements, np.int64), py)
         twisted = twist * (a / px if system.encircles_an_end else b)  # where it is a, py = 1
         return np.exp(-2j * np.pi * ((nx * a * py + ny * b * px) % (px * py) / px - twisted) / py)
+
+    def label(self, sector: int) -> dict[str, Json]:
+        """What names a sector in a stored file."""
+        momentum = self.momentum(sector)
+        return {"momentum": None if momentum is None else list(momentum)}
 
     def bloch_phases(self, sector: int, sites: np.ndarray, elements: np.ndarray) -> np.ndarray:
         """The number u in ψ(c) = u U_g† ψ(g·c)."""
@@ -120,7 +124,7 @@ class Symmetry:
         return int((wave_numbers % self.periods) @ (self.periods[1], 1))
 
     def momentum(self, sector: int) -> Momentum | None:
-        """A sector's label, as users see it. None is real space."""
+        """None is real space."""
         pairs = zip(self.wave_numbers(sector).tolist(), self.resolved, strict=True)
         nx, ny = (n if resolved else None for n, resolved in pairs)
         return (nx, ny) if any(self.resolved) else None

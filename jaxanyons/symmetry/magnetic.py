@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..lattices import Lattice, geometry
+from ..lattices import Lattice
 
 
 class MagneticGroup(NamedTuple):
@@ -68,7 +68,7 @@ class Gauge:
             within = [round(quanta * cell * Fraction(y)) for _, y in lattice.sites]
             column = [(quanta * cell * y + own) for y in range(width) for own in within]
             self.heights[charge] = np.tile([own % self.denominator for own in column], length)
-        self._links = geometry.links(lattice)
+        self._links = lattice.links
 
     def factors(self, phases: np.ndarray) -> np.ndarray:
         return np.exp(2j * np.pi * (phases / self.denominator))

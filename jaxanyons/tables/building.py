@@ -1,6 +1,9 @@
 """From a lister to a `Table`. Each process builds only its own devices' rows."""
 
 import contextlib
+import functools
+import os
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -10,24 +13,28 @@ from ..arrays.gathers import padded
 from ..fusion.multiplied import MultipliedWords, TooManyWords
 from ..fusion.words import SpelledWords
 from ..kernels.hop_list import HopList
+from ..kernels.layout import Layout
+from ..kernels.native import library
+from ..kernels.polynomial import AnyMatvec
 from ..kernels.slots import Slots
-from ..kernels.table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Pass, Table
+from ..kernels.table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Pass, Table, tables_in
 from ..runtime.sigterm import reclaim_sigterm
 from ..space.rows import Rows
 from ..space.sizes import ALWAYS_IN_STAGES, WORD_BYTES
 from ..tables.hops import HopLister
 from .hops import ListerFor
-from .layers import EntrySizes, matrices_of
-from .passes import ListSizes, PassBuilder, hop_list_of, listed_passes
+from .layers import CommonSizes, EntrySizes, matrices_of
+from .passes import ListedHops, ListSizes, hop_list_of, listed_passes
 from .path_hops import new_lister
-from .shapes import CommonSizes
 from .slot_filling import slots_of
 
+# From this many amplitudes on, warn if the native kernel is not available.
+_WARN_FROM = 2**16
 # Below this d, a row may be shorter than the native kernel's vectors, and every word is small.
 _NEVER_IN_STAGES = 8
 TableForm = type[HopList] | type[Slots]
 # For each device of this process, by origin: the hops of each pass, and the rows that they reach.
-_Parts = list[dict[int, PassBuilder]]
+_Parts = list[dict[int, ListedHops]]
 _Receivers = list[dict[int, np.ndarray]]
 
 
@@ -103,3 +110,38 @@ def _listed(rows: Rows, lister_for: ListerFor) -> tuple[HopLister, _Parts]:
             return lister, parts
     lister = new_lister(rows, lister_for, partial(SpelledWords, generators, system.order))
     return lister, listed_passes(lister)
+
+
+def table_form(layout: Layout) -> type[HopList] | type[Slots]:
+    """A list for the native kernel on a CPU; slots for the JAX kernel."""
+    wanted = os.environ.get("JAXANYONS_KERNEL", "").strip().lower()
+    if wanted not in ("", "native", "xla"):
+        raise ValueError(f"JAXANYONS_KERNEL must be xla, native or unset, got {wanted!r}")
+    if wanted == "xla" or layout.devices.local.platform != "cpu":
+        return Slots
+    # A small system may never be applied, so the build waits until then.
+    small = layout.length * layout.devices.parts < _WARN_FROM and not wanted
+    works = library.might_work() if small else library.obstacle() is None
+    if not works and wanted:
+        raise ValueError(f"JAXANYONS_KERNEL=native, but {library.obstacle()}")
+    if not works and not small:
+        _warn_once()
+    (missing,) = layout.devices.largest([[not works]])
+    return Slots if missing else HopList
+
+
+@functools.cache
+def _warn_once() -> None:
+    warnings.warn(
+        f"the native kernel for CPUs is not available: {library.obstacle()}. The JAX kernel gives "
+        "the same results, several times more slowly. JAXANYONS_KERNEL=xla silences this.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+def kernel_name(matvec: AnyMatvec) -> str:
+    """What applies an operator's hops, in words."""
+    platform = matvec.layout.devices.local.platform
+    native = (table.runs_natively(platform) for table in tables_in(matvec))
+    return "native" if all(native) else "JAX"

@@ -10,7 +10,6 @@ from scipy import sparse
 from ..arrays.host import GrowingArray
 from ..arrays.threads import batches, cores, spans, threaded
 from ..runtime import memory
-from ..space.rows import Rows
 from ..space.sector import Sector
 from .hops import HopLister, Hops, Stack
 
@@ -90,13 +89,6 @@ def _weighted_embedding(sector: Sector, power: int) -> sparse.csr_array:
     """From the states of the short orbits to their paths, times a power of each row's weight."""
     weights = np.repeat(sector.rows.weights(), sector.layout.fusion_dim) ** power
     return sparse.diags(weights) @ sector.rows.embedding(sector.number)
-
-
-def diagonal_block(rows: Rows, values: np.ndarray, targets: np.ndarray) -> sparse.csr_array:
-    """A number for each of the rows `targets`, as a matrix between path amplitudes."""
-    d = rows.layout.fusion_dim
-    places = np.arange(len(targets) * d), (targets[:, None] * d + np.arange(d)).ravel()
-    return sparse.csr_array((np.repeat(values, d), places), (len(targets) * d, rows.count * d))
 
 
 def hop_blocks(

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -40,18 +40,8 @@ class Entry(NamedTuple):
     phase: int = 0
 
 
-class Factors(Protocol):
-    """What a table reads of `Words`. Each has the shape (source row's length, target row's)."""
-
-    def last_stage(self, word: int) -> tuple[int, int | None]: ...
-
-    def factors(self, numbers: Sequence[int] | np.ndarray) -> sparse.csr_array: ...
-
-    def stack(self, words: Sequence[int] | np.ndarray) -> sparse.csr_array: ...
-
-
 class Stack:
-    """`Factors` that are given as matrices of one `height`, one above the other."""
+    """Matrices of one `height`, one above the other, which are read as `Words` are."""
 
     def __init__(self, matrices: sparse.csr_array, height: int) -> None:
         self.matrices, self.height = matrices, height
@@ -75,6 +65,10 @@ class Stack:
         word, row, column, values = self.nonzeros(np.arange(count))
         places, shape = (word * width + column, row), (count * width, self.height)
         return Stack(sparse.csr_array((values.conj(), places), shape), width)
+
+
+# What a table reads its matrices from. Each has the shape (source row's length, target row's).
+Factors = Words | Stack
 
 
 class HopLister(abc.ABC):

@@ -1,5 +1,6 @@
 """Splitting the matrices of a term's entries into the layers of `kernels/matrices.py`."""
 
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,12 +12,27 @@ from ..arrays.threads import spans
 from ..fusion.paths import ZERO
 from ..kernels.matrices import FIELDS, Entries, Matrices, layer_stride
 from ..runtime import memory
+from ..runtime.devices import Devices
 from .hops import Factors, HopLister
-from .shapes import CommonSizes
 
 # Words are split into layers this many of their rows at a time.
 _BATCH_ROWS = 2**18
-_REMEDY = "Use fewer anyons."
+
+
+class CommonSizes:
+    """For each name, the largest sizes so far, among tables that must run one compiled program."""
+
+    def __init__(self, devices: Devices) -> None:
+        self._devices, self._so_far = devices, dict[Hashable, list[int]]()
+
+    def largest(
+        self, name: Hashable, sizes: Sequence[Sequence[int | np.integer | np.bool_]]
+    ) -> list[int]:
+        """As `Devices.largest`, with all the earlier calls of that name. Short lists end in 0s."""
+        lists = [np.array(own, np.int64) for own in (*sizes, self._so_far.get(name, []))]
+        (length,) = self._devices.largest([[len(own)] for own in lists])
+        self._so_far[name] = self._devices.largest([padded(own, length).tolist() for own in lists])
+        return self._so_far[name]
 
 
 def pair_counts(entries: Entries[np.ndarray]) -> np.ndarray:
@@ -52,7 +68,7 @@ def matrices_of(lister: HopLister, sizes: CommonSizes) -> tuple[Matrices, Entrie
     memory.require(
         len(words) * stride * (layout.dtype.itemsize + 4) * 4,
         f"storing {len(words):,} matrices on {d:,} fusion states",
-        _REMEDY,
+        "Use fewer anyons.",
     )
     columns, values = bytearray(), bytearray()
 
@@ -93,7 +109,10 @@ def matrices_of(lister: HopLister, sizes: CommonSizes) -> tuple[Matrices, Entrie
     ]
     # Each process has found its own entries, but all must run the same program.
     lengths = sizes.largest("matrices", [[max(len(array), FIELDS) for array in arrays]])
-    shared = (layout.devices.put_copies(padded(*p)) for p in zip(arrays, lengths, strict=True))
+    copies = (
+        [padded(*p)] * len(layout.devices.own_parts) for p in zip(arrays, lengths, strict=True)
+    )
+    shared = map(layout.devices.put, copies)
     return Matrices(*shared), entries
 
 
@@ -147,7 +166,6 @@ def _split(stack: sparse.csr_array, d: int, source_d: int) -> _Layers:
 
     count, kept = count * ~scalar, ~scalar[matrix]
     where = ((np.cumsum(count) - count)[matrix] + depth)[kept], line[kept] % d
-    memory.require(80 * d * int(count.sum()), f"storing matrices on {d:,} fusion states", _REMEDY)
     columns = np.tile(_identity_columns(d, source_d), (count.sum(), 1))
     values = np.zeros(columns.shape, dtype=complex)
     columns[where], values[where] = column[kept], numbers[kept]

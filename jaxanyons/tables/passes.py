@@ -1,6 +1,6 @@
 """A term's hops, listed device by device, and pass by pass."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,39 +22,15 @@ class ListSizes(NamedTuple):
     source_rows: int
 
 
-class ListedHops(NamedTuple):
-    """One device's hops, on the host. Row r has those from starts[r] to starts[r + 1]."""
+class ListedHops:
+    """One device's hops of one pass, on the host. They come in the order of their targets.
 
-    starts: np.ndarray
-    sources: GrowingArray
-    entries: GrowingArray
-
-    def sizes(self) -> ListSizes:
-        read = int(self.sources.values.max()) + 1 if len(self.sources) else 0
-        return ListSizes(len(self.sources), int(np.diff(self.starts).max(initial=0)), read)
-
-
-def hop_list_of(
-    layout: Layout, parts: list[ListedHops], sizes: ListSizes, entries: EntrySizes, native: bool
-) -> HopList:
-    """Takes over `parts`, one for each device of this process."""
-    devices = layout.devices
-    length, kind = sizes.hops + _PREFETCH, np.min_scalar_type(entries.entries)
-    wide = np.int32 if length < 2**31 else np.int64
-    starts = devices.put([aligned_copy(p.starts, wide, p.starts.shape) for p in parts])
-    sources = devices.put([p.sources.padded(np.uint32, length) for p in parts])
-    numbers = devices.put([p.entries.padded(kind, length) for p in parts])
-    parts.clear()
-    limits = sizes.most_hops, entries.most_layers, sizes.source_rows, bool(entries.staged)
-    return HopList(starts, sources, numbers, *limits, native)
-
-
-class PassBuilder:
-    """The hops of one pass, which come in the order of their targets."""
+    Once it is `finished`, row r has those from starts[r] to starts[r + 1].
+    """
 
     def __init__(self, rows: int) -> None:
         self.counts = np.zeros(rows, np.int32)
-        self._sources, self._entries = GrowingArray(np.uint32), GrowingArray(np.uint8)
+        self.sources, self.entries = GrowingArray(np.uint32), GrowingArray(np.uint8)
 
     def count(self, targets: np.ndarray) -> None:
         """Threads may call this at once, for different rows."""
@@ -64,29 +40,33 @@ class PassBuilder:
 
     def add(self, chunks: list[Hops], share: float) -> None:
         """With these, that `share` of the rows has been listed."""
-        expected = int((len(self._sources) + sum(len(own.sources) for own in chunks)) / share)
-        self._sources.extend([own.sources for own in chunks], expected)
-        self._entries.extend([own.entries for own in chunks], expected)
+        expected = int((len(self.sources) + sum(len(own.sources) for own in chunks)) / share)
+        self.sources.extend([own.sources for own in chunks], expected)
+        self.entries.extend([own.entries for own in chunks], expected)
 
-    def finished(self, renumber: bool) -> ListedHops:
+    def finished(self, renumber: bool) -> Self:
         """If they `renumber`, the sources count only the rows that are read."""
         if renumber:
-            sources = self._sources.values
+            sources = self.sources.values
             read = np.zeros(int(sources.max(initial=0)) + 1, bool)
             read[sources] = True
             sources[:] = (np.cumsum(read, dtype=np.uint32) - read)[sources]
-        starts = np.append(0, np.cumsum(self.counts, dtype=np.int64))
-        return ListedHops(starts, self._sources, self._entries)
+        self.starts = np.append(0, np.cumsum(self.counts, dtype=np.int64))
+        return self
+
+    def sizes(self) -> ListSizes:
+        read = int(self.sources.values.max()) + 1 if len(self.sources) else 0
+        return ListSizes(len(self.sources), int(self.counts.max(initial=0)), read)
 
 
-def listed_passes(lister: HopLister) -> list[dict[int, PassBuilder]]:
+def listed_passes(lister: HopLister) -> list[dict[int, ListedHops]]:
     return [_list_part(lister, part) for part in lister.layout.devices.own_parts]
 
 
-def _list_part(lister: HopLister, part: int) -> dict[int, PassBuilder]:
+def _list_part(lister: HopLister, part: int) -> dict[int, ListedHops]:
     layout = lister.layout
     origins = range(OWN_SHORT_ORBITS, layout.devices.parts)
-    passes = {origin: PassBuilder(layout.rows) for origin in origins}
+    passes = {origin: ListedHops(layout.rows) for origin in origins}
     chunks = [
         span
         for rows in layout.rows_of(part)
@@ -123,3 +103,18 @@ def _by_origin(layout: Layout, source: Layout, hops: Hops) -> dict[int, Hops]:
         passes[OWN_SHORT_ORBITS] = few._replace(sources=few.sources - source.full_orbits)
         hops = hops.only(~reduced)
     return passes | {OWN_FULL_ORBITS: hops}
+
+
+def hop_list_of(
+    layout: Layout, parts: list[ListedHops], sizes: ListSizes, entries: EntrySizes, native: bool
+) -> HopList:
+    """Takes over `parts`, one for each device of this process."""
+    devices = layout.devices
+    length, kind = sizes.hops + _PREFETCH, np.min_scalar_type(entries.entries)
+    wide = np.int32 if length < 2**31 else np.int64
+    starts = devices.put([aligned_copy(p.starts, wide, p.starts.shape) for p in parts])
+    sources = devices.put([p.sources.padded(np.uint32, length) for p in parts])
+    numbers = devices.put([p.entries.padded(kind, length) for p in parts])
+    parts.clear()
+    limits = sizes.most_hops, entries.most_layers, sizes.source_rows, bool(entries.staged)
+    return HopList(starts, sources, numbers, *limits, native)

@@ -6,7 +6,7 @@ import pytest
 from systems import dense, one_particle_matrix, random_state
 
 import jaxanyons as ja
-from jaxanyons.lattices import chain, geometry, honeycomb, square
+from jaxanyons.lattices import chain, honeycomb, square
 
 fermion, fibonacci = ja.models.fermion(), ja.models.fibonacci()
 FLUX, OMEGAS = (0.13, 0.29), np.linspace(-5, 5, 41)
@@ -72,7 +72,7 @@ def test_the_correlations_of_a_fermi_sea_obey_wicks_theorem(resolved):
     basis, psi, _, orbitals = fermi_sea(lattice, 3, resolved)
     green = orbitals[:, :3].conj() @ orbitals[:, :3].T
     same(np.reshape(ja.one_body_density_matrix(basis, psi), (12, 12)), green)
-    i, j = (ends.ravel() for ends in geometry.links(lattice)[:2])
+    i, j = (ends.ravel() for ends in lattice.links[:2])
     wick = green[i][:, i] * green[j][:, j] - green[i][:, j] * green[j][:, i]
     same(np.reshape(ja.pair_correlations(basis, psi), wick.shape), wick)
 

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import expm_multiply
 from systems import REP_A4, dense, one_particle_matrix, random_state
 
 import jaxanyons as ja
-from jaxanyons.lattices import chain, geometry, honeycomb, ladder, square, triangular
+from jaxanyons.lattices import chain, honeycomb, ladder, square, triangular
 from jaxanyons.models.names import by_name
 from jaxanyons.runtime import memory
 from jaxanyons.space import path_rows
@@ -104,7 +104,7 @@ def test_motion_on_either_side_of_the_cuts_changes_nothing(
         columns = range(3, 4)
     basis, links = (
         ja.Basis(random_gauge(model, 0), lattice, anyons, **options),
-        geometry.links(lattice),
+        lattice.links,
     )
     start, end = (
         np.isin(sites * lattice.size[0] // lattice.n_sites, np.mod(columns, lattice.size[0]))

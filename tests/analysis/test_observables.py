@@ -47,7 +47,7 @@ def test_densities_follow_wicks_theorem(fermi_sea):
 
 def test_currents_of_free_fermions(fermi_sea):
     H, psi, matrix, green = fermi_sea
-    links = H.basis.lattice._links
+    links = H.basis.lattice.links
     expected = 2 * (matrix * green)[links.end, links.start].imag
     assert np.abs(expected).max() > 0.01
     same(ja.bond_currents(H, psi), expected)

@@ -119,7 +119,7 @@ def test_quench_and_its_files(run):
     stored = ja.load("q.npz")
     same(stored["column_density"], case["column_density"])
     header = stored["header"]
-    assert (header["format_version"], header["package_version"]) == (1, ja.__version__)
+    assert (header["format_version"], header["package_version"]) == (3, ja.__version__)
     assert header["system"]["anyons"] == {"s": 4} and header["parameters"]["times"] == [1, 5]
     assert Path("quench.png").read_bytes().startswith(b"\x89PNG")
     assert sorted(os.listdir()) == ["q.npz", "quench.png"]
@@ -323,8 +323,8 @@ def test_levels_resume_from_their_finished_sectors(run, monkeypatch):
 
     flags = "levels --model semion --lattice 4x4 --anyons 4 --checkpoint saved --json"
     run(f"{flags} --momentum 1,2")
-    solved, solve = [], levels.all_levels
-    monkeypatch.setattr(levels, "all_levels", lambda H: solved.append(H.space.momentum) or solve(H))
+    solved, solve = [], levels.eigvalsh
+    monkeypatch.setattr(levels, "eigvalsh", lambda H: solved.append(H.space.momentum) or solve(H))
     sectors = run(f"{flags} --momentum 0,0 --momentum 1,2")["sectors"]
     assert solved == [(0, 0)]
     same([s["energies"][:6] for s in sectors], [VALUES["sectors"][i]["lowest"] for i in (22, 24)])

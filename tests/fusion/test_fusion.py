@@ -6,10 +6,9 @@ from gauges import random_gauge
 from systems import REP_A4
 
 import jaxanyons as ja
-from jaxanyons.fusion.generators import Generators, Move
+from jaxanyons.fusion.generators import Generators, Letter, Move
 from jaxanyons.fusion.paths import PathSpace, count_paths
 from jaxanyons.fusion.trees import FusionSpace
-from jaxanyons.models.access import charge_index, topological_part
 from jaxanyons.models.names import by_name
 
 CASES = [
@@ -25,9 +24,9 @@ CCW, CW = Move.COUNTERCLOCKWISE, Move.CLOCKWISE
 
 
 def words(model, charges):
-    if topological_part(model)[0] is model:
+    if model.topological_part[0] is model:
         model = random_gauge(model, 1)
-    generators, start = Generators(model, None), tuple(charge_index(model, a) for a in charges)
+    generators, start = Generators(model, None), tuple(model.charge_index(a) for a in charges)
 
     def word(*letters):
         order, total = start, np.eye(generators.space(start).dim)
@@ -68,8 +67,10 @@ def test_seam_relations(model, charges):
 
 @cases
 def test_projectors_resolve_the_identity(model, charges):
-    generators, order = Generators(model, None), tuple(charge_index(model, a) for a in charges)
-    projectors = [generators.projector(order, 1, c).toarray() for c in range(len(model.charges))]
+    generators, order = Generators(model, None), tuple(model.charge_index(a) for a in charges)
+    projectors = [
+        generators.matrix(Letter(order, None, 1, c)).toarray() for c in range(len(model.charges))
+    ]
     same(sum(projectors), np.eye(len(projectors[0])))
     for projector in projectors:
         same(projector @ projector.conj().T, projector)
@@ -77,7 +78,7 @@ def test_projectors_resolve_the_identity(model, charges):
 
 @cases
 def test_trees_diagonalise_the_first_pair(model, charges):
-    order = tuple(charge_index(model, a) for a in charges)
+    order = tuple(model.charge_index(a) for a in charges)
     generators = Generators(model, None)
     space = FusionSpace(generators.space(order))
     assert space.dim == count_paths(model, {a: order.count(a) for a in order}).trace()
@@ -85,10 +86,10 @@ def test_trees_diagonalise_the_first_pair(model, charges):
     change = space.to_paths(np.eye(space.dim))
     same(change.conj().T @ change, np.eye(space.dim))
     same(space.to_trees(change), np.eye(space.dim))
-    labels, label_of = topological_part(model)
+    labels, label_of = model.topological_part
     for c in np.flatnonzero(model.fusion_rules[order[0], order[1]]):
         expected = np.diag([tree[0] == labels.charges[label_of[c]] for tree in space.trees])
-        same(change.conj().T @ generators.projector(order, 0, c) @ change, expected)
+        same(change.conj().T @ generators.matrix(Letter(order, None, 0, c)) @ change, expected)
 
 
 def test_trees_of_a_long_chain_need_no_dense_matrix():

@@ -23,7 +23,7 @@ from jaxanyons.runtime.transfers import LazyArray
 from jaxanyons.space import path_rows
 from jaxanyons.space.basis import sector_of
 from jaxanyons.tables import building, slot_filling
-from jaxanyons.tables.choice import kernel_name
+from jaxanyons.tables.building import kernel_name
 
 fibonacci = ja.models.fibonacci()
 MODELS = ["fib", "ising", "semion", "boson", "fermion", "su2_3", "toric_code", "fib*fermion"]

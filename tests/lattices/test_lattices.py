@@ -9,7 +9,7 @@ import pytest
 from jaxanyons import Basis, lattices, models
 from jaxanyons.arrays.host import distinct, sort_columns
 from jaxanyons.configurations.ranking import Ranking
-from jaxanyons.lattices import Lattice, geometry
+from jaxanyons.lattices import Lattice
 
 
 @pytest.mark.parametrize(
@@ -17,15 +17,15 @@ from jaxanyons.lattices import Lattice, geometry
 )
 def test_every_site_has_its_nearest_neighbours(name, neighbours):
     lattice = getattr(lattices, name)(3, 4)
-    links = geometry.links(lattice)
+    links = lattice.links
     assert set(np.bincount([*links.start.flat, *links.end.flat])) == {neighbours}
-    assert np.ptp(np.linalg.norm(links.step @ geometry.vectors(lattice), axis=-1)) < 1e-8
+    assert np.ptp(np.linalg.norm(links.step @ lattice.vectors, axis=-1)) < 1e-8
 
 
 def test_open_edges_drop_bonds():
-    assert geometry.links(lattices.square(4, 3, (False, False))).exists.sum() == 3 * 3 + 4 * 2
-    assert geometry.links(lattices.ladder(5)).exists.sum() == 15
-    assert geometry.links(lattices.chain(5, periodic=False)).exists.sum() == 4
+    assert lattices.square(4, 3, (False, False)).links.exists.sum() == 3 * 3 + 4 * 2
+    assert lattices.ladder(5).links.exists.sum() == 15
+    assert lattices.chain(5, periodic=False).links.exists.sum() == 4
 
 
 @pytest.mark.parametrize(

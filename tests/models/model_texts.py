@@ -20,7 +20,7 @@ def tables(model, f_layout="abcdef", r_layout="abc", style=".17g"):
 
     rules = model.fusion_rules
     f = [
-        line(f_layout, "abcdeαβfμν", (*key, *row, *column), model._f(*key)[i, j])
+        line(f_layout, "abcdeαβfμν", (*key, *row, *column), model.f_move(*key)[i, j])
         for key in f_blocks(rules)
         for i, row in enumerate(left_trees(rules, *key))
         for j, column in enumerate(right_trees(rules, *key))
@@ -28,7 +28,7 @@ def tables(model, f_layout="abcdef", r_layout="abc", style=".17g"):
     r = [
         line(r_layout, "abcαμ", (*key, *place), value)
         for key in np.argwhere(rules * model.is_braided)
-        for place, value in np.ndenumerate(model._r(*key))
+        for place, value in np.ndenumerate(model.r_move(*key))
     ]
     return "".join(f), "".join(r)
 

@@ -29,7 +29,7 @@ def test_catalogue_models_match_their_index(row):
     assert_allclose(model.quantum_dimensions, row.dimensions, atol=1e-10)
     assert_allclose(model.spins, row.spins, atol=1e-13)
     assert (model.is_modular, model.fusion_rules.max()) == (row.modular, row.max_multiplicity)
-    assert model._accuracy < 1e-14
+    assert check(model) < 1e-14
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_a_legacy_code_page_passes_in_comments_but_not_in_names(load):
 def test_six_digit_values_are_refined_to_machine_precision(load, model):
     with pytest.warns(UserWarning, match="rounded.*refined"):
         loaded = load(*tables(model, "abcdαeβμfν", "abcαμ", ".6f"))
-    assert check(loaded) <= loaded._accuracy < 1e-14
+    assert check(loaded) < 1e-14
     assert_allclose(loaded.s_matrix, model.s_matrix, atol=1e-14)
     assert_same(loaded, model, atol=2e-6)
 
@@ -118,8 +118,8 @@ def test_a_model_too_large_to_refine_is_made_unitary_and_says_so(load, monkeypat
     monkeypatch.setattr(polish, "_MOST_TERMS", 0)
     with pytest.warns(UserWarning, match="too large to refine"):
         loaded = load(*tables(ISING, style=".6f"))
-    assert 1e-8 < loaded._accuracy < 1e-5
-    F = loaded._f(1, 1, 1, 1)
+    assert 1e-8 < check(loaded, 5e-5) < 1e-5
+    F = loaded.f_move(1, 1, 1, 1)
     assert_allclose(F @ F.conj().T, np.eye(2), atol=1e-15)
 
 
@@ -129,8 +129,10 @@ def test_phases_on_vacuum_vertices_are_gauged_away(load):
         "twisted",
         semion.charges,
         semion.fusion_rules,
-        lambda a, b, c, d: semion._f(a, b, c, d) * u[a, b] * u[a ^ b, c] / u[b, c] / u[a, b ^ c],
-        lambda a, b, c: semion._r(a, b, c) * u[a, b] / u[b, a],
+        lambda a, b, c, d: (
+            semion.f_move(a, b, c, d) * u[a, b] * u[a ^ b, c] / u[b, c] / u[a, b ^ c]
+        ),
+        lambda a, b, c: semion.r_move(a, b, c) * u[a, b] / u[b, a],
     )
     assert_same(load(*tables(twisted)), semion)
 
@@ -179,7 +181,7 @@ def test_the_yang_lee_category_is_named_as_non_unitary(load):
 def test_the_toml_form_gives_exact_models():
     model = models.load(MODELS / "fibonacci.toml")
     assert_same(model, models.fibonacci(), atol=1e-15)
-    assert (model.name, model._index("tau")) == ("golden", 1)
+    assert (model.name, model.charge_index("tau")) == ("golden", 1)
     assert_allclose(A4.quantum_dimensions, [1, 1, 1, 3])
 
 

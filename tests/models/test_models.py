@@ -34,7 +34,9 @@ def altered(model, labels, factor):
     """`model` with one F- or R-matrix multiplied by `factor`."""
 
     def move(*key):
-        return (model._f if len(key) == 4 else model._r)(*key) * (factor if key == labels else 1)
+        return (model.f_move if len(key) == 4 else model.r_move)(*key) * (
+            factor if key == labels else 1
+        )
 
     return models.AnyonModel._build(model.name, model.charges, model.fusion_rules, move, move)
 
@@ -51,7 +53,7 @@ def test_every_model_passes_the_checklist_in_any_gauge(name):
 
 def test_products_and_gauges_work_with_multiplicities():
     a4 = random_gauge(models.load(MODELS / "rep_a4.toml"), 2)
-    assert abs(a4._r(3, 3, 3)[0, 1]) > 0.1
+    assert abs(a4.r_move(3, 3, 3)[0, 1]) > 0.1
     for pair in ((a4, models.fibonacci()), (models.semion(), a4)):
         model = models.product(*pair)
         assert check(model) < 1e-13
@@ -90,7 +92,7 @@ def test_published_dimensions_and_spins(model, charges, dimensions, spins):
 
 def test_fibonacci_braid_matrix_is_that_of_the_paper():
     model = models.fibonacci()
-    F, R = model._f(1, 1, 1, 1), np.diag([model._r(1, 1, c).item() for c in (0, 1)])
+    F, R = model.f_move(1, 1, 1, 1), np.diag([model.r_move(1, 1, c).item() for c in (0, 1)])
     mixed = PHI**-0.5 * turns(-3 / 10)[0]
     assert_allclose(F @ R @ F.conj().T, [[turns(2 / 5)[0] / PHI, mixed], [mixed, -1 / PHI]])
 
@@ -104,7 +106,7 @@ def test_su2_has_the_modular_data_of_its_conformal_field_theory(k):
 
 
 def test_su2_keeps_its_precision_at_a_high_level():
-    F = models.su2(80)._f(40, 40, 40, 40)
+    F = models.su2(80).f_move(40, 40, 40, 40)
     assert_allclose(F @ F.T, np.eye(41), atol=2e-15)
 
 
@@ -112,10 +114,10 @@ def test_cyclic_follows_appendix_d():
     model = models.cyclic(6, 5)
     for a, b, c in np.ndindex(6, 6, 6):
         F = np.exp(1j * np.pi / 6 * a * (b + c - (b + c) % 6))
-        assert_allclose(model._f(a, b, c, (a + b + c) % 6), [[F]], atol=1e-14)
-        assert_allclose(model._r(a, b, (a + b) % 6), [turns(5 * a * b / 12)], atol=1e-13)
-    assert models.cyclic(100, 2)._f(99, 99, 99, 97) == 1
-    assert model._f(1, 1, 1, 1).shape == model._r(1, 1, 1).shape == (0, 0)
+        assert_allclose(model.f_move(a, b, c, (a + b + c) % 6), [[F]], atol=1e-14)
+        assert_allclose(model.r_move(a, b, (a + b) % 6), [turns(5 * a * b / 12)], atol=1e-13)
+    assert models.cyclic(100, 2).f_move(99, 99, 99, 97) == 1
+    assert model.f_move(1, 1, 1, 1).shape == model.r_move(1, 1, 1).shape == (0, 0)
 
 
 @pytest.mark.parametrize(
@@ -160,22 +162,22 @@ def test_impossible_fusion_rules_are_refused(places, message):
 
 def test_ordinary_particles_leave_no_label_on_a_path():
     fib = models.fibonacci()
-    assert fib._topological[0] is fib and (fib._exchange_signs == 1).all()
+    assert fib.topological_part[0] is fib and (fib.exchange_signs == 1).all()
     for model, sign in ((models.boson(), 1), (models.fermion().conjugate(), -1)):
-        paths, labels = model._topological
+        paths, labels = model.topological_part
         assert len(paths.charges) == 1 and labels.tolist() == [0, 0]
-        assert model._exchange_signs.tolist() == [[1, 1], [1, sign]]
-    paths, labels = models.product(fib, models.fermion()).conjugate()._topological
+        assert model.exchange_signs.tolist() == [[1, 1], [1, sign]]
+    paths, labels = models.product(fib, models.fermion()).conjugate().topological_part
     assert paths == fib.conjugate() and labels.tolist() == [0, 0, 1, 1]
 
 
 @pytest.mark.parametrize("name", ["fermion*ising", "fermion*fermion", "semion*(fermion*z3_2)"])
 def test_paths_and_signs_together_give_the_braiding(name):
     model = by_name(name)
-    paths, label = model._topological
+    paths, label = model.topological_part
     for a, b, c in np.argwhere(model.fusion_rules):
-        expected = model._exchange_signs[a, b] * paths._r(label[a], label[b], label[c])
-        assert_allclose(model._r(a, b, c), expected)
+        expected = model.exchange_signs[a, b] * paths.r_move(label[a], label[b], label[c])
+        assert_allclose(model.r_move(a, b, c), expected)
 
 
 @pytest.mark.parametrize(
@@ -192,17 +194,21 @@ def test_paths_and_signs_together_give_the_braiding(name):
     ],
 )
 def test_charges_are_found_as_people_type_them(name, typed, index):
-    assert {by_name(name)._index(charge) for charge in typed} == {index}
+    assert {by_name(name).charge_index(charge) for charge in typed} == {index}
 
 
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda: models.ising()._index("sigam"), ValueError, "1, sigma, psi. Did you mean 'sigma'"),
-        (lambda: models.su2(2)._index(math.nan), ValueError, "no charge nan"),
-        (lambda: models.su2(2)._index(True), TypeError, "name or a number"),
-        (lambda: models.ising()._index(None), TypeError, "name or a number"),
-        (lambda: by_name("fib*fib")._index((1, 1, 1)), ValueError, "is a pair"),
+        (
+            lambda: models.ising().charge_index("sigam"),
+            ValueError,
+            "1, sigma, psi. Did you mean 'sigma'",
+        ),
+        (lambda: models.su2(2).charge_index(math.nan), ValueError, "no charge nan"),
+        (lambda: models.su2(2).charge_index(True), TypeError, "name or a number"),
+        (lambda: models.ising().charge_index(None), TypeError, "name or a number"),
+        (lambda: by_name("fib*fib").charge_index((1, 1, 1)), ValueError, "is a pair"),
         (
             lambda: models.cyclic(3, 1),
             ValueError,
@@ -252,7 +258,7 @@ def test_models_are_values():
     assert repr(models.semion()) == "<AnyonModel semion: charges 1, s; abelian, modular>"
     with pytest.raises(AttributeError):
         model.name = "other"
-    for array in (model.fusion_rules, model.spins, model._f(2, 2, 2, 2)):
+    for array in (model.fusion_rules, model.spins, model.f_move(2, 2, 2, 2)):
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 0
 
@@ -260,7 +266,7 @@ def test_models_are_values():
 @pytest.mark.parametrize("name", ["fib", "z3_2", "su2_9"])
 def test_the_identity_tells_gauges_and_mirror_images_apart(name):
     def sums(model):
-        return np.array(model._identity()["F"] + model._identity()["R"])
+        return np.array(model.identity()["F"] + model.identity()["R"])
 
     model = by_name(name)
     for other in (model.conjugate(), random_gauge(model, 0)):
@@ -270,7 +276,7 @@ def test_the_identity_tells_gauges_and_mirror_images_apart(name):
 def test_identities_in_stored_files_stay_valid():
     # A record of the format, not of physics: a change here orphans every saved state.
     for name, stored in json.loads((MODELS / "identities.json").read_text()).items():
-        identity = by_name(name)._identity()
+        identity = by_name(name).identity()
         for key in ("F", "R"):
             assert identity.pop(key) == pytest.approx(stored.pop(key), abs=1e-10, rel=0)
         assert identity == stored

@@ -8,7 +8,7 @@ import pytest
 from systems import all_sectors, dense, level_sums, one_particle_matrix, random_state, spectrum
 
 import jaxanyons as ja
-from jaxanyons.lattices import Lattice, chain, geometry, honeycomb, ladder, square, triangular
+from jaxanyons.lattices import Lattice, chain, honeycomb, ladder, square, triangular
 from jaxanyons.operators.operator import terms_of
 
 fibonacci, boson, fermion = ja.models.fibonacci(), ja.models.boson(), ja.models.fermion()
@@ -89,7 +89,7 @@ def test_each_charge_has_its_own_couplings():
 def test_diagonal_terms_are_sums_of_density_correlations(hard_core):
     lattice, rng = honeycomb(2, 3, (True, False)), np.random.default_rng(1)
     basis = ja.Basis(boson, lattice, 3, hard_core=hard_core)
-    psi, links = random_state(basis.dim), geometry.links(lattice)
+    psi, links = random_state(basis.dim), lattice.links
     pairs = np.reshape(ja.density_correlations(basis, psi), (12, 12))
     weights, V = rng.normal(size=links.start.shape), rng.normal(size=(12, 12))
     expected = (weights * links.exists * pairs[links.start, links.end]).sum()
@@ -106,9 +106,9 @@ def test_diagonal_terms_are_sums_of_density_correlations(hard_core):
 @pytest.mark.parametrize("momentum", [(1, 1), (1, None), (None, 1), None])
 @pytest.mark.parametrize("lattice", [triangular(9, 2), honeycomb(3, 3)])
 def test_distances_are_to_the_nearest_image(lattice, momentum):
-    points, turns = geometry.positions(lattice), np.mgrid[-6:7, -6:7].reshape(2, -1).T
+    points, turns = lattice.positions, np.mgrid[-6:7, -6:7].reshape(2, -1).T
     offsets = (points - points[:, None])[:, :, None] + turns * lattice.size
-    V = np.exp(-np.linalg.norm(offsets @ geometry.vectors(lattice), axis=-1).min(axis=-1))
+    V = np.exp(-np.linalg.norm(offsets @ lattice.vectors, axis=-1).min(axis=-1))
 
     def build(k, given):
         return ja.interaction(ja.Basis(boson, lattice, 2, momentum=k), given)

@@ -14,12 +14,13 @@ from jaxanyons.arrays import multilinear
 from jaxanyons.configurations import braiding
 from jaxanyons.kernels import tiles
 from jaxanyons.kernels.native import library
-from jaxanyons.lattices import Lattice, chain, geometry, honeycomb, ladder, square, triangular
+from jaxanyons.lattices import Lattice, chain, honeycomb, ladder, square, triangular
 from jaxanyons.models.names import by_name
+from jaxanyons.operators.maps.creation import to_subgroup
 from jaxanyons.operators.operator import terms_of
 from jaxanyons.space import path_rows, sector
 from jaxanyons.space.basis import sector_of
-from jaxanyons.tables.choice import kernel_name
+from jaxanyons.tables.building import kernel_name
 
 fibonacci, fermion = ja.models.fibonacci(), ja.models.fermion()
 Z3 = ja.models.cyclic(3, 2)
@@ -50,7 +51,7 @@ def one_by_one(shape):
 )
 def test_the_two_projector_identities(model, lattice, counts, options):
     source, target = bases(model, lattice, *counts, **options)
-    links = geometry.links(lattice)
+    links = lattice.links
     for weights in one_by_one(links.start.shape)[links.exists.ravel()]:
         B = dense(ja.pair_creation(source, target, weights))
         ends = np.isin(
@@ -173,7 +174,7 @@ def test_particles_obey_their_algebra(name, sign):
 )
 def test_a_pair_of_fermions_is_two_of_them(lattice):
     one, two, three = bases(fermion, lattice, 1, 2, 3)
-    links, sites = geometry.links(lattice), one_by_one(lattice.shape)
+    links, sites = lattice.links, one_by_one(lattice.shape)
     weights = np.random.default_rng(0).normal(size=links.start.shape)
     expected = sum(
         w * dense(ja.creation(two, three, sites[i])) @ dense(ja.creation(one, two, sites[j]))
@@ -447,3 +448,18 @@ def test_both_kernels_map_between_any_fusion_dimensions(dimensions, dtype, monke
         assert np.abs(matrix).max() > 0.1 and image.dtype == back.dtype == dtype
         same(image, matrix @ ket, tolerance)
         same(back, matrix.conj().T @ bra, tolerance)
+
+
+def test_a_map_within_one_system_is_not_taken_for_a_term():
+    """A map that keeps the anyons and the group, as a rotation does, and its adjoint beside it."""
+    basis = ja.Basis(ja.models.fibonacci(), ja.lattices.square(3, 3), 3, momentum=(0, 1))
+    H, one = ja.hopping(basis), to_subgroup(sector_of(basis), sector_of(basis))
+    U = (1 + 2j) * one
+    total, psi = U + H + U.adjoint() + U, random_state(basis.dim)
+    expected = dense(H) + (3 + 2j) * np.eye(basis.dim)
+    np.testing.assert_allclose(dense(total), expected, atol=1e-13)
+    np.testing.assert_allclose(total @ psi, expected @ psi, atol=1e-13)
+    np.testing.assert_allclose(ja.eigvalsh(total - U), ja.eigvalsh(H) + 2, atol=1e-12)
+    assert terms_of(total).describe() != terms_of(total + U.adjoint()).describe()
+    with pytest.raises(ValueError, match="not Hermitian"):
+        ja.eigvalsh(U)

@@ -129,6 +129,6 @@ def test_no_layer_touches_the_underscore_attributes_of_another():
                 own = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
                 (defined if own else used).setdefault(layer, set()).add(node.attr)
     named_tuples = {"_replace", "_asdict", "_fields", "_make"}
-    assert "_links" in used["lattices"]
+    assert "_build" in used["models"]
     for layer, names in used.items():
         assert not names - defined.get(layer, set()) - named_tuples, layer

@@ -4,7 +4,7 @@ import pytest
 from toy_dynamics import Toy, random_hermitian, random_state
 
 from jaxanyons.interface.protocols import linear_map
-from jaxanyons.solvers.quadrature import lanczos_coefficients
+from jaxanyons.solvers.lanczos import lanczos_coefficients
 from jaxanyons.solvers.spectral_range import spectral_range, traced_spectral_range
 from jaxanyons.solvers.tridiagonal import Resolvent, gauss_rule
 

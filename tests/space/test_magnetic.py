@@ -18,8 +18,8 @@ from jaxanyons.arrays.host import distinct
 from jaxanyons.configurations.system import System
 from jaxanyons.lattices import honeycomb, kagome, square, triangular
 from jaxanyons.operators.maps.creation import to_subgroup
-from jaxanyons.space import sizes
-from jaxanyons.space.basis import sector_of, system_of
+from jaxanyons.space.basis import sector_of
+from jaxanyons.symmetry.dimensions import exact_dimensions
 from jaxanyons.symmetry.group import Symmetry
 
 m = ja.models
@@ -84,7 +84,7 @@ def assert_the_sectors_are_real_space(sector, real, build):
     same(np.hstack(parts).conj().T @ np.hstack(parts), np.eye(real.dim))
     for part, block in zip(parts, blocks, strict=True):
         same(matrix @ part, part @ dense(block))
-    exact = sizes.exact_dimensions(system_of(bases[0]), bases[0].momenta)
+    exact = exact_dimensions(sector_of(bases[0]).symmetry, range(len(bases[0].momenta)))
     assert exact in (None, [basis.dim for basis in bases])
 
 
@@ -251,7 +251,7 @@ def test_the_dynamical_structure_factor():
 @pytest.mark.parametrize("name", ["q = 1", "q = 2", "shared sites"])
 def test_product_states_and_amplitudes(name):
     basis, real = in_sector(name, (1, 1)), real_space(name)
-    sites = [(1, 1), (0, 1), (1, 0), (3, 0)][: system_of(basis).n_anyons]
+    sites = [(1, 1), (0, 1), (1, 0), (3, 0)][: sector_of(basis).system.n_anyons]
     fusion, part = random_state(len(real.fusion_space(sites).trees)), isometry(basis, real)
     projection = part.conj().T @ real.product_state(sites, fusion)
     same(basis.product_state(sites, fusion), projection / np.linalg.norm(projection))

@@ -9,7 +9,7 @@ from systems import REP_A4, all_sectors, momenta, spectrum
 import jaxanyons as ja
 from jaxanyons.lattices import Lattice, chain, honeycomb, kagome, ladder, square, triangular
 from jaxanyons.models.names import by_name
-from jaxanyons.space.basis import sector_of, system_of
+from jaxanyons.space.basis import sector_of
 from jaxanyons.symmetry.dimensions import exact_dimensions
 from jaxanyons.symmetry.translation_words import translation_words
 
@@ -136,7 +136,7 @@ def test_a_loop_phase_of_appendix_f_only_moves_the_momenta():
 
 def translation(basis, shift):
     """T as a matrix in real space, from the words that the sectors use."""
-    rows, d = sector_of(basis).rows, system_of(basis).fusion_dim
+    rows, d = sector_of(basis).rows, sector_of(basis).system.fusion_dim
     grid = np.arange(basis.lattice.n_sites).reshape(basis.lattice.size)
     moved = np.roll(grid, np.negative(shift), (0, 1)).ravel()[rows.sites].astype(rows.sites.dtype)
     braiding = sector_of(

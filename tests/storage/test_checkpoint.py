@@ -7,10 +7,10 @@ import signal
 
 import numpy as np
 import pytest
+from archives import read_archive
 from toy_operator import ToyOperator, random_hermitian
 
 import jaxanyons as ja
-from jaxanyons.storage import archive
 from jaxanyons.storage.checkpoint import Checkpoint
 from jaxanyons.storage.signals import HeldSignals
 
@@ -87,7 +87,7 @@ def test_a_run_out_of_matvecs_goes_on_with_more(k, tmp_path):
     H = ToyOperator(MATRIX)
     with pytest.raises(ja.ConvergenceError):
         ja.eigsh(H, k, max_matvecs=50, checkpoint=tmp_path)
-    assert archive.read(tmp_path / "checkpoint.npz").header["data"]["matvecs"] > 40
+    assert read_archive(tmp_path / "checkpoint.npz").header["data"]["matvecs"] > 40
     resumed = ja.eigsh(H, k, checkpoint=tmp_path)
     np.testing.assert_allclose(resumed.energies, LEVELS[:k], rtol=0, atol=1e-12)
 

@@ -7,9 +7,8 @@ import sys
 
 import numpy as np
 import pytest
+from archives import read_archive
 from places import PYTHONPATH
-
-from jaxanyons.storage import archive
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -103,7 +102,7 @@ def here(job, **options):
 
 def saved_matvecs(folder):
     """Without the last one of each finished sector, after which no save is asked for."""
-    counters = [archive.read(file).header["data"] for file in folder.glob("*.npz")]
+    counters = [read_archive(file).header["data"] for file in folder.glob("*.npz")]
     return sum(data.get("matvecs", 0) - data.get("finished", False) for data in counters)
 
 

@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 import pytest
+from archives import read_archive
 from scipy.linalg import expm
 
 import jaxanyons as ja
@@ -57,7 +58,7 @@ def assert_right(H, sites, states, times=TIMES):
 
 
 def as_an_earlier_release(path):
-    kind, header, arrays = archive.read(path)
+    kind, header, arrays = read_archive(path)
     kept = {k: v for k, v in arrays.items() if not k.startswith(kept_states.PREFIX)}
     assert len(kept) < len(arrays)
     archive.write(path, kind, header, kept)

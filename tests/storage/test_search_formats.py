@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
+from archives import read_archive
 from places import DATA
 from systems import dense
 
@@ -41,7 +42,7 @@ def assert_lowest(result, k):
 def stored(name, tmp_path):
     """A copy of the folder, and the products that its search had taken."""
     folder = shutil.copytree(DATA / "formats" / name, tmp_path / "run")
-    header = archive.read(folder / "checkpoint.npz").header
+    header = read_archive(folder / "checkpoint.npz").header
     assert header["format_version"] == int(name[1])
     return folder, header["data"]["matvecs"]
 
@@ -112,3 +113,17 @@ def test_a_search_resumes_from_every_step(options, tmp_path, monkeypatch):
             assert resumed.matvecs == whole.matvecs, folder.name
         else:  # kept vectors and a running sum are not saved, so the second pass is longer
             assert resumed.matvecs <= 2 * whole.matvecs + 8, folder.name
+
+
+@pytest.mark.parametrize("name", [name for name in STORED if name.startswith("v3")])
+def test_a_search_needs_only_its_restart_vectors_and_counters(name, tmp_path):
+    folder, done = stored(name, tmp_path)
+    kind, header, arrays = read_archive(folder / "checkpoint.npz")
+    kept = {"matvecs", "residual", "stalls", "scale", "round", "count", "locked", "matrix"}
+    header["data"] = {key: value for key, value in header["data"].items() if key in kept}
+    header["vectors"] = [own for own in header["vectors"] if own not in ("previous", "current")]
+    arrays = {k: v for k, v in arrays.items() if not k.startswith("data/") or k[5:] in kept}
+    archive.write(folder / "checkpoint.npz", kind, header, arrays)
+    resumed = ja.eigsh(H, **STORED[name], checkpoint=folder)
+    assert_lowest(resumed, STORED[name]["k"])
+    assert resumed.matvecs > done

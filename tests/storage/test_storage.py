@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.linalg
+from archives import read_archive
 from places import DATA
 from systems import VALUES, dense, random_state
 
@@ -90,7 +91,7 @@ def test_the_stored_checkpoints_resume(tmp_path):
 
 
 def test_a_file_with_its_rows_in_another_order_gives_the_same_state(tmp_path):
-    kind, header, arrays = archive.read(FILES / "state.npz")
+    kind, header, arrays = read_archive(FILES / "state.npz")
     order = np.random.default_rng(0).permutation(len(arrays["layout/sites"]))
     arrays["layout/sites"] = arrays["layout/sites"][order]
     arrays["state"] = arrays["state"].reshape(len(order), -1)[order].ravel()
@@ -117,7 +118,7 @@ def test_states_come_back(momentum, tmp_path):
 def test_results_come_back(name, tmp_path):
     value = ja.load(FILES / f"{name}.npz", sector())
     ja.save(tmp_path / "again.npz", value, sector())
-    before, after = archive.read(FILES / f"{name}.npz"), archive.read(tmp_path / "again.npz")
+    before, after = read_archive(FILES / f"{name}.npz"), read_archive(tmp_path / "again.npz")
     assert (after.kind, after.arrays.keys()) == (name, before.arrays.keys())
     assert repr(ja.load(tmp_path / "again.npz", sector())) == repr(value)
 
@@ -209,7 +210,7 @@ def test_plain_archives_open_with_numpy_and_with_load(tmp_path):
     with np.load(tmp_path / "out.npz") as file:
         header = json.loads(file["header"].item())
         assert file["energies"].tolist() == [0, 1, 2]
-    assert (header["kind"], header["t"], header["format_version"]) == ("levels", [0, 1], 1)
+    assert (header["kind"], header["t"], header["format_version"]) == ("levels", [0, 1], 3)
     assert header["package_version"] == ja.__version__
     np.testing.assert_equal(
         ja.load(tmp_path / "out.npz"), {"header": header, "energies": np.arange(3.0)}

@@ -10,8 +10,6 @@ import itertools
 
 import numpy as np
 
-from jaxanyons.models.access import f_move, r_move
-
 TILT, TINY = 0.01, 1e-5
 SEAMS = np.array([-0.0619, -0.0731])  # where no walk meets a seam and an anyon's x at once
 
@@ -41,7 +39,7 @@ def f_symbols(model, a, b, c, d):
     rules = model.fusion_rules
     rows = [(e, i, j) for e, i in channels(model, a, b) for j in range(rules[e, c, d])]
     columns = [(f, i, j) for f, i in channels(model, b, c) for j in range(rules[a, f, d])]
-    lines = (dict(zip(columns, line, strict=True)) for line in f_move(model, a, b, c, d))
+    lines = (dict(zip(columns, line, strict=True)) for line in model.f_move(a, b, c, d))
     return dict(zip(rows, lines, strict=True))
 
 
@@ -143,7 +141,7 @@ class Explicit:
         new = (*order[:i], b, a, *order[i + 2 :])
         if not counter_clockwise:
             return self.swap(new, i, True)[0].conj().T, new
-        return self.on_trees(order, new, i, 2, lambda c: r_move(self.model, a, b, c).T), new
+        return self.on_trees(order, new, i, 2, lambda c: self.model.r_move(a, b, c).T), new
 
     def twist(self, order, i):
         """θ(x_(i+1)) / θ(x_i), as a column."""

@@ -4,7 +4,6 @@ import numpy as np
 import scipy.linalg
 
 from jaxanyons.models import AnyonModel
-from jaxanyons.models.access import exchange_signs, f_move, r_move, topological_part
 
 
 def random_gauge(model, seed):
@@ -25,12 +24,12 @@ def random_gauge(model, seed):
         rows = [np.kron(u[a, b, e], u[e, c, d]) for e in labels if rules[a, b, e] * rules[e, c, d]]
         cols = [np.kron(u[b, c, g], u[a, g, d]) for g in labels if rules[b, c, g] * rules[a, g, d]]
         left, right = scipy.linalg.block_diag(*rows), scipy.linalg.block_diag(*cols)
-        return left @ f_move(model, a, b, c, d) @ right.conj().T
+        return left @ model.f_move(a, b, c, d) @ right.conj().T
 
     def r(a, b, c):
-        return u[a, b, c] @ r_move(model, a, b, c) @ u[b, a, c].conj().T
+        return u[a, b, c] @ model.r_move(a, b, c) @ u[b, a, c].conj().T
 
-    paths, charge_map = topological_part(model)
+    paths, charge_map = model.topological_part
     return AnyonModel._build(
         f"{model.name} in gauge {seed}",
         model.charges,
@@ -38,8 +37,7 @@ def random_gauge(model, seed):
         f,
         r,
         braided=model.is_braided,
-        accuracy=model._accuracy,
         topological=None if paths is model else (random_gauge(paths, seed), charge_map),
-        exchange_signs=exchange_signs(model),
+        exchange_signs=model.exchange_signs,
         factors=model._factors,
     )

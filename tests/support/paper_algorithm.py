@@ -14,8 +14,6 @@ import itertools
 import numpy as np
 import scipy.sparse
 
-from jaxanyons.models.access import f_move, r_move
-
 
 def _indices(model, charges):
     return tuple(model.charges.index(a) if isinstance(a, str) else int(a) for a in charges)
@@ -52,13 +50,13 @@ class Moves:
         columns = [x for x in self.labels if self.rules[b, c, x] and self.rules[a, x, d]]
         if e not in rows or f not in columns:
             return 0j
-        return f_move(self.model, a, b, c, d)[rows.index(e), columns.index(f)]
+        return self.model.f_move(a, b, c, d)[rows.index(e), columns.index(f)]
 
     def F_inverse(self, a, b, c, d, f, e):
         return np.conj(self.F(a, b, c, d, e, f))
 
     def R(self, a, b, c):
-        return r_move(self.model, a, b, c)[0, 0] if self.rules[a, b, c] else 0j
+        return self.model.r_move(a, b, c)[0, 0] if self.rules[a, b, c] else 0j
 
     def B(self, a, b, c, d, e, f, clockwise):
         """[B^{abc}_d]_{ef}, or B' if `clockwise`: from the order a, c, b to the order a, b, c."""

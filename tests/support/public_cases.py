@@ -231,7 +231,7 @@ def contents(result):
         getters = [getattr(own, name, list) for own in shown for name in ("get_array", "get_data")]
         return contents([result.get_title(), *(get() for get in getters)])
     if isinstance(result, ja.lattices.Lattice):
-        return contents([repr(result), result.sites, result.bonds, result._vectors])
+        return contents([repr(result), result.sites, result.bonds, result.vectors])
     if isinstance(result, ja.models.AnyonModel):
         return contents([repr(result), result.spins])
     if isinstance(result, type(BLOCKS)):

@@ -19,8 +19,8 @@ from ...interface.protocols import linear_map
 from ...interface.results import Eigenpairs
 from ...interface.states import apply_kernel
 from ...operators.operator import Operator, terms_of
-from ...operators.terms.fusion_projector import fusion_projector
 from ...operators.terms.hopping import hopping
+from ...operators.terms.projectors import fusion_projector
 from ...operators.terms.repulsion import repulsion
 from ...runtime import memory
 from ...runtime.devices import checked_devices
@@ -31,7 +31,7 @@ from ...solvers.evolution.evolve import evolve
 from ...solvers.sweep import sweep
 from ...space.basis import Basis, sector_of
 from ...storage.archive import to_json
-from ...tables.choice import kernel_name
+from ...tables.building import kernel_name
 from .. import output
 
 Result = TypeVar("Result")

@@ -13,16 +13,16 @@ from ...analysis.levels import GapRatios, gap_ratios
 from ...common.types import Momentum, PathLike
 from ...configurations.system import System
 from ...fusion.paths import count_paths
-from ...interface.protocols import LinearMap, linear_map
-from ...models.access import topological_part
+from ...interface.protocols import linear_map
 from ...operators.operator import Operator, terms_of
+from ...operators.operator_map import OperatorMap
 from ...operators.peierls import checked_fluxes
 from ...operators.stabilisers import kept_sectors
 from ...operators.term_sum import TermSum
 from ...operators.terms.hopping import without_phases
-from ...solvers.eigen.dense import all_levels
+from ...solvers.eigen.dense import eigvalsh
 from ...solvers.sweep import in_each_sector
-from ...space.basis import sector_of, system_of
+from ...space.basis import sector_of
 from ...storage.checkpoint import Checkpoint
 from .. import building, output, solving
 
@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace) -> None:
     H, momenta, devices = (
         (*building.hamiltonian(arguments), None) if whole else solving.placed(arguments)
     )
-    system, symmetry = system_of(H.basis), sector_of(H.basis).symmetry
+    system, symmetry = sector_of(H.basis).system, sector_of(H.basis).symmetry
     kept = _kept_sectors(arguments, H, momenta)
     unresolved = [i for i in (0, 1) if system.lattice.periodic[i] and not symmetry.resolved[i]]
     if any(building.is_uniform(arguments, H.basis, axis) for axis in unresolved):
@@ -138,7 +138,7 @@ def _mixed_ends(system: System) -> list[str]:
     """The boundary charges that a ring or a ladder holds together, if there are several."""
     if system.ends is not None or system.lattice.periodic[1]:
         return []
-    names = topological_part(system.model)[0].charges
+    names = system.model.topological_part[0].charges
     present = np.flatnonzero(count_paths(system.model, system.counts).diagonal())
     return [f"{names[a]},{names[a]}" for a in present] if len(present) > 1 else []
 
@@ -151,11 +151,11 @@ def _spectra(
     A checkpoint keeps the sectors that are finished.
     """
 
-    def levels(block: LinearMap, saves: Checkpoint, _: object) -> np.ndarray:
+    def levels(block: OperatorMap, saves: Checkpoint, _: object) -> np.ndarray:
         with saves.reading() as saved:
             if saved is not None:
                 return saved[1]["energies"]
-        saves.save({}, {"energies": (energies := all_levels(block))})
+        saves.save({}, {"energies": (energies := eigvalsh(block))})
         return energies
 
     job = {"solver": "levels"}

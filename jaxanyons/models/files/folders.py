@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..charges import listing
-from .archives import MOST_FILES, enclosing_archive, member_paths
+from .text import MOST_FILES, enclosing_archive, member_paths
 
 # AnyonWiki's names, and plain ones such as F.txt, R_2.txt or Rsymbols.csv.
 _PLAIN = r"(?:[-_ ]?symbols?)?(?:[-_ ]?\d[\d_]*)?\.(?:txt|csv|tsv|dat)"

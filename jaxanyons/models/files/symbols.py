@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..builtin import listed_move
 from ..checks import check
 from ..equations import System
-from ..model import ROUNDING, AnyonModel
+from ..model import AnyonModel
 from ..polish import fix_vacuum_gauge, polish
 
 # Six-digit values leave residuals of a few 1e-6. Anything above this is a wrong entry.
@@ -31,20 +32,16 @@ class Symbols(NamedTuple):
     doubt: str = ""  # what the user should hear of, though the file can be read
 
 
-def _look_up(matrices: Mapping[tuple[int, ...], np.ndarray], *labels: int) -> np.ndarray:
-    return matrices[labels]
-
-
 def checked_model(symbols: Symbols, source: str) -> AnyonModel:
     """The model of `symbols`. Errors and warnings begin with `source`."""
     if symbols.doubt:
         warnings.warn(f"{source}: {symbols.doubt}", stacklevel=3)
     system = System(symbols.rules, symbols.braided)
 
-    def model(entries: np.ndarray, accuracy: float = ROUNDING) -> AnyonModel:
-        moves = partial(_look_up, system.matrices(entries))
+    def model(entries: np.ndarray) -> AnyonModel:
+        moves = partial(listed_move, system.matrices(entries))
         return AnyonModel._build(
-            *symbols[:3], moves, moves, braided=symbols.braided, accuracy=accuracy, built_in=False
+            *symbols[:3], moves, moves, braided=symbols.braided, built_in=False
         )
 
     entries = np.concatenate([symbols.matrices[key].ravel() for key in system.blocks])
@@ -68,4 +65,4 @@ def checked_model(symbols: Symbols, source: str) -> AnyonModel:
             f"{given:.0e}. {outcome}",
             stacklevel=3,
         )
-    return model(entries, max(accuracy, ROUNDING))
+    return model(entries)

@@ -1,15 +1,85 @@
-"""Reading a model file as text."""
+"""Reading a model file as text. Its path may run through a zip file: `data.zip/cat_1/F.txt`."""
 
+import contextlib
 import json
-from pathlib import Path
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
-from .archives import LARGEST_FILE, enclosing_archive, member_paths, read_member, require_size
+from ...runtime.memory import size_text
 
+# Far more than the data of any model whose pentagon equations can be checked.
+LARGEST_FILE = 32 * 10**6
+MOST_FILES = 10_000
 _MOST_LINES = 500_000
 # Byte-order marks, also inside joined files; DOS's end mark; word processors' spaces and minus.
 _TIDY = str.maketrans(
     {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "−": "-", "\r": "\n"}
 )
+
+
+def require_size(path: Path, size: int) -> None:
+    if size > LARGEST_FILE:
+        raise ValueError(
+            f"{path} takes {size_text(size)}, but a model file may take at most "
+            f"{size_text(LARGEST_FILE)}"
+        )
+
+
+def enclosing_archive(path: Path) -> Path | None:
+    """The zip file that `path` is, or lies in."""
+    zips = (part for part in (path, *path.parents) if part.suffix.lower() == ".zip")
+    return next((part for part in zips if part.is_file()), None)
+
+
+@contextlib.contextmanager
+def _opened(archive: Path) -> Iterator[tuple[zipfile.ZipFile, dict[Path, zipfile.ZipInfo]]]:
+    require_size(archive, archive.stat().st_size)
+    try:
+        with zipfile.ZipFile(archive) as file:
+            yield file, _members(archive, file.infolist())
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeError) as error:
+        raise ValueError(
+            f"{archive} is damaged, or is not a zip file ({error}); download it again"
+        ) from None
+
+
+def _members(archive: Path, entries: list[zipfile.ZipInfo]) -> dict[Path, zipfile.ZipInfo]:
+    if len(entries) > MOST_FILES:
+        raise ValueError(f"{archive} holds over {MOST_FILES:,} files; give the zip of one category")
+    members: dict[Path, zipfile.ZipInfo] = {}
+    for entry in entries:
+        # Some Windows programs write backslashes.
+        text = entry.filename.replace("\\", "/")
+        if text.endswith("/"):
+            continue
+        name = PurePosixPath(text)
+        if name.is_absolute() or ".." in name.parts or not name.parts:
+            raise ValueError(f"{archive} holds {entry.filename!r}, which points outside it")
+        if members.setdefault(archive / name, entry) is not entry:
+            raise ValueError(f"{archive} holds two files named {name}")
+    return members
+
+
+def member_paths(archive: Path) -> list[Path]:
+    """Every file in a zip file."""
+    with _opened(archive) as (_, members):
+        return list(members)
+
+
+def read_member(archive: Path, path: Path) -> bytes:
+    """The content of one of `member_paths`. No more is unpacked than its header declares."""
+    with _opened(archive) as (file, members):
+        entry = members[path]
+        require_size(path, entry.file_size)
+        if entry.flag_bits & 1:
+            raise ValueError(f"{path} is encrypted; unpack {archive} first")
+        # `zipfile` puts no bound on what the other methods unpack in one step.
+        if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError(f"{path} is compressed in an unusual way; unpack {archive} first")
+        with file.open(entry) as member:
+            return member.read(entry.file_size + 1)
 
 
 class MissingFile(FileNotFoundError, ValueError):

@@ -12,17 +12,14 @@ from ...arrays.traced import product
 from ...common.types import Array, Numbers
 from ...configurations.system import System
 from ...kernels.table import Table
-from ...lattices import geometry
 from ...models import AnyonModel
-from ...models.access import antiparticle, topological_part
 from ...runtime.devices import Devices
 from ...space.basis import Basis, sector_of
 from ...space.rows import Rows, kept_with_rows
 from ...space.sector import Sector, rows_of
 from ...space.setup import Setup
 from ...symmetry.group import Symmetry
-from ...tables.building import TableForm, build_map_table
-from ...tables.choice import table_form
+from ...tables.building import TableForm, build_map_table, table_form
 from ...tables.export import Blocks, hop_blocks
 from ...tables.map_hops import ListedMap
 from ..bonds import invariant, most_bonded_pairs, on_grid, per_bond
@@ -53,7 +50,7 @@ def pair_creation(source: Basis | None, target: Basis, weights: Numbers = 1.0) -
         (98, 12)
     """
     fewer, more, added = _checked_bases(source, target)
-    if len(added) != 2 or added[1] != antiparticle(more.system.model, added[0]):
+    if len(added) != 2 or added[1] != more.system.model.antiparticle(added[0]):
         raise _wrong_anyons("an anyon and its antiparticle", fewer, more)
     return _map(fewer, more, added, per_bond(more, "weights", weights))
 
@@ -77,7 +74,7 @@ def creation(source: Basis | None, target: Basis, amplitudes: Numbers = 1.0) -> 
 
 
 def require_ordinary(model: AnyonModel, charge: int, instead: str) -> None:
-    if topological_part(model)[1][charge]:
+    if model.topological_part[1][charge]:
         raise ValueError(
             f"{model.charges[charge]} is an anyon of {model.name}, and nothing local makes or "
             f"removes one alone: use {instead}. Only ordinary particles come singly."
@@ -98,7 +95,7 @@ def gauge_wave(more: Sector, added: tuple[int, ...]) -> np.ndarray:
     The shape is (Lx, Ly, sites or bonds per cell). With no field, all are 1.
     """
     lattice, gauge = more.system.lattice, more.symmetry.gauge
-    links, sites = geometry.links(lattice), np.arange(lattice.n_sites).reshape(*lattice.size, -1)
+    links, sites = lattice.links, np.arange(lattice.n_sites).reshape(*lattice.size, -1)
     places = (links.start, links.end) if len(added) == 2 else (sites,)
     return gauge.factors(np.sum(list(map(gauge.from_first_period, added, places)), axis=0))
 

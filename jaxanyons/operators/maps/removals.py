@@ -15,7 +15,6 @@ from ...fusion.generators import Generators, Move, Order
 from ...fusion.paths import ZERO
 from ...fusion.removal import remove_pair, remove_particle
 from ...fusion.words import Words
-from ...lattices import geometry
 from ...runtime.devices import Devices
 from ...space.rows import Rows
 from ...tables.hops import Stack
@@ -66,7 +65,7 @@ def _pairs(rows: Rows, words: Words, sites: np.ndarray, added: Sequence[int]) ->
     word, places = gather(rows.braiding, words, sites[:, row], pair, walk[None])
     # Undo the turn that took the pair from the +x direction to its bond's, by at most π.
     turned = np.flatnonzero(~walks.rightward[walk] & (not words.trivial))
-    rising = geometry.links(rows.system.lattice).step[..., 1].ravel()[walk[turned] // 2] >= 0
+    rising = rows.system.lattice.links.step[..., 1].ravel()[walk[turned] // 2] >= 0
     word[turned] = words.then(word[turned], rising * Move.CLOCKWISE, places[turned])
     return _Removals(row, [mover, partner], walk // 2, word, places, np.ones_like(row))
 

@@ -13,7 +13,6 @@ from ...configurations.system import System
 from ...fusion.generators import Letter, Move
 from ...fusion.words import Words
 from ...lattices import Lattice
-from ...models.access import r_move, require_braiding
 from ...runtime import memory
 from ...space.basis import Basis, sector_of
 from ...space.rows import Rows
@@ -53,7 +52,7 @@ def exchange(basis: Basis, a: Sequence[int] | int, b: Sequence[int] | int) -> Op
     """
     sector = sector_of(basis)
     system, lattice = sector.system, sector.system.lattice
-    require_braiding(system.model, "An exchange")
+    system.model.require_braiding("An exchange")
     require_single_anyons(system, "an exchange")
     if sector.symmetry.size > 1:
         raise ValueError(
@@ -111,7 +110,7 @@ def _squares_to_one(system: System) -> bool:
     """Whether a full turn of any two of the anyons round each other leaves no trace."""
     model = system.model
     turns = (
-        r_move(model, a, b, c) @ r_move(model, b, a, c)
+        model.r_move(a, b, c) @ model.r_move(b, a, c)
         for a, b in set(itertools.combinations(system.order, 2))
         for c in np.flatnonzero(model.fusion_rules[a, b]).tolist()
     )

@@ -114,9 +114,6 @@ class Interaction(DiagonalTerm):
         pairs = np.stack(np.broadcast_arrays(first, second), axis=2)
         return [Supports(self, pairs.reshape(-1, 2, 3), couplings, wraps=True)]
 
-    def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
-        return sites
-
     def table(self, rows: Rows) -> jax.Array:
         return rows.sites_on_devices
 

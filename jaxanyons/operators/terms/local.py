@@ -12,7 +12,6 @@ from ...configurations.system import System
 from ...fusion.generators import Order
 from ...fusion.paths import PathSpace, arrangements
 from ...fusion.trees import FusionSpace
-from ...models.access import charge_index, require_braiding, topological_part
 from ...runtime import memory
 from ...space.basis import Basis, sector_of
 from ...space.sector import Sector
@@ -70,7 +69,7 @@ def _checked_blocks(sector: Sector, cluster: Cluster, blocks: object) -> dict[Ch
     system = sector.system
     if not isinstance(blocks, Mapping):
         raise TypeError(f"blocks must be {{total charge: number or matrix}}, got {blocks!r:.200}")
-    totals = {charge_index(system.model, charge): block for charge, block in blocks.items()}
+    totals = {system.model.charge_index(charge): block for charge, block in blocks.items()}
     if len(totals) < len(blocks):
         raise ValueError(f"blocks names a charge twice: {', '.join(map(repr, blocks))}")
     checked = {}
@@ -120,7 +119,7 @@ def _require_fit(
     model = system.model
     start, end = (np.add(site[:2], system.lattice.sites[site[2]]).tolist() for site in cluster[:2])
     if end < start:
-        require_braiding(model, "A matrix on sites from right to left, which must be turned round,")
+        model.require_braiding("A matrix on sites from right to left, which must be turned round,")
     possible = [pair for pair in _tree_counts(system, len(cluster), channel) if pair[1]]
     if not possible:
         raise ValueError(f"{name} has no trees: the anyons on the sites cannot have that total")
@@ -130,7 +129,7 @@ def _require_fit(
         anyons = tuple(model.charges[a] for a in charges)
         trees = f"{memory.count_text(count)} trees"
         if count <= _MOST_LISTED:
-            ends = 0, int(topological_part(model)[1][channel.total])
+            ends = 0, int(model.topological_part[1][channel.total])
             trees += ", ".join(["", *map(str, FusionSpace(PathSpace(model, charges, ends)).trees)])
         differ = len({count for _, count in possible}) > 1
         raise ValueError(

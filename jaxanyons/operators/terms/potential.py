@@ -60,9 +60,6 @@ class Potential(DiagonalTerm):
         values = symmetry.one_period(couplings.reshape(*symmetry.lattice.size, -1))
         return [on_sites(symmetry, self, np.asarray(values))]
 
-    def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
-        return sites
-
     def table(self, rows: Rows) -> jax.Array:
         return rows.sites_on_devices  # the observables use it too
 

@@ -55,22 +55,13 @@ class Repulsion(DiagonalTerm):
                 counts += (neighbours.take(site) == sites).sum(axis=0, dtype=counts.dtype)
         return counts[None]
 
-    def diagonal(self, couplings: Array, table: Array) -> Array:
-        return couplings * table[0]
-
 
 @dataclass(frozen=True)
-class WeightedRepulsion(DiagonalTerm):
+class WeightedRepulsion(Repulsion):
     """A coupling for each bond of a period. A row lists the bond of each of its bonded pairs."""
 
     def label(self, system: System) -> str:
         return "repulsion(weights)"
-
-    def norm_bound(self, rows: Rows) -> float:
-        return most_bonded_pairs(rows)
-
-    def supports(self, symmetry: Symmetry, couplings: np.ndarray) -> list[Supports]:
-        return [on_bonds(symmetry, Repulsion(), couplings).both_ways()]
 
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
         walks, bonds = rows.braiding.walks, walk_classes(rows.symmetry) // 2

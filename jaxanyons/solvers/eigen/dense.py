@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import sparse
 
-from ...common.errors import ConvergenceError
 from ...interface.budget import room
 from ...interface.protocols import LinearMap, OperatorLike, linear_map
 from ...interface.results import Eigenpairs
@@ -12,7 +11,7 @@ from ...runtime import memory
 from ...runtime.progress import progress_bar
 from ...runtime.transfers import LazyArray
 from ..precision import epsilon, tolerance
-from ..scales import Scales, require_states_resolved
+from ..scales import require_levels_resolved, require_states_resolved
 
 # From this dimension on, the matrix exceeds the cache, and reducing it to a band first is faster.
 _TWO_STAGES_FROM = 1500
@@ -44,16 +43,6 @@ def _real_if_possible(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     return matrix.real if np.abs(hops.imag).max(initial=0) <= noise else matrix
 
 
-def _require_resolved(H: LinearMap, energies: np.ndarray, result: object) -> None:
-    """Raise if rounding hides the lowest levels."""
-    lowest, highest = float(energies[0]), float(energies[-1])
-    scales = Scales.of(H, tolerance(None, H.space.dtype)).with_level(lowest).with_level(highest)
-    width = highest - lowest if len(energies) > 1 else np.inf
-    scales = scales._replace(width=width, weakest=float(H.weakest_term(significant=True)))
-    if not scales.resolves(lowest, 0.0):
-        raise ConvergenceError(f"{scales.unresolved(lowest, 0.0)}.", result)
-
-
 def eigvalsh(H: OperatorLike) -> np.ndarray:
     """Every energy E of H ψ = E ψ, ascending, as a NumPy array of shape (dim,).
 
@@ -61,18 +50,15 @@ def eigvalsh(H: OperatorLike) -> np.ndarray:
     that grows as dim³. It raises MemoryError beforehand if the matrix would not fit. Each energy
     is right to a few roundings of the largest; ConvergenceError says if that hides the lowest.
     """
-    return all_levels(linear_map(H))
-
-
-def all_levels(H: LinearMap) -> np.ndarray:
-    H.require_hermitian()
-    dim, dtype = H.space.dim, np.dtype(H.space.dtype)
+    (operator := linear_map(H)).require_hermitian()
+    dim, dtype = operator.space.dim, operator.space.dtype
     if dim == 0:
         return np.zeros(0, np.finfo(dtype).dtype)
     if dim * dim * dtype.itemsize // 2 > memory.available():  # too large even if it is real
         require_matrices(dim, dtype.itemsize)
-    energies = sparse_eigvalsh(H.to_scipy())
-    _require_resolved(H, energies, energies)
+    energies = sparse_eigvalsh(operator.to_scipy())
+    tol, weakest = tolerance(None, dtype), operator.weakest_term(significant=True)
+    require_levels_resolved(operator, tol, energies, weakest, energies)
     return energies
 
 
@@ -92,8 +78,9 @@ def eigh(H: OperatorLike) -> Eigenpairs:
     require_matrices(dim, dtype.itemsize, MATRICES_WITH_STATES)
     room(operator.space).require(dim, "Keeping every state", "eigvalsh gives the levels alone.")
     result = some_levels(operator, operator.to_scipy(), dim, states=True)
-    _require_resolved(operator, result.energies, result)
-    require_states_resolved(operator, tolerance(None, dtype), lambda: result.energies, result)
+    tol, weakest = tolerance(None, dtype), operator.weakest_term(significant=True)
+    require_levels_resolved(operator, tol, result.energies, weakest, result)
+    require_states_resolved(operator, tol, lambda: result.energies, result)
     return result
 
 

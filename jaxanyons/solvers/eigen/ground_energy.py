@@ -18,10 +18,9 @@ from ...runtime.transfers import on_host
 from ...storage.checkpoint import Checkpoint
 from ..lanczos import Scalars
 from ..precision import tolerance
-from ..random_vectors import random_vector
 from ..scales import Scales, least_gap
 from ..updates import hidden_copies
-from ..vectors import dot, matrix_element
+from ..vectors import dot, matrix_element, random_vector
 from . import compiled_search
 from .eigenproblem import Task
 from .eigsh import (

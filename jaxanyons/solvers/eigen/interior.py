@@ -20,13 +20,12 @@ import numpy as np
 
 from ...interface.protocols import LinearMap
 from ...interface.states import apply_kernel
-from ..lanczos import Recurrence
+from ..lanczos import Recurrence, lanczos_coefficients
 from ..precision import ROUNDING_UNITS
-from ..quadrature import lanczos_coefficients
-from ..random_vectors import random_vector
 from ..scales import Scales
 from ..tridiagonal import Coefficients
 from ..updates import combine, length
+from ..vectors import random_vector
 from . import krylov_basis, thick_restart
 from .chebyshev_filter import FILTER_VECTORS, Filter, Shape
 from .eigenproblem import (

@@ -22,9 +22,8 @@ from ...common.types import Array
 from ...interface.budget import budget
 from ...interface.protocols import Hermitian
 from ..lanczos import Recurrence, steps_to_convergence
-from ..random_vectors import random_vector
 from ..scales import Scales
-from ..vectors import on_device_of
+from ..vectors import on_device_of, random_vector
 from . import krylov_basis
 from .eigenproblem import (
     LazyVector,
@@ -135,9 +134,6 @@ class ThickRestart:
             self.lanczos.start_from(vector)
         else:
             self.lanczos = Recurrence(self.H, vector)
-        self._reset_overlaps()
-
-    def _reset_overlaps(self) -> None:
         lower = self.matrix / self.lanczos.unit
         overlaps = Overlaps.after_restart(lower, self.noise, self.basis.dtype)
         self.overlaps = on_device_of(self.basis, overlaps)
@@ -192,11 +188,6 @@ class ThickRestart:
         if self._out_of_matvecs:
             self._finish(complete=False)
 
-    def _margin(self, residual: float) -> float:
-        """How far apart two copies of a level may be found, if they have that residual."""
-        norm = float(self.scales.norm)
-        return min(max(residual, TIE_EPS * float(self.scales.epsilon) * norm), self.task.tol * norm)
-
     def _most_to_lock(self, values: np.ndarray) -> int:
         """How many of a round's Ritz values it may wait for."""
         return self._retained - len(self.locked) - 2
@@ -208,7 +199,8 @@ class ThickRestart:
         first, self.scales = len(self.locked), self.scales.with_level(np.abs(values).max())
         lowest = np.sort(np.concatenate([self.locked, values]))[: self.k]
         norm, goal = float(self.scales.norm), float(self.scales.goal(np.abs(lowest).max()))
-        margin = self._margin(goal)
+        # How far apart two copies of a level may be found.
+        margin = min(max(goal, TIE_EPS * float(self.scales.epsilon) * norm), self.task.tol * norm)
         # The residual of each locked state adds to those of the later ones.
         self.goal = goal = goal / (2 * math.sqrt(self.k))
         # The Ritz values that belong among the lowest k. In a tie the locked level stays.

@@ -23,10 +23,10 @@ import numpy as np
 
 from ...interface.protocols import LinearMap
 from ..lanczos import Recurrence, Scalars, steps_to_convergence
-from ..random_vectors import random_vector
 from ..scales import Scales, rounding_floor
 from ..tridiagonal import ritz_pairs
 from ..updates import add_scaled, assign, rescale, scaled
+from ..vectors import random_vector
 from .eigenproblem import (
     LazyVector,
     SavedData,

@@ -1,18 +1,13 @@
 """The checks on the arguments of `evolve`."""
 
-from collections.abc import Sized
-
 import jax
 import numpy as np
 
 from ...arrays.numbers import real_array
 from ...common.types import Array
 from ...interface.protocols import LinearMap, OperatorLike
-from ...runtime import memory
 from ..precision import epsilon
 
-# What the lists of the times, their order and their progress take for each time.
-_BYTES_PER_TIME = 80
 _MOST_STEPS = 1e9
 
 
@@ -29,17 +24,10 @@ def is_driven(H: object) -> bool:
     return callable(H)
 
 
-def _real(name: str, value: object) -> Array:
-    """Finite real numbers, on the host unless they are traced."""
-    if isinstance(value, Sized) and getattr(value, "ndim", None) != 0:
-        job = f"A list of {len(value):,} {name}"
-        memory.require(_BYTES_PER_TIME * len(value), job, f"Ask for fewer {name}.")
-    return real_array(name, value, " For exp(-Hτ), pass τ with imaginary=True.")
-
-
 def checked_times(times: object, t0: object, jumps: object) -> tuple[Array, Array, Array]:
     """The three as arrays of floats."""
-    outputs, start, breaks = _real("times", times), _real("t0", t0), _real("jumps", jumps)
+    outputs = real_array("times", times, " For exp(-Hτ), pass τ with imaginary=True.")
+    start, breaks = real_array("t0", t0), real_array("jumps", jumps)
     if outputs.ndim != 1 or outputs.size == 0:
         raise ValueError(
             f"times must be a list of one or more times, such as [1.0]; got shape {outputs.shape}"

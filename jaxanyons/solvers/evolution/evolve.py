@@ -23,14 +23,12 @@ from ..updates import vectors_to_use
 from . import arguments
 from .adjoint import Tree
 from .chebyshev import MOST_SUMS
-from .chebyshev_propagator import ChebyshevPropagator
 from .compiled import FORWARD_VECTORS, GRADIENT_VECTORS, Problem, compiled_evolution
 from .drive import traced_drive
 from .job import Job
 from .krylov import Krylov
-from .magnus_propagator import MagnusPropagator
 from .observations import rows_held
-from .propagator import Propagator, Tally
+from .propagators import ChebyshevPropagator, MagnusPropagator, Propagator, Tally
 from .resuming import Saves
 from .step_control import Control
 from .stepwise import step_through
@@ -127,7 +125,7 @@ def evolve(
         arguments.require_attainable(operator, job.span, job.tol)
     if driven:
         arguments.require_resolvable(operator, float(t0), job.span, job.tol, max_step)
-    with Saves(job, checkpoint, checkpoint_every) as saves:
+    with (saves := Saves(job, checkpoint, checkpoint_every)).checkpoint:
         return step_through(job, functools.partial(_propagator, job), saves)
 
 

@@ -15,7 +15,7 @@ from ..lanczos import Recurrence
 from ..precision import epsilon
 from ..tridiagonal import ritz_pairs
 from ..updates import assign, combine, length, scaled, vectors_to_use
-from .propagator import Tally
+from .propagators import Tally
 
 _SMALLEST_BASIS, _LARGEST_BASIS = 7, 30
 _STEPS_PER_TEST = 3

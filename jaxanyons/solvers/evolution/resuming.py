@@ -1,10 +1,9 @@
 """The checkpoint of an evolution: what it holds, and which calls may go on from it."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,12 +16,12 @@ from ...storage.checkpoint import Checkpoint
 from ...storage.migrations import EvolveCall
 from ...storage.stored_form import stored_map
 from ..precision import epsilon
-from ..random_vectors import sample_vector
 from ..updates import combine, length, rescale
+from ..vectors import sample_vector
 from . import recognition
 from .job import Job
 from .observations import Observations
-from .propagator import Tally
+from .propagators import Tally
 
 # These data hold what `observe` returned, which may be as large as a state.
 _OBSERVED = "observed_", "sample_"
@@ -54,24 +53,15 @@ class Saves:
         arguments: dict[str, Json] = {"solver": "evolve", "tol": job.tol, "t0": float(job.t0)}
         arguments |= {"imaginary": job.imaginary, "krylov": job.krylov, "max_step": job.max_step}
         arguments |= {"driven": job.drive is not None}
-        self._checkpoint = Checkpoint(path, job.operator, arguments, every)
+        self.checkpoint = Checkpoint(path, job.operator, arguments, every)
         self._space = stored_map(job.operator).space
-        self.due = self._checkpoint.due
         self._functions: dict[str, Any] = {}
         self._sample: list[Array] = []
         self._name = recognition.observe_name(job)
-        self._stack = contextlib.ExitStack()
-
-    def __enter__(self) -> Self:
-        self._stack.enter_context(self._checkpoint)
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self._stack.close()
 
     def _refuse(self, subject: str, difference: str) -> None:
         if difference:
-            raise self._checkpoint.refusal(subject, difference)
+            raise self.checkpoint.refusal(subject, difference)
 
     def _probe(self) -> jax.Array:
         """A random state. On it two smooth functions agree only if they agree everywhere."""
@@ -92,8 +82,8 @@ class Saves:
         job, progress = self._job, Progress(Observations(len(self._job.times)))
         if not self.active:
             return progress
-        call = EvolveCall(np.asarray(job.times), job.observe is None, self._checkpoint.refusal)
-        with self._checkpoint.reading(_OBSERVED, call) as saved:
+        call = EvolveCall(np.asarray(job.times), job.observe is None, self.checkpoint.refusal)
+        with self.checkpoint.reading(_OBSERVED, call) as saved:
             if saved is not None:
                 self._resume(progress, *saved)
         if job.drive is not None and "H(t)" not in self._functions:
@@ -127,7 +117,7 @@ class Saves:
         if self._name != "density":
             vectors["probe"] = self._probe
             data |= {f"sample_{i}": leaf for i, leaf in enumerate(self._as_stored(self._sample))}
-        self._checkpoint.save(vectors, {**data, **self._functions})
+        self.checkpoint.save(vectors, {**data, **self._functions})
 
     def _resume(self, progress: Progress, vectors: _Readers, data: dict[str, Any]) -> None:
         job = self._job
@@ -136,10 +126,10 @@ class Saves:
             same = _same_vector(vectors["initial"](), job.initial(), extra_tol)
             return "" if same else "it started from another psi"
 
-        self._checkpoint.require_same("calculation", other_start)
+        self.checkpoint.require_same("calculation", other_start)
         data = {**data, **self._kept_states_for_this_machine(progress.observations, vectors, data)}
         if job.drive is not None:
-            self._checkpoint.require_same(
+            self.checkpoint.require_same(
                 "H(t)", partial(recognition.drive_difference, job, data["H(t)"])
             )
         rows, sources = self._rows_reached(data)
@@ -214,7 +204,7 @@ class Saves:
                     found += " (states kept before release 0.4 resume only on their own machine)"
                 return found
 
-            self._checkpoint.require_same("`observe`", difference)
+            self.checkpoint.require_same("`observe`", difference)
             return given
 
         def compare_held_states() -> None:

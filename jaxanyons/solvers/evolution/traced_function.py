@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 from jax.tree_util import PyTreeDef
 
+from ...arrays.traced import STATIC
 from ...common.types import Array
 from ...storage.programs import jaxpr_and_constants
 
@@ -33,12 +34,13 @@ class Program:
     calls_python: bool
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class TracedFunction(Generic[Result]):
     """A function of one array. Call it as the original."""
 
     constants: list[Array]
-    program: Program
+    program: Program = dataclasses.field(metadata=STATIC)
 
     def __call__(self, argument: jax.Array) -> Result:
         leaves = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, argument)
@@ -50,9 +52,6 @@ class TracedFunction(Generic[Result]):
         names = jaxpr.debug_info._replace(result_paths=("",) * len(wanted))
         jaxpr = jaxpr.replace(outvars=list(wanted), debug_info=names)
         return jax.core.eval_jaxpr(jaxpr, [], *self.constants, argument)
-
-
-jax.tree_util.register_dataclass(TracedFunction, data_fields=["constants"], meta_fields=["program"])
 
 
 def _abstract(array: Array) -> jax.ShapeDtypeStruct:

@@ -13,7 +13,6 @@ import numpy as np
 
 from ...configurations.ranking import Ranking
 from ...configurations.system import System
-from ...lattices import geometry
 from ...lattices.walks import Walks
 from ...runtime import native
 from ..shifts import Shifts
@@ -95,7 +94,7 @@ class Moves(NamedTuple):
         lattice = shifts.system.lattice
         sizes = len(walks.outgoing), len(walks.step), *lattice.size
         whole = [walks.outgoing, walks.neighbours, couplings, walks.rank, walks.column, walks.seam]
-        whole += [walks.sites_left, geometry.positions(lattice)]
+        whole += [walks.sites_left, lattice.positions]
         real = walks.points, walks.origins, walks.step
         arrays = [np.ascontiguousarray(array, np.int32) for array in whole]
         arrays += [np.ascontiguousarray(array, float) for array in real]

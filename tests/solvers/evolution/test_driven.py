@@ -8,7 +8,7 @@ import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.evolution import magnus
 from jaxanyons.solvers.evolution.drive import traced_drive
-from jaxanyons.solvers.evolution.magnus_propagator import compiled_advance
+from jaxanyons.solvers.evolution.propagators import compiled_advance
 
 pytestmark = pytest.mark.gpu
 DIM = 12

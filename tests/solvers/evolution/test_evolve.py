@@ -7,7 +7,7 @@ from toy_operator import limit_vectors
 
 import jaxanyons as ja
 from jaxanyons.runtime import memory
-from jaxanyons.solvers.evolution import chebyshev_propagator
+from jaxanyons.solvers.evolution import propagators
 
 DIM = 60
 MATRIX, PSI = random_hermitian(DIM), random_state(DIM)
@@ -103,7 +103,7 @@ def test_a_wrong_spectral_range_is_repaired(monkeypatch, shrink, weight):
     energies, vectors = np.linalg.eigh(MATRIX)
     low, high = shrink * energies[[0, -1]]
     psi = vectors @ (np.where((energies < low) | (energies > high), weight, 1) * PSI)
-    monkeypatch.setattr(chebyshev_propagator, "spectral_range", lambda H, steps: (low, high))
+    monkeypatch.setattr(propagators, "spectral_range", lambda H, steps: (low, high))
     assert miss(ja.evolve(Toy(MATRIX), psi, [1, 2, 3, 4, 200]), MATRIX, psi) < 1e-10
 
 

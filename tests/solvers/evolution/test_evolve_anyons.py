@@ -18,7 +18,7 @@ import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.solvers.evolution import chebyshev, magnus
 from jaxanyons.solvers.evolution.drive import traced_drive
-from jaxanyons.solvers.evolution.magnus_propagator import compiled_advance
+from jaxanyons.solvers.evolution.propagators import compiled_advance
 
 QUENCHES = json.loads((DATA / "values.json").read_text())["quenches"]
 

@@ -19,7 +19,7 @@ from toy_dynamics import (
 
 import jaxanyons as ja
 from jaxanyons.runtime import memory
-from jaxanyons.solvers.evolution.output_times import OutputTimes
+from jaxanyons.solvers.evolution.stepwise import OutputTimes
 
 BASIS, HOPS, REPULSION, PAIR = two_fermions()
 T, V = (operator.to_scipy().toarray() for operator in (HOPS, REPULSION))
@@ -181,7 +181,7 @@ def test_a_drive_starts_at_t0(transform):
         ({"H": T}, TypeError, "expm_multiply"),
         ({"H": HOPS.to_scipy()}, TypeError, "operator such as hopping"),
         ({"H": scipy.sparse.linalg.aslinearoperator(HOPS)}, TypeError, "operator such as hopping"),
-        ({"times": range(10**12)}, MemoryError, "1,000,000,000,000 times"),
+        ({"times": range(10**12)}, MemoryError, "1,000,000,000,000 numbers of times"),
     ],
 )
 def test_bad_input_is_named(options, error, words):

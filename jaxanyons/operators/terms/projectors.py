@@ -1,14 +1,26 @@
-"""The projector on the total charge of the anyons along a chain of bonds."""
+"""Projectors on the total charge of the anyons on a bond, or along a chain of bonds."""
 
 from collections.abc import Sequence
 
 from ...common.types import Charge, Numbers
-from ...models.access import charge_index
 from ...space.basis import Basis, sector_of
-from ..bonds import per_cell
-from ..clusters import checked_cluster, cluster_text
+from ..bonds import per_bond, per_cell
+from ..clusters import bond_clusters, checked_cluster, cluster_text
 from ..local_term import Channel, Local
 from ..operator import Operator, single_term
+
+
+def fusion_projector(basis: Basis, charge: Charge, weights: Numbers = 1.0) -> Operator:
+    """Σ_bonds w P, where P projects two anyons at the ends of a bond on their fusing to `charge`.
+
+    `weights` is a number, one for each bond of the cell, or (Lx, Ly, bonds per cell); (L,) for a
+    chain, or (L - 1,) if it is open.
+    """
+    sector = sector_of(basis)
+    total, values = basis.model.charge_index(charge), per_bond(sector, "weights", weights)
+    name = f"fusion_projector({basis.model.charges[total]})"
+    term = Local(bond_clusters(basis.lattice), (Channel(total),), name)
+    return single_term(sector, term, values, weights=values)
 
 
 def cluster_projector(
@@ -30,7 +42,7 @@ def cluster_projector(
         >>> H = -ja.cluster_projector(basis, [0, 1, 2], "tau")
     """
     sector = sector_of(basis)
-    cluster, total = checked_cluster(sector.system, sites), charge_index(basis.model, charge)
+    cluster, total = checked_cluster(sector.system, sites), basis.model.charge_index(charge)
     name = f"cluster_projector({cluster_text(cluster)}: {basis.model.charges[total]})"
     values = per_cell(sector, "weights", weights)
     return single_term(sector, Local((cluster,), (Channel(total),), name), values, weights=values)
