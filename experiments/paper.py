@@ -34,4 +34,5 @@ def kept(folder: Path, name: str, compute: Callable[[], np.ndarray]) -> np.ndarr
     path = folder / f"{name.replace(' ', '-')}.npz"
     if not path.exists():
         archive.write(path, "experiment", {"name": name}, {"values": compute()})
-    return archive.read(path).arrays["values"]
+    with archive.opened(path) as stored:
+        return stored.arrays["values"]

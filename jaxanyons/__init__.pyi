@@ -4,7 +4,6 @@ from . import lattices as lattices
 from . import models as models
 from ._version import __version__ as __version__
 from .analysis import plots as plots
-from .analysis.boundaries import boundary_probabilities as boundary_probabilities
 from .analysis.coherence import momentum_distribution as momentum_distribution
 from .analysis.coherence import one_body_density_matrix as one_body_density_matrix
 from .analysis.coherence import pair_correlations as pair_correlations
@@ -20,6 +19,7 @@ from .analysis.observables import expectation as expectation
 from .analysis.observables import fusion_probabilities as fusion_probabilities
 from .analysis.observables import structure_factor as structure_factor
 from .analysis.readout import amplitudes as amplitudes
+from .analysis.readout import boundary_probabilities as boundary_probabilities
 from .analysis.readout import snapshots as snapshots
 from .analysis.response import dynamical_structure_factor as dynamical_structure_factor
 from .analysis.response import spectral_function as spectral_function

@@ -56,7 +56,7 @@ def compile_like_the_kernel(path: Path, target: Path) -> None:
 
 
 def gather_and_add(H: ja.Operator, psi: jax.Array) -> Callable[[], jax.Array] | None:
-    """The native kernel's hops among the full orbits, with no arithmetic; None for the JAX kernel."""
+    """The native kernel's hops among full orbits, with no arithmetic; None for the JAX kernel."""
     kernel = terms_of(H).kernel()
     (table,), d = tables_in(kernel), kernel.layout.fusion_dim
     if not isinstance(hops := table.passes[0].hops, HopList):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays.numbers import host_array
 from ..arrays.traced import in_traced_code
-from ..interface.protocols import LinearMap
+from ..interface.protocols import LinearMap, linear_map
 from ..runtime.forks import require_jax
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def host_reals(name: str, values: object) -> np.ndarray:
 def require_eager(name: str, H: LinearMap, *states: object) -> None:
     """Check H for an analysis whose steps are chosen on the host."""
     require_jax()
-    if in_traced_code(H, states):
+    if in_traced_code(linear_map(H), states):
         raise TypeError(
             f"{name} chooses its steps on the host, so it cannot run under jit, vmap or grad"
         )

@@ -15,7 +15,7 @@ from ..interface.budget import room
 from ..interface.states import apply_kernel, checked_state
 from ..kernels.matvec import Matvec
 from ..operators.maps.creation import Creation, cell_wave, gauge_wave, require_ordinary, to_subgroup
-from ..operators.operator import single_map, terms_of
+from ..operators.operator import single_map
 from ..runtime import memory
 from ..runtime.forks import require_jax
 from ..solvers.vectors import HIGHEST
@@ -86,17 +86,16 @@ def _correlations(sector: Sector, psi: Numbers, added: tuple[int, ...], per_cell
     room(more).require(_VECTORS, "A correlation function")
     vector = sector.embed(state)
     if more is not sector:
-        vector = apply_kernel(terms_of(to_subgroup(sector, more)).kernel(), vector)
+        vector = apply_kernel(to_subgroup(sector, more).kernel(), vector)
     total = jnp.zeros((*more.symmetry.steps, per_cell, *size, per_cell), sector.dtype)
     gauge = gauge_wave(more, added).astype(sector.dtype)
     for fewer in sources:
         wave = (cell_wave(fewer, more) * gauge).astype(sector.dtype)
         B = single_map(fewer, more, Creation(added, fewer.setup), wave)
-        total += _through_sector(terms_of(B).kernel(), vector, more.symmetry.periods)
+        total += _through_sector(B.kernel(), vector, more.symmetry.periods)
     # It is the same in every period but for the phases of the gauge.
-    return between_all_cells(total * gauge.conj()[None, None, None]) * np.multiply.outer(
-        gauge.conj(), gauge
-    )
+    periodic = between_all_cells(more.symmetry, total * gauge.conj()[None, None, None])
+    return periodic * np.multiply.outer(gauge.conj(), gauge)
 
 
 def _sectors_without(sector: Sector, removed: tuple[int, ...]) -> tuple[Sector, list[Sector]]:

@@ -4,12 +4,12 @@ import dataclasses
 import math
 
 import numpy as np
+from matplotlib.axes import Axes
 from scipy import linalg, special
 
 from ..common.arguments import real
 from ..common.types import Numbers
 from ..lattices import Lattice
-from ..models.files.tables import Axes
 from ..space.basis import Basis, sector_of
 from ..space.bipartition import Bipartition
 from ..space.real_space import RealSpaceState

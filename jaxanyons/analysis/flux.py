@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.axes import Axes
 
 from ..common.arguments import integer
 from ..common.errors import ConvergenceError
@@ -14,7 +15,6 @@ from ..common.types import Array, Momentum, Numbers
 from ..interface.budget import budget
 from ..interface.protocols import linear_map
 from ..interface.states import from_flat
-from ..models.files.tables import Axes
 from ..operators.algebra import in_sector
 from ..operators.equal_sectors import equal_sectors
 from ..operators.operator import Operator, terms_of
@@ -23,7 +23,7 @@ from ..operators.waves import flux_quantum
 from ..runtime.progress import progress_bar
 from ..runtime.transfers import LazyArray
 from ..solvers.eigen.eigsh import eigsh
-from ..solvers.precision import epsilon
+from ..solvers.scales import epsilon
 from ..solvers.sweep import sweep
 from ..solvers.updates import hidden_copies
 from ..solvers.vectors import HIGHEST
@@ -107,16 +107,15 @@ def chern_number(
     If H has a momentum, the multiplet is still the k lowest states of all the sectors together.
     They are solved one at a time, and their Berry fluxes are added.
     """
-    operator = linear_map(H)
-    require_eager("chern_number", operator)
+    require_eager("chern_number", H)
     k, grid = integer("k", k, 1), integer("grid", grid, 3)
     if not all(H.basis.lattice.periodic):
         raise ValueError(f"a Chern number needs a torus, got a {H.basis.lattice}")
     shares = _shares(H, k, tol)
     most = max(share for _, share in shares)
     # Three lines of multiplets, and room for one search or overlap. A TPU pads up to twofold.
-    vectors = (3 * (grid + 1) * most + 2 * most + 12) * (2 if hidden_copies(operator) else 1)
-    budget(operator).require(vectors, "The Chern number", "Use a coarser grid.", gathered=vectors)
+    vectors = (3 * (grid + 1) * most + 2 * most + 12) * (2 if hidden_copies(H) else 1)
+    budget(H).require(vectors, "The Chern number", "Use a coarser grid.", gathered=vectors)
     curvature, abrupt = np.zeros((grid, grid)), False
     with progress_bar("fluxes", grid**2 * len(shares)) as bar:
         mesh = _Mesh(grid, tol, bar)
@@ -127,9 +126,9 @@ def chern_number(
     gaps = mesh.above - mesh.below
 
     # A state is mixed with the one above by residual / gap.
-    rounding = epsilon(operator.space.dtype)
-    noise = max(mesh.residual, rounding * float(operator.norm_bound()))
-    if gaps.min() <= max(10 * noise, rounding**0.5 * float(operator.weakest_term())):
+    rounding = epsilon(H.space.dtype)
+    noise = max(mesh.residual, rounding * float(H.norm_bound()))
+    if gaps.min() <= max(10 * noise, rounding**0.5 * float(H.weakest_term())):
         place = tuple((np.array(np.unravel_index(gaps.argmin(), gaps.shape)) / grid).tolist())
         problem = f"the gap above the {k} lowest states closes at flux {place}"
     elif abrupt:

@@ -3,10 +3,10 @@
 import dataclasses
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from ..common.arguments import integer, real, suggestion
 from ..common.types import Numbers
-from ..models.files.tables import Axes
 from ..runtime import memory
 from ._common import axes, host_reals
 

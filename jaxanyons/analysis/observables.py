@@ -1,5 +1,7 @@
 """Expectation values in one state, in real space or a sector. States are taken as normalised."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from ..interface.budget import room
 from ..interface.protocols import linear_map
 from ..interface.states import checked_state
 from ..kernels.matvec import Matvec
+from ..kernels.occupation import place_in_period
 from ..operators.algebra import require_one_basis
 from ..operators.hermiticity import is_hermitian
 from ..operators.operator import Operator, terms_of
@@ -22,6 +25,7 @@ from ..operators.waves import site_phases
 from ..runtime import memory
 from ..solvers.vectors import HIGHEST, matrix_element
 from ..space.basis import Basis, sector_of
+from ..symmetry.group import Symmetry
 
 
 def _embedded(terms: Expression, psi: Numbers) -> jax.Array:
@@ -48,34 +52,25 @@ def expectation(operator: Operator, psi: Numbers) -> jax.Array:
     return value.real if hermitian else value
 
 
-def _pair_moment(
-    basis: Basis, psi: Numbers, charges: tuple[Charge | None, Charge | None]
-) -> jax.Array:
-    """<n_i n_j> with i in one period of the sector: (Lx / px, Ly / py, S, Lx, Ly, S)."""
-    sector = sector_of(basis)
-    if not has_length(charges, 2):
-        raise ValueError(f"charges must be a pair, with None for any charge, got {charges!r}")
-    sites = basis.lattice.n_sites
-    memory.require(32 * sites**2, f"Correlating {sites:,} sites", "Use a smaller lattice.")
-    state = checked_state(sector, psi)
-    room(sector).require(3, "A correlation function")
-    return sector.moment(sector.embed(state), *charges)
-
-
 def density_correlations(
     basis: Basis, psi: Numbers, charges: tuple[Charge | None, Charge | None] = (None, None)
 ) -> jax.Array:
     """<n_i n_j>, of shape lattice.shape + lattice.shape. `charges` picks what each n counts."""
-    return between_all_cells(_pair_moment(basis, psi, charges)).reshape(basis.lattice.shape * 2)
+    sector, sites = sector_of(basis), basis.lattice.n_sites
+    if not has_length(charges, 2):
+        raise ValueError(f"charges must be a pair, with None for any charge, got {charges!r}")
+    memory.require(32 * sites**2, f"Correlating {sites:,} sites", "Use a smaller lattice.")
+    state = checked_state(sector, psi)
+    room(sector).require(3, "A correlation function")
+    moment = sector.moment(sector.embed(state), *charges)
+    return between_all_cells(sector.symmetry, moment).reshape(basis.lattice.shape * 2)
 
 
-def between_all_cells(moment: jax.Array) -> jax.Array:
+def between_all_cells(symmetry: Symmetry, moment: jax.Array) -> jax.Array:
     """A correlation whose first place runs over one period, translated: (Lx, Ly, S) twice."""
-    x, y, s, other_x, other_y, other_s = np.indices(moment.shape[3:] * 2, sparse=True)
-    dx, dy = x - x % moment.shape[0], y - y % moment.shape[1]
-    places = np.broadcast_arrays(x - dx, y - dy, s, other_x - dx, other_y - dy, other_s)
-    flat = np.ravel_multi_index(places, moment.shape, mode="wrap").ravel()
-    return jnp.asarray(lookup(moment.ravel(), flat)).reshape(moment.shape[3:] * 2)
+    shape, places = moment.shape[3:], np.arange(math.prod(moment.shape[3:]))
+    flat = place_in_period(shape, symmetry.periods, places[:, None], places).ravel()
+    return jnp.asarray(lookup(moment.ravel(), flat)).reshape(shape * 2)
 
 
 def structure_factor(basis: Basis, psi: Numbers) -> jax.Array:

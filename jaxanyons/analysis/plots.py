@@ -1,10 +1,10 @@
 """Pictures of arrays over sites, bonds, wave vectors and times. Each returns its axes."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from ..common.types import Numbers
 from ..lattices import Lattice
-from ..models.files.tables import Axes
 from . import _common
 
 __all__ = ["bonds", "currents", "quench", "sites", "structure_factor"]

@@ -7,23 +7,22 @@ from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 
 from ..common.arguments import integer, positive
 from ..common.errors import ConvergenceError
 from ..common.types import Numbers
 from ..interface.budget import budget
-from ..interface.protocols import LinearMap, VectorSpace, linear_map
+from ..interface.protocols import LinearMap, VectorSpace
 from ..interface.states import Entries, checked_state
-from ..models.files.tables import Axes
 from ..operators.algebra import in_sector
 from ..operators.operator import Operator, terms_of
-from ..operators.operator_map import OperatorMap
 from ..operators.waves import density_wave
 from ..runtime import memory
 from ..runtime.progress import progress_bar
 from ..runtime.transfers import split_axes
 from ..solvers.lanczos import lanczos_coefficients
-from ..solvers.precision import epsilon, tolerance
+from ..solvers.scales import epsilon, tolerance
 from ..solvers.tridiagonal import Resolvent, gauss_rule
 from ..solvers.updates import hidden_copies, is_in_range, length, rescale, scaled
 from ._common import axes, host_reals, require_eager
@@ -138,16 +137,15 @@ class _Resolution:
             norm = max(norm, math.hypot(alpha, beta))
             if (blur := epsilon(H.space.dtype) * norm) > math.sqrt(tol) * broadening:
                 raise ValueError(
-                    f"rounding in {H.space.dtype} at ‖H‖ ≈ {norm:.0e} moves the lines by {blur:.0e}, "
-                    f"too much for broadening={broadening:g}. Raise broadening or tol, or lower the "
-                    "largest penalty or offset."
+                    f"rounding in {H.space.dtype} at ‖H‖ ≈ {norm:.0e} moves the lines by "
+                    f"{blur:.0e}, too much for broadening={broadening:g}. Raise broadening or tol, "
+                    "or lower the largest penalty or offset."
                 )
             green.add(alpha, beta)
             if green.error.max() <= tol * broadening * -green.value.imag.min():
                 break
             if len(run) == max_steps:
                 converged = False
-                break
         poles, weights = gauss_rule(run)
         return Lines(poles - origin, weights * weight, converged)
 
@@ -185,14 +183,13 @@ def spectral_function(
             default is 1e-6, or 1e-4 in complex64.
         max_steps: the most Lanczos steps.
     """
-    operator = linear_map(H)
-    require_eager("spectral_function", operator, state)
-    wanted = _Resolution.of(operator, frequencies, broadening, tol, max_steps)
-    budget(operator).require(4 + hidden_copies(operator), "A spectral function")
-    vector, size = _scaled_into_range(operator.space, state, "state", "finite")
+    require_eager("spectral_function", H, state)
+    wanted = _Resolution.of(H, frequencies, broadening, tol, max_steps)
+    budget(H).require(4 + hidden_copies(H), "A spectral function")
+    vector, size = _scaled_into_range(H.space, state, "state", "finite")
     if size and not np.finfo(float).tiny < size * size < np.inf:
         raise ValueError(f"the norm of state, {size:.0e}, is out of range: scale it towards 1")
-    lines = wanted.lines(operator, vector, size * size)
+    lines = wanted.lines(H, vector, size * size)
     result = SpectralFunction(wanted.frequencies, wanted.values(lines), lines.poles, lines.weights)
     if not lines.converged:
         raise wanted.failure("A(ω)", result)
@@ -218,22 +215,21 @@ def dynamical_structure_factor(
         frequencies: where to evaluate S.
         broadening, tol, max_steps: those of `spectral_function`, for each q.
     """
-    operator = linear_map(H)
-    require_eager("dynamical_structure_factor", operator, psi)
+    require_eager("dynamical_structure_factor", H, psi)
     waves = host_reals("q", q)
     if waves.ndim not in (1, 2) or waves.shape[-1] != 2 or not waves.size or (waves % 1).any():
         raise ValueError(f"q takes integers (nx, ny), or a list of them, not radians: got {q!r}")
-    wanted = _Resolution.of(operator, frequencies, broadening, tol, max_steps, waves.size // 2)
-    space, basis = operator.space, H.basis
-    budget(operator).require(5 + hidden_copies(operator), "The dynamical structure factor")
+    wanted = _Resolution.of(H, frequencies, broadening, tol, max_steps, waves.size // 2)
+    space, basis = H.space, H.basis
+    budget(H).require(5 + hidden_copies(H), "The dynamical structure factor")
     vector = _scaled_into_range(space, psi, "psi", "not all zero")[0]
-    energy = _energy_of_eigenstate(operator, vector, wanted.width)
+    energy = _energy_of_eigenstate(H, vector, wanted.width)
 
     def spectrum(wave: np.ndarray) -> Lines:
         momentum, excited = density_wave(basis, wave, vector)
         size = length(excited) / length(vector)
         weight = size**2 / basis.lattice.n_sites if size >= 100 * epsilon(space.dtype) else 0
-        block = OperatorMap(in_sector(terms_of(H), momentum))
+        block = Operator(in_sector(terms_of(H), momentum))
         block.require_hermitian()  # a product may be so in some sectors only
         return wanted.lines(block, excited, weight, energy)
 

@@ -9,22 +9,20 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from ..common.arguments import integer, positive
 from ..common.errors import ConvergenceError
 from ..common.types import Numbers
 from ..interface.budget import budget
-from ..interface.protocols import LinearMap, OperatorLike, linear_map
-from ..models.files.tables import Axes
+from ..interface.protocols import LinearMap
 from ..runtime import memory
 from ..runtime.progress import progress_bar
 from ..solvers.lanczos import lanczos_coefficients
-from ..solvers.precision import epsilon
-from ..solvers.scales import require_levels_resolved
+from ..solvers.scales import epsilon, require_levels_resolved
 from ..solvers.spectral_range import spectral_range
-from ..solvers.throttle import Throttle
 from ..solvers.tridiagonal import Resolvent, gauss_rule
-from ..solvers.updates import hidden_copies
+from ..solvers.updates import Throttle, hidden_copies
 from ..solvers.vectors import sample_vector
 from ._common import axes, host_reals, require_eager
 
@@ -218,7 +216,7 @@ def _jackknife(parts: np.ndarray) -> list[np.ndarray]:
 
 
 def thermodynamics(
-    H: OperatorLike, temperatures: Numbers, *, samples: int = 20, steps: int = 1000, seed: int = 0
+    H: LinearMap, temperatures: Numbers, *, samples: int = 20, steps: int = 1000, seed: int = 0
 ) -> Thermodynamics:
     """E = Tr(H e^(-H/T)) / Z and C = (<H²> - E²) / T², with k_B = 1 and jackknife errors.
 
@@ -235,9 +233,8 @@ def thermodynamics(
         raise ValueError(
             f"temperatures must be positive, got {temperatures.min():g}; for T = 0, use eigsh"
         )
-    operator = linear_map(H)
-    require_eager("thermodynamics", operator)
-    sampling = _checked_sampling(operator, samples, steps, seed, len(temperatures))
+    require_eager("thermodynamics", H)
+    sampling = _checked_sampling(H, samples, steps, seed, len(temperatures))
 
     def moments(poles: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """log Z, and the mean and variance of H / T, for one vector."""
@@ -251,20 +248,16 @@ def thermodynamics(
         return parts / parts.sum(axis=0)
 
     resolution = _TEMPERATURES_RESOLVED * temperatures
-    rules, settled = _sample_rules(
-        operator, sampling, moments, shares, resolution, 1 / temperatures
-    )
+    rules, settled = _sample_rules(H, sampling, moments, shares, resolution, 1 / temperatures)
     parts = np.stack([moments(*rule) for rule in rules], axis=1)
     _, energy, heat = _mixture(*parts)
     _, energy_error, heat_error = np.sqrt(len(rules) - 1) * np.std(_jackknife(parts), axis=0)
     result = Thermodynamics(
         temperatures, temperatures * energy, temperatures * energy_error, heat, heat_error
     )
-    poles, finest = (
-        np.hstack([own for own, _ in rules]),
-        max(float(operator.weakest_term()), temperatures.min()),
-    )
-    require_levels_resolved(operator, _SETTLED, poles, finest, result)
+    poles = np.hstack([own for own, _ in rules])
+    finest = max(float(H.weakest_term()), temperatures.min())
+    require_levels_resolved(H, _SETTLED, poles, finest, result)
     if not settled:
         raise ConvergenceError(
             f"thermal averages down to T={temperatures.min():g} had not settled after {steps} "
@@ -275,7 +268,7 @@ def thermodynamics(
 
 
 def density_of_states(
-    H: OperatorLike,
+    H: LinearMap,
     energies: Numbers | None = None,
     *,
     width: float | None = None,
@@ -295,19 +288,18 @@ def density_of_states(
     """
     energies = None if energies is None else _grid("energies", energies)
     width = None if width is None else positive("width", width)
-    operator = linear_map(H)
-    require_eager("density_of_states", operator)
+    require_eager("density_of_states", H)
     points = _FEWEST_ENERGIES if energies is None else len(energies)
-    sampling = _checked_sampling(operator, samples, steps, seed, points)
-    blur = epsilon(operator.space.dtype) * float(operator.norm_bound())
+    sampling = _checked_sampling(H, samples, steps, seed, points)
+    blur = epsilon(H.space.dtype) * float(H.norm_bound())
     if width is not None and blur > _BLUR * width:
         raise ConvergenceError(
             f"‖H‖ and width={width:g} span too many orders of magnitude: rounding moves the "
             f"levels by {blur:.0e}. Raise width, or lower the largest penalty or offset."
         )
     if energies is None or width is None:
-        low, high = map(float, spectral_range(operator, 30))
-        one_level = high - low <= 1e3 * epsilon(operator.space.dtype) * abs(high)
+        low, high = map(float, spectral_range(H, 30))
+        one_level = high - low <= 1e3 * epsilon(H.space.dtype) * abs(high)
         width = width or (1e-3 * abs(high) if one_level else high - low) / 50 or 1.0
         if energies is None:
             count = int(np.clip(4 * (high - low) / width, _FEWEST_ENERGIES, _MOST_ENERGIES))
@@ -320,16 +312,16 @@ def density_of_states(
 
     resolution = np.array([_WIDTHS_RESOLVED * width])
     rules, settled = _sample_rules(
-        operator, sampling, transform, lambda _, w: w[:, None], resolution, 1 / width
+        H, sampling, transform, lambda _, w: w[:, None], resolution, 1 / width
     )
     _require_table(max((poles for poles, _ in rules), key=len), energies)
     curves = np.array(
         [np.exp(-(((energies[:, None] - poles) / width) ** 2) / 2) @ w for poles, w in rules]
-    ) * (operator.space.dim / (np.sqrt(2 * np.pi) * width))
+    ) * (H.space.dim / (np.sqrt(2 * np.pi) * width))
     error = curves.std(axis=0, ddof=1) / np.sqrt(len(rules))
     result = DensityOfStates(energies, curves.mean(axis=0), error, width)
-    poles, finest = np.hstack([own for own, _ in rules]), max(float(operator.weakest_term()), width)
-    require_levels_resolved(operator, _SETTLED, poles, finest, result)
+    poles, finest = np.hstack([own for own, _ in rules]), max(float(H.weakest_term()), width)
+    require_levels_resolved(H, _SETTLED, poles, finest, result)
     if not settled:
         raise ConvergenceError(
             f"the density of states at width={width:g} had not settled after {steps} Lanczos "

@@ -16,14 +16,13 @@ from ..common.types import Momentum
 from ..operators.operator import Operator
 from ..space.basis import sector_of
 from ..storage import archive
-from ..storage.stored_form import stored_map
 from ..symmetry.group import Symmetry
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_OUTPUTS = {"output": "a file", "plot": "a file", "checkpoint": "a folder", "cache": "a folder"}
+_OUTPUTS = {"output": True, "plot": True, "checkpoint": False, "cache": False}  # is it a file?
 
 
 class _Abandoned(Exception):
@@ -44,7 +43,7 @@ def require_writable(arguments: argparse.Namespace) -> None:
             raise ValueError(f"--{other} and --{flag} are the same path: {given}")
         try:
             with contextlib.suppress(_Abandoned), contextlib.ExitStack() as stack:
-                if _OUTPUTS[flag] == "a folder":  # one that is missing is made in a temporary one
+                if not _OUTPUTS[flag]:  # a folder that is missing is made in a temporary one
                     old = next(own for own in (path, *path.parents) if os.path.lexists(own))
                     trial = stack.enter_context(tempfile.TemporaryDirectory(prefix=".", dir=old))
                     path = trial / path.relative_to(old) / "checkpoint.npz"
@@ -53,7 +52,7 @@ def require_writable(arguments: argparse.Namespace) -> None:
                 raise _Abandoned
         except OSError as error:
             cause = (error.__cause__ if isinstance(error.__cause__, OSError) else error).strerror
-            wanted = f"{_OUTPUTS[flag]} that you can write to"
+            wanted = "a file in " * _OUTPUTS[flag] + "a folder that you can write to"
             raise ValueError(f"--{flag} must be {wanted}: {given} ({cause})") from None
 
 
@@ -130,9 +129,8 @@ def write(
 ) -> None:
     """Save --output and --plot, where they were asked for."""
     if arguments.output is not None:
-        operator = stored_map(H)
-        header: dict[str, object] = {"system": operator.space.describe()}
-        header |= {"terms": operator.describe(), "parameters": vars(arguments)}
+        header: dict[str, object] = {"system": H.space.describe()}
+        header |= {"terms": H.describe(), "parameters": vars(arguments)}
         archive.write(arguments.output, arguments.command, header, arrays)
     if draw is not None and arguments.plot is not None:
         from matplotlib.figure import Figure

@@ -5,8 +5,8 @@ import math
 import numbers
 import operator
 import sys
-from collections.abc import Iterable, Sequence, Sized
-from typing import SupportsIndex, TypeGuard
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from typing import Any, SupportsIndex, TypeGuard
 
 
 def scalar(value: object) -> object:
@@ -56,6 +56,13 @@ def has_length(value: object, length: int) -> TypeGuard[Sequence[object]]:
     is_array = getattr(value, "ndim", 0) > 0
     is_sequence = is_array or isinstance(value, tuple | list | range)
     return is_sequence and isinstance(value, Sized) and len(value) == length
+
+
+def by_charge(name: str, given: Mapping[Any, Any], index: Callable[[Any], Any]) -> dict[Any, Any]:
+    """A user's mapping, with the `index` of each key."""
+    if len(found := {index(key): value for key, value in given.items()}) < len(given):
+        raise ValueError(f"{name} names a charge twice: {', '.join(map(repr, given))}")
+    return found
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -3,17 +3,22 @@
 import copy
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ..common.arguments import boolean, has_length, integer
-from ..common.types import Json
+from ..arrays.numbers import real_array
+from ..arrays.traced import check_or_nan, is_traced, numpy_for
+from ..common.arguments import boolean, by_charge, has_length, integer
+from ..common.types import Array, Json
 from ..fusion.paths import Ends, arrangements, count_paths, path_label
 from ..lattices import Lattice
 from ..models import AnyonModel
-from .field import checked_fields
 
+# A number of flux quanta counts as whole within this.
+WHOLE_QUANTA = 1e-9
+# By the bits of a float: the most quanta that leave a phase with ten digits, or with four.
+_MOST_QUANTA = {64: 10**6, 32: 10**3}
 # Beyond this, even counting the states takes long, and no sector could be stored.
 _MOST_ANYONS = 10_000
 
@@ -233,16 +238,13 @@ def _counts(model: AnyonModel, anyons: object) -> dict[int, int]:
         if len(model.charges) == 1:
             raise ValueError(f"{model.name} has no charge but the vacuum")
         return {1: integer("anyons (a count, or {charge: count})", anyons, 1)}
-    counts: dict[int, int] = {}
-    for name, count in anyons.items():
-        charge = model.charge_index(name)
+    counts = by_charge("anyons", anyons, model.charge_index)
+    for name, (charge, count) in zip(anyons, counts.items(), strict=True):
         if charge == 0:
             raise ValueError(
                 f"{name!r} is the vacuum of {model.name}, not an anyon; "
                 f"the other charges are {', '.join(model.charges[1:])}"
             )
-        if charge in counts:
-            raise ValueError(f"anyons names the charge {model.charges[charge]} twice")
         counts[charge] = integer(f"the count of {name}", count, 0)
     if not any(counts.values()):
         raise ValueError(f"there must be at least one anyon, got {anyons!r}")
@@ -257,3 +259,39 @@ def _mutual_bosons(model: AnyonModel, a: int, b: int) -> bool:
         for c in channels
     ]
     return any(np.any(np.abs(np.linalg.eigvals(braid) - 1) < 1e-4) for braid in braids)
+
+
+def checked_quanta(name: str, given: object) -> Array:
+    """A user's numbers of flux quanta."""
+    quanta = real_array(name, given)
+    most = _MOST_QUANTA[np.finfo(quanta.dtype).bits]
+    error = f"{name} is at most {most:,} flux quanta, beyond which rounding spoils the phases"
+    return check_or_nan(
+        (numpy_for(quanta).abs(quanta) <= most).all(), quanta, f"{error}; got {given!r:.60}"
+    )
+
+
+def checked_fields(
+    model: AnyonModel, lattice: Lattice, field: object, named: Collection[int]
+) -> tuple[float, ...]:
+    """A user's field, for each charge of the model. A mapping may have the `named` charges."""
+    charges = range(len(model.charges))
+    if not isinstance(field, Mapping):
+        return (_checked_field(lattice, field),) * len(charges)
+    given = by_charge("field", field, model.charge_index)
+    if absent := [model.charges[a] for a in given if a not in named]:
+        raise ValueError(f"field names the charge {absent[0]!r}, but no anyon has that charge")
+    return tuple(_checked_field(lattice, given.get(a, 0)) for a in charges)
+
+
+def _checked_field(lattice: Lattice, given: object) -> float:
+    if is_traced(given):
+        raise TypeError("the field of a Basis cannot be traced: in real space, give it to hopping")
+    if (array := checked_quanta("field", given)).shape:
+        raise ValueError(f"field must be a number, got shape {array.shape}")
+    quanta = float(array)
+    if not all(lattice.periodic):
+        return quanta
+    if abs(quanta - round(quanta)) >= WHOLE_QUANTA:
+        raise ValueError(f"a torus holds a whole number of flux quanta, got {given}")
+    return round(quanta)

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays.threads import spans
-from ..runtime import memory
 from .generators import Generators, Letter, Order
 from .paths import ZERO
 from .words import Words
@@ -33,7 +32,7 @@ class MultipliedWords(Words):
         self._known: dict[tuple[Order, bytes], int] = {}
         dim = generators.space(order).dim
         self._probes = np.exp(2j * np.pi * np.random.default_rng(0).random((2, dim, 2)))
-        self._bytes = self._checked_bytes = 0
+        self._bytes = 0
         self._most_bytes = most_bytes
         super().__init__(generators, order)
 
@@ -42,9 +41,6 @@ class MultipliedWords(Words):
 
     def factors(self, numbers: Sequence[int] | np.ndarray) -> sparse.csr_array:
         return _stacked([self._matrices[word] for word in numbers], self.dim, diagonal=False)
-
-    def stack(self, words: Sequence[int] | np.ndarray) -> sparse.csr_array:
-        return self.factors(words)
 
     def _new_empty(self, order: Order) -> int:
         return int(
@@ -83,20 +79,9 @@ class MultipliedWords(Words):
                 self._matrices.append(rows)
                 self.orders.append(order)
                 self._bytes += sum(array.nbytes for array in rows)
-        self._check_memory()
-        return words
-
-    def _check_memory(self) -> None:
-        """The number of distinct words is not known in advance, so watch it grow."""
         if self._bytes > self._most_bytes:
             raise TooManyWords
-        if self._bytes > 1.2 * self._checked_bytes:
-            self._checked_bytes = self._bytes
-            memory.require(
-                self._bytes,
-                f"storing the braid matrices of {self.n_anyons} anyons (d = {self.dim:,})",
-                "Use fewer anyons per column, or no momentum in y.",
-            )
+        return words
 
 
 def _stacked(matrices: Sequence[Rows], dim: int, diagonal: bool) -> sparse.csr_array:

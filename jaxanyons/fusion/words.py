@@ -96,9 +96,9 @@ class Words(abc.ABC):
     def factors(self, numbers: Sequence[int] | np.ndarray) -> sparse.csr_array:
         """The matrices of some factors, one above the other: (len(numbers) · d, d)."""
 
-    @abc.abstractmethod
     def stack(self, words: Sequence[int] | np.ndarray) -> sparse.csr_array:
-        """The same for whole words."""
+        """The same for whole words, which by default are single factors."""
+        return self.factors(words)
 
     @abc.abstractmethod
     def _new_empty(self, order: Order) -> int: ...

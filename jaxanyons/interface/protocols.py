@@ -7,8 +7,6 @@ over devices. The map between the two is an isometry, and the extra entries are 
 
 Working vectors and kernels have one shape in all the momentum sectors of a system, so code that is
 jitted over them (not over the operator, and not over `dim`) compiles once for a sweep.
-
-Users see none of this: `linear_map` and `vector_space` open their `Operator` and `Basis`.
 """
 
 from collections.abc import Callable
@@ -115,6 +113,7 @@ class Hermitian(Protocol):
         """
 
 
+@runtime_checkable
 class LinearMap(Hermitian, Protocol):
     """An operator: a pytree of tables and couplings. The couplings may be tracers."""
 
@@ -129,13 +128,6 @@ class LinearMap(Hermitian, Protocol):
 
 
 @runtime_checkable
-class OperatorLike(Protocol):
-    """A user's operator."""
-
-    def __linear_map__(self) -> LinearMap: ...
-
-
-@runtime_checkable
 class BasisLike(Protocol):
     """A user's basis, or an operator on one."""
 
@@ -143,12 +135,12 @@ class BasisLike(Protocol):
 
 
 def linear_map(H: object, name: str = "H") -> LinearMap:
-    """What is behind a user's operator. A `LinearMap` of this package gives itself."""
-    if not isinstance(H, OperatorLike):
+    """A user's operator, checked."""
+    if not isinstance(H, LinearMap):
         raise TypeError(
             f"{name} must be an operator such as hopping(basis), got {type(H).__name__}"
         )
-    return H.__linear_map__()
+    return H
 
 
 def vector_space(basis: object) -> VectorSpace:

@@ -53,9 +53,10 @@ def checked_state(
     """
     state = own_copy(name, psi, space.dtype)
     if state.shape not in ((space.size,), (space.dim,)):
+        length = "size" if space.placement.sharded else "dimension"
         raise ValueError(
-            f"{name} must be a state of shape ({space.size},), the "
-            f"{'size' if space.placement.sharded else 'dimension'} of the basis; got shape {state.shape}"
+            f"{name} must be a state of shape ({space.size},), the {length} of the basis; "
+            f"got shape {state.shape}"
         )
     if entries == "any" or isinstance(state, jax.core.Tracer):
         return state

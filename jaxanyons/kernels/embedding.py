@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..arrays.gathers import padded, take
 from ..arrays.host import places_in_runs
-from ..arrays.multilinear import Arguments, Platform, contract
+from ..arrays.multilinear import Arguments, contract
 from ..common.types import Array
 from ..runtime.devices import SPLIT, WHOLE
 from .layout import Layout
@@ -31,12 +31,12 @@ class Embedding(NamedTuple):
 
 
 def padded_matrix(
-    matrix: sparse.csr_array, shape: tuple[int, int], layout: Layout, dtype: np.dtype
+    matrix: sparse.csr_array, shape: tuple[int, int], layout: Layout
 ) -> tuple[np.ndarray, np.ndarray]:
     """The fields of a `PaddedMatrix` of that shape."""
     lengths = np.diff(matrix.indptr)
     places = places_in_runs(lengths), np.repeat(np.arange(len(lengths)), lengths)
-    columns, values = np.zeros(shape, layout.index_dtype), np.zeros(shape, dtype)
+    columns, values = np.zeros(shape, layout.index_dtype), np.zeros(shape, layout.dtype)
     columns[places], values[places] = matrix.indices, matrix.data
     return columns, values
 
@@ -46,12 +46,7 @@ class _EmbeddingForm:
     """F(paths, states) = Σ paths[p] <p|s> states[s]."""
 
     def contract(
-        self,
-        slot: int,
-        arguments: Arguments,
-        embedding: Embedding,
-        start: object,
-        platform: Platform,
+        self, slot: int, arguments: Arguments, embedding: Embedding, *_: object
     ) -> jax.Array:
         vector, (columns, values) = arguments[1 - slot], embedding[slot]
         assert vector is not None

@@ -59,10 +59,10 @@ class HopList:
         zeros = jnp.zeros((layout.rows, layout.fusion_dim), operands.source.dtype)
         paths = self._for_each_hop(operands, step, zeros).ravel()
         parts = padded(paths[: layout.head], length), paths[layout.head :]
-        full, reduced = (
+        full, short = (
             new if old is None else old + new for old, new in zip(sums, parts, strict=True)
         )
-        return full, reduced
+        return full, short
 
     def overlaps(self, operands: Operands, bra: jax.Array, count: int) -> jax.Array:
         """Σ bra[target] · hop for the hops of each of `count` couplings."""

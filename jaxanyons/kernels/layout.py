@@ -1,9 +1,8 @@
 """The order of the entries in a state, and which device holds them.
 
-A *flat* state holds d path amplitudes for each full orbit, its *head*, then the states of the reduced
-rows, its *tail*. A *working* vector gives each device an equal share of both kinds of row, and pads
-with zeros to a length that is the same in every sector. On one device it is the flat state followed
-by zeros.
+A *flat* state has a *head* of d path amplitudes for each full orbit, and then a *tail* with the
+states of the short orbits. A *working* vector gives each device an equal share of both, and pads it
+with zeros to a length that is the same in every sector.
 """
 
 from dataclasses import dataclass
@@ -65,15 +64,15 @@ class Layout:
     def rows_of(self, part: int) -> tuple[range, range]:
         """The full orbits and the short orbits of a device."""
         full = range(self.all_full_orbits)
-        reduced = range(full.stop, full.stop + self.all_short_orbits)
+        short = range(full.stop, full.stop + self.all_short_orbits)
         return (
             full[part * self.full_orbits :][: self.full_orbits],
-            reduced[part * self.short_orbits :][: self.short_orbits],
+            short[part * self.short_orbits :][: self.short_orbits],
         )
 
     def homes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The device of each row, and its number there."""
-        reduced = rows >= self.all_full_orbits
-        share = np.where(reduced, self.short_orbits, self.full_orbits)
-        part, place = np.divmod(rows - reduced * self.all_full_orbits, share)
-        return part, place + reduced * self.full_orbits
+        short = rows >= self.all_full_orbits
+        share = np.where(short, self.short_orbits, self.full_orbits)
+        part, place = np.divmod(rows - short * self.all_full_orbits, share)
+        return part, place + short * self.full_orbits

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +23,9 @@ from .embedding import SECTOR_SPECS, SectorArrays, expand, reduce
 from .hop_list import Sums
 from .layout import Layout
 from .native import calls
-from .pieces import row_starts, whole_rows, with_products
+from .pieces import add_by_tiles, row_starts, whole_rows, with_products
 from .slots import Slots
 from .table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Pass, Table, tables_in
-from .tiles import add_by_tiles
 
 # A `Table` of hops, or for a diagonal term an array (k, rows).
 TermTable = Table | jax.Array
@@ -62,11 +61,7 @@ class Sides(NamedTuple):
 
     def tables(self, listed: Sequence[TermTable]) -> Sequence[TermTable]:
         """The tables for this direction."""
-        return (
-            listed
-            if self.direction >= 0
-            else [cast(TermTable, cast(Table, t).adjoint) for t in listed]
-        )
+        return listed if self.direction >= 0 else [cast(Any, table).adjoint for table in listed]
 
 
 @jax.tree_util.register_dataclass
@@ -269,7 +264,7 @@ class _MatrixElement:
     ) -> jax.Array:
         layout, sector = self.sides.target, constants.sector
         length = layout.length if self.sides.direction else len(vector)
-        reduced = self._source_paths(constants, vector)
+        short = self._source_paths(constants, vector)
         terms = list(zip(self.actions, couplings, self.sides.tables(constants.tables), strict=True))
         sums: Sums = start, None
         if diagonals := [(a, own, t) for a, own, t in terms if not isinstance(t, Table)]:
@@ -277,7 +272,7 @@ class _MatrixElement:
             add = partial(_add_diagonals, platform, diagonals, layout.fusion_dim)
             sums = (
                 add(range(layout.full_orbits), vector, full),
-                add(range(layout.full_orbits, layout.rows), reduced, 0 * reduced),
+                add(range(layout.full_orbits, layout.rows), short, 0 * short),
             )
         for _, own, table in terms:
             if isinstance(table, Table):
@@ -286,7 +281,7 @@ class _MatrixElement:
                 for step in table.passes:
                     if step.sent is not None and platform in ("gpu", "tpu"):
                         sums = lax.optimization_barrier(sums)  # so that the exchange waits for all
-                    source = _pass_source(table, step, platform, vector, reduced, sums[0])
+                    source = _pass_source(table, step, platform, vector, short, sums[0])
                     sums = step.hops.add(operands._replace(source=source), sums, length)
 
         out = jnp.zeros(length, vector.dtype) if sums[0] is None else sums[0]
@@ -305,7 +300,7 @@ class _MatrixElement:
         self, platform: Platform, constants: _Constants, bra: jax.Array, ket: jax.Array
     ) -> jax.Array:
         layout, sector = self.sides.target, constants.sector
-        reduced = self._source_paths(constants, ket)
+        short = self._source_paths(constants, ket)
         tail = expand(layout, sector.embedding, bra.conj()).conj() * self._weights(
             layout, sector, -1
         )
@@ -314,11 +309,11 @@ class _MatrixElement:
         def of_term(action: Action, shape: tuple[int, ...], table: TermTable) -> jax.Array:
             total = jnp.zeros(shape, ket.dtype)
             if not isinstance(table, Table):
-                rows = run_sums(bra * jnp.append(ket[: layout.head], reduced), layout.fusion_dim)
+                rows = run_sums(bra * jnp.append(ket[: layout.head], short), layout.fusion_dim)
                 return jax.linear_transpose(partial(action.diagonal, table=table), total)(rows)[0]
             weights, total = table.matrices.weights(self._characters(constants)), total.ravel()
             for step in table.passes:
-                source = _pass_source(table, step, platform, ket, reduced, total)
+                source = _pass_source(table, step, platform, ket, short, total)
                 total += step.hops.overlaps(
                     table.operands(weights, source, platform), bra, total.size
                 )
@@ -368,19 +363,19 @@ def _pass_source(
     step: Pass,
     platform: Platform,
     vector: jax.Array,
-    reduced: jax.Array,
+    short: jax.Array,
     earlier: jax.Array | None,
 ) -> jax.Array:
     """The paths that a pass reads. An exchange waits until `earlier` has been computed."""
     if step.sent is None:
-        own = {OWN_FULL_ORBITS: vector, OWN_SHORT_ORBITS: reduced}[step.origin]
+        own = {OWN_FULL_ORBITS: vector, OWN_SHORT_ORBITS: short}[step.origin]
         return padded(own, max(len(own), SHORTEST_TABLE * (platform == "tpu")))
     layout, rows = table.source_layout, step.sent
     if earlier is not None and earlier.size:
         rows = _hidden_from_xla(rows, earlier)  # or it would hold all the buffers at once
     paths = whole_rows(layout, vector, row_starts(layout, rows))
     if layout.short_orbits:
-        others = whole_rows(layout, reduced, row_starts(layout, rows - layout.full_orbits))
+        others = whole_rows(layout, short, row_starts(layout, rows - layout.full_orbits))
         is_full = (rows < layout.full_orbits)[:, None]
         paths = jnp.where(is_full, paths, others) if vector.size else others
     parts = layout.devices.parts

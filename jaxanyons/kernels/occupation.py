@@ -1,17 +1,37 @@
 """Moments of the site occupations, computed where the state lives."""
 
 import math
-from functools import partial
+from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..arrays.gathers import bin_sums, run_sums
+from ..common.types import Array
 from ..runtime.devices import AXIS, SPLIT, WHOLE
 from ..runtime.meshes import varying_like
 from .embedding import Embedding, expand
 from .layout import Layout
+
+
+def place_in_period(
+    shape: tuple[int, ...], periods: tuple[int, int], first: Array, *others: Array
+) -> Any:
+    """Where sites count in a flat array, once all are moved so that the first is in the first
+    period. That array has the shape (cells of a period, S) + (Lx, Ly, S) for each of the others."""
+    (Lx, Ly, cell), (px, py) = shape, periods
+    column, sites = np.int32(Ly * cell), [own.astype(np.int32) for own in (first, *others)]
+    across, up = Lx // px * column, column // py  # a step in x and in y, in site numbers
+    if py > 1:
+        down = sites[0] % column // up * up
+        sites = [own - down + (own % column < down) * column for own in sites]
+    if px > 1:
+        back = sites[0] // across * across
+        sites = [own - back + (own < back) * (Lx * column) for own in sites]
+    place = sites[0] // column * up + sites[0] % column
+    return reduce(lambda place, site: place * (Lx * column) + site, sites[1:], place)
 
 
 @partial(jax.jit, static_argnames=("layout", "shape", "periods", "anyons"))
@@ -34,15 +54,6 @@ def occupation_moment(
     size = math.prod(result_shape)
     choices = np.stack(np.meshgrid(*anyons), axis=-1).reshape(-1, len(anyons)).astype(np.int32)
 
-    def place(first: jax.Array, *others: jax.Array) -> jax.Array:
-        x, y, s = jnp.unravel_index(first, shape)
-        dx, dy = x - x % period[0], y - y % period[1]
-        index = ((x - dx) * period[1] + y - dy) * shape[2] + s
-        for x, y, s in (jnp.unravel_index(other, shape) for other in others):
-            across = ((x - dx) % shape[0] * shape[1] + (y - dy) % shape[1]) * shape[2] + s
-            index = index * math.prod(shape) + across
-        return index
-
     def on_device(embedding: Embedding, sites: jax.Array, vector: jax.Array) -> jax.Array:
         paths = [vector[: layout.head]]
         if layout.short_orbits:
@@ -55,7 +66,7 @@ def occupation_moment(
         @partial(jax.checkpoint, prevent_cse=False)
         def add(total: jax.Array, choice: jax.Array) -> tuple[jax.Array, None]:
             own = [jax.lax.dynamic_index_in_dim(sites, i, keepdims=False) for i in choice]
-            return total + bin_sums(weights, place(*(s.astype(np.int32) for s in own)), size), None
+            return total + bin_sums(weights, place_in_period(shape, periods, *own), size), None
 
         zeros = varying_like(jnp.zeros(size, weights.dtype), weights)
         total = jax.lax.scan(add, zeros, choices)[0]

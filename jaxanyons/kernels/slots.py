@@ -1,8 +1,8 @@
 """Hops in rectangular tables, and the JAX kernel on them. It only gathers.
 
-Every full orbit has the same number of *slots*, each for one piece. A row with more pieces has a link
-to one row of the *overflow*: a few shorter rectangles, each for rows of about its own width. They
-are summed first, so no result is ever scattered, and every run adds in the same order.
+Every full orbit has the same number of *slots*, each for one piece. One with more pieces links to a
+row of the *overflow*: a few shorter rectangles, each for rows of about its own width. They are
+summed first, so no result is ever scattered, and every run adds in the same order.
 """
 
 import math
@@ -19,8 +19,7 @@ from ..arrays.traced import STATIC
 from ..common.types import Array
 from .hop_list import Sums
 from .layout import Layout
-from .pieces import Operands, pieces, row_starts, whole_rows
-from .tiles import add_by_tiles, tiling
+from .pieces import Operands, add_by_tiles, pieces, row_starts, tiling, whole_rows
 
 # The slots in one sum. XLA stores the pieces of a longer one, and on a TPU those of any.
 _MOST_ON_CPU = 28
@@ -66,24 +65,24 @@ class Slots(NamedTuple):
         """`sums` plus the hops: a vector of `length`, and the paths of the short orbits."""
         layout, dtype = operands.layout, operands.source.dtype
         d = layout.fusion_dim
-        full, reduced = (
+        full, short = (
             jnp.zeros(size, dtype) if start is None else start
             for start, size in zip(sums, (length, layout.short_orbits * d), strict=True)
         )
         if self.links is None:
-            return _add(operands, self.main, full), reduced
+            return _add(operands, self.main, full), short
         parts = (_add(operands, own, jnp.zeros(own.shape[1] * d, dtype)) for own in self.overflow)
         overflow = lax.optimization_barrier(jnp.concatenate([jnp.zeros(d, dtype), *parts]))
         links = jnp.asarray(self.links)
         if layout.short_orbits:
-            reduced += whole_rows(layout, overflow, links[layout.full_orbits :]).ravel()
+            short += whole_rows(layout, overflow, links[layout.full_orbits :]).ravel()
 
         def add_links(first: jax.Array | int, count: int, total: jax.Array) -> jax.Array:
             linked = whole_rows(layout, overflow, lax.dynamic_slice_in_dim(links, first, count))
             return total + padded(linked.ravel(), len(total))
 
         full = add_by_tiles(operands.platform, layout.full_orbits, d, add_links, full)
-        return _add(operands, self.main, full), reduced
+        return _add(operands, self.main, full), short
 
     def overlaps(self, operands: Operands, bra: jax.Array, count: int) -> jax.Array:
         """Σ bra[target] · hop for the hops of each of `count` couplings."""

@@ -1,7 +1,7 @@
 """The table of a term's hops, on the devices.
 
-A device applies its hops in *passes*, one for each array that they read: its own full orbits, its own
-short orbits, and the rows that each other device sends.
+A device applies its hops in *passes*, one for each array that they read: its own full orbits, its
+own short orbits, and the rows that each other device sends.
 """
 
 from dataclasses import dataclass, field

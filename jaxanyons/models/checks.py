@@ -6,7 +6,6 @@ import numpy as np
 
 from .equations import Equations, System
 from .model import AnyonModel
-from .rules import check_rules
 
 # The name of an identity, a residual, and the labels at which it occurs.
 Finding = tuple[str, float, Sequence[int]]
@@ -42,15 +41,12 @@ def _failure(model: AnyonModel, finding: Finding, tol: float) -> str:
     )
 
 
-def check(model: AnyonModel, tol: float = 1e-12, system: System | None = None) -> float:
-    """Check the fusion rules, unitarity, triangle, pentagon, and any hexagons and ribbon.
+def check(model: AnyonModel, tol: float, system: System) -> float:
+    """Check unitarity, triangle, pentagon, and any hexagons and ribbon.
 
     Returns the largest residual. Raises ValueError, naming the identity and its labels, at the
     first one above `tol`.
     """
-    if system is None:
-        check_rules(model.fusion_rules, model.charges, model.is_braided)
-        system = System(model.fusion_rules, model.is_braided)
     entries = system.entries(model)
     largest = 0.0
 

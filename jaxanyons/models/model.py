@@ -233,11 +233,10 @@ class AnyonModel:
         vars(mirror)["_mirror"] = self
         return mirror
 
-    def __setattr__(self, name: str, value: object) -> None:
+    def __setattr__(self, name: str, value: object = None) -> None:
         raise AttributeError("an AnyonModel cannot be changed")
 
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError("an AnyonModel cannot be changed")
+    __delattr__ = __setattr__
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, AnyonModel):

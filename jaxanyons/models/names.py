@@ -68,8 +68,6 @@ def _parse(text: str) -> AnyonModel:
 
 def by_name(text: str) -> AnyonModel:
     """The model that `text` names, such as `fib`, `SU(2)_3`, `z3_2` or `fib*conj(fib)`."""
-    if not isinstance(text, str):
-        raise TypeError(f"a model's name must be a string, got {text!r}")
     if len(text) > _LONGEST:
         raise ValueError(f"a model's name has at most {_LONGEST} characters, got {len(text)}")
     return _parse(plain(text))

@@ -4,7 +4,6 @@ Terms add in their couplings, so that a sum of them stays one pass. Two products
 if they differ in no other.
 """
 
-import weakref
 from collections.abc import Iterable, Iterator
 
 import jax
@@ -174,12 +173,9 @@ def _as_one_product(first: Product, second: Product) -> Product | None:
     return Product(np.ones((), dtype), tuple(factors))
 
 
-_IDENTITIES: "weakref.WeakKeyDictionary[Expression, object]" = weakref.WeakKeyDictionary()
-
-
 def _identity(factor: Expression) -> object:
     """Equal for those that hold the same array objects, which is all that tracing shows."""
-    if (known := _IDENTITIES.get(factor)) is None:
+    if factor.known_identity is None:
         leaves, structure = jax.tree.flatten(factor)
-        known = _IDENTITIES[factor] = tuple(map(id, leaves)), structure
-    return known
+        factor.known_identity = tuple(map(id, leaves)), structure
+    return factor.known_identity

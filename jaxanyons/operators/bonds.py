@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays.numbers import coupling_array
 from ..arrays.traced import check_or_nan, nearly_equal, numpy_for
+from ..common.arguments import by_charge
 from ..common.types import Array
 from ..configurations.system import System
 from ..space.rows import Rows
@@ -33,9 +34,7 @@ def per_charge(system: System, name: str, value: object, default: object) -> dic
     """One value for all anyons, or {charge: value}, as a value for each species in its order."""
     if not isinstance(value, Mapping):
         return dict.fromkeys(system.counts, value)
-    named = {system.present(charge): own for charge, own in value.items()}
-    if len(named) < len(value):
-        raise ValueError(f"{name} names a charge twice: {', '.join(map(repr, value))}")
+    named = by_charge(name, value, system.present)
     return {charge: named.get(charge, default) for charge in system.counts}
 
 

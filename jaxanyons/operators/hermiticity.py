@@ -6,7 +6,6 @@ import numpy as np
 
 from ..arrays.traced import check_or_nan, is_traced, nearly_equal, numpy_for
 from ..common.types import Array
-from ..interface.budget import room
 from ..interface.protocols import Kernel
 from .algebra import adjoint, require_one_basis, subtract
 from .norms import norm_bound
@@ -34,7 +33,7 @@ def is_hermitian(H: Expression) -> Array | bool:
 
 
 def _require_finite(H: Expression) -> None:
-    for terms in H.sums() if not H.found.is_hermitian else ():
+    for terms in H.sums() if not H.known_hermitian else ():
         terms.require_usable()
         for term, couplings in terms.couplings.items():
             if not is_traced(couplings) and not np.isfinite(np.asarray(couplings)).all():
@@ -45,9 +44,9 @@ def _require_finite(H: Expression) -> None:
 def _tests(H: Expression) -> list[tuple[str, Array | bool]]:
     """The name of each part that must equal its adjoint, and whether it does."""
     if isinstance(H, Polynomial) or H.direction:
-        same = H.found.is_hermitian or _probed(H)
-        H.found.is_hermitian = not is_traced(same) and bool(same)
-        return [("" if H.found.is_hermitian else f"{H.formula():.300}", same)]
+        same = H.known_hermitian or _probed(H)
+        H.known_hermitian = not is_traced(same) and bool(same)
+        return [("" if H.known_hermitian else f"{H.formula():.300}", same)]
     totals, sizes, largest = dict[Term, Array](), dict[Term, Array](), dict[Term, Array]()
     for term, given in H.couplings.items():
         whole = numpy_for(given).asarray(given)
@@ -65,10 +64,9 @@ def _probed(H: Expression) -> Array:
     """P and Q do not tell whether P Q is Hermitian, so apply H - H† to a random vector."""
     # The sums of terms cancel in their couplings, so a large penalty there hides nothing.
     difference, real = subtract(H, adjoint(H)), np.finfo(H.target.dtype)
-    room(H.target, kernel := difference.kernel()).require(2, "Checking that H is Hermitian")
     if not (is_traced(bound := norm_bound(difference)) or np.isfinite(bound)):
         raise ValueError(f"H is not finite in {H.target.dtype}: a coupling is NaN or too large")
-    return _vanishes(kernel, (_ROUNDING * real.eps * bound).astype(real.dtype))
+    return _vanishes(difference.kernel(), (_ROUNDING * real.eps * bound).astype(real.dtype))
 
 
 @jax.jit

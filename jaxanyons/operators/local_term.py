@@ -43,9 +43,6 @@ class Channel(NamedTuple):
     charges: Order = ()
     size: int = 1
 
-    def tree_pairs(self) -> list[tuple[int, int] | None]:
-        return [(i, j) for i, j in np.ndindex(self.size, self.size)] if self.size > 1 else [None]
-
 
 @dataclass(frozen=True)
 class Local(ClusterTerm):
@@ -64,7 +61,8 @@ class Local(ClusterTerm):
     @property
     def operators(self) -> list[tuple[Channel, tuple[int, int] | None]]:
         """What each coupling of a place multiplies."""
-        return [(channel, pair) for channel in self.channels for pair in channel.tree_pairs()]
+        pairs = ((own, (i, j)) for own in self.channels for i, j in np.ndindex(own.size, own.size))
+        return [(own, pair if own.size > 1 else None) for own, pair in pairs]
 
     def label(self, system: System) -> str:
         names = system.model.charges

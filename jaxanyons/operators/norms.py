@@ -70,8 +70,8 @@ def coupling_bound(H: Expression) -> Array:
 
 def norm_bound(H: Expression) -> Array:
     """As in `LinearMap`. In traced code only a long product is measured."""
-    if H.found.norm_bound is not None:
-        return H.found.norm_bound
+    if H.known_bound is not None:
+        return H.known_bound
     bound, is_long = coupling_bound(H), H.degree > _BOUNDED_DEGREE
     if is_traced(H) and not is_long:
         return bound
@@ -87,7 +87,7 @@ def norm_bound(H: Expression) -> Array:
             if traced:
                 return jnp.fmin(bound, measured_bound(kernel, H.target.dim))
             bound = np.fmin(bound, np.asarray(measured_bound(kernel, H.target.dim)))
-    H.found.norm_bound = bound
+    H.known_bound = bound
     return bound
 
 

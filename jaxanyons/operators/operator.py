@@ -1,7 +1,7 @@
 """`Operator`: what a user holds. It checks the arguments of `algebra.py`, and acts on states."""
 
 import dataclasses
-from typing import NoReturn, Self, overload
+from typing import NoReturn, Self, cast, overload
 
 import jax
 import numpy as np
@@ -10,14 +10,16 @@ from scipy import sparse
 from ..arrays.numbers import coupling_array
 from ..arrays.traced import check_or_nan
 from ..common.arguments import scalar
-from ..common.types import Array, Numbers
+from ..common.types import Array, Json, Numbers
 from ..interface.protocols import linear_map
 from ..interface.states import apply_kernel, on_columns, own_copy
+from ..kernels.polynomial import AnyMatvec
 from ..runtime.transfers import on_host
 from ..space.basis import Basis, basis_of
 from ..space.sector import Sector
+from . import norms
 from .algebra import add, adjoint, bases_text, multiply, require_one_basis, scale, within_limits
-from .operator_map import OperatorMap
+from .hermiticity import require_hermitian
 from .part import Part
 from .polynomial import Expression
 from .term import Constant, Term
@@ -41,9 +43,6 @@ class Operator:
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # it never changes
-
-    def __linear_map__(self) -> OperatorMap:
-        return OperatorMap(self._terms)
 
     def __vector_space__(self) -> Sector:
         require_one_basis(self._terms)
@@ -156,6 +155,30 @@ class Operator:
         """The matrix, in CSR form."""
         return self._terms.to_scipy()
 
+    # The rest of a `LinearMap`, and what files and drives need beside it.
+
+    @property
+    def space(self) -> Sector:
+        return self._terms.target
+
+    def kernel(self) -> AnyMatvec:
+        return self._terms.kernel()
+
+    def norm_bound(self) -> Array:
+        return norms.norm_bound(self._terms)
+
+    def weakest_term(self, significant: bool = False) -> Array:
+        return norms.weakest_term(self._terms, significant)
+
+    def require_hermitian(self) -> Array | int:
+        return require_hermitian(self._terms)
+
+    def describe(self) -> dict[str, Json]:
+        return self._terms.describe()
+
+    def distance(self, other: Self) -> Array:
+        return norms.distance(self._terms, other._terms)
+
     def __repr__(self) -> str:
         return f"<Operator: {self._terms.formula()}, {bases_text(self._terms)}>"
 
@@ -179,6 +202,4 @@ def single_map(source: Sector, target: Sector, term: Term, couplings: Array) -> 
 
 def terms_of(H: object, name: str = "H") -> Expression:
     """The `TermSum` or `Polynomial` that an `Operator` wraps."""
-    if not isinstance(operator := linear_map(H, name), OperatorMap):
-        raise TypeError(f"{name} must be made of terms, got {type(H).__name__}")
-    return operator.expression
+    return cast(Operator, linear_map(H, name))._terms

@@ -59,10 +59,8 @@ class Part(NamedTuple):
 
     def on_device(self, term: Term, rows: Rows, device: jax.Device) -> "Part":
         """With copies of the tables, which are kept."""
-        places, kept = (
-            [None] if self.places is None else self.places.tolist(),
-            _copies(rows, term, device),
-        )
+        places = [None] if self.places is None else self.places.tolist()
+        kept = _copies(rows, term, device)
         keys = list(zip(places, map(jax.tree.structure, self.tables), strict=True))
         for key, table in zip(keys, self.tables, strict=True):
             if key not in kept:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays.traced import check_or_nan, in_precision, is_traced, numpy_for
 from ..common.types import Array
-from ..configurations.field import WHOLE_QUANTA, checked_quanta
+from ..configurations.system import WHOLE_QUANTA, checked_quanta
 from ..space.sector import Sector
 from ..symmetry.group import Symmetry
 from .bonds import per_charge
@@ -16,20 +16,13 @@ from .bonds import per_charge
 def peierls_phases(sector: Sector, flux: object, fields: Sequence[Array]) -> Array:
     """e^(iφ) along each bond, (species, Lx, Ly, bonds per cell), over one period."""
     symmetry, fluxes = sector.symmetry, checked_fluxes(sector, flux)
-    of_field = numpy_for(fields).stack(fields)[:, None, None, None] * _areas(symmetry)[None]
     steps = symmetry.one_period(symmetry.lattice.links.step) / np.array(symmetry.lattice.size)
-    phase_over_2pi = (fluxes[:, None, None, None] * steps[None].astype(fluxes.dtype)).sum(
-        axis=-1
-    ) + of_field
-    # Whole turns go first, so that rounding to a lower precision costs no more than it must.
-    xp = numpy_for(phase_over_2pi)
-    return xp.exp(
-        2j
-        * np.pi
-        * in_precision(
-            phase_over_2pi if xp is np else phase_over_2pi - xp.rint(phase_over_2pi), sector.dtype
-        )
-    )
+    of_flux = (fluxes[:, None, None, None] * steps[None].astype(fluxes.dtype)).sum(axis=-1)
+    quanta = of_flux + numpy_for(fields).stack(fields)[:, None, None, None] * _areas(symmetry)[None]
+    # Whole quanta go first, so that rounding to a lower precision costs no more than it must.
+    xp = numpy_for(quanta)
+    fraction = quanta if xp is np else quanta - xp.rint(quanta)
+    return xp.exp(2j * np.pi * in_precision(fraction, sector.dtype))
 
 
 def checked_fluxes(sector: Sector, flux: object) -> Array:

@@ -14,7 +14,7 @@ from ..common.types import Array, Json
 from ..kernels.polynomial import PolynomialMatvec
 from ..runtime import memory
 from ..space.sector import Sector
-from .term_sum import Findings, TermSum
+from .term_sum import Remembered, TermSum
 
 
 class Product(NamedTuple):
@@ -26,7 +26,7 @@ class Product(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(eq=False, repr=False)
-class Polynomial:
+class Polynomial(Remembered):
     """A sum of `products`, which all map the sector `source` to `target`."""
 
     products: list[Product]
@@ -34,7 +34,6 @@ class Polynomial:
     def __post_init__(self) -> None:
         self.source: Sector = self.products[0].factors[-1].source
         self.target: Sector = self.products[0].factors[0].target
-        self.found = Findings()
 
     @functools.cached_property
     def degree(self) -> int:

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..common.types import Momentum
-from ..configurations.field import WHOLE_QUANTA
+from ..configurations.system import WHOLE_QUANTA
 from ..lattices.motions import Motion, determinant, linear_parts
 from ..symmetry.group import Symmetry
 from .equal_sectors import all_supports, on_momenta, symmetries

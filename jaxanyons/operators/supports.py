@@ -80,11 +80,9 @@ def by_kind(symmetry: Symmetry, parts: Iterable[Supports]) -> list[Supports]:
 def is_invariant(symmetry: Symmetry, supports: Supports, motion: Motion, antiunitary: bool) -> bool:
     """Whether the motion, with complex conjugation if it is `antiunitary`, keeps every coupling."""
     sites = np.concatenate([supports.sites, motion.moved(supports.sites)])
-    cells, periodic, size = (
-        sites[..., :2],
-        symmetry.lattice.periodic,
-        np.array(symmetry.lattice.size),
-    )
+    cells = sites[..., :2]
+    periodic = symmetry.lattice.periodic
+    size = np.array(symmetry.lattice.size)
     # Translate each operator, so that its first site is in the first period.
     cells -= cells[:, :1] // symmetry.steps * symmetry.steps * periodic
     if supports.wraps:

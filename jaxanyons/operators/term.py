@@ -96,7 +96,10 @@ class DiagonalTerm(Term):
     """A term that only counts anyons, and so is one number for each row."""
 
     def row_data(self, rows: Rows, sites: np.ndarray) -> np.ndarray:
-        """What `diagonal` needs to know of configurations (N, count): small integers (k, count)."""
+        """What `diagonal` needs to know of configurations (N, count): small integers (k, count).
+
+        By default that is the sites, whose table all such terms and the observables share.
+        """
         return sites
 
     def diagonal(self, couplings: Array, table: Array) -> Array:
@@ -107,7 +110,8 @@ class DiagonalTerm(Term):
         return couplings * table[0]
 
     def table(self, rows: Rows) -> jax.Array:
-        return _diagonal_table(rows, self)
+        is_default = type(self).row_data is DiagonalTerm.row_data
+        return rows.sites_on_devices if is_default else _diagonal_table(rows, self)
 
     def blocks(self, rows: Rows, characters: np.ndarray, couplings: np.ndarray) -> Blocks:
         def block(targets: np.ndarray) -> sparse.csr_array:

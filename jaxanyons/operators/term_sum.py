@@ -1,6 +1,5 @@
 """A sum of terms, which the kernels apply in one fused pass. `algebra.py` combines them."""
 
-import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Self
 
@@ -8,10 +7,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from ..arrays.traced import (
-    is_traced,
-    numpy_for,
-)
+from ..arrays.traced import is_traced, numpy_for
 from ..common.types import Array, Json
 from ..kernels.matvec import Matvec, Sides
 from ..runtime.forks import require_jax
@@ -37,16 +33,16 @@ _Children = tuple[tuple[Part, ...], tuple[Sector, ...]]
 _Static = tuple[tuple[Term, ...], int]
 
 
-@dataclasses.dataclass
-class Findings:
-    """What has been measured of an operator, so that it is measured once."""
+class Remembered:
+    """What has been worked out about an operator, which never changes."""
 
-    norm_bound: Array | None = None
-    is_hermitian: bool = False
+    known_bound: Array | None = None
+    known_hermitian = False
+    known_identity: object = None
 
 
 @jax.tree_util.register_pytree_node_class
-class TermSum:
+class TermSum(Remembered):
     """`parts` has the couplings and the tables of each term, in the order of their labels.
 
     It maps the sector `source` to `target`. Within one sector its `direction` is 0. For a map it is
@@ -61,7 +57,6 @@ class TermSum:
     ) -> None:
         self.source, self.target, self.direction = source, target, direction
         self.parts = {term: parts[term] for term in sorted(parts, key=self._label)}
-        self.found = Findings()
 
     @property
     def rows(self) -> Rows:

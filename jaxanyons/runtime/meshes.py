@@ -4,7 +4,6 @@ JAX then keeps in the type of each array how it is split, or along which axes of
 varies.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -27,11 +26,6 @@ def user_devices() -> tuple[jax.Device, ...]:
     except (AttributeError, ValueError):
         return ()
     return () if mesh.empty else tuple(mesh.devices.flat)
-
-
-def without_mesh() -> contextlib.AbstractContextManager[object]:
-    """For a call that only reads arrays, wherever they were made."""
-    return jax.set_mesh(None) if user_devices() else contextlib.nullcontext()
 
 
 def constrained(tree: Tree, sharding: NamedSharding) -> Tree:

@@ -22,9 +22,8 @@ from jax import lax
 from ..arrays.traced import numpy_for
 from ..common.types import Array, Json
 from ..interface.protocols import Hermitian, Kernel, LinearMap, Orthogonalise
-from .precision import epsilon
-from .throttle import Throttle
-from .updates import add_scaled, scaled
+from .scales import epsilon
+from .updates import Throttle, add_scaled, scaled
 from .vectors import dot, is_on_cpu, norm, on_device_of, resident
 
 # The number of steps whose α and β are kept on the device.

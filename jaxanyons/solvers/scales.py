@@ -5,21 +5,54 @@ they were, so that any state of the lowest band would pass.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays.traced import numpy_for
+from ..common.arguments import positive
 from ..common.errors import ConvergenceError
-from ..common.types import Array, Real
+from ..common.types import Array, Json, Real
 from ..interface.protocols import Hermitian
-from .precision import ROUNDING_UNITS, epsilon
+from ..runtime.x64 import has_64_bits
 
+# Rounding in one product with H is a few units in the last place, so nothing less can be verified.
+ROUNDING_UNITS = 8
 # Scales that are within this factor of ‖H‖ count as ‖H‖.
 _SAME_ORDER = 10
 # What rounding leaves in the residual of a sum of many Lanczos vectors, in units of ε ‖H‖.
 _ACCUMULATED_ROUNDING = 200
+
+
+def epsilon(dtype: np.dtype) -> float:
+    """The spacing of floating-point numbers at 1."""
+    return float(np.finfo(dtype).eps)
+
+
+def tolerance(
+    tol: float | None, dtype: np.dtype, double: float = 1e-10, single: float = 1e-5
+) -> float:
+    """`tol` checked against the precision, or for None the default: `double` or `single`."""
+    is_double = np.finfo(dtype).bits == 64
+    if tol is None:
+        return double if is_double else single
+    tol = positive("tol", tol)
+    if tol >= 1:
+        raise ValueError(f"tol is a relative error and must be below 1, got {tol:g}")
+    floor = float(f"{ROUNDING_UNITS * epsilon(dtype):.0e}")
+    if tol >= floor:
+        return tol
+    if is_double:
+        remedy = ""
+    elif has_64_bits():
+        remedy = ", or build the basis with dtype=complex128"
+    else:
+        remedy = ", or turn on JAX's 64-bit mode (JAX_ENABLE_X64=1) to work in complex128"
+    raise ValueError(
+        f"tol={tol:g} is beyond the precision of {np.dtype(dtype).name}. "
+        f"Ask for tol={floor:g} or more{remedy}."
+    )
 
 
 def least_gap(H: Hermitian, tol: float) -> Array:
@@ -80,6 +113,15 @@ class Scales(NamedTuple):
         sizes = H.weakest_term(), H.norm_bound() * min(ROUNDING_UNITS * eps / tol, 0.05)
         weakest, norm = map(float, sizes) if numpy_for(*sizes) is np else sizes
         return cls(tol, eps, weakest, norm)
+
+    def saved(self) -> dict[str, Json]:
+        """The part of a checkpoint's data that `resumed` reads."""
+        betas = [float(min(self.least_beta, self.norm)), float(self.width)]
+        return {"scale": float(self.norm), "betas seen": betas}
+
+    def resumed(self, data: Mapping[str, Any]) -> "Scales":
+        least_beta, width = data.get("betas seen", (math.inf, 0.0))  # part of the cache
+        return self._replace(norm=data["scale"], least_beta=least_beta, width=width)
 
     def with_level(self, energy: Real) -> "Scales":
         """After seeing <ψ|H|ψ> or ‖Hψ‖ of some unit vector."""
@@ -145,3 +187,16 @@ def require_levels_resolved(
     scales = scales._replace(weakest=finest, width=highest - lowest if H.space.dim > 1 else np.inf)
     if not scales.resolves(lowest, 0.0):
         raise ConvergenceError(f"{scales.unresolved(lowest, 0.0)}.", result)
+
+
+def require_representable(H: Hermitian, size: float) -> None:
+    """Refuse an H whose typical energy, `size`, would over- or underflow in sums of squares."""
+    limit = float(np.finfo(H.space.dtype).max) ** 0.25
+    if 1 / limit < size < limit:
+        return
+    bound = float(H.norm_bound())
+    if not math.isfinite(size) or size >= limit or 0 < bound < 1e3 / limit:
+        raise ValueError(
+            f"the energies of H, of order {bound:.0e}, are out of range for {H.space.dtype}. "
+            "Give the couplings in units that make them of order 1."
+        )

@@ -14,18 +14,17 @@ from ..common.arguments import boolean, integer
 from ..common.errors import ConvergenceError
 from ..common.types import Json, Momentum, MomentumLike, PathLike
 from ..interface.budget import require_gathering
-from ..interface.protocols import OperatorLike, linear_map
 from ..interface.results import Eigenpairs
 from ..operators.algebra import in_sector
 from ..operators.equal_sectors import equal_sectors
-from ..operators.operator import terms_of
-from ..operators.operator_map import OperatorMap
+from ..operators.hermiticity import require_hermitian
+from ..operators.operator import Operator, terms_of
 from ..operators.polynomial import Expression
 from ..runtime.devices import checked_devices
 from ..runtime.progress import progress_bar
+from ..runtime.signals import Interrupted
 from ..space.sector import Sector, resolved_momenta
 from ..storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
-from ..storage.signals import Interrupted
 from .eigen.eigenproblem import Task
 from .eigen.eigsh import check_states, plan, solve
 
@@ -35,7 +34,7 @@ Label = TypeVar("Label", bound=Momentum | None)
 
 
 def sweep(
-    H: OperatorLike,
+    H: Operator,
     k: int = 1,
     *,
     near: float | None = None,
@@ -72,8 +71,7 @@ def sweep(
     Raises:
         ConvergenceError: after all the sectors have been tried; `.result` holds them all.
     """
-    terms, operator = terms_of(H), linear_map(H)
-    operator.require_hermitian()
+    require_hermitian(terms := terms_of(H))
     sectors, symmetry = _checked_momenta(momenta, terms.target), boolean("symmetry", symmetry)
     places = _checked_devices(devices, terms.target)[: len(sectors)]
     limits = {
@@ -87,7 +85,7 @@ def sweep(
     require_gathering(terms.target, kept, "Keeping every sector's states")
     failures: dict[Momentum, str] = {}
 
-    def solved(block: OperatorMap, saves: Checkpoint, stop: threading.Event) -> Eigenpairs:
+    def solved(block: Operator, saves: Checkpoint, stop: threading.Event) -> Eigenpairs:
         block.require_hermitian()  # a product may be so in some sectors only
         try:
             return solve(block, task, saves, stop)
@@ -113,9 +111,7 @@ def sweep(
             results,
         )
     for momentum in sectors if task.states else ():
-        check_states(
-            OperatorMap(in_sector(terms, momentum)), task, results, max_matvecs, max_vectors
-        )
+        check_states(Operator(in_sector(terms, momentum)), task, results)
     return results
 
 
@@ -126,14 +122,14 @@ def plan_sectors(
     # CPU devices all draw on the host's memory.
     options["sharing"] = max(sum(p is not None and p.platform == "cpu" for p in places), 1)
     options["extra_vectors"] = integer("k", k, 1) * (len(sectors) - 1)
-    tasks = [plan(OperatorMap(in_sector(H, sectors[0], place)), k, **options) for place in places]
+    tasks = [plan(Operator(in_sector(H, sectors[0], place)), k, **options) for place in places]
     return min(tasks, key=lambda task: task.vectors)
 
 
 def in_each_sector(
     H: Expression,
     momenta: Sequence[Label],
-    function: Callable[[OperatorMap, Checkpoint, threading.Event], Result],
+    function: Callable[[Operator, Checkpoint, threading.Event], Result],
     use_symmetry: bool,
     checkpoint: PathLike | None,
     job: Mapping[str, Json],
@@ -146,7 +142,7 @@ def in_each_sector(
     """
     results, stop = dict[Label, Result](), threading.Event()
     # The first sector identifies H, so that a run resumes whichever sector H was built in.
-    first = OperatorMap(in_sector(H, H.target.symmetry.momentum(0)))
+    first = Operator(in_sector(H, H.target.symmetry.momentum(0)))
     with Checkpoint(checkpoint, first, job, every) as saves:
         # Of equal sectors, one with work in the checkpoint is solved, or else the first.
         ranked: list[Any] = sorted(momenta, key=lambda k: not saves.has_started(k))
@@ -158,7 +154,7 @@ def in_each_sector(
         saves.save({}, {})
 
         def run(i: int, device: jax.Device | None) -> None:
-            block = OperatorMap(in_sector(H, solved[i], device))
+            block = Operator(in_sector(H, solved[i], device))
             results[solved[i]] = function(block, saves.sector(block, solved[i]), stop)
             bar.update()
 

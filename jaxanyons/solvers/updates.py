@@ -1,9 +1,10 @@
-"""Updates of working vectors in place, for recurrences that are driven from Python.
+"""For recurrences that are driven from Python: updates in place, and a limit on queued steps.
 
 A new vector costs more in page faults than its arithmetic, so these reuse a donated buffer.
 """
 
 import functools
+import time
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,10 @@ import numpy as np
 from ..common.types import Array, Real
 from ..interface.budget import budget, room
 from ..interface.protocols import LinearMap
-from .vectors import norm
+from .vectors import is_on_cpu, norm
 
+# The queued work for which Ctrl-C, a progress bar or a checkpoint may have to wait.
+_SECONDS = 1.0
 _norm = jax.jit(norm)
 
 
@@ -93,3 +96,27 @@ def hidden_copies(H: LinearMap) -> int:
 def vectors_to_use(H: LinearMap, least: int, most: int, extra_vectors: float) -> int:
     """Up to `most` vectors, as many as fit with `extra_vectors` others."""
     return int(np.clip(budget(H).fits() - extra_vectors, least, most))
+
+
+class Throttle:
+    """Lets a loop in Python queue about a second of steps, and then waits for them."""
+
+    def __init__(self) -> None:
+        self._allowed, self._queued, self._since = 1, 0, 0.0
+
+    def before_step(self, latest: jax.Array) -> None:
+        """`latest` is a result of the step before."""
+        # A long queue of collectives can deadlock XLA's CPU devices.
+        simulated = len(latest.sharding.device_set) > 1 and is_on_cpu(latest)
+        if self._queued >= (1 if simulated else self._allowed):
+            latest.block_until_ready()
+            self.after_wait()
+        if not self._queued:
+            self._since = time.monotonic()
+        self._queued += 1
+
+    def after_wait(self) -> None:
+        """Note that the queue has run empty, which shows how long its steps took."""
+        if self._queued:
+            elapsed = max(time.monotonic() - self._since, 1e-6)
+            self._allowed, self._queued = max(int(self._queued * _SECONDS / elapsed), 1), 0

@@ -15,7 +15,7 @@ from ..interface.states import checked_state
 from ..lattices import Lattice
 from ..models import AnyonModel
 from ..runtime.devices import DevicesLike
-from ..runtime.sigterm import reclaim_sigterm
+from ..runtime.signals import reclaim_sigterm
 from .product import Fusion, Sites, configuration, fusion_space, product_state
 from .sector import Sector
 from .setup import Setup

@@ -17,6 +17,7 @@ from ..fusion.generators import Order
 from ..fusion.paths import PathSpace
 from ..fusion.recoupling import Recoupling
 from ..runtime import memory
+from ..symmetry.translations import Shifts
 from .real_space import RealSpaceState
 
 Counts = tuple[int, ...]  # of the anyons of each charge, in the user's order
@@ -34,6 +35,7 @@ class Bipartition:
         self._state, self._system, self._braiding = state, state.system, state.braiding
         length = self._system.lattice.size[0]
         self._height = self._system.lattice.n_sites // length
+        self._along_x = Shifts(self._system, (length, 1))
         # A region across the seam is read in the state moved to the left by this many columns.
         start = columns.start % length
         self._offset = start if start + len(columns) > length else 0
@@ -61,11 +63,8 @@ class Bipartition:
                 yield own, charges, np.hstack([padded(p, height) for p in pieces.pop(charges)])
 
     def _moved(self, sites: np.ndarray, columns: int) -> np.ndarray:
-        if not columns:
-            return sites
-        moved = (sites + columns * self._height) % self._system.lattice.n_sites
-        order = np.array(self._system.order)
-        return np.vstack([np.sort(moved[order == a], axis=0) for a in self._system.counts])
+        steps = np.full(sites.shape[1], columns % self._along_x.count)
+        return self._along_x.moved(sites, steps) if columns else sites
 
     def _amplitudes(self, sites: np.ndarray) -> np.ndarray:
         # A translation of the sector's group changes the state only by a phase for each anyon.

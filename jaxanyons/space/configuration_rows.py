@@ -6,7 +6,7 @@ from ..arrays.host import distinct
 from ..arrays.threads import by_spans, spans
 from ..configurations.braiding import Braiding
 from ..runtime.transfers import LazyArray
-from ..symmetry.arrangement import by_columns
+from ..symmetry.orbits import by_columns
 from .rows import Rows
 from .subspaces import OrbitKind, sharing_penalty, split_by_character
 
@@ -17,22 +17,22 @@ class ConfigurationRows(Rows):
     def _find(self) -> int:
         system = self.system
         sites, symmetric = self.orbits.representatives()
-        may_be_reduced = symmetric
+        may_be_short = symmetric
         if not system.hard_core and not self.braiding.trivial:
             sharing = _shared_sites(self.braiding, self.braiding.lineup(sites).keys)
-            may_be_reduced = symmetric | sharing.any(axis=0)
-        candidates = np.flatnonzero(may_be_reduced)
+            may_be_short = symmetric | sharing.any(axis=0)
+        candidates = np.flatnonzero(may_be_short)
         self.orbit_kinds, kinds = _classify(self, sites[:, candidates])
         states = np.array([sum(s.dim for s in kind.subspaces) for kind in self.orbit_kinds], int)
         plain = np.array([kind.stabiliser == 1 for kind in self.orbit_kinds], bool)
         whole = (plain & (states == system.fusion_dim))[kinds]
-        reduced = ~whole & (states[kinds] > 0)
-        may_be_reduced[candidates[whole]] = False
+        short = ~whole & (states[kinds] > 0)
+        may_be_short[candidates[whole]] = False
 
-        full = np.flatnonzero(~may_be_reduced)
-        order = np.concatenate([by_columns(system, sites, full), candidates[reduced]])
+        full = np.flatnonzero(~may_be_short)
+        order = np.concatenate([by_columns(system, sites, full), candidates[short]])
         self.sites = by_spans(lambda own: sites.take(order[own], axis=1), len(order))
-        self.kinds = kinds[reduced]
+        self.kinds = kinds[short]
         if not self.sites.size:
             raise ValueError(
                 f"{system.describe_anyons()} do not fit on {system.lattice.n_sites} sites: "

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from scipy import linalg
 
-from ..arrays.host import groups_of
+from ..arrays.host import distinct, groups_of
 from ..interface.states import checked_state
 from ..runtime import memory
 from ..runtime.transfers import on_host
-from ..symmetry.translation_words import translation_words
+from ..symmetry.translations import translation_words
 from .sector import Sector
 from .states import stored_layout, to_stored
 
@@ -56,14 +56,10 @@ class RealSpaceState:
         """(N, count): every configuration that has states, once."""
         if self.n_elements == 1:
             return self.sites
-        found, count = [], self.sites.shape[1]
-        for element in range(self.n_elements):
-            moved = self.moved(self.sites, np.full(count, element))
-            # Several elements lead to a symmetric configuration, but `locate` undoes only one.
-            found.append(
-                moved[:, self._rows.orbits.locate(moved)[1] == self.symmetry.inverse(element)]
-            )
-        return np.hstack(found)
+        n_full, count = self._rows.layout.all_full_orbits, self.sites.shape[1]
+        images = [self.moved(self.sites, np.full(count, g)) for g in range(self.n_elements)]
+        short = np.hstack([own[:, n_full:] for own in images])  # these have repeats
+        return np.hstack([*(own[:, :n_full] for own in images), short[:, distinct(list(short))[0]]])
 
     def on(self, sites: np.ndarray) -> np.ndarray:
         """(count, d): the path amplitudes on any configurations (N, count)."""
@@ -75,8 +71,8 @@ class RealSpaceState:
         if self.n_elements == 1:
             return amplitudes
         factors = self.symmetry.bloch_phases(self._sector, sites, elements) / self.n_elements**0.5
-        reduced = numbers >= rows.layout.all_full_orbits
-        factors[reduced] *= rows.weights()[numbers[reduced] - rows.layout.all_full_orbits]
+        short = numbers >= rows.layout.all_full_orbits
+        factors[short] *= rows.weights()[numbers[short] - rows.layout.all_full_orbits]
         return self._undone(
             rows.words_of(self._words, sites, elements), amplitudes * factors[:, None]
         )

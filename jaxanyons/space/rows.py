@@ -1,7 +1,7 @@
 """The rows of a system: one configuration for each orbit, shared by all momentum sectors.
 
-A *full orbit* carries all d fusion states. A *short orbit* carries fewer, because a group element fixes
-its configuration or because anyons share a site there. Full orbits come first.
+A *full orbit* has all d fusion states. A *short orbit* has fewer, because a group element fixes its
+configuration, or because anyons share a site there. Full orbits come first.
 """
 
 import abc
@@ -19,7 +19,6 @@ from ..arrays.gathers import padded
 from ..arrays.host import places_in_runs
 from ..configurations.braiding import Braiding
 from ..fusion.words import Words
-from ..kernels.embedding import SectorArrays
 from ..kernels.layout import Layout
 from ..runtime.transfers import LazyArray
 from ..runtime.x64 import require_precision
@@ -38,7 +37,6 @@ class Rows(abc.ABC):
         sites: (N, rows) the configurations.
         orbit_kinds, kinds: the kinds of short orbits, and the kind of each.
         layout: how many rows there are of each sort, and which device has them.
-        sector_arrays: those of the sectors that have been asked for.
     """
 
     sites: np.ndarray
@@ -47,14 +45,11 @@ class Rows(abc.ABC):
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.symmetry, self.system = setup, setup.symmetry, setup.system
-        self.sector_arrays: dict[int, SectorArrays] = {}
         d = self._find()
-        n_reduced = len(self.kinds)
-        layout = Layout(setup.devices, setup.dtype, d, self.count - n_reduced, n_reduced)
+        n_short = len(self.kinds)
+        layout = Layout(setup.devices, setup.dtype, d, self.count - n_short, n_short)
         rows_by_kind = np.zeros((setup.devices.parts, len(self.orbit_kinds)), dtype=np.int64)
-        np.add.at(
-            rows_by_kind, (np.arange(n_reduced) // max(layout.short_orbits, 1), self.kinds), 1
-        )
+        np.add.at(rows_by_kind, (np.arange(n_short) // max(layout.short_orbits, 1), self.kinds), 1)
         states = np.zeros((len(self.orbit_kinds), self.symmetry.n_sectors), dtype=np.int64)
         for i, kind in enumerate(self.orbit_kinds):
             states[i] = np.take([s.dim for s in kind.subspaces], kind.character)
@@ -140,18 +135,18 @@ class Rows(abc.ABC):
         """The states of each kind of short orbit."""
         return [kind.subspaces[kind.character[sector]] for kind in self.orbit_kinds]
 
-    def _kinds(self, reduced: range | None) -> np.ndarray:
-        if reduced is None:
+    def _kinds(self, short: range | None) -> np.ndarray:
+        if short is None:
             return self.kinds
-        return self.kinds[reduced.start - self.layout.all_full_orbits :][: len(reduced)]
+        return self.kinds[short.start - self.layout.all_full_orbits :][: len(short)]
 
-    def weights(self, reduced: range | None = None) -> np.ndarray:
+    def weights(self, short: range | None = None) -> np.ndarray:
         """√(order of the stabiliser) of some short orbits, by default all."""
-        return np.sqrt([kind.stabiliser for kind in self.orbit_kinds])[self._kinds(reduced)]
+        return np.sqrt([kind.stabiliser for kind in self.orbit_kinds])[self._kinds(short)]
 
-    def embedding(self, sector: int, reduced: range | None = None) -> sparse.csr_array:
+    def embedding(self, sector: int, short: range | None = None) -> sparse.csr_array:
         """The isometry from the states of some short orbits to their path amplitudes."""
-        kinds, d = self._kinds(reduced), self.layout.fusion_dim
+        kinds, d = self._kinds(short), self.layout.fusion_dim
         if not len(kinds):
             return sparse.csr_array((0, 0), dtype=complex)
         subspaces = self._subspaces(sector)

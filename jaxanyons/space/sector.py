@@ -17,7 +17,6 @@ from ..interface.states import from_flat
 from ..kernels.embedding import Embedding, PaddedMatrix, SectorArrays, padded_matrix
 from ..kernels.flat_order import FlatOrder, Run
 from ..kernels.occupation import occupation_moment
-from ..runtime import memory
 from ..runtime.devices import Devices
 from ..runtime.forks import require_jax
 from ..runtime.transfers import LazyArray, from_device, on_host, split_axes
@@ -26,9 +25,8 @@ from . import sizes
 from . import states as flat
 from .configuration_rows import ConfigurationRows
 from .path_rows import PathRows, has_path_rows
-from .rows import EmptyRows, Rows
+from .rows import EmptyRows, Rows, kept_with_rows
 from .setup import Setup
-from .subspaces import REMEDY
 
 _Static = tuple[Setup, tuple[int, ...], tuple[int, ...], tuple[float, ...]]
 
@@ -49,9 +47,7 @@ class Sector:
     @classmethod
     def of(cls, setup: Setup, number: int) -> Self:
         rows = rows_of(setup)
-        if number not in rows.sector_arrays:
-            rows.sector_arrays[number] = _arrays(rows, number)
-        return cls(setup, rows.tails(number), rows.sector_arrays[number])
+        return cls(setup, rows.tails(number), _arrays(rows, number))
 
     @classmethod
     def if_it_fits(cls, setup: Setup, number: int) -> Self:
@@ -226,6 +222,7 @@ def resolved_momenta(sector: Sector) -> list[Momentum]:
     return momenta
 
 
+@kept_with_rows
 def _arrays(rows: Rows, sector: int) -> SectorArrays:
     symmetry, layout, d = rows.symmetry, rows.layout, rows.layout.fusion_dim
     subspaces = [subspace for kind in rows.orbit_kinds for subspace in kind.subspaces]
@@ -233,21 +230,15 @@ def _arrays(rows: Rows, sector: int) -> SectorArrays:
     per_path = max((np.bincount(s.paths).max(initial=0) for s in subspaces), default=0)
     per_state = max((np.bincount(s.states).max(initial=0) for s in subspaces), default=0)
 
-    memory.require(
-        (per_path * layout.short_orbits * d + per_state * layout.tail) * 40,
-        f"resolving the momentum of {len(rows.kinds):,} symmetric configurations",
-        REMEDY,
-    )
-
     def on_device(part: int) -> tuple[np.ndarray, ...]:
-        full, reduced = layout.rows_of(part)
-        embedding = rows.embedding(sector, reduced)
-        weights = rows.weights(reduced).astype(np.finfo(layout.dtype).dtype)
+        full, short = layout.rows_of(part)
+        embedding = rows.embedding(sector, short)
+        weights = rows.weights(short).astype(np.finfo(layout.dtype).dtype)
         return (
             np.array([len(full) * d, embedding.shape[1]], dtype=layout.index_dtype),
             padded(weights, layout.short_orbits, fill=1),
-            *padded_matrix(embedding, (per_path, layout.short_orbits * d), layout, layout.dtype),
-            *padded_matrix(embedding.T.tocsr(), (per_state, layout.tail), layout, layout.dtype),
+            *padded_matrix(embedding, (per_path, layout.short_orbits * d), layout),
+            *padded_matrix(embedding.T.tocsr(), (per_state, layout.tail), layout),
         )
 
     parts = zip(*map(on_device, layout.devices.own_parts), strict=True)

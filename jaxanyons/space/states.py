@@ -18,10 +18,10 @@ def assemble(
     These may be any members of their orbits, at most one of each. Short orbits keep only what
     belongs to the sector.
     """
-    layout, reduced = rows.layout, rows.layout.rows_of(part)[1]
+    layout, short = rows.layout, rows.layout.rows_of(part)[1]
     vector = rows.on_rows(sector, sites, amplitudes, part).ravel()
-    paths = vector[layout.head :][: len(reduced) * layout.fusion_dim]
-    tail = rows.embedding(sector, reduced).conj().T @ paths
+    paths = vector[layout.head :][: len(short) * layout.fusion_dim]
+    tail = rows.embedding(sector, short).conj().T @ paths
     vector[layout.head :] = 0  # in place, which saves a copy
     vector[layout.head :][: len(tail)] = tail
     return vector[: layout.length]

@@ -15,7 +15,7 @@ from ..fusion.paths import ZERO
 from ..runtime import memory
 
 # Translations in y braid, and with `ends` so do those in x.
-REMEDY = "Leave out the momentum in y, as in momentum=(nx, None), or on a ring the `ends`."
+_REMEDY = "Leave out the momentum in y, as in momentum=(nx, None), or on a ring the `ends`."
 
 
 class Subspace(NamedTuple):
@@ -110,7 +110,7 @@ def _blocks(matrices: list[sparse.coo_array]) -> Iterator[tuple[np.ndarray, list
         memory.require(
             80 * paths.size * size,
             f"resolving the momentum of a symmetric configuration ({size:,} coupled fusion states)",
-            REMEDY,
+            _REMEDY,
         )
         place = np.zeros(len(block_of), dtype=int)
         place[paths.ravel()] = np.arange(paths.size)

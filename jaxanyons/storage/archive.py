@@ -23,7 +23,6 @@ from numpy.typing import ArrayLike
 from .._version import __version__
 from ..common.files import atomic_write
 from ..common.types import PathLike
-from ..runtime import memory
 from ..runtime.transfers import LazyArray
 
 # `migrations.py` reads the earlier ones.
@@ -157,9 +156,7 @@ class Entries(Mapping[str, np.ndarray]):
             raise _damaged(self._path, error) from error
 
     def __getitem__(self, name: str) -> np.ndarray:
-        with self._entry(name) as (entry, shape, _, dtype):
-            size = math.prod(shape) * dtype.itemsize
-            memory.require(size, f"Reading {self._path}", "Use a larger machine.")
+        with self._entry(name) as (entry, *_):
             entry.seek(0)
             with _PARSING:
                 return np.lib.format.read_array(entry, allow_pickle=False)

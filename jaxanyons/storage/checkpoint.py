@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
@@ -21,12 +21,12 @@ import numpy as np
 from ..common.arguments import real
 from ..common.types import Json, Momentum, PathLike
 from ..interface.protocols import LinearMap
+from ..runtime.signals import HeldSignals
 from ..runtime.transfers import LazyArray, from_all, split_axes
 from . import archive, migrations
 from .fingerprint import differences, term_differences
 from .lock import locked
-from .signals import HeldSignals
-from .stored_form import stored_map
+from .stored_form import StoredMap
 
 DEFAULT_INTERVAL = 600.0
 _REMEDY = "It was left as it is: give another path, or delete it to start afresh."
@@ -91,7 +91,7 @@ class Checkpoint:
         self._file: Path | None = None
         if path is not None:
             self._file = archive.checked_path("checkpoint", path) / "checkpoint.npz"
-        self._operator, self._job, self._every = stored_map(H), job, seconds
+        self._operator, self._job, self._every = cast(StoredMap, H), job, seconds
         self._shared = path is not None and H.space.placement.devices.spans_processes
         self._rounding = 0.0  # of the numbers in the file last opened, beyond today's
         self.is_rounded = False  # whether it agrees with this run only within that
@@ -145,7 +145,7 @@ class Checkpoint:
     def sector(self, H: LinearMap, momentum: Momentum | None) -> "Checkpoint":
         """The part of an open sweep's checkpoint that belongs to the sector of H."""
         part = copy.copy(self)
-        part._operator, part._saved_at = stored_map(H), time.monotonic()
+        part._operator, part._saved_at = cast(StoredMap, H), time.monotonic()
         if self._file is not None:
             part._file = _sector_file(self._file, momentum)
         return part

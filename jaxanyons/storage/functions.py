@@ -15,7 +15,7 @@ import sysconfig
 import time
 import types
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -23,9 +23,9 @@ import psutil
 from scipy import sparse
 
 from ..common.types import Json
-from ..interface.protocols import BasisLike, OperatorLike
+from ..interface.protocols import BasisLike, LinearMap
 from .fingerprint import array_difference, describe_array, differences
-from .stored_form import stored_map, stored_space
+from .stored_form import StoredMap, stored_space
 
 Result = TypeVar("Result")
 Parts = Iterable[tuple[str, object]]
@@ -115,8 +115,8 @@ def _opened(value: Any) -> tuple[Json, Parts]:
         if isinstance(value, np.ndarray) and value.dtype == object:
             return kind, [("entries", value.tolist())]
         return describe_array(complex(value) if isinstance(value, numbers.Complex) else value), ()
-    if isinstance(value, OperatorLike):
-        operator = stored_map(value)
+    if isinstance(value, LinearMap):
+        operator = cast(StoredMap, value)
         return {"system": operator.space.describe(), "terms": operator.describe()}, ()
     if isinstance(value, BasisLike):
         return stored_space(value).describe(), ()

@@ -90,11 +90,9 @@ def _recurrence(data: Mapping[str, Any], steps: int, beta: float) -> Any:
 def _two_pass_1(saved: Saved) -> None:
     """It stored x = ±length v_j, with + after an odd number of steps, and x_(j-1) + H x."""
     _, vectors, _, data = saved
-    (alpha, beta, length, steps), x, ahead = (
-        data["recurrence"],
-        vectors["current"],
-        vectors["ahead"],
-    )
+    (alpha, beta, length, steps) = data["recurrence"]
+    x = vectors["current"]
+    ahead = vectors["ahead"]
     if not steps:  # then `ahead` is the start
         norm = math.hypot(*(float(np.linalg.norm(block)) for block in ahead().blocks()))
         vectors["previous"], vectors["current"] = (_combination((w, ahead)) for w in (0, 1 / norm))
@@ -219,8 +217,8 @@ def _in_another_basis(states: KeptStates) -> list[int]:
     found = [pair for pair, row in candidates if agree(invariants(row), invariants(state))]
     if kept and not found:
         warnings.warn(
-            f"{states.path} does not show in which basis the complex arrays of `observed` are. If they "
-            "are states, they are right only on the kind of machine that wrote them.",
+            f"{states.path} does not show in which basis the complex arrays of `observed` are. If "
+            "they are states, they are right only on the kind of machine that wrote them.",
             stacklevel=5,
         )
     return list({*kept, *itertools.chain(*found)}) if found else []

@@ -1,27 +1,28 @@
 """Saving and loading states and the solvers' results."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from ..arrays.traced import is_traced
 from ..common.types import Array, Json, Momentum, Numbers, PathLike
-from ..interface.protocols import BasisLike, OperatorLike
+from ..interface.protocols import BasisLike, LinearMap
 from ..interface.results import Eigenpairs, Evolution
 from ..interface.states import checked_state, from_flat, stacked, unpadded
 from ..runtime.forks import require_jax
-from ..runtime.meshes import without_mesh
+from ..runtime.meshes import user_devices
 from ..runtime.transfers import split_axes
 from . import archive, kept_states
 from .checkpoint import write_once
 from .fingerprint import differences
 from .migrations import upgrade_kept_states
-from .stored_form import StoredSpace, stored_map, stored_space
+from .stored_form import StoredMap, StoredSpace, stored_space
 
 # An archive's kind -> the result that it holds, and the field with states of the basis.
 _RESULTS: dict[str, tuple[type[Eigenpairs | Evolution], str]] = {
@@ -33,7 +34,7 @@ _RESULTS: dict[str, tuple[type[Eigenpairs | Evolution], str]] = {
 def save(
     path: PathLike,
     value: Numbers | Eigenpairs | Evolution | Mapping[Momentum, Eigenpairs],
-    basis: BasisLike | OperatorLike,
+    basis: BasisLike | LinearMap,
 ) -> None:
     """Write a state, or the result of `eigsh`, `sweep` or `evolve`, to one .npz file at `path`.
 
@@ -44,11 +45,12 @@ def save(
     target = archive.checked_path("path", path)
     if is_traced(None if isinstance(value, Mapping) else value, basis):
         raise TypeError("save needs concrete values: call it outside jit, vmap and grad")
-    with without_mesh():
+    # This only reads arrays, wherever they were made.
+    with jax.set_mesh(None) if user_devices() else contextlib.nullcontext():
         _save(target, value, basis)
 
 
-def _save(target: Path, value: object, basis: BasisLike | OperatorLike) -> None:
+def _save(target: Path, value: object, basis: BasisLike | LinearMap) -> None:
     space, packer = stored_space(basis), _Packer()
     content: Json
     if isinstance(value, Mapping):
@@ -65,8 +67,8 @@ def _save(target: Path, value: object, basis: BasisLike | OperatorLike) -> None:
     else:
         kind, content = "state", packer.states(value, space, "", "state")
     header = {"system": space.describe(), "content": content, **_origin(value)}
-    if isinstance(basis, OperatorLike):
-        header["terms"] = stored_map(basis).describe()
+    if isinstance(basis, LinearMap):
+        header["terms"] = cast(StoredMap, basis).describe()
     write_once(
         target,
         kind,
@@ -76,7 +78,7 @@ def _save(target: Path, value: object, basis: BasisLike | OperatorLike) -> None:
     )
 
 
-def load(path: PathLike, basis: BasisLike | OperatorLike | None = None) -> Any:
+def load(path: PathLike, basis: BasisLike | LinearMap | None = None) -> Any:
     """Read what `save` wrote. Nothing in the file is ever executed.
 
     States need their `basis`, or an operator on it, and come in its precision and on its devices;

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..common.types import Json, MomentumLike
-from ..interface.protocols import LinearMap, VectorSpace, linear_map, vector_space
+from ..interface.protocols import LinearMap, VectorSpace, vector_space
 from ..runtime.transfers import LazyArray
 
 
@@ -36,10 +36,6 @@ class StoredMap(LinearMap, Protocol):
 
     def describe(self) -> dict[str, Json]:
         """What identifies the terms and their couplings."""
-
-
-def stored_map(H: object) -> StoredMap:
-    return cast(StoredMap, linear_map(H))
 
 
 def stored_space(basis: object) -> StoredSpace:

@@ -15,7 +15,7 @@ _LARGEST_TRACE = 4000
 def exact_dimensions(symmetry: Symmetry, sectors: Sequence[int]) -> list[int] | None:
     """dim = Σ_g conj(χ(g)) tr T_g / |G| of each sector, or None where that is slow to compute.
 
-    The configurations that a translation g fixes can be deformed into one another while it still does,
+    The configurations that g fixes can be deformed into one another while it still does,
     so they all have the same trace and one example is enough.
     """
     system, lattice, (px, py) = symmetry.system, symmetry.lattice, symmetry.periods

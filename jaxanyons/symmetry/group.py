@@ -23,8 +23,7 @@ from ..fusion.words import Words
 from ..lattices.lattice import Lattice
 from .magnetic import Gauge, MagneticGroup
 from .orbits import Orbits
-from .shifts import Shifts
-from .translation_words import translation_words
+from .translations import Shifts, translation_words
 
 
 class Symmetry:
@@ -49,10 +48,8 @@ class Symmetry:
         orders = (magnetic.gx, magnetic.gy // magnetic.q) if magnetic else self.lattice.size
         px, py = np.where(resolved, orders, 1).tolist()
         self.periods: tuple[int, int] = px, py
-        self.magnetic, self.steps = (
-            magnetic,
-            (self.lattice.size[0] // px, self.lattice.size[1] // py),
-        )
+        self.magnetic = magnetic
+        self.steps = (self.lattice.size[0] // px, self.lattice.size[1] // py)
         self.size = self.n_sectors = self.n_translations = px * py
 
     @classmethod
@@ -81,11 +78,6 @@ class Symmetry:
     def phases(self, sites: np.ndarray, elements: np.ndarray) -> np.ndarray:
         """The phase that goes with each U_g, as an integer of `gauge`."""
         return self.gauge.of_shifts(sites, elements)
-
-    def inverse(self, element: int) -> int:
-        return int(
-            np.negative(divmod(element, self.periods[1])) % self.periods @ (self.periods[1], 1)
-        )
 
     def new_orbits(self) -> Orbits:
         """What finds a representative of each orbit, and the element that leads to it."""

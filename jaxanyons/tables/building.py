@@ -18,7 +18,7 @@ from ..kernels.native import library
 from ..kernels.polynomial import AnyMatvec
 from ..kernels.slots import Slots
 from ..kernels.table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Pass, Table, tables_in
-from ..runtime.sigterm import reclaim_sigterm
+from ..runtime.signals import reclaim_sigterm
 from ..space.rows import Rows
 from ..space.sizes import ALWAYS_IN_STAGES, WORD_BYTES
 from ..tables.hops import HopLister

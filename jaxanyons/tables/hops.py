@@ -96,7 +96,7 @@ class HopLister(abc.ABC):
         return np.array(numbers, dtype=np.int32).take(groups)
 
     def listed_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The word, coupling and element of each entry so far, and the number that multiplies it."""
+        """The word, coupling and group element of each entry so far, and its further factor."""
         fields = np.array(list(self.entries), np.int64).reshape(-1, len(Entry._fields))
         word, coupling, element, crowding, phase = fields.T
         return word, coupling, element, np.sqrt(crowding) * self.rows.symmetry.gauge.factors(-phase)

@@ -61,11 +61,9 @@ class ListedMap(HopLister):
 
     def __init__(self, rows: Rows, hops: MapHops) -> None:
         super().__init__(rows, hops.matrices)
-        self.layout, self.source_layout, self.rows_per_chunk = (
-            hops.layout,
-            hops.source_layout,
-            2**16,
-        )
+        self.layout = hops.layout
+        self.source_layout = hops.source_layout
+        self.rows_per_chunk = 2**16
         crowding = np.broadcast_to(np.int8(1), hops.words.shape)  # it is in the matrices
         entries = self.number([hops.words, hops.couplings, hops.elements, crowding])
         order = np.argsort(hops.targets, kind="stable")

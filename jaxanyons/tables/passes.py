@@ -98,10 +98,10 @@ def _by_origin(layout: Layout, source: Layout, hops: Hops) -> dict[int, Hops]:
         present = {OWN_FULL_ORBITS, *np.flatnonzero(np.bincount(origins)).tolist()}
         passes = {origin: everywhere.only(origins == origin) for origin in present}
         hops = passes[OWN_FULL_ORBITS]
-    if (reduced := hops.sources >= source.full_orbits).any():
-        few = hops.only(np.flatnonzero(reduced))
+    if (short := hops.sources >= source.full_orbits).any():
+        few = hops.only(np.flatnonzero(short))
         passes[OWN_SHORT_ORBITS] = few._replace(sources=few.sources - source.full_orbits)
-        hops = hops.only(~reduced)
+        hops = hops.only(~short)
     return passes | {OWN_FULL_ORBITS: hops}
 
 

@@ -66,7 +66,7 @@ def _pieces_per_row(hops: ListedHops, depths: np.ndarray) -> np.ndarray:
 
 
 def _longer_rows(layout: Layout, counts: np.ndarray) -> np.ndarray:
-    """[n]: how many full orbits, and how many reduced ones, have more than n pieces."""
+    """[n]: how many full orbits, and how many short ones, have more than n pieces."""
     length = int(counts.max(initial=0)) + 1
     kinds = np.split(counts, [layout.full_orbits])
     return np.column_stack([len(c) - np.bincount(c, minlength=length).cumsum() for c in kinds])
@@ -74,13 +74,13 @@ def _longer_rows(layout: Layout, counts: np.ndarray) -> np.ndarray:
 
 def _shapes(layout: Layout, longer: np.ndarray) -> list[Shape]:
     """The main rectangle, and then those of the overflow from the widest on."""
-    (full, reduced), rows = longer.T, layout.full_orbits
+    (full, short), rows = longer.T, layout.full_orbits
     negligible = max(_NEGLIGIBLE_PADDING // layout.fusion_dim, rows // 2)
     width, most = int((full > _OVERFLOW * rows).sum()), int((full > 0).sum())
     if (most - width) * rows < negligible:
         width = most
     shapes, taken = [(width, rows)], 0
-    left = padded(full[width:], len(full)) + reduced  # those have no slot in the main rectangle
+    left = padded(full[width:], len(full)) + short  # those have no slot in the main rectangle
     while taken < left[0]:
         width = int((left > taken).sum())
         end = min(max(left[int(_FILLED * width)], taken + negligible // width), left[0])

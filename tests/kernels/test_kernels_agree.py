@@ -13,7 +13,7 @@ from systems import REP_A4, dense, random_state
 
 import jaxanyons as ja
 from jaxanyons.arrays import gathers, multilinear
-from jaxanyons.kernels import pieces, slots, tiles
+from jaxanyons.kernels import pieces, slots
 from jaxanyons.kernels.hop_list import HopList
 from jaxanyons.kernels.native import library
 from jaxanyons.lattices import chain, honeycomb, kagome, ladder, square, triangular
@@ -132,7 +132,7 @@ def test_gradients(kernel, devices):
 
 @pytest.mark.parametrize("target", ["gpu", "tpu"])
 def test_the_programs_of_accelerators_give_the_same(target, kernel, monkeypatch):
-    monkeypatch.setattr(tiles, "_TILE", 100)
+    monkeypatch.setattr(pieces, "_TILE", 100)
     monkeypatch.setattr(slot_filling, "_NEGLIGIBLE_PADDING", 0)
     jit = pretend(monkeypatch, target)
     basis = ja.Basis(fibonacci, square(4, 3), 4, momentum=(2, 0))

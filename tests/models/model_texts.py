@@ -4,8 +4,9 @@ import numpy as np
 from numpy.testing import assert_allclose
 from places import DATA
 
+from jaxanyons.models import checks
 from jaxanyons.models.equations import System
-from jaxanyons.models.rules import f_blocks, left_trees, right_trees
+from jaxanyons.models.rules import check_rules, f_blocks, left_trees, right_trees
 
 MODELS = DATA / "models"
 GOLDEN = (MODELS / "fibonacci.toml").read_text(encoding="utf-8")
@@ -38,3 +39,9 @@ def assert_same(model, expected, atol=1e-14):
     assert model.is_braided == expected.is_braided
     system = System(expected.fusion_rules, expected.is_braided)
     assert_allclose(system.entries(model), system.entries(expected), atol=atol, rtol=0)
+
+
+def check(model, tol=1e-12):
+    """The largest residual in the whole checklist."""
+    check_rules(model.fusion_rules, model.charges, model.is_braided)
+    return checks.check(model, tol, System(model.fusion_rules, model.is_braided))

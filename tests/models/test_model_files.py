@@ -6,12 +6,11 @@ import catalogue
 import numpy as np
 import pytest
 from gauges import random_gauge
-from model_texts import GOLDEN, MODELS, assert_same, tables
+from model_texts import GOLDEN, MODELS, assert_same, check, tables
 from numpy.testing import assert_allclose
 
 from jaxanyons import models
 from jaxanyons.models import polish
-from jaxanyons.models.checks import check
 from jaxanyons.models.files.expressions import CONSTANTS, evaluate
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -78,7 +77,6 @@ MESSES = {
     "quoted": lambda text: re.sub(r"\S+", r'"\g<0>"', text).replace(".", ",").replace(" ", ","),
     "comments": lambda text: "# 1 2 3\n" + text.replace("\n", " # note\n\n"),
     "title and header": lambda text: "Ising anyons, version 2\nlabels value\n" + text,
-    "pasted": lambda text: f"```text\n{text}```\n",
     "repeated rows": lambda text: text + text,
     "reversed": lambda text: "\n".join(text.splitlines()[::-1]),
     "exponents": lambda text: re.sub(r"\S+", lambda x: f"{float(x[0]):.18e}", text),
@@ -93,10 +91,17 @@ def test_messy_tables_load_like_clean_ones(load, mess):
     assert_same(load(*map(MESSES[mess], tables(ISING))), ISING)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be"]
+)
 def test_every_unicode_encoding_loads(load, encoding):
     assert_same(load(*tables(ISING), encoding=encoding), ISING)
     assert load(GOLDEN, encoding=encoding).charges == ("1", "τ")
+
+
+def test_the_fence_of_a_pasted_code_block_is_named(load):
+    with pytest.raises(ValueError, match=r"line \d+.*It reads '```'"):
+        load(*(f"```text\n{text}```\n" for text in tables(ISING)))
 
 
 def test_a_legacy_code_page_passes_in_comments_but_not_in_names(load):

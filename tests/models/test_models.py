@@ -11,11 +11,11 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from gauges import random_gauge
+from model_texts import check
 from numpy.testing import assert_allclose
 from places import DATA
 
 from jaxanyons import models
-from jaxanyons.models.checks import check
 from jaxanyons.models.names import BUILT_IN, by_name
 from jaxanyons.models.rules import check_rules
 

@@ -9,8 +9,7 @@ import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.operators.algebra import in_sector
 from jaxanyons.operators.equal_sectors import equal_sectors
-from jaxanyons.operators.operator import terms_of
-from jaxanyons.operators.operator_map import OperatorMap
+from jaxanyons.operators.operator import Operator, terms_of
 from jaxanyons.operators.terms.repulsion import Repulsion
 
 m, lattices = ja.models, ja.lattices
@@ -27,7 +26,7 @@ def distinct(H):
 
 
 def levels(H, momentum):
-    return spectrum(OperatorMap(in_sector(terms_of(H), momentum)))
+    return spectrum(Operator(in_sector(terms_of(H), momentum)))
 
 
 def checked_copies(H, description=""):

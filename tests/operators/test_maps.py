@@ -12,7 +12,7 @@ from systems import REP_A4, dense, momenta, one_particle_matrix, random_state
 import jaxanyons as ja
 from jaxanyons.arrays import multilinear
 from jaxanyons.configurations import braiding
-from jaxanyons.kernels import tiles
+from jaxanyons.kernels import pieces
 from jaxanyons.kernels.native import library
 from jaxanyons.lattices import Lattice, chain, honeycomb, ladder, square, triangular
 from jaxanyons.models.names import by_name
@@ -223,7 +223,7 @@ def sector_map(weights=(1, 0.4j), counts=(2, 4), **options):
 def test_a_map_its_adjoint_and_its_gradients_equal_the_matrix(options, chip, monkeypatch):
     evaluate = multilinear._evaluate
     monkeypatch.setattr(multilinear, "_evaluate", lambda _, *a, **k: evaluate(chip, *a, **k))
-    monkeypatch.setattr(tiles, "_TILE", 20)
+    monkeypatch.setattr(pieces, "_TILE", 20)
     B, tolerance = sector_map(**options), 1e-5 if "dtype" in options else 1e-12
     matrix, bra, ket = dense(B), random_state(B.shape[0]), random_state(B.shape[1], 1)
     assert np.abs(matrix).max() > 0.1 and (B @ ket).dtype == B.dtype
@@ -240,7 +240,7 @@ def test_rows_in_two_tiles_count_once_in_a_gradient(monkeypatch):
     """Ten rows in tiles of four. <bra|Σ u c†|ket> is linear in u."""
     evaluate = multilinear._evaluate
     monkeypatch.setattr(multilinear, "_evaluate", lambda _, *a, **k: evaluate("tpu", *a, **k))
-    monkeypatch.setattr(tiles, "_TILE", 4)
+    monkeypatch.setattr(pieces, "_TILE", 4)
     one, two = bases(fermion, chain(5), 1, 2)
     bra, ket = random_state(two.dim), random_state(one.dim, 1)
     slopes = jax.jit(jax.grad(lambda u: (bra @ (ja.creation(one, two, u) @ ket)).real))(np.ones(5))

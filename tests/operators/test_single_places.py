@@ -129,18 +129,17 @@ def test_stacks_have_sums_and_adjoints():
 @pytest.mark.parametrize(
     "term",
     [
-        lambda ring, w: ja.fusion_projector(ring, "1", w),
-        lambda ring, w: ja.cluster_projector(ring, [0, 1, 2], "1", w),
+        lambda basis, weights: ja.fusion_projector(basis, "1", weights),
+        lambda basis, weights: ja.cluster_projector(basis, [0, 1], "1", weights),
     ],
+    ids=["fusion_projector", "cluster_projector"],
 )
-def test_projectors_are_one_pytree_whatever_their_weights(term, ring):
-    """As they were released."""
-    terms = [term(ring, w) for w in (0, ON_BOND[0], ON_BOND[1] + ON_BOND[5], 1)]
-    psi = random_state(ring.dim)
-    assert table_bytes(terms[1]) < table_bytes(terms[3])
-    same(jax.lax.map(lambda H: H @ psi, stacked(terms)), [dense(H) @ psi for H in terms])
-    total = jax.lax.fori_loop(0, 3, lambda _, H: H + term(ring, ON_BOND[3]), terms[1])
-    same(total @ psi, dense(term(ring, ON_BOND[0] + 3 * ON_BOND[3])) @ psi)
+def test_a_traced_projector_reads_only_its_own_bond(term, ring):
+    gates = [term(ring, weights) for weights in (0, ON_BOND[0], ON_BOND[5])]
+    traced, psi = jax.jit(lambda H: H)(gates[1]), random_state(ring.dim)
+    like_local = ja.local(ring, [0, 1], {"1": 1}, ON_BOND[0])
+    assert table_bytes(traced) == table_bytes(like_local) < table_bytes(term(ring, 1))
+    same(jax.lax.map(lambda H: H @ psi, stacked(gates)), [dense(H) @ psi for H in gates])
 
 
 def test_gradients_reach_the_blocks_and_the_weights_that_are_zero(ring):

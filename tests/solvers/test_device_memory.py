@@ -11,6 +11,8 @@ from systems import compilations
 
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
+from jaxanyons.kernels.matvec import Matvec
+from jaxanyons.operators.operator import terms_of
 from jaxanyons.runtime import memory
 from jaxanyons.runtime.memory import Budget
 from jaxanyons.solvers import lanczos
@@ -99,7 +101,7 @@ def test_free_memory_decides_the_vectors_that_are_kept(monkeypatch):
     assert plan(H, max_vectors=300).vectors == 240
     sectors = H.space.symmetry.momenta()[:13]
     assert (
-        plan_sectors(H.expression, sectors, [None], 1, states=True, method="lanczos").vectors == 231
+        plan_sectors(terms_of(H), sectors, [None], 1, states=True, method="lanczos").vectors == 231
     )
 
 
@@ -113,7 +115,7 @@ def test_the_fullest_device_decides_for_a_sweep(monkeypatch):
     # These are CPU devices after all, so the three share three quarters of it.
     assert (
         plan_sectors(
-            H.expression,
+            terms_of(H),
             H.space.symmetry.momenta(),
             jax.devices()[:3],
             4,
@@ -155,7 +157,7 @@ def test_a_gather_is_refused_before_the_solve(name, small_host, monkeypatch):
     psi = jax.numpy.ones(H.shape[0], complex)
     small_host(H, room)
     monkeypatch.setattr(lanczos, "_step", None)
-    monkeypatch.setattr(type(linear_map(H)), "kernel", None)
+    monkeypatch.setattr(Matvec, "accumulate", None)
     with pytest.raises(MemoryError, match=r"gathered on the host.*sharded=True"):
         call(H, psi)
 

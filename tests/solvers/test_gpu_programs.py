@@ -25,7 +25,7 @@ def test_a_lanczos_step_copies_nothing_from_the_host(devices):
     with jax.transfer_guard_host_to_device("disallow"):
         first.advance()
     vectors, data = first.snapshot()
-    second = lanczos.Recurrence.resumed(H, vectors["previous"] + 0, vectors["current"] + 0, data)
+    second = lanczos.Recurrence.resumed(H, {name: own.copy for name, own in vectors.items()}, data)
     second.advance()  # which takes its numbers from the file
     with jax.transfer_guard_host_to_device("disallow"):
         second.advance()

@@ -180,7 +180,7 @@ def test_a_polynomial_may_be_nested_a_hundred_deep():
 def test_the_length_of_a_sum_and_the_number_of_factors_have_limits(monkeypatch):
     with pytest.raises(ValueError, match="20,000 factors"):
         functools.reduce(lambda H, _: H @ H, range(15), GOLDEN)
-    monkeypatch.setattr("jaxanyons.operators.polynomial._MOST_PRODUCTS", 30)
+    monkeypatch.setattr("jaxanyons.operators.algebra._MOST_PRODUCTS", 30)
     products = [(GOLDEN + i) @ (GOLDEN - i) for i in range(1, 32)]
     longest = sum(products[:30])
     with pytest.raises(ValueError, match="over 30 products"):

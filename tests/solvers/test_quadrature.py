@@ -46,7 +46,7 @@ def test_a_krylov_space_that_closes(amplitudes):
 def test_the_bound_on_the_resolvent_holds_and_is_nearly_reached():
     z = np.linspace(-2.5, 2.5, 200) + 0.05j
     exact, bound, run = 1 / (z[:, None] - LEVELS) @ WEIGHTS / 9, Resolvent(z), []
-    for pair in lanczos_coefficients(H, H.embed(PSI), [10, 35]):
+    for pair in lanczos_coefficients(H, H.space.embed(PSI), [10, 35]):
         run.append(pair)
         bound.add(*pair)
         poles, weights = gauss_rule(run)
@@ -59,7 +59,7 @@ def test_the_bound_on_the_resolvent_holds_and_is_nearly_reached():
 @pytest.mark.parametrize("unit", [1e-25, 1e25])
 def test_the_coefficients_scale_with_the_unit_of_energy(unit):
     single = Toy((unit * MATRIX).astype(np.complex64))
-    poles, weights = spectral_measure(single, single.embed(PSI), 3)
+    poles, weights = spectral_measure(single, single.space.embed(PSI), 3)
     assert weights @ (poles / unit) ** 4 == pytest.approx(WEIGHTS @ LEVELS**4, rel=1e-5)
 
 

@@ -12,7 +12,7 @@ from toy_dynamics import random_state
 from toy_operator import ToyOperator, random_hermitian
 
 import jaxanyons as ja
-from jaxanyons.solvers import lanczos, throttle
+from jaxanyons.solvers import lanczos, updates
 from jaxanyons.solvers.eigen import two_pass
 
 DIM, TOL = 400, 1e-10
@@ -39,7 +39,7 @@ class Device:
             return step(*arguments)
 
         monkeypatch.setattr(lanczos, "_step", queue)
-        monkeypatch.setattr(throttle, "time", types.SimpleNamespace(monotonic=lambda: self.now))
+        monkeypatch.setattr(updates, "time", types.SimpleNamespace(monotonic=lambda: self.now))
         # NumPy reads an array on the CPU as a buffer, without calling any of its methods.
         for owner, name in (np, "asarray"), (np, "array"), (self.array_type, "block_until_ready"):
             monkeypatch.setattr(owner, name, self._waiting(getattr(owner, name)))
@@ -102,7 +102,7 @@ RUNS = {
     ],
 )
 def test_the_simulated_device_sees_each_kind_of_read(monkeypatch, read):
-    recurrence = lanczos.Recurrence(H, H.embed(PSI))
+    recurrence = lanczos.Recurrence(H, H.space.embed(PSI))
     device = Device(monkeypatch)
     recurrence.advance()
     read(recurrence.scalars.length)
@@ -149,7 +149,7 @@ def plain_lanczos(start):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_ground_state_takes_few_steps_past_convergence(monkeypatch, seed):
     start = random_state(DIM, seed)
-    monkeypatch.setattr(two_pass, "random_vector", lambda H, seed: H.embed(start))
+    monkeypatch.setattr(two_pass, "random_vector", lambda H, seed: H.space.embed(start))
     result = levels(1)
     for alphas, betas in plain_lanczos(start):
         lowest = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1])[1][:, 0]

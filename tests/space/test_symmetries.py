@@ -11,7 +11,7 @@ from jaxanyons.lattices import Lattice, chain, honeycomb, kagome, ladder, square
 from jaxanyons.models.names import by_name
 from jaxanyons.space.basis import sector_of
 from jaxanyons.symmetry.dimensions import exact_dimensions
-from jaxanyons.symmetry.translation_words import translation_words
+from jaxanyons.symmetry.translations import translation_words
 
 KNIGHT = [(0, 0, 1, 0), (0, 0, 1, 1), (0, 0, 2, -1), (0, 0, 1, 2), (0, 0, -3, 1)]
 SKEW = Lattice(

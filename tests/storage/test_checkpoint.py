@@ -11,8 +11,8 @@ from archives import read_archive
 from toy_operator import ToyOperator, random_hermitian
 
 import jaxanyons as ja
+from jaxanyons.runtime.signals import HeldSignals
 from jaxanyons.storage.checkpoint import Checkpoint
-from jaxanyons.storage.signals import HeldSignals
 
 LEVELS = np.repeat(np.linspace(-3, 5, 60), 2)
 MATRIX = random_hermitian(120, levels=LEVELS)

@@ -62,6 +62,7 @@ def test_a_saved_run_opens(H):
 def test_an_amplitude_that_is_only_rounding_decides_no_sign(H):
     space, ones = H.basis.__vector_space__(), np.ones(H.basis.dim, complex)
     then = np.append(1, 1e-17 * ones[1:])
-    expected, now = _from_first_basis(space)(np.stack([ones, then]), [])
+    convert = _from_first_basis(space)
+    expected, now = convert(np.stack([ones, then]), [])
     now = np.where(abs(now) < 0.5, -now, now)
-    np.testing.assert_array_equal(_from_first_basis(space)(ones, [(then, now)]), expected)
+    np.testing.assert_array_equal(convert(ones, [(then, now)]), expected)

@@ -29,7 +29,7 @@ PAIR = """
 import contextlib, pathlib, signal, sys
 import jax, pytest
 import jaxanyons as ja
-from jaxanyons.runtime.sigterm import reclaim_sigterm
+from jaxanyons.runtime.signals import reclaim_sigterm
 from jaxanyons.storage.lock import locked
 
 folder = pathlib.Path(sys.argv[1])

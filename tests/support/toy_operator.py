@@ -98,9 +98,6 @@ class ToyOperator:
         (self.matrix,), (self.padding, self.shuffle) = leaves, static
         return self
 
-    def __linear_map__(self):
-        return self
-
     def __vector_space__(self):
         return self.space
 

@@ -16,7 +16,7 @@ from jaxanyons.space.sector import Sector
 from jaxanyons.space.setup import Setup
 from jaxanyons.symmetry.group import Symmetry
 from jaxanyons.symmetry.orbits import Orbits
-from jaxanyons.symmetry.shifts import Shifts
+from jaxanyons.symmetry.translations import Shifts
 
 
 class EveryImage:
@@ -74,9 +74,6 @@ class HalfTurn(Symmetry):
             for place in range(last):
                 result = words.then(result, Move.COUNTERCLOCKWISE, place)
         return np.where(elements, result, start)
-
-    def inverse(self, element):
-        return element if element >= self.n_translations else super().inverse(element)
 
     def new_orbits(self):
         return EveryImage(self)

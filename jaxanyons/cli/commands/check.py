@@ -15,10 +15,9 @@ from ... import lattices, models
 from ..._version import __version__
 from ...analysis.observables import density_correlations
 from ...common.types import Array, Json
-from ...interface.protocols import linear_map
 from ...interface.results import Eigenpairs
 from ...interface.states import apply_kernel
-from ...operators.operator import Operator, terms_of
+from ...operators.operator import Operator
 from ...operators.terms.hopping import hopping
 from ...operators.terms.projectors import fusion_projector
 from ...operators.terms.repulsion import repulsion
@@ -85,7 +84,7 @@ def run(arguments: argparse.Namespace) -> None:
     about = {
         "device": f"{count} × {device.device_kind} ({device.platform})",
         "memory": "not reported" if free == math.inf else f"{memory.size_text(free)} free",
-        "kernel": kernel_name(terms_of(trial.H).kernel()),
+        "kernel": kernel_name(trial.H.kernel()),
         "versions": f"jaxanyons {__version__}, JAX {jax.__version__}",
         "system": str(trial.H.basis),
     }
@@ -193,12 +192,10 @@ def _judged(
     }
     limits = {name: _ALLOWED[name][H.dtype == np.complex64] for name in errors | further}
 
-    terms = linear_map(H)
-    kernel, vector = terms.kernel(), terms.space.embed(psi)
-    ours, theirs = (
-        _seconds(lambda: apply_kernel(kernel, vector)),
-        _seconds(lambda: reference.matrix @ psi),
-    )
+    kernel, vector = H.kernel(), H.space.embed(psi)
+    calls = (lambda: apply_kernel(kernel, vector), lambda: reference.matrix @ psi)
+    # The first of the calls compiles.
+    ours, theirs = (float(np.median([timed(call)[1] for _ in range(12)][1:])) for call in calls)
     steps = trial.ground.matvecs
     times = ", ".join(f"{name} {seconds:.3g} s" for name, seconds in trial.seconds.items())
     rows = [[n, f"error {e:.0e}, allowed {limits[n]:.0e}"] for n, e in (errors | further).items()]
@@ -231,8 +228,3 @@ def timed(function: Callable[[], Result]) -> tuple[Result, float]:
     start = time.perf_counter()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - start
-
-
-def _seconds(function: Callable[[], object]) -> float:
-    """The median of some calls, after the one that compiles."""
-    return float(np.median([timed(function)[1] for _ in range(12)][1:]))

@@ -13,9 +13,7 @@ from ...analysis.levels import GapRatios, gap_ratios
 from ...common.types import Momentum, PathLike
 from ...configurations.system import System
 from ...fusion.paths import count_paths
-from ...interface.protocols import linear_map
 from ...operators.operator import Operator, terms_of
-from ...operators.operator_map import OperatorMap
 from ...operators.peierls import checked_fluxes
 from ...operators.stabilisers import kept_sectors
 from ...operators.term_sum import TermSum
@@ -63,7 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
         results = solving.solved(arguments, H, momenta, devices)
         spectra, sources = [own.energies for own in results], [own.copied_from for own in results]
         # Degeneracies are judged beside the largest |E|, so that must be on the scale of H.
-        shift = 2 * float(linear_map(H).norm_bound())
+        shift = 2 * float(H.norm_bound())
         shifted = [own + shift for own in spectra]
         statistics = _statistics(momenta, shifted, sources, arguments.degenerate)
     dims = [sector_of(H.basis).dim_at(momentum) for momentum in momenta]
@@ -151,7 +149,7 @@ def _spectra(
     A checkpoint keeps the sectors that are finished.
     """
 
-    def levels(block: OperatorMap, saves: Checkpoint, _: object) -> np.ndarray:
+    def levels(block: Operator, saves: Checkpoint, _: object) -> np.ndarray:
         with saves.reading() as saved:
             if saved is not None:
                 return saved[1]["energies"]

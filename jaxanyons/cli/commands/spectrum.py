@@ -5,8 +5,7 @@ import argparse
 import numpy as np
 
 from ...common.digits import energy_texts
-from ...interface.protocols import linear_map
-from ...solvers.precision import epsilon
+from ...solvers.scales import epsilon
 from ...space.basis import sector_of
 from .. import output, solving
 
@@ -15,15 +14,15 @@ def run(arguments: argparse.Namespace) -> None:
     output.require_writable(arguments)
     H, momenta, devices = solving.placed(arguments)
     results = solving.solved(arguments, H, momenta, devices)
-    operator, sources = linear_map(H), [r.copied_from for r in results]
+    sources = [r.copied_from for r in results]
     dims = [sector_of(H.basis).dim_at(momentum) for momentum in momenta]
     energies, residuals = [r.energies for r in results], [r.residuals for r in results]
     texts = iter(
         energy_texts(
             np.concatenate(energies),
             max(found.max(initial=0) for found in residuals),
-            unit=float(operator.weakest_term()),
-            rounding=epsilon(operator.space.dtype) * float(operator.norm_bound()),
+            unit=float(H.weakest_term()),
+            rounding=epsilon(H.space.dtype) * float(H.norm_bound()),
         )
     )
     sectors, rows = [], []

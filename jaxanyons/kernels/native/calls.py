@@ -40,7 +40,7 @@ def product(
     call = jax.ffi.ffi_call(
         "jaxanyons_product", results, vmap_method="sequential", input_output_aliases=reused
     )
-    full, reduced = call(
+    full, short = call(
         *table.arrays,
         coefficients,
         source,
@@ -48,7 +48,7 @@ def product(
         **_sizes(layout, table),
         full_orbits=np.int64(layout.full_orbits),
     )
-    return full, reduced
+    return full, short
 
 
 def overlaps(layout: Layout, table: Buffers, bra: jax.Array, source: jax.Array) -> jax.Array:

@@ -1,6 +1,6 @@
 """F- and R-symbols from the tables of AnyonWiki and CategoryData, which imply the fusion rules."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +17,6 @@ _PACKED_LAYOUTS = {6: "abcdfe", 10: "abcdfνμeαβ"}
 
 # Rows by their labels in the orders a b c d e α β f μ ν, and a b c α μ.
 Entries = dict[tuple[int, ...], Row]
-# The labels of a matrix's rows, and those of its columns.
-Axes = tuple[Sequence[tuple[int, ...]], Sequence[tuple[int, ...]]]
 
 
 def _entries(table: Table, layout: str, order: str) -> Entries:
@@ -114,14 +112,15 @@ def _refuse_packed(table: Table) -> None:
 
 
 def _matrices(
-    entries: Entries,
-    blocks: Iterable[tuple[int, ...]],
-    axes: Callable[..., Axes],
-    path: Path,
+    entries: Entries, blocks: Iterable[tuple[int, ...]], rules: np.ndarray, path: Path
 ) -> dict[tuple[int, ...], np.ndarray]:
     matrices = {}
     for labels in blocks:
-        rows, columns = axes(*labels)
+        rows, columns = (
+            [trees(rules, *labels) for trees in (left_trees, right_trees)]
+            if len(labels) == 4
+            else [[(vertex,) for vertex in range(rules[labels])]] * 2
+        )
         found = [[entries.get(labels + row + column) for column in columns] for row in rows]
         if any(map(any, found)):
             matrices[labels] = np.array([[x.value if x else 0j for x in row] for row in found])
@@ -160,14 +159,7 @@ def read_tables(name: str, f_path: Path, r_path: Path | None) -> Symbols:
                 "are the two files of different models?"
             )
 
-    def f_axes(*labels: int) -> Axes:
-        return left_trees(rules, *labels), right_trees(rules, *labels)
-
-    def r_axes(*labels: int) -> Axes:
-        indices = [(index,) for index in range(rules[labels])]
-        return indices, indices
-
-    matrices = _matrices(f, f_blocks(rules), f_axes, f_path)
+    matrices = _matrices(f, f_blocks(rules), rules, f_path)
     if r_path:
-        matrices |= _matrices(r or {}, map(tuple, np.argwhere(rules).tolist()), r_axes, r_path)
+        matrices |= _matrices(r or {}, map(tuple, np.argwhere(rules).tolist()), rules, r_path)
     return Symbols(name, _names(len(rules)), rules, matrices, braided=r_path is not None)

@@ -68,28 +68,22 @@ def member_paths(archive: Path) -> list[Path]:
         return list(members)
 
 
-def read_member(archive: Path, path: Path) -> bytes:
-    """The content of one of `member_paths`. No more is unpacked than its header declares."""
-    with _opened(archive) as (file, members):
-        entry = members[path]
-        require_size(path, entry.file_size)
-        if entry.flag_bits & 1:
-            raise ValueError(f"{path} is encrypted; unpack {archive} first")
-        # `zipfile` puts no bound on what the other methods unpack in one step.
-        if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise ValueError(f"{path} is compressed in an unusual way; unpack {archive} first")
-        with file.open(entry) as member:
-            return member.read(entry.file_size + 1)
-
-
 class MissingFile(FileNotFoundError, ValueError):
     """A wrong path: a mistake in the input, which callers may also catch as the usual OSError."""
 
 
 def _content(path: Path) -> bytes:
     if archive := enclosing_archive(path):
-        if path in member_paths(archive):
-            return read_member(archive, path)
+        with _opened(archive) as (bundle, members):
+            if entry := members.get(path):
+                require_size(path, entry.file_size)
+                if entry.flag_bits & 1:
+                    raise ValueError(f"{path} is encrypted; unpack {archive} first")
+                # `zipfile` puts no bound on what the other methods unpack in one step.
+                if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                    raise ValueError(f"{path} is compressed in an unusual way; unpack it first")
+                with bundle.open(entry) as member:
+                    return member.read(entry.file_size + 1)
     elif path.is_file():
         require_size(path, path.stat().st_size)
         with path.open("rb") as file:

@@ -256,10 +256,8 @@ class _NativeLister(_Lister):
         rows, braids = self.rows, not self.words.trivial
         moves = twins.Moves.of(self._walks, self._backwards, rows.symmetry.shifts, braids)
         for charge, phases in self._move_phases.items():  # there is at most one
-            heights, denominator = (
-                rows.symmetry.gauge.heights[charge],
-                rows.symmetry.gauge.denominator,
-            )
+            heights = rows.symmetry.gauge.heights[charge]
+            denominator = rows.symmetry.gauge.denominator
             moves = moves._replace(denominator=denominator, phases=phases, heights=heights)
         index, numbering = rows.orbits.native_index(), rows.orbits.numbering
 

@@ -15,8 +15,8 @@ from ...arrays.numbers import coupling_array
 from ...arrays.traced import check_or_nan, nearly_equal, numpy_for
 from ...common.types import Array, Numbers
 from ...configurations.system import System
-from ...lattices.distances import nearest_distances
-from ...lattices.rounded import value_at
+from ...kernels.occupation import place_in_period
+from ...lattices.distances import nearest_distances, value_at
 from ...runtime import memory
 from ...space.basis import Basis, sector_of
 from ...space.rows import Rows
@@ -114,45 +114,30 @@ class Interaction(DiagonalTerm):
         pairs = np.stack(np.broadcast_arrays(first, second), axis=2)
         return [Supports(self, pairs.reshape(-1, 2, 3), couplings, wraps=True)]
 
-    def table(self, rows: Rows) -> jax.Array:
-        return rows.sites_on_devices
-
     def diagonal(self, couplings: Array, table: Array) -> Array:
         if isinstance(couplings, np.ndarray) and isinstance(table, np.ndarray):
             pairs = zip(*np.triu_indices(len(table), 1), strict=True)
             zeros = np.zeros(table.shape[1], couplings.dtype)
-            return sum((couplings[self._place(table[i], table[j])] for i, j in pairs), zeros)
+            return sum(
+                (
+                    couplings[place_in_period(self.shape, self.periods, table[i], table[j])]
+                    for i, j in pairs
+                ),
+                zeros,
+            )
         values = jax.ShapeDtypeStruct(table.shape[1:], couplings.dtype)
         return contract(self, [jnp.asarray(couplings), values], table)
-
-    def _place(self, first: Array, second: Array) -> Array:
-        """The number of a pair's coupling, once the first site is moved into the first period."""
-        (Lx, Ly, cell), (px, py) = self.shape, self.periods
-        first, second, column = first.astype(np.int32), second.astype(np.int32), Ly * cell
-        across, up = Lx // px * column, column // py  # a step in x and in y, in site numbers
-        if py > 1:
-            down = first % column // up * up
-            first, second = (
-                first - down,
-                second - down + (second % column < down) * np.int32(column),
-            )
-        if px > 1:
-            back = first // across * across
-            first, second = first - back, second - back + (second < back) * np.int32(Lx * column)
-        return (first // column * up + first % column) * (Lx * column) + second
 
     def contract(
         self, slot: int, arguments: Arguments, sites: jax.Array, start: object, platform: Platform
     ) -> jax.Array:
-        (couplings, weights), count = (
-            arguments,
-            math.prod(self.shape) ** 2 // math.prod(self.periods),
-        )
+        (couplings, weights) = arguments
+        count = math.prod(self.shape) ** 2 // math.prod(self.periods)
         pairs = jnp.asarray(np.transpose(np.triu_indices(len(sites), 1)), np.int32)
 
         def add(total: jax.Array, pair: jax.Array) -> tuple[jax.Array, None]:
             first, second = (lax.dynamic_index_in_dim(sites, i, keepdims=False) for i in pair)
-            places = jnp.asarray(self._place(first, second))
+            places = jnp.asarray(place_in_period(self.shape, self.periods, first, second))
             if couplings is not None:
                 return total + lookup(couplings, places), None
             assert weights is not None

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays.numbers import coupling_array
 from ...arrays.traced import numpy_for, product
-from ...common.arguments import has_length
+from ...common.arguments import by_charge, has_length
 from ...common.types import Array, Charge, Numbers
 from ...configurations.system import System
 from ...fusion.generators import Order
@@ -69,11 +69,8 @@ def _checked_blocks(sector: Sector, cluster: Cluster, blocks: object) -> dict[Ch
     system = sector.system
     if not isinstance(blocks, Mapping):
         raise TypeError(f"blocks must be {{total charge: number or matrix}}, got {blocks!r:.200}")
-    totals = {system.model.charge_index(charge): block for charge, block in blocks.items()}
-    if len(totals) < len(blocks):
-        raise ValueError(f"blocks names a charge twice: {', '.join(map(repr, blocks))}")
     checked = {}
-    for total, block in totals.items():
+    for total, block in by_charge("blocks", blocks, system.model.charge_index).items():
         name = f"the block of the total charge {system.model.charges[total]}"
         for charges, own in _by_charges(system, len(cluster), name, block).items():
             values = coupling_array(name, own, sector.dtype)
@@ -92,10 +89,7 @@ def _by_charges(system: System, width: int, name: str, block: object) -> dict[Or
     for key in block:
         if not has_length(key, width):
             raise ValueError(f"a key in {name} must name the {width} sites' charges, got {key!r}")
-    named = {tuple(map(system.present, key)): own for key, own in block.items()}
-    if len(named) < len(block):
-        raise ValueError(f"{name} names the same charges twice: {', '.join(map(repr, block))}")
-    return named
+    return by_charge(name, block, lambda key: tuple(map(system.present, key)))
 
 
 def _tree_counts(system: System, width: int, channel: Channel) -> Iterator[tuple[Order, int]]:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from ...arrays.gathers import lookup
@@ -59,9 +58,6 @@ class Potential(DiagonalTerm):
     def supports(self, symmetry: Symmetry, couplings: np.ndarray) -> list[Supports]:
         values = symmetry.one_period(couplings.reshape(*symmetry.lattice.size, -1))
         return [on_sites(symmetry, self, np.asarray(values))]
-
-    def table(self, rows: Rows) -> jax.Array:
-        return rows.sites_on_devices  # the observables use it too
 
     def diagonal(self, couplings: Array, table: Array) -> Array:
         first, *others = (lookup(couplings, sites) for sites in table[self.first : self.stop])

@@ -21,7 +21,7 @@ from ...common.types import Array
 from ...interface.protocols import Kernel, LinearMap, Orthogonalise
 from ...runtime import meshes
 from ..evolution.chebyshev import Series, Terms, Window, summed
-from ..precision import epsilon
+from ..scales import epsilon
 from ..spectral_range import interval_from
 from ..tridiagonal import Coefficients, gauss_rule
 

@@ -4,14 +4,13 @@ import numpy as np
 from scipy import sparse
 
 from ...interface.budget import room
-from ...interface.protocols import LinearMap, OperatorLike, linear_map
+from ...interface.protocols import LinearMap, linear_map
 from ...interface.results import Eigenpairs
 from ...interface.states import from_flat
 from ...runtime import memory
 from ...runtime.progress import progress_bar
 from ...runtime.transfers import LazyArray
-from ..precision import epsilon, tolerance
-from ..scales import require_levels_resolved, require_states_resolved
+from ..scales import epsilon, require_levels_resolved, require_states_resolved, tolerance
 
 # From this dimension on, the matrix exceeds the cache, and reducing it to a band first is faster.
 _TWO_STAGES_FROM = 1500
@@ -43,26 +42,26 @@ def _real_if_possible(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     return matrix.real if np.abs(hops.imag).max(initial=0) <= noise else matrix
 
 
-def eigvalsh(H: OperatorLike) -> np.ndarray:
+def eigvalsh(H: LinearMap) -> np.ndarray:
     """Every energy E of H ψ = E ψ, ascending, as a NumPy array of shape (dim,).
 
     This stores one dense dim × dim matrix on the host, a real one if H is real, and takes a time
     that grows as dim³. It raises MemoryError beforehand if the matrix would not fit. Each energy
     is right to a few roundings of the largest; ConvergenceError says if that hides the lowest.
     """
-    (operator := linear_map(H)).require_hermitian()
-    dim, dtype = operator.space.dim, operator.space.dtype
+    linear_map(H).require_hermitian()
+    dim, dtype = H.space.dim, H.space.dtype
     if dim == 0:
         return np.zeros(0, np.finfo(dtype).dtype)
     if dim * dim * dtype.itemsize // 2 > memory.available():  # too large even if it is real
         require_matrices(dim, dtype.itemsize)
-    energies = sparse_eigvalsh(operator.to_scipy())
-    tol, weakest = tolerance(None, dtype), operator.weakest_term(significant=True)
-    require_levels_resolved(operator, tol, energies, weakest, energies)
+    energies = sparse_eigvalsh(H.to_scipy())
+    tol, weakest = tolerance(None, dtype), H.weakest_term(significant=True)
+    require_levels_resolved(H, tol, energies, weakest, energies)
     return energies
 
 
-def eigh(H: OperatorLike) -> Eigenpairs:
+def eigh(H: LinearMap) -> Eigenpairs:
     """Every solution of H ψ = E ψ: the result of `eigsh(H, dim)`, from the dense matrix.
 
     It holds three dim × dim matrices on the host, and is otherwise like `eigvalsh`.
@@ -70,17 +69,16 @@ def eigh(H: OperatorLike) -> Eigenpairs:
     Returns:
         `.energies` (dim,), ascending; `.states` (dim, size), in orthonormal rows; `.residuals`.
     """
-    operator = linear_map(H)
-    operator.require_hermitian()
-    dim, dtype = operator.space.dim, np.dtype(operator.space.dtype)
+    linear_map(H).require_hermitian()
+    dim, dtype = H.space.dim, np.dtype(H.space.dtype)
     if dim == 0:
-        return no_levels(operator, states=True)
+        return no_levels(H, states=True)
     require_matrices(dim, dtype.itemsize, MATRICES_WITH_STATES)
-    room(operator.space).require(dim, "Keeping every state", "eigvalsh gives the levels alone.")
-    result = some_levels(operator, operator.to_scipy(), dim, states=True)
-    tol, weakest = tolerance(None, dtype), operator.weakest_term(significant=True)
-    require_levels_resolved(operator, tol, result.energies, weakest, result)
-    require_states_resolved(operator, tol, lambda: result.energies, result)
+    room(H.space).require(dim, "Keeping every state", "eigvalsh gives the levels alone.")
+    result = some_levels(H, H.to_scipy(), dim, states=True)
+    tol, weakest = tolerance(None, dtype), H.weakest_term(significant=True)
+    require_levels_resolved(H, tol, result.energies, weakest, result)
+    require_states_resolved(H, tol, lambda: result.energies, result)
     return result
 
 

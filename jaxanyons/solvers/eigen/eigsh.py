@@ -11,20 +11,29 @@ from ...common.arguments import boolean, integer, real
 from ...common.errors import ConvergenceError
 from ...common.types import Numbers, PathLike
 from ...interface.budget import require_gathering, room
-from ...interface.protocols import LinearMap, OperatorLike, linear_map
+from ...interface.protocols import LinearMap, linear_map
 from ...interface.results import Eigenpairs
 from ...interface.states import checked_state, stacked
 from ...runtime import memory
 from ...runtime.forks import require_jax
 from ...runtime.progress import progress_bar
+from ...runtime.signals import Interrupted
 from ...storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
-from ...storage.signals import Interrupted
-from ..precision import tolerance
-from ..scales import Scales, require_states_resolved, rounding_floor
+from ..scales import (
+    Scales,
+    require_representable,
+    require_states_resolved,
+    rounding_floor,
+    tolerance,
+)
 from ..updates import hidden_copies
 from . import dense, interior, thick_restart, two_pass
-from .eigenproblem import LazyVector, Search, Task, require_representable
+from .eigenproblem import Levels, Task
 
+# Each `advance` queues one Lanczos step. A search has `finished` once it has `converged`, has
+# `exhausted` its matvecs, or rounding keeps its residual from falling. `error` estimates the
+# residual over ‖H‖, and `levels` gives the energies, the residuals and the working vectors.
+Search = two_pass.TwoPass | thick_restart.ThickRestart | interior.Interior
 MATVECS_PER_LEVEL = 50_000
 # Levels inside the spectrum take a number of matvecs that grows with the dimension.
 _MATVECS_PER_STATE = 2000
@@ -35,7 +44,7 @@ _MANY_LEVELS = 125
 
 
 def eigsh(
-    H: OperatorLike,
+    H: LinearMap,
     k: int = 1,
     *,
     near: float | None = None,
@@ -81,39 +90,31 @@ def eigsh(
             states; its `.result` holds the best answer.
         MemoryError: the vectors would not fit; none has been allocated.
     """
-    operator = linear_map(H)
-    operator.require_hermitian()
-    if integer("k", k, 1) > (dim := operator.space.dim):
+    linear_map(H).require_hermitian()
+    if integer("k", k, 1) > (dim := H.space.dim):
         raise ValueError(
             f"k={k} levels were asked for, but the dimension is {memory.count_text(dim)}"
         )
     limits = max_matvecs, max_vectors, checkpoint is not None
-    task = plan(operator, k, tol, states, seed, *limits, near=near, method=method)
-    require_gathering(operator.space, task.states * (task.k + 1), "Returning the states")
+    task = plan(H, k, tol, states, seed, *limits, near=near, method=method)
+    require_gathering(H.space, task.states * (task.k + 1), "Returning the states")
     if is_traced(start):
         raise TypeError("eigsh cannot run under jit, vmap or grad, but start is traced")
     if start is not None:
-        checked_state(operator.space, start, "start")
-    with Checkpoint(checkpoint, operator, task.job("eigsh"), checkpoint_every) as saves:
-        result = solve(operator, task, saves)
+        checked_state(H.space, start, "start")
+    with Checkpoint(checkpoint, H, task.job("eigsh"), checkpoint_every) as saves:
+        result = solve(H, task, saves)
     if task.states:
-        check_states(operator, task, result, max_matvecs, max_vectors)
+        check_states(H, task, result)
     return result
 
 
-def check_states(
-    H: LinearMap,
-    task: Task,
-    result: object,
-    max_matvecs: int | None,
-    max_vectors: int | None = None,
-) -> None:
+def check_states(H: LinearMap, task: Task, result: object) -> None:
     """Raise ConvergenceError, with the `result`, if rounding may have mixed a task's states."""
 
     def with_the_next_level() -> np.ndarray:
-        options = task.tol, False, task.seed, max_matvecs, max_vectors
         try:
-            longer = plan(H, task.k + 1, *options, near=task.near)
+            longer = plan(H, task.k + 1, task.tol, False, task.seed, *task.limits, near=task.near)
             return solve(H, longer, Checkpoint(None, H, {})).energies
         except (ConvergenceError, MemoryError, ValueError):  # the last is for too few vectors
             return np.zeros(2)  # no gap is known
@@ -137,14 +138,14 @@ def plan(
 ) -> Task:
     """Check the arguments, and choose how many vectors each of `sharing` solvers may hold.
 
-    `extra_vectors` is how many states of other searches are to be kept too, if this one has `states`.
+    `extra_vectors` are the states of other searches, which count if this one has `states`.
     """
     if in_traced_code(H):
         raise TypeError("eigsh and sweep cannot run under jit, vmap or grad; ground_energy can")
     states = boolean("states", states)
     k, tol, seed = integer("k", k, 1), tolerance(tol, H.space.dtype), integer("seed", seed, 0)
-    limited = saved or max_matvecs is not None or max_vectors is not None
-    small = _is_dense(H, method, limited, k)
+    limits = max_matvecs, max_vectors
+    small = _is_dense(H, method, saved or any(own is not None for own in limits), k)
     if near is not None and not math.isfinite(near := real("near", near)):
         raise ValueError(f"near must be a finite energy, got {near}")
     if max_matvecs is None:
@@ -174,7 +175,7 @@ def plan(
         if most > least and not (allowed and free.is_unknown):
             # A quarter of the memory is left to the runtime and to the user.
             most = max(least, min(most, 3 * (free.fits() - other) // (4 * sharing)))
-    return Task(k, tol, states, seed, max_matvecs, most, small, one_pass, saved, near=near)
+    return Task(k, tol, states, seed, max_matvecs, most, small, one_pass, saved, near, limits)
 
 
 def _is_dense(H: LinearMap, method: object, limited: bool, levels: int) -> bool:
@@ -212,14 +213,14 @@ def solve(
             if not data.get("finished"):
                 search.resume(stored, data)
                 # The run that saved it may have started from a bound that is far too high.
-                search.scales = search.scales._replace(
-                    norm=min(float(search.scales.norm), float(H.norm_bound()))
-                )
-            elif not saves.is_rounded and _was_resolved(
-                search.scales, data["energies"], data["residuals"]
+                norm = min(float(search.scales.norm), float(H.norm_bound()))
+                search.scales = search.scales._replace(norm=norm)
+            # A stored result may only have met tol ‖H‖, which is too loose with a large penalty.
+            elif not saves.is_rounded and search.scales._replace(width=np.inf).resolves(
+                np.abs(data["energies"]).max(), data["residuals"].max()
             ):
                 found = data["energies"], data["residuals"], list(stored.values())
-                return _result(H, task, *found, data["matvecs"])
+                return _result(H, task, found, data["matvecs"])
     iterate(search, saves, stop)
     energies, residuals, vectors = search.levels()
     if search.converged:
@@ -231,16 +232,10 @@ def solve(
         saves.save(*search.snapshot())
     failure, matvecs = "" if search.converged else failure_message(search), search.matvecs
     del search  # so that its basis is freed with the last of `vectors`
-    result = _result(H, task, energies, residuals, vectors, matvecs)
+    result = _result(H, task, (energies, residuals, vectors), matvecs)
     if failure:
         raise ConvergenceError(failure, result)
     return result
-
-
-def _was_resolved(scales: Scales, energies: np.ndarray, residuals: np.ndarray) -> bool:
-    """A stored result may only have met tol ‖H‖, which is too loose with a large penalty."""
-    scales = scales._replace(width=np.inf)
-    return bool(scales.resolves(np.abs(energies).max(), residuals.max()))
 
 
 def solve_densely(H: LinearMap, task: Task) -> Eigenpairs | None:
@@ -311,16 +306,9 @@ def failure_message(search: Search) -> str:
     return f"after {search.matvecs} matvecs, {state}. Raise max_matvecs, or tol."
 
 
-def _result(
-    H: LinearMap,
-    task: Task,
-    energies: np.ndarray,
-    residuals: np.ndarray,
-    vectors: list[LazyVector],
-    matvecs: int,
-) -> Eigenpairs:
+def _result(H: LinearMap, task: Task, found: Levels, matvecs: int) -> Eigenpairs:
     """Flatten the states. `vectors` is emptied on the way, to free the memory behind it."""
-    states = None
+    (energies, residuals, vectors), states = found, None
     if task.states:
         states = stacked(H.space, len(energies), (vectors.pop(0)() for _ in energies))
     dtype = np.finfo(H.space.dtype).dtype

@@ -12,13 +12,12 @@ from ...arrays.traced import in_traced_code, is_traced
 from ...common.arguments import integer
 from ...common.errors import ConvergenceError
 from ...interface.budget import budget
-from ...interface.protocols import LinearMap, OperatorLike, linear_map
+from ...interface.protocols import LinearMap, linear_map
 from ...runtime import meshes
 from ...runtime.transfers import on_host
 from ...storage.checkpoint import Checkpoint
 from ..lanczos import Scalars
-from ..precision import tolerance
-from ..scales import Scales, least_gap
+from ..scales import Scales, least_gap, tolerance
 from ..updates import hidden_copies
 from ..vectors import dot, matrix_element, random_vector
 from . import compiled_search
@@ -47,7 +46,7 @@ class _Settings(NamedTuple):
 
 
 def ground_energy(
-    H: OperatorLike, *, tol: float | None = None, seed: int = 0, max_matvecs: int | None = None
+    H: LinearMap, *, tol: float | None = None, seed: int = 0, max_matvecs: int | None = None
 ) -> jax.Array:
     """E = min <ψ|H|ψ>, a real scalar that works under `jit`, `vmap` and `grad`.
 
@@ -59,16 +58,15 @@ def ground_energy(
     call or `grad` raises ConvergenceError. Under `jit` or `vmap` nothing can be raised, and the
     energy and its derivatives are NaN. There the search holds about 20 vectors.
     """
-    operator = linear_map(H)
-    valid = operator.require_hermitian()
-    if operator.space.dim == 0:
+    valid = linear_map(H).require_hermitian()
+    if H.space.dim == 0:
         raise ValueError("the basis of H has no states, so it has no ground energy")
     settings = _Settings(
-        tolerance(tol, operator.space.dtype),
+        tolerance(tol, H.space.dtype),
         integer("seed", seed, 0),
         None if max_matvecs is None else integer("max_matvecs", max_matvecs, 1),
     )
-    energy = _energy(settings, operator)
+    energy = _energy(settings, H)
     return energy * valid if is_traced(valid) else energy
 
 
@@ -131,7 +129,7 @@ def _ground_state(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Arr
         energy = jax.device_put(result.energies[0])
         vector = H.space.embed(on_host(result.states)[0])
     if needs_state:
-        check_states(H, task, energy, max_matvecs)
+        check_states(H, task, energy)
     return energy, vector
 
 

@@ -21,22 +21,13 @@ import numpy as np
 from ...interface.protocols import LinearMap
 from ...interface.states import apply_kernel
 from ..lanczos import Recurrence, lanczos_coefficients
-from ..precision import ROUNDING_UNITS
-from ..scales import Scales
+from ..scales import ROUNDING_UNITS, Scales, require_representable
 from ..tridiagonal import Coefficients
 from ..updates import combine, length
 from ..vectors import random_vector
 from . import krylov_basis, thick_restart
 from .chebyshev_filter import FILTER_VECTORS, Filter, Shape
-from .eigenproblem import (
-    LazyVector,
-    SavedData,
-    Snapshot,
-    Task,
-    require_representable,
-    resumed_scales,
-    saved_scales,
-)
+from .eigenproblem import LazyVector, Levels, SavedData, Snapshot, Task
 from .reorthogonalisation import ALWAYS
 from .thick_restart import ThickRestart
 
@@ -141,7 +132,7 @@ class _Rounds(ThickRestart):
 
 
 class Interior:
-    """A `Search` for the k levels nearest `task.near`.
+    """A search for the k levels nearest `task.near`.
 
     Attributes:
         spent: the matvecs outside the present `rounds`.
@@ -259,7 +250,7 @@ class Interior:
         ties = shape.values(nearer) <= shape.values(np.array(edge)) + 2 * self.rounds.task.tol
         return bool(ties.any()) and self.rounds.k < self.H.space.dim
 
-    def levels(self) -> tuple[np.ndarray, np.ndarray, list[LazyVector]]:
+    def levels(self) -> Levels:
         order = self.best[np.argsort(self.energies[self.best], kind="stable")]
         return self.energies[order], self.residuals[order], [self.states[i] for i in order]
 
@@ -267,12 +258,12 @@ class Interior:
         rounds = self.rounds
         vectors, data = rounds.snapshot()
         own = {"shape": list(rounds.shape), "spent": self.spent, "edge": self.edge}
-        own |= {"sought": rounds.k, "missing": rounds.missing, **saved_scales(self.scales)}
+        own |= {"sought": rounds.k, "missing": rounds.missing, **self.scales.saved()}
         return vectors, {**data, "interior": own}
 
     def resume(self, vectors: Mapping[str, LazyVector], data: SavedData) -> None:
         own = data["interior"]
-        self.scales, self.spent = resumed_scales(self.scales, own), own["spent"]
+        self.scales, self.spent = self.scales.resumed(own), own["spent"]
         self.edge = own["edge"]
         self._begin(Shape(*own["shape"]))
         self.rounds.k, self.rounds.missing = own["sought"], own["missing"]

@@ -176,11 +176,9 @@ def project_out(
 
 def project_out_twice(basis: jax.Array, count: Array | np.int32, vector: jax.Array) -> Projected:
     """The same in two passes over all the rows, with no loop whose length depends on the data."""
-    rows, along_last, removed = (
-        np.arange(len(basis), dtype=np.int32),
-        jnp.zeros((), basis.dtype),
-        [],
-    )
+    rows = np.arange(len(basis), dtype=np.int32)
+    along_last = jnp.zeros((), basis.dtype)
+    removed = []
     whole = lax.complex(basis[:, 0], basis[:, 1])
     for _ in range(2):
         overlaps = jnp.where(rows < count, (whole.conj() * vector[None]).sum(axis=1), 0)

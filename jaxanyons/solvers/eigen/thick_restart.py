@@ -22,18 +22,10 @@ from ...common.types import Array
 from ...interface.budget import budget
 from ...interface.protocols import Hermitian
 from ..lanczos import Recurrence, steps_to_convergence
-from ..scales import Scales
+from ..scales import Scales, require_representable
 from ..vectors import on_device_of, random_vector
 from . import krylov_basis
-from .eigenproblem import (
-    LazyVector,
-    SavedData,
-    Snapshot,
-    Task,
-    require_representable,
-    resumed_scales,
-    saved_scales,
-)
+from .eigenproblem import LazyVector, Levels, SavedData, Snapshot, Task
 from .missed_levels import Exclusion
 from .reorthogonalisation import ALWAYS, Overlaps, extended_basis
 
@@ -60,7 +52,7 @@ def vector_range(k: int, states: bool) -> tuple[int, int]:
 
 
 class ThickRestart:
-    """A `Search` for the lowest k levels.
+    """A search for the lowest k levels.
 
     Attributes:
         basis: the locked states, then the round's vectors up to row `count`, and then those of the
@@ -154,11 +146,9 @@ class ThickRestart:
         self.basis, lanczos.current, lanczos.scalars, self.overlaps = extended_basis(
             self.basis, np.int32(row), *state, limits
         )
-        self.matvecs, self.unread, self.noise = (
-            self.matvecs + 1,
-            self.unread + 1,
-            self.overlaps.noise,
-        )
+        self.matvecs = self.matvecs + 1
+        self.unread = self.unread + 1
+        self.noise = self.overlaps.noise
 
     def _take_steps(self, pairs: list[tuple[float, float]]) -> None:
         """Enter new α and β in the matrix. Then lock states, restart, or set the next test."""
@@ -168,10 +158,8 @@ class ThickRestart:
         for alpha, beta in pairs:
             j, self.count = self.count, self.count + 1
             beta = beta if self.count < self.H.space.dim else 0.0
-            self.matrix[j : j + 2, j], self.scales = (
-                (alpha, beta),
-                self.scales.with_step(alpha, beta),
-            )
+            self.matrix[j : j + 2, j] = (alpha, beta)
+            self.scales = self.scales.with_step(alpha, beta)
             # After a Krylov space has closed, further steps may be meaningless.
             if self.count == end or beta <= self.task.tol * self.scales.norm:
                 first = len(self.locked)
@@ -300,7 +288,7 @@ class ThickRestart:
     def _rows(self, indices: Iterable[int]) -> list[LazyVector]:
         return [functools.partial(krylov_basis.row, self.basis, np.int32(i)) for i in indices]
 
-    def levels(self) -> tuple[np.ndarray, np.ndarray, list[LazyVector]]:
+    def levels(self) -> Levels:
         order = np.argsort(self.energies, kind="stable")
         return self.energies[order], self.residuals[order], self._rows(self.best[order])
 
@@ -312,7 +300,7 @@ class ThickRestart:
             "round": self.round,
             "count": self.count,
         }
-        data |= {"locked": self.locked, "matrix": self.matrix, **saved_scales(self.scales)}
+        data |= {"locked": self.locked, "matrix": self.matrix, **self.scales.saved()}
         # The rest is a cache.
         data |= {"error": self.error, "goal": self.goal, "next_test": self.next_test}
         data["noise"] = float(np.asarray(self.noise))
@@ -327,7 +315,7 @@ class ThickRestart:
     def resume(self, vectors: Mapping[str, LazyVector], data: SavedData) -> None:
         """Continue from a `snapshot`, with a basis at least as large as it had."""
         self.matvecs, self.round, self.count = data["matvecs"], data["round"], data["count"]
-        self.scales, self.locked = resumed_scales(self.scales, data), data["locked"]
+        self.scales, self.locked = self.scales.resumed(data), data["locked"]
         self.error, self.goal = data.get("error", self.error), data.get("goal", self.goal)
         self.noise, self.next_test = data.get("noise", self.noise), data.get("next_test", 0)
         if (saved_rows := len(data["matrix"]) - 1) > self.rows:

@@ -23,19 +23,11 @@ import numpy as np
 
 from ...interface.protocols import LinearMap
 from ..lanczos import Recurrence, Scalars, steps_to_convergence
-from ..scales import Scales, rounding_floor
+from ..scales import Scales, require_representable, rounding_floor
 from ..tridiagonal import ritz_pairs
 from ..updates import add_scaled, assign, rescale, scaled
 from ..vectors import random_vector
-from .eigenproblem import (
-    LazyVector,
-    SavedData,
-    Snapshot,
-    Task,
-    require_representable,
-    resumed_scales,
-    saved_scales,
-)
+from .eigenproblem import LazyVector, Levels, SavedData, Snapshot, Task
 from .running_sum import RunningSum, energy_guess
 
 LEAST_VECTORS = 3
@@ -72,7 +64,7 @@ def useful_vectors(vector_bytes: int, platform: str, saved: bool, allowed: int |
 
 
 class TwoPass:
-    """A `Search` for the lowest level.
+    """A search for the lowest level.
 
     Attributes:
         vector: in a first pass its start, or None if that can be drawn again; in a second pass
@@ -262,7 +254,7 @@ class TwoPass:
             lanczos.start_from(assign(lanczos.release(), 1, self.vector))
             self._clear()
 
-    def levels(self) -> tuple[np.ndarray, np.ndarray, list[LazyVector]]:
+    def levels(self) -> Levels:
         state = self.lanczos.previous  # the start of the last cycle, normalised
         return np.array([self.energy]), np.array([self.residual]), [lambda: state]
 
@@ -274,11 +266,11 @@ class TwoPass:
         counters = {"matvecs": self.matvecs, "residual": self.residual, "stalls": self.stalls}
         cache = {"lanczos": lanczos, "alphas": alphas, "betas": betas, "weights": self.weights}
         cache |= {"estimate": self.estimate, "building": self.building, "next_test": self.next_test}
-        return {"vector": self.vector, **pair}, {**counters, **saved_scales(self.scales), **cache}
+        return {"vector": self.vector, **pair}, {**counters, **self.scales.saved(), **cache}
 
     def resume(self, vectors: Mapping[str, LazyVector], data: SavedData) -> None:
         self.matvecs, self.residual, self.stalls = data["matvecs"], data["residual"], data["stalls"]
-        self.scales, self.vector = resumed_scales(self.scales, data), vectors["vector"]()
+        self.scales, self.vector = self.scales.resumed(data), vectors["vector"]()
         if "lanczos" not in data:  # a new cycle starts from the vector
             self.lanczos = Recurrence(self.H, scaled(1, self.vector))
             return

@@ -18,7 +18,7 @@ from jax import lax
 
 from ...common.types import Array
 from ...interface.protocols import LinearMap
-from ..precision import epsilon
+from ..scales import epsilon
 from ..vectors import dot, norm
 from .drive import Drive, inside, margin, operator_at, towards, up_to_jump, up_to_switch
 from .magnus import Integration, Spectrum, advance, start_integration

@@ -22,7 +22,7 @@ import numpy as np
 from ...arrays.traced import numpy_for
 from ...common.types import Array, Real
 from ...interface.protocols import Kernel
-from ..precision import epsilon
+from ..scales import epsilon
 from ..spectral_range import Interval
 from ..vectors import HIGHEST, norm
 

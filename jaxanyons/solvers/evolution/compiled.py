@@ -4,7 +4,8 @@ It scans the times, with `exponential` or `magnus` steps between them. Gradients
 """
 
 import functools
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +62,23 @@ def _nan_unless(valid: jax.Array, tree: Tree) -> Tree:
     return jax.tree.map(replace, tree)
 
 
+def on_derivative(check: Callable[[], None], tree: Tree) -> Tree:
+    """`tree`, with `check` called if JAX differentiates it."""
+    identity = jax.custom_jvp(lambda leaf: leaf)
+
+    @identity.defjvp
+    def _(values: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        check()
+        return values[0], tangents[0]
+
+    return jax.tree.map(lambda x: identity(x) if x.dtype.kind in "fc" else x, tree)
+
+
+def _refuse_second_derivative() -> NoReturn:
+    # JAX would differentiate the adaptive steps, with no control of the error.
+    raise TypeError("evolve has first derivatives only. Take finite differences of its gradient.")
+
+
 def _forward(slots: int, problem: Problem, control: Control) -> tuple[Solution, Spectrum]:
     """For constant H, one series serves up to `slots` times."""
     H, observe, vector, times, jumps = problem
@@ -104,6 +122,7 @@ def _solve(slots: int, problem: Problem, control: Control) -> Solution:
 def _forward_and_keep(slots: int, problem: Problem, control: Control) -> tuple[Solution, _Kept]:
     masks: _Masks = [[() if x.perturbed else None for x in jax.tree.leaves(f)] for f in problem]
     problem, control = jax.tree.map(lambda x: x.value, (problem, control))
+    problem = on_derivative(_refuse_second_derivative, problem)
     solution, spectrum = _forward(slots, problem, control)
     return solution, (problem._replace(vector=solution[1]), control, spectrum, masks)
 

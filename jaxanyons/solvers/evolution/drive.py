@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from ...common.types import Array
-from ...interface.protocols import LinearMap, OperatorLike, linear_map
+from ...interface.protocols import LinearMap, linear_map
 from .switches import switches
 from .traced_function import TracedFunction, trace
 
@@ -35,7 +35,7 @@ _BETWEEN = np.sort(np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1)
 _MOST_HALVINGS, _MOST_EXTENSIONS = 128, 1000
 
 
-def traced_drive(H: Callable[[jax.Array], OperatorLike]) -> Drive:
+def traced_drive(H: Callable[[jax.Array], LinearMap]) -> Drive:
     """A user's function of time as one flat program, in which `switches` sees every operation."""
     example = np.zeros((), jax.dtypes.canonicalize_dtype(float))
     try:

@@ -12,26 +12,31 @@ from ...arrays.traced import in_traced_code, is_traced
 from ...common.arguments import boolean, positive
 from ...common.types import Array, Numbers, PathLike
 from ...interface.budget import budget
-from ...interface.protocols import OperatorLike, linear_map
+from ...interface.protocols import LinearMap, linear_map
 from ...interface.results import Evolution
 from ...interface.states import checked_state
 from ...runtime.forks import require_jax
 from ...runtime.meshes import varying_axes
 from ...storage.checkpoint import DEFAULT_INTERVAL
-from ..precision import tolerance
+from ..scales import tolerance
 from ..updates import vectors_to_use
-from . import arguments
-from .adjoint import Tree
 from .chebyshev import MOST_SUMS
-from .compiled import FORWARD_VECTORS, GRADIENT_VECTORS, Problem, compiled_evolution
+from .compiled import FORWARD_VECTORS, GRADIENT_VECTORS, Problem, compiled_evolution, on_derivative
 from .drive import traced_drive
-from .job import Job
+from .job import (
+    Job,
+    check_options,
+    checked_times,
+    is_driven,
+    require_attainable,
+    require_resolvable,
+)
 from .krylov import Krylov
 from .observations import rows_held
-from .propagators import ChebyshevPropagator, MagnusPropagator, Propagator, Tally
+from .propagators import ChebyshevPropagator, MagnusPropagator, Tally
 from .resuming import Saves
 from .step_control import Control
-from .stepwise import step_through
+from .stepwise import Propagator, step_through
 from .traced_function import trace
 
 # The default longest step is this fraction of a run: incommensurate with a periodic drive.
@@ -39,7 +44,7 @@ _LONGEST_STEP = 1 / (10 * np.pi)
 
 
 def evolve(
-    H: OperatorLike | Callable[[jax.Array], OperatorLike],
+    H: LinearMap | Callable[[jax.Array], LinearMap],
     psi: Numbers,
     times: Numbers,
     *,
@@ -84,12 +89,12 @@ def evolve(
         ConvergenceError: the error passed `tol`. Its `result` has the times reached until then.
     """
     require_jax()
-    driven, imaginary = arguments.is_driven(H), boolean("imaginary", imaginary)
+    driven, imaginary = is_driven(H), boolean("imaginary", imaginary)
     max_step = None if max_step is None else positive("max_step", max_step)
-    times, t0, jumps = arguments.checked_times(times, t0, jumps)
+    times, t0, jumps = checked_times(times, t0, jumps)
     if observe is not None and not callable(observe):
         raise TypeError(f"observe must be a function of the state, got {observe!r:.60}")
-    arguments.check_options(driven, imaginary, method, max_step)
+    check_options(driven, imaginary, method, max_step)
 
     function = H if driven and callable(H) else None
     operator = linear_map(H) if function is None else linear_map(function(jnp.asarray(t0)), "H(t)")
@@ -122,9 +127,9 @@ def evolve(
     count += checkpoint is not None and operator.space.placement.sharded  # the sample of `observe`
     _require_vectors(job, count, traced=False)
     if not imaginary:
-        arguments.require_attainable(operator, job.span, job.tol)
+        require_attainable(operator, job.span, job.tol)
     if driven:
-        arguments.require_resolvable(operator, float(t0), job.span, job.tol, max_step)
+        require_resolvable(operator, float(t0), job.span, job.tol, max_step)
     with (saves := Saves(job, checkpoint, checkpoint_every)).checkpoint:
         return step_through(job, functools.partial(_propagator, job), saves)
 
@@ -185,17 +190,5 @@ def _evolve_compiled(job: Job) -> Evolution:
     spare = vectors_to_use(job.operator, 0, 2 * MOST_SUMS, GRADIENT_VECTORS[driven] + 2 * results)
     slots = 1 if driven else min(1 + spare // 2, MOST_SUMS, count)
     observed, vector, error, matvecs = compiled_evolution(problem, control, slots)
-    observed, vector = _on_derivative(require_gradient, (observed, vector))
+    observed, vector = on_derivative(require_gradient, (observed, vector))
     return Evolution(path[1:], observed, space.extract(vector), error, matvecs)
-
-
-def _on_derivative(check: Callable[[], None], tree: Tree) -> Tree:
-    """`tree`. Whether a gradient will be taken shows only when JAX differentiates it."""
-    identity = jax.custom_jvp(lambda leaf: leaf)
-
-    @identity.defjvp
-    def _(values: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        check()
-        return values[0], tangents[0]
-
-    return jax.tree.map(lambda x: identity(x) if x.dtype.kind in "fc" else x, tree)

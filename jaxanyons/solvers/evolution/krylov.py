@@ -12,7 +12,7 @@ import numpy as np
 
 from ...interface.protocols import LinearMap
 from ..lanczos import Recurrence
-from ..precision import epsilon
+from ..scales import epsilon
 from ..tridiagonal import ritz_pairs
 from ..updates import assign, combine, length, scaled, vectors_to_use
 from .propagators import Tally
@@ -56,7 +56,7 @@ class _Projection:
 
 
 class Krylov:
-    """A `Propagator` for constant H. `rate` is the error allowed per unit of time."""
+    """A propagator for constant H. `rate` is the error allowed per unit of time."""
 
     VECTORS = _SMALLEST_BASIS + 4
 

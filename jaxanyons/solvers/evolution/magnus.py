@@ -20,7 +20,7 @@ from jax import lax
 
 from ...common.types import Array, Real
 from ...interface.protocols import LinearMap
-from ..precision import epsilon
+from ..scales import epsilon
 from ..spectral_range import Interval, traced_spectral_range
 from ..vectors import norm
 from . import chebyshev

@@ -1,9 +1,12 @@
-"""The steps that `evolve` runs from Python. Those in a Lanczos basis are in `krylov.py`."""
+"""The steps that `evolve` runs from Python. Those in a Lanczos basis are in `krylov.py`.
+
+`step(vector, time, targets)` yields (time, vector) at each target that it passes, and at its end.
+It leaves `vector` as it is. If it cannot advance, the error in its `tally` is infinite or NaN.
+"""
 
 import dataclasses
 import time as clock
 from collections.abc import Callable, Iterator
-from typing import Protocol
 
 import jax
 import numpy as np
@@ -11,8 +14,7 @@ import numpy as np
 from ...common.types import Array
 from ...interface.protocols import LinearMap
 from ..spectral_range import Interval, spectral_range
-from ..throttle import Throttle
-from ..updates import assign, vectors_to_use
+from ..updates import Throttle, assign, vectors_to_use
 from ..vectors import resident
 from . import chebyshev
 from .chebyshev import Series, Terms, Window
@@ -38,24 +40,8 @@ class Tally:
     inherited: float = 0.0
 
 
-class Propagator(Protocol):
-    """Takes steps whose errors add up to less than a tolerance, and counts them in `tally`."""
-
-    tally: Tally
-
-    def step(
-        self, vector: jax.Array, time: float, targets: np.ndarray
-    ) -> Iterator[tuple[float, jax.Array]]:
-        """Move on from `vector` at `time`, towards `targets`, which lead away from that time.
-
-        Yields (time, vector) at each target that the step passes, and at its end. The caller may
-        keep the vectors, and `vector` is left as it is. A propagator that cannot advance makes
-        the error in `tally` infinite or NaN.
-        """
-
-
 class ChebyshevPropagator:
-    """A `Propagator` for constant H in real time. `rate` is the error allowed per unit of time."""
+    """A propagator for constant H in real time. `rate` is the error allowed per unit of time."""
 
     VECTORS = 4
 
@@ -110,7 +96,7 @@ class ChebyshevPropagator:
 
 
 class MagnusPropagator:
-    """A `Propagator` that runs the compiled loop of Magnus steps for a short while at a time."""
+    """A propagator that runs the compiled loop of Magnus steps for a short while at a time."""
 
     VECTORS = 11
 

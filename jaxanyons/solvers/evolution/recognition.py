@@ -8,7 +8,7 @@ Where programs cannot be compared, the function's Python code and the values tha
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -19,8 +19,8 @@ from ...runtime.meshes import user_mesh
 from ...runtime.transfers import LazyArray
 from ...storage import functions, programs
 from ...storage.fingerprint import term_differences
-from ...storage.stored_form import stored_map
-from ..precision import epsilon
+from ...storage.stored_form import StoredMap
+from ..scales import epsilon
 from .job import Job
 from .traced_function import TracedFunction, trace
 
@@ -33,30 +33,26 @@ def _software() -> str:
     return text if (mesh := user_mesh()) is None else f"{text}, under {mesh}"
 
 
-def _described(function: TracedFunction[Any]) -> Json:
+def _described(function: TracedFunction[Any] | None) -> Json:
+    """Only what depends on its argument: a drive's tables and constant couplings drop out."""
+    assert function is not None
     program = function.program
     tree = jax.tree.unflatten(program.structure, range(len(program.jaxpr.outvars)))
     labels = [jax.tree_util.keystr(path) for path, _ in jax.tree_util.tree_leaves_with_path(tree)]
     return programs.describe(program.jaxpr, function.constants, labels)
 
 
-def _drive_program(job: Job) -> Json:
-    assert job.drive is not None
-    # Only what depends on time: the tables drop out, and `describe` has the constant couplings.
-    return _described(job.drive)
-
-
 def describe_drive(job: Job) -> dict[str, Any]:
     times = (job.extent[0] + job.span * _DRIVE_PROBES).tolist()
     code, terms = functions.describe(
-        job.function, lambda: [stored_map(job.at(t)).describe() for t in times]
+        job.function, lambda: [cast(StoredMap, job.at(t)).describe() for t in times]
     )
     return {
         "times": times,
         "terms": terms,
         "code": code,
         "software": _software(),
-        "program": _drive_program(job),
+        "program": _described(job.drive),
     }
 
 
@@ -64,9 +60,11 @@ def drive_difference(job: Job, stored: Mapping[str, Any], extra_tol: float) -> s
     """How H(t) differs from a stored description, in words; '' if it does not."""
     dtype = job.operator.space.dtype
     for time, terms in zip(stored["times"], stored["terms"], strict=True):
-        if found := term_differences(terms, stored_map(job.at(time)).describe(), dtype, extra_tol):
+        if found := term_differences(
+            terms, cast(StoredMap, job.at(time)).describe(), dtype, extra_tol
+        ):
             return f"at t = {time:g}, {found}"
-    if stored["program"] and (program := _drive_program(job)):
+    if stored["program"] and (program := _described(job.drive)):
         change = programs.difference(stored["program"], program)
         if not change or stored["software"] == _software():
             return change

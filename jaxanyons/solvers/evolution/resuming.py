@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -14,8 +14,8 @@ from ...runtime.transfers import LazyArray, on_host, split_axes
 from ...storage import functions, kept_states
 from ...storage.checkpoint import Checkpoint
 from ...storage.migrations import EvolveCall
-from ...storage.stored_form import stored_map
-from ..precision import epsilon
+from ...storage.stored_form import StoredMap
+from ..scales import epsilon
 from ..updates import combine, length, rescale
 from ..vectors import sample_vector
 from . import recognition
@@ -54,7 +54,7 @@ class Saves:
         arguments |= {"imaginary": job.imaginary, "krylov": job.krylov, "max_step": job.max_step}
         arguments |= {"driven": job.drive is not None}
         self.checkpoint = Checkpoint(path, job.operator, arguments, every)
-        self._space = stored_map(job.operator).space
+        self._space = cast(StoredMap, job.operator).space
         self._functions: dict[str, Any] = {}
         self._sample: list[Array] = []
         self._name = recognition.observe_name(job)

@@ -9,11 +9,13 @@ from ...common.errors import ConvergenceError
 from ...interface.results import Evolution
 from ...runtime.progress import progress_bar
 from .job import Job
-from .propagators import Propagator, Tally
+from .krylov import Krylov
+from .propagators import ChebyshevPropagator, MagnusPropagator, Tally
 from .resuming import Saves
 
 # Propagators see only so many times ahead, so that a step costs the same however many there are.
 _WINDOW = 256
+Propagator = ChebyshevPropagator | MagnusPropagator | Krylov
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 

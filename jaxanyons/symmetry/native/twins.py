@@ -15,7 +15,7 @@ from ...configurations.ranking import Ranking
 from ...configurations.system import System
 from ...lattices.walks import Walks
 from ...runtime import native
-from ..shifts import Shifts
+from ..translations import Shifts
 
 SOURCE = native.Source(Path(__file__).with_name("listing.cc"), flags=("-ftree-vectorize",))
 # With fewer rows NumPy has finished before the library would be built, even once.

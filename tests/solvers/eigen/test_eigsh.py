@@ -8,7 +8,7 @@ from toy_operator import ToyOperator, limit_vectors, random_hermitian
 import jaxanyons as ja
 from jaxanyons.interface.states import checked_state
 from jaxanyons.solvers.eigen.krylov_basis import _weighted_sums
-from jaxanyons.solvers.precision import tolerance
+from jaxanyons.solvers.scales import tolerance
 from jaxanyons.solvers.vectors import _sums_in_tiles, dot, norm
 
 pytestmark = pytest.mark.usefixtures("lanczos")
@@ -37,7 +37,7 @@ def with_levels(levels, dtype=np.complex128):
 def assert_lowest(result, H, levels, tol):
     """The energies, and residuals and orthonormality measured here in double precision."""
     k, size = len(result.energies), np.abs(levels).max()
-    rounding = 20 * np.finfo(H.dtype).eps
+    rounding = 20 * np.finfo(H.space.dtype).eps
     states = np.asarray(result.states, complex)
     assert states.shape == (k, len(levels))
     np.testing.assert_allclose(result.energies, np.sort(levels)[:k], rtol=0, atol=tol * size)
@@ -117,7 +117,9 @@ def test_too_few_matvecs_raise_with_the_best_result(k):
     assert best.energies.shape == (k,)
     assert -3 < best.energies[0] < -2.9
     state = np.asarray(best.states[0])
-    assert best.residuals[0] == pytest.approx(np.linalg.norm(H @ state - best.energies[0] * state))
+    assert best.residuals[0] == pytest.approx(
+        np.linalg.norm(H.matrix @ state - best.energies[0] * state)
+    )
 
 
 def test_fewer_matvecs_than_levels_name_that_limit():
@@ -230,4 +232,4 @@ def test_long_single_precision_sums_stay_accurate():
 )
 def test_bad_states_are_named(psi, error, words):
     with pytest.raises(error, match=words):
-        checked_state(ToyOperator(np.eye(3)), psi)
+        checked_state(ToyOperator(np.eye(3)).space, psi)

@@ -8,8 +8,7 @@ from systems import spectrum
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.operators.algebra import in_sector
-from jaxanyons.operators.operator import terms_of
-from jaxanyons.operators.operator_map import OperatorMap
+from jaxanyons.operators.operator import Operator, terms_of
 from jaxanyons.solvers.eigen import krylov_basis
 from jaxanyons.solvers.lanczos import Scalars, _step
 
@@ -26,7 +25,7 @@ def test_real_space_multiplets_are_whole_and_orthonormal():
     sectors = ja.hopping(fibonacci((7, 7), 2, momentum=(0, 0)))
     levels = np.concatenate(
         [
-            spectrum(OperatorMap(in_sector(terms_of(sectors), k)))
+            spectrum(Operator(in_sector(terms_of(sectors), k)))
             for k in linear_map(sectors).space.symmetry.momenta()
         ]
     )

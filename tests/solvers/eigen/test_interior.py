@@ -86,7 +86,7 @@ def test_most_or_all_of_the_levels(dim, k, either_method):
 def test_the_filter_is_the_closed_form():
     H, vector = ToyOperator(np.diag(RANDOM), padding=0), np.ones(DIM, complex)
     angles, kernel = np.arcsin((RANDOM - 0.5) / 5), Filter(H, Shape(0.5, 5.0, 20)).kernel()
-    found = H.extract(jax.jit(lambda kernel: kernel.scaled(-1.0).apply(vector))(kernel))
+    found = H.space.extract(jax.jit(lambda kernel: kernel.scaled(-1.0).apply(vector))(kernel))
     np.testing.assert_allclose(found, np.sin(41 * angles) / (41 * np.sin(angles)), atol=1e-13)
     np.testing.assert_allclose(found, Shape(0.5, 5.0, 20).values(abs(RANDOM - 0.5)), atol=1e-13)
 

@@ -73,7 +73,7 @@ def test_the_residual_bounds_that_of_the_state_which_was_not_made(tol, monkeypat
     search._start_second_pass(0.0)
     while search.building:
         search._second_pass()
-    state = np.asarray(TOY.extract(search.lanczos.current))
+    state = np.asarray(TOY.space.extract(search.lanczos.current))
     misfit = np.asarray(TOY.matrix) @ state - result.energies[0] * state
     measured = np.linalg.norm(misfit) / np.linalg.norm(state)
     assert measured <= result.residuals[0] <= measured + 1e-11

@@ -7,8 +7,7 @@ from systems import VALUES, dense, spectrum
 
 import jaxanyons as ja
 from jaxanyons.operators.algebra import in_sector
-from jaxanyons.operators.operator import terms_of
-from jaxanyons.operators.operator_map import OperatorMap
+from jaxanyons.operators.operator import Operator, terms_of
 from jaxanyons.solvers.eigen import eigsh
 
 pytestmark = pytest.mark.usefixtures("lanczos")
@@ -78,9 +77,7 @@ def test_further_sectors_compile_nothing(k, caplog):
         results = ja.sweep(H, k)
     compiled = [r.getMessage() for r in caplog.records if r.getMessage().startswith("Compiling")]
     with_kernel = [line for line in compiled if "_step" in line and "gradient_step" not in line]
-    assert (
-        len({OperatorMap(in_sector(terms_of(H), momentum)).space.dim for momentum in results}) > 1
-    )
+    assert len({Operator(in_sector(terms_of(H), momentum)).space.dim for momentum in results}) > 1
     assert len(with_kernel) == 1
     assert len(compiled) <= 10  # the rest are the draw and small updates of vectors, once each
 

@@ -206,13 +206,19 @@ def first_amplitude(p):
         jax.jacfwd(first_amplitude),
         jax.jacfwd(jax.jit(first_amplitude)),
         jax.jit(lambda p: jax.jvp(first_amplitude, (p,), (1.0,))),
-        jax.hessian(first_amplitude),
     ],
-    ids=["jacfwd", "of jit", "under jit", "hessian"],
+    ids=["jacfwd", "of jit", "under jit"],
 )
-def test_forward_mode_points_to_reverse_mode(derivative):
-    with pytest.raises(TypeError, match=r"evolve has first derivatives in reverse mode.*jacrev"):
+def test_forward_mode_is_refused(derivative):
+    with pytest.raises(TypeError, match="forward-mode"):
         derivative(0.5)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad])
+@pytest.mark.parametrize("inner", [jax.grad, lambda f: jax.jit(jax.grad(jax.jit(f)))])
+def test_a_second_derivative_is_refused(outer, inner):
+    with pytest.raises(TypeError, match="first derivatives only"):
+        outer(inner(first_amplitude))(0.5)
 
 
 def test_a_gradient_that_does_not_fit_is_refused(monkeypatch):

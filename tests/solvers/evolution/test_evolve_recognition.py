@@ -113,7 +113,7 @@ def helper(psi, settings):
         lambda x: lambda psi: abs(psi[0]) > x,
         lambda x: lambda psi: 1e-30 * x * psi,
         lambda x: lambda psi: psi ** round(100 * x),
-        lambda x: lambda psi: 1e-30 * jnp.vdot(psi, (x * STATIC) @ psi),
+        lambda x: lambda psi: 1e-30 * jnp.vdot(psi, (x * STATIC).matrix @ psi),
     ],
     ids=["threshold", "tiny", "power", "operator"],
 )
@@ -217,7 +217,7 @@ def test_a_run_goes_on_with_another_number_of_devices(tmp_path):
 def test_other_software_may_trace_another_program(tmp_path, monkeypatch):
     ja.evolve(pulsed(), PAIR, [10], checkpoint=tmp_path)
     monkeypatch.setattr(recognition, "_software", lambda: "a later release")
-    monkeypatch.setattr(recognition, "_drive_program", lambda job: {"operations": "other"})
+    monkeypatch.setattr(recognition, "_described", lambda job: {"operations": "other"})
     assert_refused(tmp_path, r"another H\(t\).*at t = 5\.", pulsed(5.0), PAIR, [10])
     # No sampled time lies between these ends.
     assert_refused(tmp_path, "its end is 5.5 there", pulsed(end=5.50001), PAIR, [10])
