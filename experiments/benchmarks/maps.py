@@ -9,7 +9,7 @@ import numpy as np
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.kernels.hop_list import HopList
-from jaxanyons.kernels.matrices import FIELDS, Entries
+from jaxanyons.kernels.pieces import FIELDS, Entries
 from jaxanyons.kernels.table import tables_in
 from jaxanyons.tables.layers import pair_counts
 

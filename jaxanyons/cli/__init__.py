@@ -8,8 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..common.errors import ConvergenceError
-from .messages import say
+from ..common.errors import ConvergenceError, say
 from .parser import parse
 
 # XLA has one exception for all its failures, so only the text tells.

@@ -3,6 +3,7 @@
 import argparse
 import gc
 
+from ..common.errors import say
 from ..common.types import Momentum
 from ..interface.results import Eigenpairs
 from ..operators.operator import Operator, terms_of
@@ -10,7 +11,6 @@ from ..runtime.devices import checked_devices
 from ..solvers.eigen.eigsh import eigsh
 from ..solvers.sweep import plan_sectors, sweep
 from . import building
-from .messages import say
 
 
 def placed(arguments: argparse.Namespace) -> tuple[Operator, list[Momentum | None], int | None]:

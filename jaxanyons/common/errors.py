@@ -1,5 +1,6 @@
-"""The one exception type of the package; other faults raise Python's own."""
+"""The one exception type of the package, and its messages. Other faults raise Python's own."""
 
+import sys
 from typing import Any
 
 
@@ -10,3 +11,8 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+def say(kind: str, message: object) -> None:
+    """One line on standard error, as the command line gives its errors, warnings and notes."""
+    print(f"jaxanyons: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

@@ -15,9 +15,8 @@ from jax import lax
 from ..arrays.gathers import bin_sums, padded, take
 from ..arrays.traced import STATIC
 from .layout import Layout
-from .matrices import FIELDS
 from .native import calls, library
-from .pieces import Operands, gathered, row_starts
+from .pieces import FIELDS, Operands, gathered, row_starts
 
 # JAX applies this many layers in each step, or one on a TPU, which fuses no gathers.
 _LAYERS_PER_STEP = 30

@@ -12,8 +12,7 @@ from ..arrays.multilinear import Platform
 from ..arrays.traced import STATIC
 from .hop_list import HopList
 from .layout import Layout
-from .matrices import Matrices
-from .pieces import Operands, Products
+from .pieces import Matrices, Operands, Products
 from .slots import Slots
 
 # Any other origin is (the target's device - the source's device) modulo the number of devices.

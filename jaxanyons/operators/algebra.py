@@ -4,6 +4,7 @@ Terms add in their couplings, so that a sum of them stays one pass. Two products
 if they differ in no other.
 """
 
+import weakref
 from collections.abc import Iterable, Iterator
 
 import jax
@@ -19,6 +20,7 @@ from .term_sum import TermSum, checked_couplings
 # How deep sums and products may lie within each other; the products of one sum; and the sums of
 # terms in all. Python's stack limits the first, and the time to compile the others.
 _MOST_DEPTH, _MOST_PRODUCTS, _MOST_SUMS = 100, 2_500, 20_000
+_IDENTITIES = weakref.WeakKeyDictionary[Expression, object]()
 
 
 def add(first: Expression, second: Expression) -> Expression:
@@ -102,9 +104,8 @@ def in_sector(
     require_precision(target.dtype)
     parts = {term: part.on_device(term, H.rows, device) for term, part in H.parts.items()}
     target = jax.device_put(target, device)
-    return TermSum(
-        jax.device_put(source, device) if H.direction else target, target, parts, H.direction
-    )
+    source = jax.device_put(source, device) if H.direction else target
+    return TermSum(source, target, parts, H.direction)
 
 
 def bases_text(H: Expression) -> str:
@@ -165,9 +166,8 @@ def _as_one_product(first: Product, second: Product) -> Product | None:
         return None
     dtype = factors[0].target.dtype
     if not different:
-        return Product(
-            checked_couplings(first.coefficient + second.coefficient, dtype), first.factors
-        )
+        total = first.coefficient + second.coefficient
+        return first._replace(coefficient=checked_couplings(total, dtype))
     ours, theirs = pairs[different[0]]
     factors[different[0]] = add(scale(ours, first.coefficient), scale(theirs, second.coefficient))
     return Product(np.ones((), dtype), tuple(factors))
@@ -175,7 +175,7 @@ def _as_one_product(first: Product, second: Product) -> Product | None:
 
 def _identity(factor: Expression) -> object:
     """Equal for those that hold the same array objects, which is all that tracing shows."""
-    if factor.known_identity is None:
+    if factor not in _IDENTITIES:
         leaves, structure = jax.tree.flatten(factor)
-        factor.known_identity = tuple(map(id, leaves)), structure
-    return factor.known_identity
+        _IDENTITIES[factor] = tuple(map(id, leaves)), structure
+    return _IDENTITIES[factor]

@@ -106,9 +106,8 @@ class Operator:
 
     def __truediv__(self, divisor: Numbers) -> "Operator":
         number = coupling_array("a divisor of an operator", divisor, self.dtype)
-        return self * (
-            1 / check_or_nan((number != 0).all(), number, "division of an operator by 0")
-        )
+        number = check_or_nan((number != 0).all(), number, "division of an operator by 0")
+        return self * (1 / number)
 
     @overload
     def __matmul__(self, other: "Operator") -> "Operator": ...

@@ -38,7 +38,6 @@ class Remembered:
 
     known_bound: Array | None = None
     known_hermitian = False
-    known_identity: object = None
 
 
 @jax.tree_util.register_pytree_node_class

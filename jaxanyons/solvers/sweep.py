@@ -74,13 +74,9 @@ def sweep(
     require_hermitian(terms := terms_of(H))
     sectors, symmetry = _checked_momenta(momenta, terms.target), boolean("symmetry", symmetry)
     places = _checked_devices(devices, terms.target)[: len(sectors)]
-    limits = {
-        "max_matvecs": max_matvecs,
-        "max_vectors": max_vectors,
-        "saved": checkpoint is not None,
-    }
     options = {"tol": tol, "states": states, "seed": seed, "near": near, "method": method}
-    task = plan_sectors(terms, sectors, places, k, **options, **limits)
+    limits = {"max_matvecs": max_matvecs, "max_vectors": max_vectors}
+    task = plan_sectors(terms, sectors, places, k, saved=bool(checkpoint), **options, **limits)
     kept = task.states * (task.k * len(sectors) + 1)
     require_gathering(terms.target, kept, "Keeping every sector's states")
     failures: dict[Momentum, str] = {}
@@ -146,9 +142,7 @@ def in_each_sector(
     with Checkpoint(checkpoint, first, job, every) as saves:
         # Of equal sectors, one with work in the checkpoint is solved, or else the first.
         ranked: list[Any] = sorted(momenta, key=lambda k: not saves.has_started(k))
-        sources: dict[Any, Momentum] = (
-            equal_sectors(H, ranked) if use_symmetry and momenta[0] else {}
-        )
+        sources: dict[Any, Momentum] = equal_sectors(H, ranked) if use_symmetry else {}
         copies = {momentum: source for momentum, source in sources.items() if source != momentum}
         solved = [momentum for momentum in momenta if momentum not in copies]
         saves.save({}, {})
@@ -164,15 +158,15 @@ def in_each_sector(
 
 
 def _checked_momenta(momenta: object, sector: Sector) -> list[Momentum]:
+    every = resolved_momenta(sector)
     if momenta is None:
-        return resolved_momenta(sector)
+        return every
     if isinstance(momenta, str) or not isinstance(momenta, Iterable):
         raise TypeError(f"momenta must be a list such as [(0, 0), (0, 1)], got {momenta!r}")
     given = list(momenta)
     if not given or any(momentum is None for momentum in given):
         raise ValueError(f"momenta must name one or more sectors, got {given!r}")
-    reduced = [sector.in_sector(momentum).momentum for momentum in given]
-    return [momentum for momentum in dict.fromkeys(reduced) if momentum is not None]
+    return [every[number] for number in dict.fromkeys(map(sector.symmetry.sector, given))]
 
 
 def _checked_devices(devices: object, sector: Sector) -> list[jax.Device | None]:

@@ -1,4 +1,4 @@
-"""Splitting the matrices of a term's entries into the layers of `kernels/matrices.py`."""
+"""Splitting the matrices of a term's entries into the layers of `kernels/pieces.py`."""
 
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Self
@@ -10,7 +10,7 @@ from ..arrays.gathers import SHORTEST_TABLE, padded
 from ..arrays.host import places_in_runs
 from ..arrays.threads import spans
 from ..fusion.paths import ZERO
-from ..kernels.matrices import FIELDS, Entries, Matrices, layer_stride
+from ..kernels.pieces import FIELDS, Entries, Matrices, layer_stride
 from ..runtime import memory
 from ..runtime.devices import Devices
 from .hops import Factors, HopLister

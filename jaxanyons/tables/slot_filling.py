@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays.gathers import padded
 from ..arrays.threads import for_each, spans
 from ..kernels.layout import Layout
-from ..kernels.matrices import Entries
+from ..kernels.pieces import Entries
 from ..kernels.slots import Rectangle, Slots
 from .layers import EntrySizes, pair_counts
 from .passes import ListedHops

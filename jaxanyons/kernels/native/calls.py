@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..layout import Layout
-from ..matrices import FIELDS, layer_stride
+from ..pieces import FIELDS, layer_stride
 
 # Overlaps are summed in this many shares, each by one thread, within this many numbers in all.
 _SHARES, _MOST_SUMS = 64, 2**18

@@ -21,7 +21,7 @@ using Type = ffi::DataType;
 
 // A task is about this many multiplications: 50 µs, well above the cost of handing it out.
 constexpr int64_t kWorkPerTask = 1 << 16;
-// The integers of an entry: the `Entries` of ../matrices.py.
+// The integers of an entry: the `Entries` of ../pieces.py.
 enum { kCoefficient, kFirstLayer, kLayers, kIsDiagonal, kFollowing, kFields };
 
 template <class T>
