@@ -115,7 +115,8 @@ def _opened(value: Any) -> tuple[Json, Parts]:
         if isinstance(value, np.ndarray) and value.dtype == object:
             return kind, [("entries", value.tolist())]
         return describe_array(complex(value) if isinstance(value, numbers.Complex) else value), ()
-    if isinstance(value, LinearMap):
+    # `BasisLike` has a special method, which an object that answers to any name does not claim.
+    if isinstance(value, BasisLike) and isinstance(value, LinearMap):
         operator = cast(StoredMap, value)
         return {"system": operator.space.describe(), "terms": operator.describe()}, ()
     if isinstance(value, BasisLike):

@@ -15,7 +15,7 @@ from jaxanyons.lattices import square
 from jaxanyons.operators import terms
 from jaxanyons.operators.operator import terms_of
 
-# {file: the term, linear in g, which may be traced, and as symmetric as the lattice}
+# {name: the term, linear in g, which may be traced, and as symmetric as the lattice}
 TERMS = {
     "hopping": lambda basis, g: ja.hopping(basis, g * np.array([1, 0.4j]), flux=(0.2, 0.1)),
     "repulsion": lambda basis, g: g * ja.repulsion(basis),
@@ -50,7 +50,8 @@ def same(first, second):
 
 def test_every_file_is_listed():
     files = {module.name for module in pkgutil.iter_modules(terms.__path__)}
-    assert {name.split(",")[0] for name in TERMS} == files - {"exchange"}  # it is in no sector
+    listed = {getattr(ja, name.split(",")[0]).__module__.rpartition(".")[2] for name in TERMS}
+    assert listed == files - {"exchange"}  # it is in no sector
 
 
 @pytest.mark.parametrize("kernel", ["", "xla"])

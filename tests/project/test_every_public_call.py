@@ -23,6 +23,10 @@ every_call = pytest.mark.parametrize("name", CASES)
 # These take a name, a path, a function or axes, and never a number.
 NO_NUMBERS = {"ax", "checkpoint", "degenerate", "method", "name", "observe", "r_path"}
 NOT_CALLS = {"__version__", "ConvergenceError", "Operator", "models.AnyonModel", "enable_cache"}
+# Methods for the other layers, which the reference does not list.
+INTERNAL = {"Lattice.site_number", "Lattice.site_coordinates", "Operator.distance"}
+INTERNAL |= {"Operator.weakest_term", "AnyonModel.f_move", "AnyonModel.r_move"}
+INTERNAL |= {"AnyonModel.antiparticle", "AnyonModel.charge_index", "AnyonModel.require_braiding"}
 
 
 @functools.cache
@@ -50,7 +54,7 @@ def public_names():
 
 
 def test_no_public_name_or_argument_is_left_out():
-    assert not set(public_names()) - NOT_CALLS - CASES.keys()
+    assert set(public_names()) - NOT_CALLS - CASES.keys() == INTERNAL
     for name, (function, arguments) in CASES.items():
         assert parameters(function) <= arguments.keys(), name
 
