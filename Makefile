@@ -6,15 +6,21 @@ BIN := $(VENV)/bin
 RUN := $(if $(VENV),$(abspath $(BIN))/python,PYTHONPATH=$(CURDIR) $(PYTHON))
 installed = $(if $(VENV),$(VENV)/.installed$1)
 
-.PHONY: run test test-slow test-gpu gpu-report rehearsal test-accelerators test-newest test-on-newest \
-	test-oldest lint docs paper gallery tutorial bench
+.PHONY: run test test-all test-slow test-gpu gpu-report rehearsal test-accelerators test-newest \
+	test-on-newest test-oldest lint docs paper gallery tutorial bench
 
 run: $(call installed)
 	$(RUN) -m jaxanyons spectrum --model fibonacci --lattice 7x7 --anyons 2 --levels 4 \
 		--momentum 0,0 --momentum 0,1 --momentum 1,1 --momentum 0,2
 
+PYTEST = $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
 test: $(call installed,-dev)
-	$(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(PYTEST) -m 'not long and not slow'
+
+# pytest ends with 5 where TESTS names no long test.
+test-all: test
+	$(PYTEST) -m 'long and not slow' || [ $$? = 5 ]
 
 # These two install nothing: PYTHON must have a JAX that sees the GPU.
 test-gpu:
@@ -74,7 +80,7 @@ test-on-newest:
 	$(PYTHON) -m venv .venv-newest
 	.venv-newest/bin/pip install --quiet --upgrade jax jaxlib -e '.[dev]'
 	.venv-newest/bin/python -c 'import sys, jax; print("Python", sys.version, "JAX", jax.__version__)'
-	$(MAKE) test VENV=.venv-newest $(if $(QUICK),TESTS='$(VERSION_TESTS)')
+	$(MAKE) test-all VENV=.venv-newest $(if $(QUICK),TESTS='$(VERSION_TESTS)')
 	$(MAKE) test-accelerators LIBTPU= ARGS='-k "$(if $(QUICK),h100-complex128-1,not v5e)"' \
 		JAX=$$(.venv-newest/bin/pip index versions jax-cuda12-plugin | sed -n '1s/.*(\(.*\))/\1/p')
 
@@ -83,7 +89,7 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install --quiet -e '.[dev]' \
 		$$(sed -n 's/^ *"\(jax[a-z]*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
-	$(MAKE) test VENV=.venv-oldest
+	$(MAKE) test-all VENV=.venv-oldest
 
 lint: $(call installed,-dev)
 	$(RUN) -m ruff check .

@@ -374,6 +374,7 @@ def test_help_shows_examples_without_importing_jax():
     assert "numpy" not in done.stderr and "jaxlib" not in done.stderr
 
 
+@pytest.mark.long
 def test_progress_shows_on_a_terminal_only():
     program = (
         "import time; from jaxanyons.runtime.progress import progress_bar\n"
@@ -386,6 +387,7 @@ def test_progress_shows_on_a_terminal_only():
     assert subprocess.run([sys.executable, "-c", program], capture_output=True).stderr == b""
 
 
+@pytest.mark.long
 def test_a_second_run_starts_from_the_cache(tmp_path):
     command = [sys.executable, "-m", "jaxanyons", "spectrum", *TABLE.split()]
 

@@ -35,6 +35,7 @@ def test_three_sectors_of_four_fibonacci_anyons_stay_out_of_the_pool(capsys):
         "--lattice 4x3 --anyons 5 --boundary disk --field 1",
     ],
 )
+@pytest.mark.long
 def test_a_sector_is_marked_just_where_its_levels_do_not_repel(capsys, flags):
     for sector in levels(capsys, f"--model boson --repulsion 0.7 {flags}")["sectors"]:
         # One block has a mean of 0.53 or more, and two have 0.42.

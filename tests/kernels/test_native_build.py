@@ -55,6 +55,7 @@ def run(**variables):
     ("compiler", "reason"),
     [("absent", "no C++"), ("g++ '", "not a command"), ("false", "could not")],
 )
+@pytest.mark.long
 def test_without_a_working_compiler_jax_runs_and_says_so_once(compiler, reason, tmp_path):
     form, counts, (notice,) = run(CXX=compiler, XDG_CACHE_HOME=str(tmp_path))
     assert (form, counts) == ("Slots", [0, 1, 1]) and reason in notice and "CXX=" in notice

@@ -35,6 +35,7 @@ def test_sorting_in_ranges(count, shape, monkeypatch):
 
 
 @pytest.mark.parametrize("kernel", ["", "xla"])
+@pytest.mark.long
 def test_rows_tables_and_matrix_do_not_depend_on_the_cores(kernel, monkeypatch):
     monkeypatch.setenv("JAXANYONS_KERNEL", kernel)
     monkeypatch.setattr(twins, "_LEAST_ROWS", 0)

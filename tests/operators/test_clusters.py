@@ -135,6 +135,7 @@ def test_x_and_y_are_alike_on_a_torus():
     [(chain(9), [0, 1, 2, 3], 3), (chain(9, False), [2, 1, 0], None), (ladder(5), CORNER, 1)],
 )
 @pytest.mark.parametrize("form", ["paths", "stages"])
+@pytest.mark.long
 def test_every_form_of_rows_and_words(lattice, sites, momentum, form, monkeypatch):
     def build():
         gc.collect()

@@ -220,6 +220,7 @@ def test_the_spin_one_chain_as_anyons_of_rep_a4():
     ],
 )
 @pytest.mark.parametrize("form", ["paths", "stages"])
+@pytest.mark.long
 def test_every_form_of_rows_and_words(lattice, sites, ends, form, monkeypatch):
     gc.collect()
     if form == "paths":

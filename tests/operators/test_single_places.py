@@ -61,6 +61,7 @@ def ring():
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_the_gates_of_all_bonds_stack(lattice, count, form, kernel, monkeypatch):
     monkeypatch.setenv("JAXANYONS_KERNEL", kernel)
     if form == "paths":

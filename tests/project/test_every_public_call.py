@@ -169,6 +169,7 @@ print(json.dumps(refused))
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+@pytest.mark.long
 def test_in_a_forked_process_it_is_right_or_says_to_spawn():
     environment = os.environ | {"PYTHONPATH": PYTHONPATH}
     done = subprocess.run(

@@ -32,6 +32,7 @@ assert jax.numpy.ones(1).dtype == "float64"
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.long
 def test_names_load_lazily(case):
     environment = {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
     run = subprocess.run([sys.executable, "-c", CASES[case]], cwd=ROOT, env=environment)

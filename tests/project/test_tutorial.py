@@ -18,6 +18,7 @@ def test_the_notebook_is_made_from_the_page():
     assert nbformat.read(TOOL["NOTEBOOK"], 4) == TOOL["notebook"](PAGE), "run `make tutorial`"
 
 
+@pytest.mark.long
 def test_the_notebook_prints_and_draws_what_the_page_shows(tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     monkeypatch.setenv("MPLBACKEND", "module://matplotlib_inline.backend_inline")

@@ -51,6 +51,7 @@ compiled = jax.jit(ja.ground_energy)
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.long
 def test_every_solver_on_a_random_circuit_round_couplings_of_any_size(seed):
     rng, penalty = np.random.default_rng(seed), [1, 1, 1, 1e4, 1e8, 1e12, 1e15, 1e20][seed]
     weights = -rng.uniform(0.5, 2, 8)

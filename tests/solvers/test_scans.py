@@ -65,6 +65,7 @@ def held():
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.long
 def test_later_points_compile_nothing_and_keep_no_array(name):
     SOLVERS[name](0.5)
     before = held()

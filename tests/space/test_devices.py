@@ -98,6 +98,7 @@ print(json.dumps({
 """
 
 
+@pytest.mark.long
 def test_two_processes(tmp_path):
     outputs = run_pair(WORKER, tmp_path / "run")
     H = case_hamiltonian(CASE)

@@ -145,6 +145,7 @@ def test_a_twist_of_half_a_turn_counts_as_positive(ends):
 
 @pytest.mark.parametrize("staged", [False, True])
 @pytest.mark.parametrize(("kernel", "devices"), [("", None), ("xla", None), ("", 3)])
+@pytest.mark.long
 def test_kernels_devices_and_words_in_stages(kernel, devices, staged, monkeypatch):
     def build(**options):
         gc.collect()

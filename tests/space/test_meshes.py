@@ -38,6 +38,7 @@ def ground(H, V, v):
     ("kind", "place"),
     [("Explicit", "sharded"), ("Auto", "sharded"), ("Explicit", "gathered"), ("Explicit", None)],
 )
+@pytest.mark.long
 def test_set_mesh(kind, place, tmp_path):
     mesh, (alone, _, state) = make_mesh(kind), system()
     matrix, state, dim = dense(alone), np.asarray(state), len(state)
@@ -95,6 +96,7 @@ def scan(function, **options):
     return jax.shard_map(jax.vmap(function), mesh=make_mesh("Auto"), **specs, **options)
 
 
+@pytest.mark.long
 def test_a_scan_of_the_ground_energy():
     H, V, _ = system()
     exact = np.array([ground(H, V, v) for v in COUPLINGS]).T

@@ -73,6 +73,7 @@ def test_products_and_levels(devices, alone):
 
 
 @every_count
+@pytest.mark.long
 def test_evolution_and_observables(devices, alone):
     H, state = sharded(devices), random_state(CASE["dim"])
     basis, psi = H.basis, with_junk(H.basis, state, devices)
@@ -191,6 +192,7 @@ def test_bad_input():
 @pytest.mark.parametrize(
     ("first", "second"), [(3, None), (None, 8), (2, 3), (3, "gathered")], ids=str
 )
+@pytest.mark.long
 def test_files_open_on_any_devices(first, second, alone, tmp_path, monkeypatch):
     monkeypatch.setattr(transfers, "_BLOCK_BYTES", 1000)
     options = {None: {}, "gathered": {"devices": 2}}
@@ -251,6 +253,7 @@ def test_a_checkpoint_knows_a_state_that_observe_closes_over(tmp_path):
         run(psi.at[H.basis.dim - 1].multiply(1 + 1e-9))
 
 
+@pytest.mark.long
 def test_the_host_holds_about_one_share(tmp_path, monkeypatch):
     """NumPy reports its memory to tracemalloc. JAX does not, and is made to copy what it gets."""
     monkeypatch.setattr(transfers, "_BLOCK_BYTES", 2**16)
@@ -320,6 +323,7 @@ print(json.dumps({
 """
 
 
+@pytest.mark.long
 def test_two_processes(alone, tmp_path):
     outputs, matrix = run_pair(WORKER, tmp_path), dense(alone)
     psi = np.asarray(alone.basis.product_state(SITES))

@@ -120,6 +120,7 @@ def assert_resumes(job, folder):
 @pytest.mark.parametrize(
     "job", ["ground", *(pytest.param(job, marks=pytest.mark.slow) for job in ("sweep", "levels"))]
 )
+@pytest.mark.long
 def test_sigkill_loses_only_the_last_step(job, child, tmp_path):
     steps = {"ground": 20, "levels": 20, "sweep": 50}[job]
     progress = [0]

@@ -100,6 +100,7 @@ def test_a_read_only_folder_is_read_but_no_run_starts_in_it(tmp_path, monkeypatc
         ja.eigsh(H, checkpoint=tmp_path / "new")
 
 
+@pytest.mark.long
 def test_two_processes_share_one_lock_and_hear_sigterm(tmp_path):
     for output in run_pair(PAIR, tmp_path, before_joining=BEFORE_JOINING):
         values = np.array(output.split("values")[1].split(), float)

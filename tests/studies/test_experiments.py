@@ -33,6 +33,7 @@ def test_a_kept_result_is_not_computed_again(tmp_path):
 
 
 @pytest.mark.parametrize("particle", ["Fibonacci anyons", "Ising anyons"])
+@pytest.mark.long
 def test_level_statistics_follow_the_symmetries(particle):
     """The surmises' means are 0.386, 0.531 and 0.600; 2,000 ratios scatter by about 0.007."""
     size = 4, 6

@@ -12,6 +12,8 @@ from places import ROOT
 
 import jaxanyons as ja
 
+pytestmark = pytest.mark.long
+
 SCRIPTS = sorted(path.stem for path in (ROOT / "gallery").glob("*.py"))
 DECIMAL = re.compile(r"-?\d+(?:\.\d*)?e[-+]\d+|-?\d+\.\d+")
 PHI = (1 + 5**0.5) / 2

@@ -53,6 +53,7 @@ def machine():
 """
 
 
+@pytest.mark.long
 def test_a_part_that_fails_or_hangs_costs_only_that_part(tmp_path, monkeypatch, capsys):
     (tmp_path / "toy_jobs.py").write_text(JOBS)
     monkeypatch.syspath_prepend(tmp_path)

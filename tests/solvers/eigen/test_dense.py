@@ -74,6 +74,7 @@ def test_a_faint_phase_is_not_taken_for_rounding(phase):
     np.testing.assert_allclose(ja.eigvalsh(ring), ring.levels(), rtol=0, atol=1e-13)
 
 
+@pytest.mark.long
 def test_a_matrix_that_cannot_fit_is_refused_before_it_is_built():
     with pytest.raises(MemoryError, match=r"10,000,000 needs about 1\.6 PB.*eigsh"):
         ja.eigvalsh(Ring(10**7, 0.3))

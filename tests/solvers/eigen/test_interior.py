@@ -101,6 +101,7 @@ def test_a_wrong_estimate_of_the_density_only_costs_time(name, pairs, lanczos, m
 
 
 @pytest.mark.parametrize("vectors", [240, 208], ids=["4 k", "the least"])
+@pytest.mark.long
 def test_the_cost_in_matvecs_and_vectors(vectors):
     H, k = ToyOperator(matrix := random_hermitian(600)), 60
     result = ja.eigsh(H, k, near=0.1, max_vectors=vectors)
@@ -187,6 +188,7 @@ def test_a_run_out_of_matvecs_says_so_and_goes_on_with_more(limit, tmp_path):
     ("dtype", "tol", "scale"),
     [(np.complex128, 1e-10, 1), (np.complex64, 1e-5, 100), (np.complex64, 1e-5, 1000)],
 )
+@pytest.mark.long
 def test_a_close_level_does_not_take_the_place_of_a_copy(
     split, count, k, dtype, tol, scale, lanczos
 ):
