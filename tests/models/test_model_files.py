@@ -102,6 +102,8 @@ def test_every_unicode_encoding_loads(load, encoding):
 def test_the_fence_of_a_pasted_code_block_is_named(load):
     with pytest.raises(ValueError, match=r"line \d+.*It reads '```'"):
         load(*(f"```text\n{text}```\n" for text in tables(ISING)))
+    with pytest.raises(ValueError, match="pasted code block"):
+        load(f"```toml\n{GOLDEN}```\n")
 
 
 def test_a_legacy_code_page_passes_in_comments_but_not_in_names(load):

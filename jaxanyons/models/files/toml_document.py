@@ -59,6 +59,8 @@ def _parsed(text: str) -> dict[str, object]:
     except tomllib.TOMLDecodeError as error:
         if "\ufffd" in text:
             hint = "save the file as UTF-8"
+        elif text.lstrip().startswith("```"):
+            hint = "the ``` lines of a pasted code block must be deleted"
         elif "\\" in text:
             hint = "text with a backslash needs 'single quotes'"
         else:
