@@ -461,5 +461,19 @@ def test_a_map_within_one_system_is_not_taken_for_a_term():
     np.testing.assert_allclose(total @ psi, expected @ psi, atol=1e-13)
     np.testing.assert_allclose(ja.eigvalsh(total - U), ja.eigvalsh(H) + 2, atol=1e-12)
     assert terms_of(total).describe() != terms_of(total + U.adjoint()).describe()
+    # This map's matrix is symmetric, so only the parts show that each is read in its own direction.
+    assert sorted(own.direction for own in terms_of(total).sums()) == [-1, 0, 1]
     with pytest.raises(ValueError, match="not Hermitian"):
         ja.eigvalsh(U)
+
+
+def test_in_another_sector_a_map_adds_the_same_momentum():
+    def pairs(source, target):
+        two, four = (
+            ja.Basis(fibonacci, square(3, 3), n, momentum=k) for n, k in ((2, source), (4, target))
+        )
+        B = ja.pair_creation(two, four)
+        return B @ B.adjoint()
+
+    moved = ja.sweep(pairs((0, 0), (1, 0)), k=98, momenta=[(2, 1)])[2, 1]
+    same(moved.energies, np.linalg.eigvalsh(dense(pairs((1, 1), (2, 1)))))

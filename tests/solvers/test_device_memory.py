@@ -10,6 +10,7 @@ import pytest
 from systems import compilations
 
 import jaxanyons as ja
+from jaxanyons.interface.budget import budget
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.kernels.matvec import Matvec
 from jaxanyons.operators.operator import terms_of
@@ -217,3 +218,8 @@ def test_the_reserve_covers_what_xla_stores_for_diagonal_factors(model):
         program = jax.jit(lambda own, v: own.apply(v)).lower(kernel, vector).compile()
         needed = program.memory_analysis().temp_size_in_bytes / vector.nbytes
         assert needed <= kernel.temporaries("cpu") + 0.05
+
+
+def test_cpu_devices_share_the_memory_of_the_host():
+    basis = ja.Basis(ja.models.fermion(), ja.lattices.square(4, 4), 4, devices=4)
+    assert 1 <= budget(ja.hopping(basis)).vector_bytes / (16 * basis.dim) < 1.5
