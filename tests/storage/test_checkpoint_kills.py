@@ -122,7 +122,7 @@ def assert_resumes(job, folder):
 )
 @pytest.mark.long
 def test_sigkill_loses_only_the_last_step(job, child, tmp_path):
-    steps = {"ground": 20, "levels": 20, "sweep": 50}[job]
+    steps = {"ground": 20, "levels": 20, "sweep": 35}[job]  # a sector takes about 30
     progress = [0]
     for moment, nth in [("step", steps), ("save", 14), ("step", steps)]:
         assert child(job, tmp_path, moment, nth, signal.SIGKILL)[0] == -signal.SIGKILL
