@@ -109,7 +109,7 @@ def _is_allowed(symmetry: Symmetry, matrix: np.ndarray, antiunitary: bool) -> bo
     model, labels = symmetry.system.model.topological_part
     if not labels[list(symmetry.system.counts)].any():  # ordinary particles, whose braiding is real
         return True
-    # Without a braiding, nothing rotates a chain round, and conjugation changes a complex F.
+    # Without a braiding, nothing turns a chain round, and conjugation changes a complex F.
     if not model.is_braided or antiunitary != (determinant(matrix) < 0):
         return False
     if symmetry.system.ends is not None:

@@ -57,7 +57,7 @@ class PathRows(Rows):
         order = np.argsort(stabilisers > 1, kind="stable")
         self.paths, self._row = self._ascending[order], np.argsort(order).astype(np.int32)
         present, self.kinds = np.unique(stabilisers[stabilisers > 1], return_inverse=True)
-        self.orbit_kinds = [self._reduction(int(stabiliser)) for stabiliser in present]
+        self.orbit_kinds = [self._orbit_kind(int(stabiliser)) for stabiliser in present]
         configuration = np.arange(system.n_anyons, dtype=self.orbits.ranking.dtype)[:, None]
         self.orbits.index(configuration)
         self.sites = np.broadcast_to(configuration, (system.n_anyons, len(order)))
@@ -78,7 +78,7 @@ class PathRows(Rows):
             codes = codes[codes <= self._shifted(codes, -shift)]
         return codes
 
-    def _reduction(self, stabiliser: int) -> OrbitKind:
+    def _orbit_kind(self, stabiliser: int) -> OrbitKind:
         """A short orbit has a state in the sectors whose character is 1 on its stabiliser."""
         subspaces = [Subspace.of_first_paths(0), Subspace.of_first_paths(1)]
         allowed = np.arange(self._period) % stabiliser == 0

@@ -199,23 +199,23 @@ ffi::Error guarded(const Buffer& x, Run run) {
 
 ffi::Error Product(ffi::ThreadPool pool, Buffer starts, Buffer sources, Buffer numbers,
                    Buffer entries, Buffer offsets, Buffer values, Buffer coefficients, Buffer x,
-                   Buffer full_start, Buffer reduced_start, Result full, Result reduced, int64_t d,
+                   Buffer full_start, Buffer short_start, Result full, Result shorts, int64_t d,
                    int64_t stride, int64_t source_rows, int64_t source_d, int64_t full_orbits) {
   const Table table{starts, sources, numbers,  entries, offsets,
                     values, d,       source_d, stride,  source_rows};
   if (const char* name = invalid_buffer(table, x, count(coefficients))) return refusal(name);
   const Type type = x.element_type();
   if (!is(coefficients, type)) return refusal("coefficients");
-  if (full_orbits < 0 || full_orbits > table.rows() || !is(*full, type) || !is(*reduced, type) ||
-      count(*full) < d * full_orbits || count(*reduced) != d * (table.rows() - full_orbits)) {
+  if (full_orbits < 0 || full_orbits > table.rows() || !is(*full, type) || !is(*shorts, type) ||
+      count(*full) < d * full_orbits || count(*shorts) != d * (table.rows() - full_orbits)) {
     return refusal("result");
   }
-  for (const auto& [start, result] : {std::pair(full_start, *full), {reduced_start, *reduced}}) {
+  for (const auto& [start, result] : {std::pair(full_start, *full), {short_start, *shorts}}) {
     if (!is(start, type) || (count(start) && count(start) != count(result))) return refusal("start");
   }
   return guarded(x, [&](auto real) {
-    return product<decltype(real)>(pool, table, coefficients, x, {full_start, reduced_start},
-                                   {*full, *reduced}, d, full_orbits);
+    return product<decltype(real)>(pool, table, coefficients, x, {full_start, short_start},
+                                   {*full, *shorts}, d, full_orbits);
   });
 }
 
