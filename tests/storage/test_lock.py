@@ -1,6 +1,7 @@
 """One run at a time in a checkpoint folder, and signals under `jax.distributed`."""
 
 import errno
+import os
 import subprocess
 import sys
 
@@ -105,3 +106,21 @@ def test_two_processes_share_one_lock_and_hear_sigterm(tmp_path):
     for output in run_pair(PAIR, tmp_path, before_joining=BEFORE_JOINING):
         values = np.array(output.split("values")[1].split(), float)
         np.testing.assert_allclose(values, [0.1681, 0.7432], atol=1e-4)
+
+
+LEAVER = """
+import os, pathlib, sys
+from jaxanyons.storage.lock import locked
+folder = pathlib.Path(sys.argv[1])
+with locked(folder):
+    if child := os.fork():
+        os.waitpid(child, 0)
+        print((folder / ".lock").exists())
+"""
+
+
+def test_a_forked_worker_that_ends_first_leaves_the_lock(tmp_path):
+    command, environment = [sys.executable, "-c", LEAVER, tmp_path], {"PYTHONPATH": PYTHONPATH}
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert done.stdout == "True\n", done.stderr
+    assert not (tmp_path / ".lock").exists()
