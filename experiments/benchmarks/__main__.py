@@ -10,10 +10,13 @@ DEFAULT = (
     "matvec",
     "scaling",
     "tables",
+    "terms",
     "search",
     "cold",
     "quench",
+    "drives",
     "small",
+    "medium",
     "levels",
     "products",
     "dense",
@@ -21,7 +24,7 @@ DEFAULT = (
     "gates",
     "field",
 )
-OTHERS = ("reach", "exchange", "interior", "cusparse")
+OTHERS = ("calls", "reach", "exchange", "interior", "cusparse")
 
 
 def main() -> None:

@@ -54,6 +54,13 @@ def wait(result: Any) -> None:
     jax.block_until_ready(result)
 
 
+def seconds_of(function: Callable[[], object]) -> float:
+    """Of one call."""
+    start = time.perf_counter()
+    wait(function())
+    return time.perf_counter() - start
+
+
 def side_by_side(
     *functions: Callable[[], object], rounds: int = 5, turn: float = 0.5
 ) -> list[float]:

@@ -5,11 +5,12 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ..arrays.gathers import lookup
 from ..arrays.traced import is_traced
 from ..common.arguments import has_length
-from ..common.types import Charge, Numbers
+from ..common.types import Array, Charge, Numbers
 from ..interface.budget import room
 from ..interface.protocols import linear_map
 from ..interface.states import checked_state
@@ -21,10 +22,10 @@ from ..operators.operator import Operator, terms_of
 from ..operators.polynomial import Expression
 from ..operators.terms.hopping import hopping_part
 from ..operators.terms.projectors import fusion_projector
-from ..operators.waves import site_phases
 from ..runtime import memory
-from ..solvers.vectors import HIGHEST, matrix_element
+from ..solvers.vectors import matrix_element
 from ..space.basis import Basis, sector_of
+from ..space.sector import Sector
 from ..symmetry.group import Symmetry
 
 
@@ -59,11 +60,19 @@ def density_correlations(
     sector, sites = sector_of(basis), basis.lattice.n_sites
     if not has_length(charges, 2):
         raise ValueError(f"charges must be a pair, with None for any charge, got {charges!r}")
-    memory.require(32 * sites**2, f"Correlating {sites:,} sites", "Use a smaller lattice.")
+    moment = _pair_moment(sector, psi, charges, sites**2)
+    return between_all_cells(sector.symmetry, moment).reshape(basis.lattice.shape * 2)
+
+
+def _pair_moment(
+    sector: Sector, psi: Numbers, charges: tuple[Charge | None, Charge | None], entries: int
+) -> jax.Array:
+    """<n_i n_j> for i in one period, if there is room to work on so many `entries`."""
+    job = f"Correlating {sector.system.lattice.n_sites:,} sites"
+    memory.require(32 * entries, job, "Use a smaller lattice.")
     state = checked_state(sector, psi)
     room(sector).require(3, "A correlation function")
-    moment = sector.moment(sector.embed(state), *charges)
-    return between_all_cells(sector.symmetry, moment).reshape(basis.lattice.shape * 2)
+    return sector.moment(sector.embed(state), *charges)
 
 
 def between_all_cells(symmetry: Symmetry, moment: jax.Array) -> jax.Array:
@@ -78,12 +87,30 @@ def structure_factor(basis: Basis, psi: Numbers) -> jax.Array:
 
     Nothing is subtracted, so S(0) = N² / sites.
     """
-    correlations = density_correlations(basis, psi)
-    lattice = basis.lattice
-    phases = site_phases(lattice, np.moveaxis(np.indices(lattice.size), 0, -1)).astype(basis.dtype)
-    correlations = correlations.reshape(lattice.n_sites, lattice.n_sites)
-    folded = jnp.matmul(phases.conj(), correlations, precision=HIGHEST)
-    return (folded * phases).sum(axis=-1).real / lattice.n_sites
+    sector, lattice = sector_of(basis), basis.lattice
+    entries = lattice.n_sites**2 // math.prod(sector.symmetry.periods)
+    moment = _pair_moment(sector, psi, (None, None), entries)
+    return sum_over_pairs(sector.symmetry, moment) / lattice.n_sites
+
+
+def sum_over_pairs(symmetry: Symmetry, moment: jax.Array) -> jax.Array:
+    """Re Σ_ij exp(iq·(r_j - r_i)) C_ij at each q, for a C as in `between_all_cells`: (Lx, Ly)."""
+    lattice, dtype = symmetry.lattice, np.result_type(moment.dtype, np.complex64)
+    # The phases of the sites of the first cell, (Lx, Ly, S). The cells' own are those of an FFT.
+    q = np.moveaxis(np.indices(lattice.size), 0, -1) / lattice.size
+    phases = np.exp(2j * np.pi * q @ lattice.positions[: len(lattice.sites)].T)
+    return _fourier_sum(moment, phases.astype(dtype)) * math.prod(symmetry.periods)
+
+
+@jax.jit
+def _fourier_sum(moment: jax.Array, phases: Array) -> jax.Array:
+    (_, cy, cell), (Lx, Ly, _) = moment.shape[:3], phases.shape
+    # Seen from each first site's own cell, the sum over those cells needs no phase.
+    x, y, a, dx, dy, b = (lax.broadcasted_iota(np.int32, moment.shape, i) for i in range(6))
+    places = ((((x * cy + y) * cell + a) * Lx + (x + dx) % Lx) * Ly + (y + dy) % Ly) * cell + b
+    apart = jnp.asarray(lookup(moment.ravel(), places.ravel())).reshape(moment.shape).sum((0, 1))
+    waves = jnp.fft.ifft2(apart, axes=(1, 2)) * (Lx * Ly)
+    return (jnp.moveaxis(phases.conj(), 2, 0)[..., None] * waves * phases[None]).real.sum((0, 3))
 
 
 _by_coupling = jax.jit(Matvec.by_coupling)

@@ -1,23 +1,47 @@
 """Work on all of the host's cores. NumPy and our C++ release the GIL, so threads are enough."""
 
+import contextlib
+import functools
 import itertools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
+import threadpoolctl
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 # The columns, and the keys, that one task takes.
 _COLUMNS, _KEYS = 2**16, 2**20
+# Up to this size of a matrix, threads hardly speed up LAPACK.
+_SMALL_MATRIX = 256
+_BLAS_LOCK = threading.RLock()
 
 
 def cores() -> int:
     """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (it has a BLAS of its own)
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def blas_for(size: int) -> Iterator[None]:
+    """One thread for a small matrix. The others would go on spinning, on cores that XLA needs."""
+    with contextlib.ExitStack() as context:
+        if size <= _SMALL_MATRIX:
+            context.enter_context(_BLAS_LOCK)  # or two threads could restore each other's limit
+            context.enter_context(_blas().limit(limits=1))
+        yield
 
 
 def spans(start: int, stop: int, length: int) -> list[tuple[int, int]]:

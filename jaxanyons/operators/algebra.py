@@ -5,7 +5,7 @@ if they differ in no other.
 """
 
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -14,38 +14,64 @@ from ..arrays.traced import check_or_nan, is_traced, numpy_for, product
 from ..common.types import Array, MomentumLike
 from ..runtime.forks import require_jax
 from ..runtime.x64 import require_precision
+from .part import checked_couplings
 from .polynomial import Expression, Polynomial, Product
-from .term_sum import TermSum, checked_couplings
+from .term_sum import TermSum
 
 # How deep sums and products may lie within each other; the products of one sum; and the sums of
 # terms in all. Python's stack limits the first, and the time to compile the others.
 _MOST_DEPTH, _MOST_PRODUCTS, _MOST_SUMS = 100, 2_500, 20_000
-_IDENTITIES = weakref.WeakKeyDictionary[Expression, object]()
+_IDENTITIES = weakref.WeakKeyDictionary[Expression, Hashable]()
 
 
 def add(first: Expression, second: Expression) -> Expression:
-    valid = if_same_bases(first, second)
+    if is_traced(valid := if_same_bases(first, second)):
+        second = scale(second, valid)
     if isinstance(first, TermSum) and isinstance(second, TermSum) and _fuse(first, second):
-        total, parts = first.couplings, dict(first.parts)
+        parts = dict(first.parts)
         for term, part in second.parts.items():
-            total[term] = total.get(term, 0) + valid * part.couplings
-            parts[term] = parts.get(term, part).covering(part, term, first.rows)
-        return TermSum(first.source, first.target, parts, first.direction).with_couplings(total)
-    products = list(_products_of(first))
-    for new in _products_of(scale(second, valid) if is_traced(valid) else second):
-        for i, old in enumerate(products):
-            if (merged := _as_one_product(old, new)) is not None:
-                products[i] = merged
+            parts[term] = parts[term].plus(part, term, first.rows) if term in parts else part
+        return TermSum(first.source, first.target, parts, first.direction)
+    return _with_products(first, _products_of(second))
+
+
+def _with_products(H: Expression, more: list[Product]) -> Polynomial:
+    """This visits none of the products that H has, so that a sum of n takes a time of order n."""
+    products, depth, n_sums = list(_products_of(H)), max(H.depth, 1), H.n_sums
+    if (places := H.places if isinstance(H, Polynomial) else None) is None:
+        pairs = reversed(list(enumerate(products)))
+        places = {key: i for i, own in pairs for key in _keys(own)}
+    places = dict(places)
+    for new in more:
+        for i in sorted({places[key] for key in _keys(new) if key in places}):
+            if (merged := _as_one_product(products[i], new)) is not None:
+                n_sums -= sum(factor.n_sums for factor in products[i].factors)
+                products[i] = new = merged
                 break
         else:
+            i = len(products)
             products.append(new)
-    return Polynomial(products)
+        places.update(dict.fromkeys(_keys(new), i))
+        n_sums += sum(factor.n_sums for factor in new.factors)
+        depth = max(depth, 1 + max(factor.depth for factor in new.factors))
+    total = Polynomial(products)
+    total.places, total.depth, total.n_sums = places, depth, n_sums
+    return total
+
+
+def _keys(own: Product) -> list[Hashable]:
+    """Two products that can be one share a key: a hash of all their factors but one."""
+    if len(own.factors) == 1:
+        return [("terms", getattr(own.factors[0], "direction", None))]
+    hashes = [hash((i, _identity(factor))) for i, factor in enumerate(own.factors)]
+    total = sum(hashes)
+    return [(i, len(hashes), total - left_out) for i, left_out in enumerate(hashes)]
 
 
 def scale(H: Expression, number: Array | complex) -> Expression:
     dtype, factor = H.target.dtype, numpy_for(number).asarray(number)
     if isinstance(H, TermSum):
-        return H.with_couplings({t: product(dtype, factor, c) for t, c in H.couplings.items()})
+        return H.mapped(lambda _, couplings: product(dtype, factor, couplings))
 
     def scaled(coefficient: Array, factors: tuple[Expression, ...]) -> Product:
         if len(factors) == 1:
@@ -76,7 +102,7 @@ def multiply(left: Expression, right: Expression) -> Expression:
 def adjoint(H: Expression) -> Expression:
     if isinstance(H, TermSum):
         turned = TermSum(H.target, H.source, H.parts, -H.direction)
-        return turned.with_couplings({t: t.adjoint(own) for t, own in H.couplings.items()})
+        return turned.mapped(lambda term, couplings: term.adjoint(couplings))
     return Polynomial([Product(c.conj(), tuple(map(adjoint, f[::-1]))) for c, f in H.products])
 
 
@@ -173,7 +199,7 @@ def _as_one_product(first: Product, second: Product) -> Product | None:
     return Product(np.ones((), dtype), tuple(factors))
 
 
-def _identity(factor: Expression) -> object:
+def _identity(factor: Expression) -> Hashable:
     """Equal for those that hold the same array objects, which is all that tracing shows."""
     if factor not in _IDENTITIES:
         leaves, structure = jax.tree.flatten(factor)

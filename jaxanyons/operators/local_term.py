@@ -1,5 +1,6 @@
 """The term behind `local`, `fusion_projector` and `cluster_projector`, and its hops."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.host import distinct
+from ..arrays.threads import threaded
 from ..arrays.traced import numpy_for
 from ..common.types import Array
 from ..configurations.gathering import gather
@@ -174,25 +176,42 @@ class _Lister(HopLister):
         self._operators = term.operators
 
     def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
-        return map(self._hops, targets)
+        # Words are made in one thread, so that every run numbers them alike.
+        return itertools.starmap(self._hops, threaded(self._full_clusters, targets))
 
-    def _hops(self, targets: np.ndarray) -> Hops:
+    def _full_clusters(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each cluster with an anyon on every site: its row, translate, and anyons (width, ..).
+
+        Where anyons share sites, each way to take one from every site counts.
+        """
         sites, translates = self.rows.sites.take(targets, axis=1), self._translates
-        starting = translates.starting_at[sites.T]
-        rows, first, cluster = np.nonzero(starting >= 0)
-        chosen, anyons = starting[rows, first, cluster], first[None]
-        # Where anyons share sites, each way to take one from every site counts.
-        for stop in translates.stops[1:]:
-            taken, anyon = np.nonzero(sites.T[rows] == stop[chosen, None])
+        # (clusters, anyons, rows). Most second sites are empty, so all are sought at once.
+        starting = translates.starting_at.T
+        seconds = (
+            np.append(translates.stops[1], -1).astype(sites.dtype)[starting].take(sites, axis=1)
+        )
+        meets = np.zeros(seconds.shape, bool)
+        for site in sites:
+            meets |= seconds == site
+        rows, first, cluster = np.unravel_index(np.flatnonzero(meets.T), meets.T.shape)
+        chosen, anyons = starting[cluster, sites[first, rows]], first[None]
+        for stop in translates.stops[1:].astype(sites.dtype):
+            found = np.flatnonzero((sites.take(rows, axis=1) == stop.take(chosen)).T)
+            taken, anyon = np.divmod(found, len(sites))
             rows, chosen, anyons = rows[taken], chosen[taken], np.vstack([anyons[:, taken], anyon])
+        return targets[rows], chosen, anyons
+
+    def _hops(self, rows: np.ndarray, chosen: np.ndarray, anyons: np.ndarray) -> Hops:
+        translates = self._translates
         acts = self._acts(anyons, translates.walks[0, chosen])
-        kept = acts.any(axis=1)
-        rows, chosen, anyons, acts = rows[kept], chosen[kept], anyons[:, kept], acts[kept]
-        words = self._words(sites[:, rows], anyons, translates.walks[:, chosen], acts)
+        if not (kept := acts.any(axis=1)).all():
+            rows, chosen, anyons, acts = rows[kept], chosen[kept], anyons[:, kept], acts[kept]
+        sites = self.rows.sites.take(rows, axis=1)
+        words = self._words(sites, anyons, translates.walks[:, chosen], acts)
         hop, operator = np.nonzero(acts)
         couplings = translates.places[chosen[hop]] * len(self._operators) + operator
         entries = self.number([words[hop, operator], couplings, 0 * hop, 0 * hop + 1])
-        return Hops(targets[rows[hop]], targets[rows[hop]], entries)
+        return Hops(rows[hop], rows[hop], entries)
 
     def _acts(self, anyons: np.ndarray, walks: np.ndarray) -> np.ndarray:
         """(count, operators): whether the `anyons` (width, count) have states in each channel."""

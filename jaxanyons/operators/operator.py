@@ -20,10 +20,10 @@ from ..space.sector import Sector
 from . import norms
 from .algebra import add, adjoint, bases_text, multiply, require_one_basis, scale, within_limits
 from .hermiticity import require_hermitian
-from .part import Part
+from .part import Part, checked_couplings
 from .polynomial import Expression
 from .term import Constant, Term
-from .term_sum import TermSum, checked_couplings
+from .term_sum import TermSum
 
 
 @jax.tree_util.register_dataclass
@@ -177,6 +177,12 @@ class Operator:
 
     def distance(self, other: Self) -> Array:
         return norms.distance(self._terms, other._terms)
+
+    def summands(self) -> list["Operator"]:
+        return list(map(Operator, self._terms.summands()))
+
+    def coupling_groups(self) -> list[list[Array]]:
+        return self._terms.coupling_groups()
 
     def __repr__(self) -> str:
         return f"<Operator: {self._terms.formula()}, {bases_text(self._terms)}>"

@@ -1,17 +1,34 @@
 """A term's couplings, with the tables that they need."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from ..arrays.threads import by_spans
 from ..arrays.traced import is_traced, numpy_for
 from ..common.types import Array
 from ..kernels.matvec import TermTable
 from ..space.rows import Rows, kept_with_rows
 from .clusters import ClusterTerm
-from .term import Term
+from .term import Constant, DiagonalTerm, Term
+
+
+def checked_couplings(couplings: Array, dtype: np.dtype) -> Array:
+    """In `dtype`, if they fit."""
+    with np.errstate(over="ignore"):
+        cast = numpy_for(couplings).asarray(couplings).astype(dtype)
+    if not (is_traced(cast) or np.isfinite(cast).all()):
+        raise ValueError(f"a coupling is too large for {dtype}")
+    return cast
+
+
+class Stored(NamedTuple):
+    """A diagonal term with its present couplings is `factor` × the real `values` (1, rows)."""
+
+    factor: Array
+    values: jax.Array
 
 
 class Part(NamedTuple):
@@ -19,11 +36,13 @@ class Part(NamedTuple):
 
     Gates on different bonds share one compiled program, since `places` is an array.
     A table whose place is -1 repeats an earlier one, and does not count.
+    A diagonal term that is slow to work out may have it `stored` as well.
     """
 
     couplings: Array
     tables: tuple[TermTable, ...]
     places: Array | None = None
+    stored: Stored | None = None
 
     @classmethod
     def of(cls, term: Term, rows: Rows, couplings: Array, weights: Array | None = None) -> "Part":
@@ -34,9 +53,26 @@ class Part(NamedTuple):
             if len(places) <= term.most_single_tables(rows):
                 tables = tuple(term.table_of(rows, place) for place in places)
                 return cls(couplings, tables, np.array(places, np.int32))
-        return cls(couplings, (term.table(rows),))
+        return cls(couplings, (term.table(rows),), stored=_stored(term, rows, couplings))
 
-    def covering(self, other: "Part", term: Term, rows: Rows) -> "Part":
+    def mapped(self, function: Callable[[Array], Array]) -> "Part":
+        """With a multiple or the adjoint of its couplings."""
+        stored = self.stored and self.stored._replace(factor=function(self.stored.factor))
+        return self._replace(couplings=function(self.couplings), stored=stored)
+
+    def plus(self, other: "Part", term: Term, rows: Rows) -> "Part":
+        """The sum of two parts of one term."""
+        dtype, stored = rows.layout.dtype, None
+        couplings = checked_couplings(self.couplings + other.couplings, dtype)
+        if self.stored and other.stored:
+            (a, first), (b, second) = self.stored, other.stored
+            if first is second:
+                stored = Stored(checked_couplings(a + b, dtype), first)
+            else:
+                stored = _stored(term, rows, couplings)
+        return self._covering(other, term, rows)._replace(couplings=couplings, stored=stored)
+
+    def _covering(self, other: "Part", term: Term, rows: Rows) -> "Part":
         """With tables for the hops of both."""
         if self.places is None or self.places is other.places:
             return self
@@ -50,12 +86,15 @@ class Part(NamedTuple):
         places = xp.append(self.places, xp.where(repeats, -1, other.places), axis=-1)
         return Part(self.couplings, self.tables + other.tables, places)
 
-    def by_table(self) -> Iterator[tuple[Array, TermTable]]:
-        """Each table with its couplings. The first is never a repeat."""
-        yield self.couplings, self.tables[0]
+    def by_table(self, term: Term) -> Iterator[tuple[Term, Array, TermTable]]:
+        """Each table with its action and its couplings. The first is never a repeat."""
+        if self.stored:
+            yield Constant(), *self.stored
+            return
+        yield term, self.couplings, self.tables[0]
         for i, table in enumerate(self.tables[1:], 1):
             assert self.places is not None
-            yield self.couplings * (self.places[i] >= 0), table
+            yield term, self.couplings * (self.places[i] >= 0), table
 
     def on_device(self, term: Term, rows: Rows, device: jax.Device) -> "Part":
         """With copies of the tables, which are kept."""
@@ -65,7 +104,24 @@ class Part(NamedTuple):
         for key, table in zip(keys, self.tables, strict=True):
             if key not in kept:
                 kept[key] = jax.device_put(table, device)
-        return self._replace(tables=tuple(kept[key] for key in keys))
+        stored = self.stored and Stored(self.stored[0], jax.device_put(self.stored[1], device))
+        return self._replace(tables=tuple(kept[key] for key in keys), stored=stored)
+
+
+def _stored(term: Term, rows: Rows, couplings: Array) -> Stored | None:
+    if not (isinstance(term, DiagonalTerm) and term.loops) or is_traced(couplings):
+        return None
+    if (known := np.asarray(couplings)).imag.any():
+        return None
+    real = np.ascontiguousarray(known.real)
+
+    def values(sites: np.ndarray) -> np.ndarray:
+        def some(span: slice) -> np.ndarray:
+            return np.asarray(term.diagonal(real, term.row_data(rows, sites[:, span])))
+
+        return by_spans(some, sites.shape[1])[None]
+
+    return Stored(np.ones((), known.dtype), rows.on_devices(values))
 
 
 @kept_with_rows

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -13,6 +13,7 @@ from ..arrays.traced import is_traced
 from ..common.types import Array, Json
 from ..kernels.polynomial import PolynomialMatvec
 from ..runtime import memory
+from ..runtime.forks import require_jax
 from ..space.sector import Sector
 from .term_sum import Remembered, TermSum
 
@@ -34,6 +35,9 @@ class Polynomial(Remembered):
     def __post_init__(self) -> None:
         self.source: Sector = self.products[0].factors[-1].source
         self.target: Sector = self.products[0].factors[0].target
+        # Where `algebra.add` looks for a product that a new one may join.
+        self.places: dict[Hashable, int] | None = None
+        self._kernel: PolynomialMatvec | None = None
 
     @functools.cached_property
     def degree(self) -> int:
@@ -50,12 +54,18 @@ class Polynomial(Remembered):
         return sum(factor.n_sums for own in self.products for factor in own.factors)
 
     def kernel(self) -> PolynomialMatvec:
-        return PolynomialMatvec(
-            tuple(
+        require_jax()
+        if self._kernel is not None:
+            return self._kernel
+        kernel = PolynomialMatvec.of(
+            [
                 (first.kernel().scaled(coefficient), *(factor.kernel() for factor in others))
                 for coefficient, (first, *others) in self.products
-            )
+            ]
         )
+        if any(kernel.picks) and not is_traced(kernel):  # stacking takes longer than a matvec
+            self._kernel = kernel
+        return kernel
 
     def to_scipy(self) -> sparse.csr_matrix:
         if is_traced([own.coefficient for own in self.products]):
@@ -76,6 +86,22 @@ class Polynomial(Remembered):
     def sums(self) -> Iterator[TermSum]:
         """Every sum of terms among its factors, however deep."""
         return (terms for own in self.products for f in own.factors for terms in f.sums())
+
+    def summands(self) -> list["Expression"]:
+        return [
+            summand
+            for own in self.products
+            for summand in (
+                own.factors[0].summands() if len(own.factors) == 1 else [Polynomial([own])]
+            )
+        ]
+
+    def coupling_groups(self) -> list[list[Array]]:
+        groups = []
+        for coefficient, factors in self.products:
+            groups += [[coefficient], *(g for factor in factors for g in factor.coupling_groups())]
+        # A sum of products is linear in none of those, so each coupling is in a second group.
+        return groups + [[own for group in groups for own in group]] * (len(self.products) > 1)
 
     def describe(self) -> dict[str, Json]:
         described: dict[str, Json] = {}

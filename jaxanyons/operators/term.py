@@ -4,8 +4,9 @@ A term is Σ_i couplings[i] · O_i. It holds no array, so it can be a static arg
 """
 
 import abc
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import ClassVar
 
 import jax
@@ -21,10 +22,13 @@ from ..kernels.table import Table
 from ..space.rows import Rows, kept_with_rows
 from ..symmetry.group import Symmetry
 from ..tables.building import TableForm, build_table, table_form
-from ..tables.export import Blocks, hop_blocks
+from ..tables.export import Blocks, ListedBlock, hop_blocks, listed_blocks
 from ..tables.hops import HopLister, ListerFor
 from ..tables.path_hops import new_lister
 from .supports import Supports, on_sites
+
+# Systems this small are solved from their matrices, so they keep the hops that `to_scipy` lists.
+_KEPT_AMPLITUDES = 2**12
 
 
 @dataclass(frozen=True)
@@ -87,8 +91,22 @@ class HopTerm(Term):
         return _hop_table(rows, self, table_form(rows.layout))
 
     def blocks(self, rows: Rows, characters: np.ndarray, couplings: np.ndarray) -> Blocks:
-        lister = new_lister(rows, self.lister_for(couplings), rows.braiding.new_words)
-        return partial(hop_blocks, lister, characters, couplings.ravel())
+        @cache
+        def lister() -> HopLister:
+            return new_lister(rows, self.lister_for(couplings), rows.braiding.new_words)
+
+        def listing(chunks: Iterator[np.ndarray]) -> Iterator[ListedBlock]:
+            if rows.count * rows.layout.fusion_dim > _KEPT_AMPLITUDES:
+                yield from listed_blocks(lister(), chunks)
+                return
+            kept, acting = _listings(rows, self), (couplings != 0).tobytes()
+            for chunk in chunks:
+                known = kept.get(key := chunk.tobytes())
+                if known is None or known[0] != acting:
+                    known = kept[key] = acting, next(listed_blocks(lister(), iter([chunk])))
+                yield known[1]
+
+        return partial(hop_blocks, listing, characters, couplings.ravel())
 
 
 @dataclass(frozen=True)
@@ -143,6 +161,12 @@ class Constant(DiagonalTerm):
 @kept_with_rows
 def _hop_table(rows: Rows, term: HopTerm, form: TableForm) -> Table:
     return build_table(rows, term.lister, form)
+
+
+@kept_with_rows
+def _listings(rows: Rows, term: HopTerm) -> dict[bytes, tuple[bytes, ListedBlock]]:
+    """By the rows of a block: which couplings were not 0 when it was last listed, and its hops."""
+    return {}
 
 
 @kept_with_rows

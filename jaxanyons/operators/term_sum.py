@@ -1,13 +1,14 @@
 """A sum of terms, which the kernels apply in one fused pass. `algebra.py` combines them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Self
 
 import jax
 import numpy as np
 from scipy import sparse
 
-from ..arrays.traced import is_traced, numpy_for
+from ..arrays.traced import is_traced
 from ..common.types import Array, Json
 from ..kernels.matvec import Matvec, Sides
 from ..runtime.forks import require_jax
@@ -15,19 +16,9 @@ from ..runtime.x64 import require_precision, require_unrounded
 from ..space.rows import Rows
 from ..space.sector import Sector
 from ..tables.export import to_csr
-from .part import Part
+from .part import Part, checked_couplings
 from .supports import Supports
 from .term import Constant, Term
-
-
-def checked_couplings(couplings: Array, dtype: np.dtype) -> Array:
-    """In `dtype`, if they fit."""
-    with np.errstate(over="ignore"):
-        cast = numpy_for(couplings).asarray(couplings).astype(dtype)
-    if not (is_traced(cast) or np.isfinite(cast).all()):
-        raise ValueError(f"a coupling is too large for {dtype}")
-    return cast
-
 
 _Children = tuple[tuple[Part, ...], tuple[Sector, ...]]
 _Static = tuple[tuple[Term, ...], int]
@@ -84,16 +75,27 @@ class TermSum(Remembered):
     def with_couplings(self, couplings: Mapping[Term, Array]) -> "TermSum":
         """Some or all of the same terms, with other couplings."""
         parts = {
-            term: self.parts[term]._replace(couplings=checked_couplings(given, self.target.dtype))
+            term: self.parts[term]._replace(
+                couplings=checked_couplings(given, self.target.dtype), stored=None
+            )
             for term, given in couplings.items()
         }
+        return TermSum(self.source, self.target, parts, self.direction)
+
+    def mapped(self, function: Callable[[Term, Array], Array]) -> "TermSum":
+        """With a multiple or the adjoint of each term's couplings."""
+
+        def checked(term: Term, couplings: Array) -> Array:
+            return checked_couplings(function(term, couplings), self.target.dtype)
+
+        parts = {term: part.mapped(partial(checked, term)) for term, part in self.parts.items()}
         return TermSum(self.source, self.target, parts, self.direction)
 
     def kernel(self) -> Matvec:
         require_jax()
         require_precision(self.target.layout.index_dtype)
         self.require_usable()
-        items = ((term, *pair) for term, part in self.parts.items() for pair in part.by_table())
+        items = (item for term, part in self.parts.items() for item in part.by_table(term))
         terms, couplings, tables = zip(*items, strict=True)
         sectors = self.target.arrays, self.source.arrays if self.direction else None
         sides = Sides(self.target.layout, self.source.layout, self.direction)
@@ -126,6 +128,16 @@ class TermSum(Remembered):
 
     def sums(self) -> Iterator["TermSum"]:
         yield self
+
+    def summands(self) -> list["TermSum"]:
+        return [
+            TermSum(self.source, self.target, {term: part}, self.direction)
+            for term, part in self.parts.items()
+        ]
+
+    def coupling_groups(self) -> list[list[Array]]:
+        factors = [part.stored.factor for part in self.parts.values() if part.stored]
+        return [[*self.couplings.values(), *factors]]
 
     def supports(self) -> list[Supports] | None:
         """Where its terms act, or None if one of them does not say."""

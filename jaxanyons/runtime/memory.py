@@ -183,8 +183,14 @@ class Budget:
         """Whether the device reports no figures."""
         return available(self.device) == math.inf
 
-    def fits(self) -> int:
-        """How many more vectors fit, or if that `is_unknown` a cautious guess."""
-        free, size = available(self.device), max(self.vector_bytes, 1)
+    def fits(self, enough: float = math.inf) -> int:
+        """How many more vectors fit, or if that `is_unknown` a cautious guess.
+
+        It need not count beyond `enough`.
+        """
+        size = max(self.vector_bytes, 1)
+        if (enough + self._beside) * size < _NEGLIGIBLE:
+            return math.ceil(enough)
+        free = available(self.device)
         count = _ASSUMED_ROOM / size if free == math.inf else free / size - self._beside
         return self.least_of_all(max(int(count), 0))

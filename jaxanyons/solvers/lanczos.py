@@ -158,7 +158,7 @@ class Recurrence:
         """Queue one step."""
         if self._on_device == HISTORY:
             self._fetch()
-        self._throttle.before_step(self.current)
+        self._throttle.before_steps(self.current)
         following, self.scalars = _step(
             self.kernel, self.previous, self.current, self.scalars, is_on_cpu(self.current)
         )

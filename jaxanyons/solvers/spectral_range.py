@@ -17,7 +17,7 @@ from ..common.types import Array
 from ..interface.protocols import LinearMap
 from . import lanczos
 from .lanczos import lanczos_coefficients
-from .vectors import norm, sample_vector
+from .vectors import norm, random_vector, sample_vector
 
 
 class Interval(NamedTuple):
@@ -42,7 +42,7 @@ def interval_from(pairs: Array) -> Interval:
 
 def spectral_range(H: LinearMap, steps: int) -> Interval:
     """With the steps queued from Python, so that Ctrl-C can end them."""
-    pairs = np.array(list(lanczos_coefficients(H, sample_vector(H), [steps])))
+    pairs = np.array(list(lanczos_coefficients(H, random_vector(H, 0), [steps])))
     return interval_from(pairs).within(H.norm_bound())
 
 

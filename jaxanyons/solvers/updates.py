@@ -95,7 +95,7 @@ def hidden_copies(H: LinearMap) -> int:
 
 def vectors_to_use(H: LinearMap, least: int, most: int, extra_vectors: float) -> int:
     """Up to `most` vectors, as many as fit with `extra_vectors` others."""
-    return int(np.clip(budget(H).fits() - extra_vectors, least, most))
+    return int(np.clip(budget(H).fits(most + extra_vectors) - extra_vectors, least, most))
 
 
 class Throttle:
@@ -104,16 +104,19 @@ class Throttle:
     def __init__(self) -> None:
         self._allowed, self._queued, self._since = 1, 0, 0.0
 
-    def before_step(self, latest: jax.Array) -> None:
-        """`latest` is a result of the step before."""
+    def before_steps(self, latest: jax.Array, wanted: int = 1) -> int:
+        """How many of the `wanted` steps may be queued. `latest` is a result of the one before."""
         # A long queue of collectives can deadlock XLA's CPU devices.
-        simulated = len(latest.sharding.device_set) > 1 and is_on_cpu(latest)
-        if self._queued >= (1 if simulated else self._allowed):
+        is_split = len(latest.sharding.device_set) > 1
+        if self._queued >= (1 if is_split and is_on_cpu(latest) else self._allowed):
             latest.block_until_ready()
             self.after_wait()
         if not self._queued:
             self._since = time.monotonic()
-        self._queued += 1
+        # Processes must run the same programs, whatever their clocks say.
+        count = min(wanted, self._allowed - self._queued if latest.is_fully_addressable else 1)
+        self._queued += count
+        return count
 
     def after_wait(self) -> None:
         """Note that the queue has run empty, which shows how long its steps took."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding
 
+from ..arrays.traced import in_traced_code
 from ..interface.protocols import Hermitian, Kernel
 from ..runtime.devices import WHOLE
 from ..runtime.transfers import to_devices
@@ -19,6 +20,8 @@ HIGHEST = lax.Precision.HIGHEST
 # Terms added one after another, by their size in bytes. Rounding grows with this number, and not
 # with the vector's length.
 _LONGEST_RUN = {4: 128, 8: 2048}
+# NumPy draws a vector of this length in a tenth of the time that JAX's generator takes to compile.
+_DRAWN_ON_HOST = 2**20
 
 
 def is_on_cpu(vector: jax.Array) -> bool:
@@ -42,7 +45,7 @@ def resident(vector: jax.Array, kernel: Tree) -> Tree:
         if isinstance(leaf, jax.Array):
             return leaf
         if len(sharding.device_set) == 1:
-            return on_device_of(vector, jax.device_put(leaf))
+            return jax.device_put(leaf, *vector.devices() if vector.committed else ())
         assert isinstance(sharding, NamedSharding)
         whole, array = NamedSharding(sharding.mesh, WHOLE), np.asarray(leaf)
         return to_devices(array.shape, whole, lambda _: array)
@@ -127,6 +130,14 @@ def _draw(kernel: Kernel, key_words: jax.Array) -> jax.Array:
 
 def random_vector(H: Hermitian, seed: int, draw: int = 0) -> jax.Array:
     """The start of a search for levels; each `draw` of a seed is independent of the others."""
+    place = H.space.placement
+    if place.length > _DRAWN_ON_HOST or place.devices.parts > 1 or in_traced_code():
+        return _drawn_on_device(H, seed, draw)
+    numbers = np.random.default_rng([seed, draw]).normal(0, 0.5**0.5, 2 * H.space.dim)
+    return H.space.embed(numbers.view(complex))
+
+
+def _drawn_on_device(H: Hermitian, seed: int, draw: int) -> jax.Array:
     return _draw(H.kernel(), np.random.SeedSequence([seed, draw]).generate_state(2))
 
 
@@ -138,5 +149,5 @@ def _sample(kernel: Kernel, seed: np.uint32, sample: np.uint32) -> jax.Array:
 def sample_vector(H: Hermitian, seed: int = 0, sample: int = 0) -> jax.Array:
     """One of the independent vectors that estimate a trace."""
     if seed >= 2**32:  # beyond what a JAX key takes in 32-bit mode
-        return random_vector(H, seed, sample)
+        return _drawn_on_device(H, seed, sample)
     return _sample(H.kernel(), np.uint32(seed), np.uint32(sample))

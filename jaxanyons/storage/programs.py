@@ -21,6 +21,15 @@ def jaxpr_and_constants(traced: object) -> tuple[Jaxpr, list[Array]]:
     return jaxpr, list(getattr(traced, "consts", ()))
 
 
+def dependents(jaxpr: Jaxpr, inputs: Sequence[Var]) -> set[Var]:
+    """Those `inputs`, and all that is computed from them."""
+    found = set(inputs)
+    for equation in jaxpr.eqns:
+        if any(isinstance(v, Var) and v in found for v in equation.invars):
+            found.update(equation.outvars)
+    return found
+
+
 def _needed(jaxpr: Jaxpr, outputs: Sequence[Var | Literal]) -> list[JaxprEqn]:
     wanted, equations = {v for v in outputs if isinstance(v, Var)}, []
     for equation in reversed(jaxpr.eqns):
@@ -73,10 +82,7 @@ def describe(jaxpr: Jaxpr, constants: Sequence[Array], labels: Sequence[str]) ->
     Its first inputs are the `constants`. `labels` say what each output is, such as the
     coupling of which term.
     """
-    varying = set(jaxpr.invars[len(constants) :])
-    for equation in jaxpr.eqns:
-        if any(isinstance(v, Var) and v in varying for v in equation.invars):
-            varying.update(equation.outvars)
+    varying = dependents(jaxpr, jaxpr.invars[len(constants) :])
     pairs = zip(labels, jaxpr.outvars, strict=True)
     outputs = {label: v for label, v in pairs if isinstance(v, Var) and v in varying}
     if any(isinstance(constant, jax.core.Tracer) for constant in constants):

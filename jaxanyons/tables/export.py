@@ -3,12 +3,14 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays.host import GrowingArray
 from ..arrays.threads import batches, cores, spans, threaded
+from ..kernels.layout import Layout
 from ..runtime import memory
 from ..space.sector import Sector
 from .hops import HopLister, Hops, Stack
@@ -91,34 +93,51 @@ def _weighted_embedding(sector: Sector, power: int) -> sparse.csr_array:
     return sparse.diags(weights) @ sector.rows.embedding(sector.number)
 
 
+class ListedBlock(NamedTuple):
+    """The hops into some `rows`, whatever the couplings and the sector.
+
+    `fields` are the coupling, the element and the further factor of each entry, and `words` the
+    place of its word among the `matrices`.
+    """
+
+    rows: np.ndarray
+    hops: Hops
+    fields: Sequence[np.ndarray]
+    words: np.ndarray
+    matrices: Stack | None
+    d: int
+    source: Layout
+
+    def matrix(self, characters: np.ndarray, couplings: np.ndarray) -> sparse.csr_array:
+        rows, hops, (coupling, element, numbers), words, matrices, d, source = self
+        width = (source.all_full_orbits + source.all_short_orbits) * source.fusion_dim
+        if matrices is None:
+            return sparse.csr_array((len(rows) * d, width), dtype=complex)
+        hop, column, row, values = matrices.nonzeros(words.take(hops.entries))
+        targets, sources = rows.searchsorted(hops.targets), hops.sources.astype(np.int64)
+        places = targets[hop] * d + row, sources[hop] * source.fusion_dim + column
+        factors = couplings[coupling] * characters[element] * numbers
+        values = values.conj() * factors.take(hops.entries)[hop]
+        return sparse.csr_array((values, places), shape=(len(rows) * d, width))
+
+
+def listed_blocks(lister: HopLister, chunks: Iterator[np.ndarray]) -> Iterator[ListedBlock]:
+    ours, theirs = itertools.tee(chunks)
+    source, (word, *fields) = lister.source_layout, lister.listed_entries()
+    for rows, hops in zip(ours, lister.chunks(theirs), strict=True):
+        if len(word) < len(lister.entries):
+            word, *fields = lister.listed_entries()
+        used = np.unique(word[np.flatnonzero(np.bincount(hops.entries))])
+        matrices = Stack(lister.words.stack(used), source.fusion_dim) if len(used) else None
+        words, d = used.searchsorted(word), lister.layout.fusion_dim
+        yield ListedBlock(rows, hops, fields, words, matrices, d, source)
+
+
 def hop_blocks(
-    lister: HopLister,
+    listing: Callable[[Iterator[np.ndarray]], Iterator[ListedBlock]],
     characters: np.ndarray,
     couplings: np.ndarray,
     chunks: Iterator[np.ndarray],
 ) -> Iterator[LazyBlock]:
     """The `Blocks` of a term's hops, from the sector with those `characters`."""
-    d, source = lister.layout.fusion_dim, lister.source_layout
-    width = (source.all_full_orbits + source.all_short_orbits) * source.fusion_dim
-
-    def block(
-        rows: np.ndarray, hops: Hops, factors: np.ndarray, words: np.ndarray, matrices: Stack
-    ) -> sparse.csr_array:
-        hop, column, row, values = matrices.nonzeros(words.take(hops.entries))
-        targets, sources = rows.searchsorted(hops.targets), hops.sources.astype(np.int64)
-        places = targets[hop] * d + row, sources[hop] * source.fusion_dim + column
-        values = values.conj() * factors.take(hops.entries)[hop]
-        return sparse.csr_array((values, places), shape=(len(rows) * d, width))
-
-    ours, theirs = itertools.tee(chunks)
-    factors = np.zeros(0)
-    for rows, hops in zip(ours, lister.chunks(theirs), strict=True):
-        if not len(hops.entries):
-            yield partial(sparse.csr_array, (len(rows) * d, width), dtype=complex)
-            continue
-        if len(factors) < len(lister.entries):
-            word, coupling, element, numbers = lister.listed_entries()
-            factors = couplings[coupling] * characters[element] * numbers
-        used = np.unique(word[np.flatnonzero(np.bincount(hops.entries))])
-        matrices = Stack(lister.words.stack(used), source.fusion_dim)
-        yield partial(block, rows, hops, factors, used.searchsorted(word), matrices)
+    return (partial(own.matrix, characters, couplings) for own in listing(chunks))

@@ -53,7 +53,7 @@ def recorded(call, H, psi, device):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pxla, "lower_sharding_computation", lowering)
         patch.setattr(Budget, "require", requiring)
-        patch.setattr(Budget, "fits", lambda budget: 0)  # so that none takes more than it asked
+        patch.setattr(Budget, "fits", lambda *_: 0)  # so that none takes more than it asked
         # What the solvers add for a TPU's copies.
         patch.setattr(
             "jaxanyons.interface.budget.Budget", lambda *own: replace(Budget(*own), device=device)

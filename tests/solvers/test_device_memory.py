@@ -182,8 +182,9 @@ def test_what_is_not_gathered_needs_no_room_on_the_host(small_host, tmp_path, mo
             call(tmp_path / "state", H)
 
 
-def test_start_vectors_are_drawn_on_the_device(monkeypatch):
+def test_long_start_vectors_are_drawn_on_the_device(monkeypatch):
     H = hopping()
+    monkeypatch.setattr("jaxanyons.solvers.vectors._DRAWN_ON_HOST", 10)
     monkeypatch.setattr(type(linear_map(H).space), "embed", None)
     assert ja.eigsh(H, 2, method="lanczos").energies[0] == pytest.approx(-10.0475002286, abs=1e-9)
 

@@ -8,9 +8,8 @@ from toy_operator import ToyOperator, random_hermitian
 
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
-from jaxanyons.solvers import lanczos
+from jaxanyons.solvers import lanczos, stack
 from jaxanyons.solvers.eigen import krylov_basis, reorthogonalisation
-from jaxanyons.solvers.evolution import chebyshev
 
 
 def hamiltonian(**options):
@@ -34,17 +33,10 @@ def test_a_lanczos_step_copies_nothing_from_the_host(devices):
     np.testing.assert_allclose(first.read(), second.read(), rtol=1e-13)
 
 
-def test_the_terms_of_an_evolution_get_the_couplings_on_the_device(monkeypatch):
-    H, kernels, term = hamiltonian(), [], chebyshev._next_term
-    monkeypatch.setattr(chebyshev, "_next_term", lambda k, *a: kernels.append(k) or term(k, *a))
-    ja.evolve(H, random_state(H.shape[0]), [0.1])
-    assert kernels and all(isinstance(own, jax.Array) for own in jax.tree.leaves(kernels))
-
-
 def test_a_basis_is_made_on_its_own_device(monkeypatch):
-    made, zeros, device = [], krylov_basis._zeros, jax.devices()[3]
-    monkeypatch.setattr(krylov_basis, "_zeros", lambda *a: made.append(zeros(*a)) or made[-1])
-    basis = krylov_basis.empty_basis(8, jax.device_put(np.ones(100, complex), device))
+    made, zeros, device = [], stack._zeros, jax.devices()[3]
+    monkeypatch.setattr(stack, "_zeros", lambda *a: made.append(zeros(*a)) or made[-1])
+    basis = stack.empty_stack(8, jax.device_put(np.ones(100, complex), device))
     assert made[0].devices() == basis.devices() == {device}
 
 

@@ -33,6 +33,12 @@ class Toy(toy_operator.ToyOperator):
     def distance(self, other):
         return Toy(self.matrix - other.matrix).norm_bound()
 
+    def summands(self):
+        return [self]
+
+    def coupling_groups(self):
+        return [[self.matrix]]
+
 
 def random_state(dim, seed=0):
     psi = np.random.default_rng(seed).normal(size=(dim, 2)) @ [1, 1j]

@@ -141,5 +141,5 @@ def limit_vectors(monkeypatch, most):
         if count > most:
             raise MemoryError(f"{job} needs {count} vectors. {remedy}")
 
-    monkeypatch.setattr(Budget, "fits", lambda budget: most)
+    monkeypatch.setattr(Budget, "fits", lambda *_: most)
     monkeypatch.setattr(Budget, "require", require)

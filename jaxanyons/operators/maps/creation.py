@@ -20,7 +20,7 @@ from ...space.sector import Sector, rows_of
 from ...space.setup import Setup
 from ...symmetry.group import Symmetry
 from ...tables.building import TableForm, build_map_table, table_form
-from ...tables.export import Blocks, hop_blocks
+from ...tables.export import Blocks, hop_blocks, listed_blocks
 from ...tables.map_hops import ListedMap
 from ..bonds import invariant, most_bonded_pairs, on_grid, per_bond
 from ..operator import Operator, single_map
@@ -131,7 +131,7 @@ class Creation(Term):
 
     def blocks(self, rows: Rows, characters: np.ndarray, couplings: np.ndarray) -> Blocks:
         lister = ListedMap(rows, list_removals(rows_of(self.source), rows, self.added, Devices()))
-        return partial(hop_blocks, lister, characters, couplings.ravel())
+        return partial(hop_blocks, partial(listed_blocks, lister), characters, couplings.ravel())
 
 
 @kept_with_rows

@@ -1,13 +1,13 @@
 """The nearest-neighbour interaction."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...arrays.gathers import lookup, padded
-from ...arrays.host import places_in_runs
 from ...arrays.numbers import coupling_array
-from ...arrays.threads import spans
+from ...arrays.threads import for_each, spans
 from ...common.types import Array, Numbers
 from ...configurations.system import System
 from ...space.basis import Basis, sector_of
@@ -18,7 +18,7 @@ from ..operator import Operator, single_term
 from ..supports import Supports, on_bonds
 from ..term import DiagonalTerm
 
-_ROWS_PER_CHUNK = 2**14
+_ROWS_PER_CHUNK = 2**16
 
 
 def repulsion(basis: Basis, weights: Numbers = 1.0) -> Operator:
@@ -67,12 +67,24 @@ class WeightedRepulsion(Repulsion):
         walks, bonds = rows.braiding.walks, walk_classes(rows.symmetry) // 2
         none = int(bonds.max()) + 1
         table = np.full((max(_most_pairs(rows), 1), sites.shape[1]), none, np.min_scalar_type(none))
-        for start, stop in spans(0, sites.shape[1], _ROWS_PER_CHUNK):
-            own = sites[:, start:stop].T
-            meets = walks.partners.T[own][..., None] == own[:, None, None]
-            row, anyon, direction, _ = np.nonzero(meets)
-            places = places_in_runs(np.bincount(row))
-            table[places, start + row] = bonds[walks.outgoing[direction, own[row, anyon]]]
+        partners, outgoing = (
+            walks.partners.astype(sites.dtype),
+            walks.outgoing[: len(walks.partners)],
+        )
+
+        def fill(span: tuple[int, int]) -> None:
+            own = sites[:, slice(*span)]
+            filled = np.zeros(own.shape[1], np.intp)
+            for site, (neighbours, walk) in itertools.product(
+                own, zip(partners, outgoing, strict=True)
+            ):
+                counts = (neighbours.take(site) == own).sum(axis=0, dtype=np.int16)
+                for count in range(counts.max(initial=0)):  # more than one only on shared sites
+                    row = np.flatnonzero(counts > count)
+                    table[filled[row], span[0] + row] = bonds[walk[site[row]]]
+                    filled[row] += 1
+
+        for_each(fill, spans(0, sites.shape[1], _ROWS_PER_CHUNK))
         return table
 
     def diagonal(self, couplings: Array, table: Array) -> Array:

@@ -10,17 +10,14 @@ it is centred on E, so f depends only on |H - E|, and falls with it from 1 to it
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...common.types import Array
 from ...interface.protocols import Kernel, LinearMap, Orthogonalise
-from ...runtime import meshes
-from ..evolution.chebyshev import Series, Terms, Window, summed
+from ..evolution.chebyshev import Series, Window, summed
 from ..scales import epsilon
 from ..spectral_range import interval_from
 from ..tridiagonal import Coefficients, gauss_rule
@@ -103,7 +100,7 @@ class _FilterKernel:
         return self.inner.shards
 
     def apply(self, vector: jax.Array) -> jax.Array:
-        *_, (total,) = summed(self.inner, self.series, vector, 0 * vector, _alike_after_the_first)
+        *_, (total,) = summed(self.inner, self.series, vector)
         return total * self.factor
 
     def accumulate(self, vector: jax.Array, start: jax.Array) -> jax.Array:
@@ -122,13 +119,6 @@ class _FilterKernel:
         return self.inner.random(key)
 
 
-def _alike_after_the_first(
-    count: Array, body: Callable[[Array, Terms], Terms], terms: Terms
-) -> Terms:
-    """A `Loop` on the device, in which the second pair of coefficients stands for the rest."""
-    return meshes.fori_loop(np.int32(0), count, lambda i, old: body(jnp.minimum(i, 1), old), terms)
-
-
 class Filter:
     """The `Hermitian` operator -f, whose lowest levels are those of H nearest E."""
 
@@ -136,7 +126,7 @@ class Filter:
         self.shape, self.space = shape, H.space
         dtype, real, weight = H.space.dtype, np.finfo(H.space.dtype).dtype, 1 / (shape.degree + 1)
         window = Window(np.array(shape.centre, real), np.array(shape.radius, real))
-        first, pairs = np.array([weight - 1], dtype), np.array([[[0, 2 * weight]]] * 2, dtype)
+        first, pairs = np.array([weight - 1], dtype), np.array([[[0, 2 * weight]]], dtype)
         series = Series(window, first, pairs, np.array(shape.pairs, np.int32), np.zeros((), real))
         self._kernel = _FilterKernel(H.kernel(), series, np.array(-1, real))
 

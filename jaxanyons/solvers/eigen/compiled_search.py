@@ -4,6 +4,7 @@ The steps and restarts are those of `thick_restart.py` (Wu and Simon, SIAM J. Ma
 602, 2000), with full reorthogonalisation. One level needs no locking and no second start vector.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,8 @@ import numpy as np
 
 from ...interface.protocols import Kernel
 from ...runtime import meshes
-from .. import lanczos
+from .. import lanczos, stack
+from ..batches import batched
 from ..scales import Scales
 from ..vectors import norm
 from . import krylov_basis
@@ -67,7 +69,7 @@ def _restart(state: _State, shards: int) -> tuple[_State, jax.Array]:
     values, vectors = values[:_RETAINED], vectors[:, :_RETAINED]
     couplings, scales = state.matrix[-1, -2] * vectors[-1], state.scales.with_level(values[0])
     state = state._replace(
-        basis=krylov_basis.rotate(state.basis, vectors.T, shards),
+        basis=stack.rotate(state.basis, vectors.T, shards),
         previous=0 * state.previous,
         scalars=state.scalars._replace(coupling=0 * state.scalars.coupling),
         matrix=jnp.asarray(krylov_basis.arrowhead(values, couplings, _ROWS + 1)),
@@ -76,11 +78,22 @@ def _restart(state: _State, shards: int) -> tuple[_State, jax.Array]:
     return state, ~(abs(couplings[0]) > scales.goal(values[0]) / 2)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=5)
 def search(
-    kernel: Kernel, start: jax.Array, first: lanczos.Scalars, scales: Scales, max_matvecs: np.int32
+    kernel: Kernel,
+    start: jax.Array,
+    first: lanczos.Scalars,
+    scales: Scales,
+    max_matvecs: np.int32,
+    one_by_one: bool,
 ) -> tuple[jax.Array, jax.Array]:
     """The energy and the working vector, both NaN if the search fails. `scales` are real arrays."""
+    return batched(_search, one_by_one)(kernel, start, first, scales, max_matvecs)
+
+
+def _search(
+    kernel: Kernel, start: jax.Array, first: lanczos.Scalars, scales: Scales, max_matvecs: np.int32
+) -> tuple[jax.Array, jax.Array]:
     Loop = tuple[_State, jax.Array, jax.Array]
     start = meshes.varying_like(start, kernel)
 
@@ -99,7 +112,7 @@ def search(
     state, _, converged = meshes.while_loop(
         lambda loop: ~loop[2] & (loop[1] < max_matvecs), cycle, (state, none, jnp.bool_(False))
     )
-    vector = krylov_basis.row(state.basis, np.int32(0))
+    vector = stack.row(state.basis, np.int32(0))
     vector /= norm(vector)
     energy, residual = lanczos.step(kernel, 0 * vector, vector, first)[1].history[-1]
     accepted = converged & state.scales.accepts(energy, residual)

@@ -1,8 +1,11 @@
-"""Levels and states by LAPACK on the dense matrix, on the host. Nothing here is compiled."""
+"""Levels and states by SciPy, from the whole matrix on the host. Nothing here is compiled."""
+
+import contextlib
 
 import numpy as np
 from scipy import sparse
 
+from ...arrays.threads import blas_for
 from ...interface.budget import room
 from ...interface.protocols import LinearMap, linear_map
 from ...interface.results import Eigenpairs
@@ -20,6 +23,8 @@ _WORKSPACE = 512
 MATRICES_WITH_STATES = 3
 # Up to this share of the levels, finding only those is faster than finding all.
 _SUBSET_FRACTION = 1 / 8
+# From this dimension on ARPACK finds one state faster, with so many vectors.
+_ARPACK_FROM, _ARPACK_VECTORS = 250, 16
 
 
 def matrix_bytes(dim: int, itemsize: int, count: int = MATRICES_WITH_STATES) -> int:
@@ -88,22 +93,50 @@ def no_levels(H: LinearMap, states: bool) -> Eigenpairs:
     return Eigenpairs(nothing, np.zeros((0, 0), H.space.dtype) if states else None, nothing, 0)
 
 
-def some_levels(
-    H: LinearMap, matrix: sparse.csr_matrix, k: int, states: bool, near: float | None = None
-) -> Eigenpairs:
-    """The k lowest levels of H, which `matrix` holds, or those `near` an energy; with residuals."""
+def _lapack_states(matrix: sparse.csr_matrix, k: int, near: float | None) -> np.ndarray:
     import scipy.linalg
 
-    dim, real = matrix.shape[0], np.finfo(matrix.dtype).dtype
-    few = near is None and k <= _SUBSET_FRACTION * dim
+    few = near is None and k <= _SUBSET_FRACTION * matrix.shape[0]
     driver = {"subset_by_index": (0, k - 1)} if few else {"driver": "evd"}
     dense = _real_if_possible(matrix).toarray(order="F")
     values, columns = scipy.linalg.eigh(dense, overwrite_a=True, check_finite=False, **driver)
     first = 0 if near is None else int((values[:-k] + values[k:] < 2 * near).sum())
-    rows = columns.T[first : first + k]
-    del dense, columns
-    if len(rows) < k:  # LAPACK's search for a few levels can lose some of a large multiplet
-        rows = np.linalg.eigh(matrix.toarray())[1].T[:k]
+    if len(rows := columns.T[first : first + k]) == k:
+        return rows
+    del dense, columns  # LAPACK's search for a few levels can lose some of a large multiplet
+    return np.linalg.eigh(matrix.toarray())[1].T[:k]
+
+
+def _arpack_ground_state(matrix: sparse.csr_matrix, seed: int) -> np.ndarray | None:
+    """(1, dim), converged to rounding; or None if that would take longer than LAPACK."""
+    from scipy.sparse import linalg
+
+    dim, bound = matrix.shape[0], linalg.norm(matrix, np.inf) or 1
+    # ARPACK's tolerance is relative to the level, and it would miss one at 0.
+    shifted = _real_if_possible(matrix) / bound - 2 * sparse.identity(dim)
+    start = np.random.default_rng(seed).normal(size=dim)
+    with blas_for(_ARPACK_VECTORS), contextlib.suppress(linalg.ArpackError):
+        options = {"ncv": _ARPACK_VECTORS, "maxiter": dim // 16, "v0": start}
+        return linalg.eigsh(shifted, 1, **options)[1].T
+    return None
+
+
+def some_levels(
+    H: LinearMap,
+    matrix: sparse.csr_matrix,
+    k: int,
+    states: bool,
+    near: float | None = None,
+    seed: int | None = None,
+) -> Eigenpairs:
+    """The k lowest levels of H, which `matrix` holds, or those `near` an energy; with residuals.
+
+    Given a `seed`, a ground state may come from ARPACK. For more levels it could miss a copy.
+    """
+    real, rows = np.finfo(matrix.dtype).dtype, None
+    if seed is not None and k == 1 and near is None and matrix.shape[0] >= _ARPACK_FROM:
+        rows = _arpack_ground_state(matrix, seed)
+    rows = _lapack_states(matrix, k, near) if rows is None else rows
     # With a large penalty, <ψ|H|ψ> has more right digits than LAPACK's eigenvalue.
     energies, residuals, unit = np.zeros(k), np.zeros(k), np.abs(matrix.data).max(initial=0) or 1
     for start in range(0, k, _WORKSPACE // 4):

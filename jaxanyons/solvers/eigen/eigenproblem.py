@@ -30,6 +30,7 @@ class Task:
         saved: whether the search will be asked for snapshots.
         near: the energy that the levels are to be nearest; None for the lowest.
         limits: `max_matvecs` and `max_vectors`, as the user gave them.
+        method: as the user gave it.
     """
 
     k: int
@@ -43,6 +44,7 @@ class Task:
     saved: bool = False
     near: float | None = None
     limits: tuple[int | None, int | None] = (None, None)
+    method: str | None = None
 
     def job(self, solver: str) -> dict[str, Json]:
         """What a checkpoint must share with this task. The limits may change between runs."""

@@ -174,8 +174,11 @@ def plan(
         free.require(least * sharing + other, job, remedy)
         if most > least and not (allowed and free.is_unknown):
             # A quarter of the memory is left to the runtime and to the user.
-            most = max(least, min(most, 3 * (free.fits() - other) // (4 * sharing)))
-    return Task(k, tol, states, seed, max_matvecs, most, small, one_pass, saved, near, limits)
+            spare = free.fits(2 * most * sharing + other) - other
+            most = max(least, min(most, 3 * spare // (4 * sharing)))
+    return Task(
+        k, tol, states, seed, max_matvecs, most, small, one_pass, saved, near, limits, method
+    )
 
 
 def _is_dense(H: LinearMap, method: object, limited: bool, levels: int) -> bool:
@@ -243,7 +246,8 @@ def solve_densely(H: LinearMap, task: Task) -> Eigenpairs | None:
     matrix = H.to_scipy()
     diagonal, largest = matrix.diagonal().real, float(np.abs(matrix.data).max(initial=0))
     require_representable(H, largest)
-    result = dense.some_levels(H, matrix, min(task.k, H.space.dim), task.states, task.near)
+    seed = None if task.method else task.seed
+    result = dense.some_levels(H, matrix, min(task.k, H.space.dim), task.states, task.near, seed)
     energy, residual = float(np.abs(result.energies).max()), float(result.residuals.max())
     # No element of a Hermitian matrix exceeds its norm, and none on the diagonal its top level.
     width = float(diagonal.max()) - float(result.energies[0]) if H.space.dim > 1 else np.inf

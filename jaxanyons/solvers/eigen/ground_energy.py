@@ -16,6 +16,7 @@ from ...interface.protocols import LinearMap, linear_map
 from ...runtime import meshes
 from ...runtime.transfers import on_host
 from ...storage.checkpoint import Checkpoint
+from ..batches import runs_one_by_one
 from ..lanczos import Scalars
 from ..scales import Scales, least_gap, tolerance
 from ..updates import hidden_copies
@@ -109,13 +110,13 @@ def _ground_state(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Arr
         kernel, limit = H.kernel(), min(max_matvecs or MATVECS_PER_LEVEL, 2**30)
         start = random_vector(H, seed)
         scales = Scales._make(jnp.asarray(scale, real) for scale in Scales.of(H, tol))
-        search = functools.partial(
-            compiled_search.search,
-            kernel,
-            first=Scalars.initial(H),
-            scales=scales,
-            max_matvecs=np.int32(limit),
-        )
+        one_by_one = runs_one_by_one(H.space)
+
+        def search(start: jax.Array) -> _Found:
+            return compiled_search.search(
+                kernel, start, Scalars.initial(H), scales, np.int32(limit), one_by_one
+            )
+
         return _with_checked_state(H, tol, search, start) if needs_state else search(start)
     H.require_hermitian()  # under `grad`, the couplings have values only now
     task = plan(H, tol=tol, seed=seed, max_matvecs=max_matvecs)

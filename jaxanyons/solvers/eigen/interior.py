@@ -20,6 +20,7 @@ import numpy as np
 
 from ...interface.protocols import LinearMap
 from ...interface.states import apply_kernel
+from .. import stack
 from ..lanczos import Recurrence, lanczos_coefficients
 from ..scales import ROUNDING_UNITS, Scales, require_representable
 from ..tridiagonal import Coefficients
@@ -50,7 +51,7 @@ def vector_range(k: int, states: bool) -> tuple[int, int]:
     """The least number of vectors for k levels, and the number beyond which little is gained."""
     extra = thick_restart.extra_vectors(k, states) + FILTER_VECTORS
     least, most = 2 * k + 3 * _SPARE_ROWS, max(3 * k - 8, 2 * k + 5 * _SPARE_ROWS)
-    return krylov_basis.whole_blocks(least) + extra, krylov_basis.whole_blocks(most) + extra
+    return stack.whole_blocks(least) + extra, stack.whole_blocks(most) + extra
 
 
 class _Rounds(ThickRestart):
@@ -91,7 +92,7 @@ class _Rounds(ThickRestart):
         if not self.missing:
             return noise
         weights = np.random.default_rng([self.task.seed, self.round]).normal(size=self.count)
-        image = apply_kernel(self.unfiltered.kernel(), krylov_basis.combined(self.basis, weights))
+        image = apply_kernel(self.unfiltered.kernel(), stack.combined(self.basis, weights))
         # The noise is no more than rounding, but something is left if no partner is missing.
         share = float(self.scales.epsilon) * self.shape.radius / length(noise)
         return combine(share, noise, 1, image, 0, image)
@@ -203,11 +204,11 @@ class Interior:
     def _measure(self) -> None:
         """Diagonalise H among the rows, and take α and β of one step from each of its states."""
         basis, count, kernel = self.rounds.basis, self.rounds.count, self.H.kernel()
-        images = (apply_kernel(kernel, krylov_basis.row(basis, np.int32(i))) for i in range(count))
+        images = (apply_kernel(kernel, stack.row(basis, np.int32(i))) for i in range(count))
         columns = [np.asarray(krylov_basis.overlaps(basis, np.int32(count), v)) for v in images]
         matrix = np.array(columns, complex).T[:count] - self.rounds.shape.centre * np.eye(count)
         self.states = [
-            functools.partial(krylov_basis.combined, basis, weights)
+            functools.partial(stack.combined, basis, weights)
             for weights in np.linalg.eigh((matrix + matrix.conj().T) / 2)[1].T
         ]
         lanczos = Recurrence(self.H, self.states[0]())

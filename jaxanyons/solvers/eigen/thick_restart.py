@@ -18,9 +18,11 @@ from collections.abc import Iterable, Mapping
 import jax
 import numpy as np
 
+from ...arrays.threads import blas_for
 from ...common.types import Array
 from ...interface.budget import budget
 from ...interface.protocols import Hermitian
+from .. import stack
 from ..lanczos import Recurrence, steps_to_convergence
 from ..scales import Scales, require_representable
 from ..vectors import on_device_of, random_vector
@@ -47,7 +49,7 @@ def extra_vectors(k: int, states: bool) -> int:
 
 def vector_range(k: int, states: bool) -> tuple[int, int]:
     """The least number of vectors for k levels, and the number beyond which little is gained."""
-    least, most = map(krylov_basis.whole_blocks, (k + 4, k + max(k, 24)))
+    least, most = map(stack.whole_blocks, (k + 4, k + max(k, 24)))
     return least + extra_vectors(k, states), most + extra_vectors(k, states)
 
 
@@ -72,7 +74,7 @@ class ThickRestart:
         self.H, self.task, self.k = H, task, min(task.k, H.space.dim)
         # These shapes depend on the task alone, so all the sectors of a sweep share their code.
         self.rows = task.vectors - extra_vectors(task.k, task.states)
-        self.rows -= self.rows % krylov_basis.BLOCK
+        self.rows -= self.rows % stack.BLOCK
         self.matvecs = self.round = self.count = self.unread = self.next_test = 0
         self.scales, self.error, self.goal = Scales.of(H, task.tol), math.inf, 0.0
         self.locked: np.ndarray = np.zeros(0)
@@ -112,7 +114,7 @@ class ThickRestart:
             start = self._later_start()
         else:
             start = random_vector(self.H, self.task.seed)
-            self.basis = krylov_basis.empty_basis(self.rows, start)
+            self.basis = stack.empty_stack(self.rows, start)
         self.matrix = krylov_basis.arrowhead(self.locked, 0 * self.locked, self.rows + 1)
         self._start_from(krylov_basis.orthonormalised(self.basis, np.int32(self.count), start))
         # The very first step is read at once, to find the scale of H.
@@ -163,7 +165,8 @@ class ThickRestart:
             # After a Krylov space has closed, further steps may be meaningless.
             if self.count == end or beta <= self.task.tol * self.scales.norm:
                 first = len(self.locked)
-                values, vectors = np.linalg.eigh(self.matrix[first : j + 1, first : j + 1], "L")
+                with blas_for(j + 1 - first):
+                    values, vectors = np.linalg.eigh(self.matrix[first : j + 1, first : j + 1], "L")
                 couplings = self.matrix[j + 1, first : j + 1] @ vectors
                 if self._lock_if_converged(values, vectors, couplings):
                     return
@@ -236,7 +239,7 @@ class ThickRestart:
         rotation[first:, first : self.count] = ritz_vectors.T
         padded = np.zeros((self._retained, self.rows), self.basis.dtype)
         padded[: len(rotation[chosen])] = rotation[chosen]
-        self.basis = krylov_basis.rotate(self.basis, padded, self.lanczos.kernel.shards)
+        self.basis = stack.rotate(self.basis, padded, self.lanczos.kernel.shards)
 
     def _restart(self, values: np.ndarray, vectors: np.ndarray, couplings: np.ndarray) -> None:
         keep = min(self._retained - len(self.locked), len(values))
@@ -255,9 +258,9 @@ class ThickRestart:
         self.locked, self.count, self.in_round = levels[lowest], len(lowest), False
         if first_round:  # its states are only as orthogonal as its rows were
             for index in map(np.int32, range(self.count)):
-                state = krylov_basis.row(self.basis, index)
+                state = stack.row(self.basis, index)
                 state = krylov_basis.orthonormalised(self.basis, index, state)
-                self.basis = krylov_basis.with_row(self.basis, index, state)
+                self.basis = stack.with_row(self.basis, index, state)
                 del state
 
     def _finish(self, complete: bool) -> None:
@@ -269,14 +272,14 @@ class ThickRestart:
             self.exclusion = None if complete else Exclusion(self.exclusion.ceiling, self.matvecs)
             self.in_round = False
         if self.in_round:  # it has just restarted, and may be resumed
-            self.basis = krylov_basis.with_row(self.basis, free_row, lanczos.current)
+            self.basis = stack.with_row(self.basis, free_row, lanczos.current)
         for state in self._rows(self.best):
             lanczos.release()
             lanczos.start_from(state())
             lanczos.advance()
         self.energies, self.residuals = np.array(lanczos.read()).T
         if self.in_round:
-            self._start_from(krylov_basis.row(self.basis, free_row))
+            self._start_from(stack.row(self.basis, free_row))
         self.matvecs += len(self.best)
         energy, residual = np.abs(self.energies).max(), self.residuals.max()
         self.converged = complete and bool(self.scales.accepts(energy, residual))
@@ -286,7 +289,7 @@ class ThickRestart:
             self.locked, self.count, self.noise, self.finished = np.zeros(0), 0, ALWAYS, False
 
     def _rows(self, indices: Iterable[int]) -> list[LazyVector]:
-        return [functools.partial(krylov_basis.row, self.basis, np.int32(i)) for i in indices]
+        return [functools.partial(stack.row, self.basis, np.int32(i)) for i in indices]
 
     def levels(self) -> Levels:
         order = np.argsort(self.energies, kind="stable")
@@ -326,8 +329,8 @@ class ThickRestart:
         for index in range(sum(name.startswith("row") for name in vectors)):
             row = vectors[f"row{index}"]()
             if index == 0:
-                self.basis = krylov_basis.empty_basis(self.rows, row)
-            self.basis = krylov_basis.with_row(self.basis, np.int32(index), row)
+                self.basis = stack.empty_stack(self.rows, row)
+            self.basis = stack.with_row(self.basis, np.int32(index), row)
         if not hasattr(self, "basis"):  # saved between two attempts, with nothing to keep
             self.round = 0
             return

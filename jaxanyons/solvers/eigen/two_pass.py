@@ -32,9 +32,10 @@ from .running_sum import RunningSum, energy_guess
 
 LEAST_VECTORS = 3
 _MOST_VECTORS = 1000
-# A CPU takes about as long to get a large new vector from the system as the products that it saves.
-# So by default it keeps Lanczos vectors only if _WORTH_KEEPING of them fit in _KEPT_BYTES_ON_CPU.
-_KEPT_BYTES_ON_CPU, _WORTH_KEEPING = 2**28, 64
+# A larger vector comes from the system, which takes a CPU longer than the products that it saves.
+_WORTH_KEEPING_BYTES = 2**17
+# Beyond this size, a CPU holds no vector only to save time beside a checkpoint.
+_LARGE_BYTES = 2**28
 # The host's work per step grows with the length of a pass, so a pass ends here and restarts.
 _LONGEST_PASS = 20_000
 # Restarts allowed when the estimated residual converges but the measured one does not halve.
@@ -58,9 +59,10 @@ def useful_vectors(vector_bytes: int, platform: str, saved: bool, allowed: int |
     """How many vectors to hold, if they fit. `allowed` is the user's limit."""
     if allowed or platform != "cpu":
         return min(allowed or _MOST_VECTORS, _MOST_VECTORS)
-    kept = min(_KEPT_BYTES_ON_CPU // max(vector_bytes, 1), _MOST_VECTORS)
+    if vector_bytes <= _WORTH_KEEPING_BYTES:
+        return _MOST_VECTORS
     # A running sum needs four. With a checkpoint it needs five, which only smaller vectors get.
-    return kept if kept >= _WORTH_KEEPING else 4 + (saved and vector_bytes <= _KEPT_BYTES_ON_CPU)
+    return 4 + (saved and vector_bytes <= _LARGE_BYTES)
 
 
 class TwoPass:

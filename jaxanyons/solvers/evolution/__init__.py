@@ -1,5 +1,5 @@
 """Evolution in real and imaginary time.
 
 A plain call runs `propagators` from Python, in `stepwise`. Under jit, vmap and grad it is one
-`compiled` program, with gradients from `adjoint`.
+`compiled` program.
 """

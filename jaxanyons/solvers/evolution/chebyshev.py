@@ -8,20 +8,21 @@ It needs no inner products, and one recurrence for T_k serves several times, eac
 The vectors that are held are S_k = ±T_k ψ, with the signs + + - - + + ... They obey
 S_k = S_(k-2) ± 2x S_(k-1), which scales no vector, and (-i)^k T_k ψ is S_k or -i S_k.
 
-Everything here runs both from Python, with NumPy's numbers, and inside a compiled program.
+The coefficients are made with NumPy's numbers in a plain call, and otherwise in the program.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ...arrays.traced import numpy_for
 from ...common.types import Array, Real
 from ...interface.protocols import Kernel
+from ...runtime import meshes
 from ..scales import epsilon
 from ..spectral_range import Interval
 from ..vectors import HIGHEST, norm
@@ -46,8 +47,6 @@ _EVEN, _ODD = np.cos(_PHASES[::2]) / _PAIRS, np.sin(_PHASES[1::2]) / _PAIRS
 
 # The latest S_k of even and of odd k, and the sums.
 Terms: TypeAlias = tuple[jax.Array, jax.Array, list[jax.Array]]
-# (count, body, terms) -> terms, after body(i, terms) for each i below count.
-Loop: TypeAlias = Callable[[Array, Callable[[Array, Terms], Terms], Terms], Terms]
 
 
 class Window(NamedTuple):
@@ -76,6 +75,10 @@ class Window(NamedTuple):
         first = xp.where(reached > 0, targets[0], time + spans[0] / xp.maximum(pieces[0], 1))
         ends = xp.where(np.arange(len(targets)) < reached, targets, time)
         return xp.append(first, ends[1:]), reached
+
+    def reaches(self, spans: Array) -> Array:
+        """Whether one series can cover each of `spans`."""
+        return abs(spans) * self.radius <= _LARGEST_ANGLE
 
     def angle(self, span: Real) -> Real:
         """The largest phase that a level gains, to which rounding errors are proportional."""
@@ -137,9 +140,12 @@ class Series(NamedTuple):
         error = _LARGEST_GROWTH * rest + eps * (1 + window.angle(longest) / 2)
         return cls(window, first.astype(dtype), pairs.astype(dtype), count, error)
 
+    def for_derivative(self, spans: Array) -> Self:
+        """With one more pair, since the derivative of a polynomial has a lower degree."""
+        return self._replace(pair_count=jnp.minimum(self.pair_count + spans.any(), _PAIRS - 1))
 
-@functools.partial(jax.jit, donate_argnums=1)
-def _next_term(
+
+def next_term(
     kernel: Kernel, older: jax.Array, newer: jax.Array, factor: Array, centre: Array | None
 ) -> jax.Array:
     """older + factor (H - centre) newer, in the buffer of `older`."""
@@ -147,35 +153,37 @@ def _next_term(
     return kernel.scaled(factor).accumulate(newer, start)
 
 
-@functools.partial(jax.jit, donate_argnums=0)
-def _add_pair(total: jax.Array, weights: Array, odd: jax.Array, even: jax.Array) -> jax.Array:
-    return total + (weights[0] * odd + weights[1] * even)
+def first_terms(series: Series, vector: jax.Array) -> Terms:
+    return vector, jnp.zeros_like(vector), [vector + weight * vector for weight in series.first]
 
 
-@jax.jit
-def _first_term(vector: jax.Array, weight: Array) -> jax.Array:
-    return vector + weight * vector
+def with_pairs(
+    kernel: Kernel, series: Series, terms: Terms, first: Array, stop: Array, shifted: bool = True
+) -> Terms:
+    """With the pairs from `first` to `stop`. The last of `series.pairs` stands for any beyond it.
 
+    If the centre is 0, H need not be `shifted`, which saves a pass over the vectors.
+    """
+    real, (centre, radius) = np.finfo(terms[0].dtype).dtype, series.window
+    shift = jnp.asarray(centre, real) if shifted else None
 
-def summed(kernel: Kernel, series: Series, even: jax.Array, odd: jax.Array, loop: Loop) -> Terms:
-    """The series on the vector `even`. Its buffer is used up, and that of `odd`, a zero vector."""
-    xp, real = numpy_for(series), np.finfo(even.dtype).dtype
-    centre, radius = series.window
-    shift = None if xp is np and not centre else xp.asarray(centre, real)
-
-    def add_two_terms(i: Array, terms: Terms) -> Terms:
+    def add_pair(i: jax.Array, terms: Terms) -> Terms:
         even, odd, sums = terms
-        factor = xp.where(i == 0, 1, 2) / radius  # T_1 is x, and not 2x
-        odd = _next_term(kernel, odd, even, xp.asarray(factor, real), shift)
-        even = _next_term(kernel, even, odd, xp.asarray(-2 / radius, real), shift)
-        weights = zip(sums, series.pairs[i], strict=True)
-        return even, odd, [_add_pair(total, pair, odd, even) for total, pair in weights]
+        factor = jnp.where(i == 0, 1, 2) / radius  # T_1 is x, and not 2x
+        odd = next_term(kernel, odd, even, jnp.asarray(factor, real), shift)
+        even = next_term(kernel, even, odd, jnp.asarray(-2 / radius, real), shift)
+        weights = zip(sums, lax.dynamic_index_in_dim(series.pairs, i, 0, False), strict=True)
+        return even, odd, [total + (own[0] * odd + own[1] * even) for total, own in weights]
 
-    sums = [_first_term(even, weight) for weight in series.first]
-    return loop(series.pair_count, add_two_terms, (even, odd, sums))
+    return meshes.fori_loop(first, stop, add_pair, terms)
 
 
-@jax.jit
+def summed(kernel: Kernel, series: Series, vector: jax.Array) -> Terms:
+    """The whole series, in traced code."""
+    count = jnp.asarray(series.pair_count)
+    return with_pairs(kernel, series, first_terms(series, vector), 0 * count, count)
+
+
 def has_grown(last_term: jax.Array, start: jax.Array) -> jax.Array:
     """Whether the state has a level outside the window, or the products are not finite."""
     return ~(norm(last_term) <= _LARGEST_GROWTH * norm(start))

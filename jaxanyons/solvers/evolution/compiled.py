@@ -1,6 +1,7 @@
 """A whole evolution as one differentiable program, for `jit`, `vmap` and `grad`.
 
-It scans the times, with `exponential` or `magnus` steps between them. Gradients are by `adjoint`.
+It scans the times, with the steps of `integration` between them. The gradient is by
+`reverse_series` for a constant H, and by `adjoint` for H(t).
 """
 
 import functools
@@ -13,24 +14,39 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from ...interface.protocols import LinearMap
-from ..vectors import norm
-from .adjoint import Adjoint, AdjointState, Parametrised, PerLeaf, Tree, time_derivative
+from ..batches import batched
+from ..spectral_range import Interval
+from ..vectors import Tree, norm
+from .adjoint import Adjoint
 from .chebyshev import MEASURE_FROM
-from .drive import Drive, inside, operator_at
-from .magnus import (
+from .drive import Drive
+from .integration import (
     Integration,
-    Spectrum,
     advance,
     advance_constant,
     start_integration,
     with_measured_spectrum,
 )
+from .reverse_series import constant_gradient
+from .sensitivity import Gradient, Parametrised, Sources
 from .step_control import Control
+from .taylor import FEWEST_TERMS, Expansion, room_for
 from .traced_function import TracedFunction
 
-# The vectors that the program holds, by whether H depends on time.
-FORWARD_VECTORS = {False: 9, True: 12}
-GRADIENT_VECTORS = {False: 18, True: 28}
+# The fewest vectors that the program holds, by whether H depends on time.
+FORWARD_VECTORS = {False: 9, True: FEWEST_TERMS + 8}
+GRADIENT_VECTORS = {False: 18, True: 2 * FEWEST_TERMS + 14}
+
+
+class Plan(NamedTuple):
+    """What fits in memory on the way `ahead` and on the way `back`, and how to run a batch.
+
+    For a constant H those are the times of one series, and for H(t) its Taylor terms.
+    """
+
+    ahead: int
+    back: int
+    one_by_one: bool
 
 
 class Problem(NamedTuple):
@@ -49,7 +65,7 @@ Solution: TypeAlias = tuple[Any, jax.Array, jax.Array, jax.Array]
 # structure and not data, this reaches the backward pass as it is.
 _Masks: TypeAlias = list[list[tuple[()] | None]]
 # What the forward pass leaves for the backward one. The problem has the final vector.
-_Kept: TypeAlias = tuple[Problem, Control, Spectrum, _Masks]
+_Kept: TypeAlias = tuple[Problem, Control, Interval, _Masks]
 
 
 def _nan_unless(valid: jax.Array, tree: Tree) -> Tree:
@@ -79,121 +95,101 @@ def _refuse_second_derivative() -> NoReturn:
     raise TypeError("evolve has first derivatives only. Take finite differences of its gradient.")
 
 
-def _forward(slots: int, problem: Problem, control: Control) -> tuple[Solution, Spectrum]:
-    """For constant H, one series serves up to `slots` times."""
+def _forward(plan: Plan, problem: Problem, control: Control) -> tuple[Solution, Interval]:
     H, observe, vector, times, jumps = problem
-    size = norm(vector)
+    size, outputs = norm(vector), times[1:]
     valid = jnp.isfinite(size) & (size > 0) & jnp.isfinite(jnp.append(times, jumps)).all()
     start = start_integration(vector, times[0], control)
     start = start._replace(error=_nan_unless(valid, start.error))
-    if not isinstance(H, TracedFunction):
+    # What a step leaves for the next times. For H(t) that is its series. For a constant H it is
+    # the later states of its series, how many states that gave, and the place of the next one.
+    left: Any
+    if isinstance(H, TracedFunction):
+        left = Expansion.empty(room_for(vector, plan.ahead))
+        latest, earliest = lax.cummax(outputs, reverse=True), lax.cummin(outputs, reverse=True)
+        upcoming = jnp.stack([outputs, jnp.where(outputs > times[:-1], latest, earliest)], axis=1)
+    else:
         worthwhile = H.norm_bound() * control.duration > MEASURE_FROM
         start = with_measured_spectrum(H, start, times[0], jnp.asarray(worthwhile))
-    # The integration; the later states of its last series; how many states that series gave, and
-    # the place of the next one among them.
-    Carry = tuple[Integration, list[jax.Array], jax.Array, jax.Array]
+        left = [vector] * (plan.ahead - 1), start.matvecs * 0, start.matvecs * 0
+        padded = jnp.pad(outputs, (0, plan.ahead - 1), "edge")
+        upcoming = jnp.stack([padded[i : i + len(outputs)] for i in range(plan.ahead)], axis=1)
 
-    def visit(carry: Carry, ends: jax.Array) -> tuple[Carry, Any]:
-        state, later, reached, place = carry
+    def visit(carry: tuple[Integration, Any], ends: jax.Array) -> tuple[Any, Any]:
+        state, left = carry
         if isinstance(H, TracedFunction):
-            state = advance(H, state, ends[0], control)
+            state, left = advance(H, state, left, ends, control)
         else:
+            later, reached, place = left
             anew = place >= reached
             state, later, count = advance_constant(H, state, ends, control, later, anew)
             reached, place = jnp.where(anew, count, reached), jnp.where(anew, 0, place)
             state = state._replace(vector=lax.select_n(place, state.vector, *later))
+            left = later, reached, place + 1
         error = jnp.maximum(state.error, jnp.abs(norm(state.vector) / size - 1))
         accurate = error <= control.tol
         state = state._replace(vector=_nan_unless(accurate, state.vector), error=error)
-        return (state, later, reached, place + 1), _nan_unless(accurate, observe(state.vector))
+        return (state, left), _nan_unless(accurate, observe(state.vector))
 
-    padded = jnp.pad(times[1:], (0, slots - 1), "edge")
-    upcoming = jnp.stack([padded[i : i + len(times) - 1] for i in range(slots)], axis=1)
-    carry = start, [vector] * (slots - 1), start.matvecs * 0, start.matvecs * 0
-    (end, *_), observed = lax.scan(visit, carry, upcoming)
-    return (observed, end.vector, end.error, end.matvecs), end.spectrum
+    (end, _), observed = lax.scan(visit, (start, left), upcoming)
+    return (observed, end.vector, end.error, end.matvecs), end.spectrum.interval
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _solve(slots: int, problem: Problem, control: Control) -> Solution:
-    return _forward(slots, problem, control)[0]
+def _solve(plan: Plan, problem: Problem, control: Control) -> Solution:
+    return batched(functools.partial(_forward, plan), plan.one_by_one)(problem, control)[0]
 
 
-def _forward_and_keep(slots: int, problem: Problem, control: Control) -> tuple[Solution, _Kept]:
+def _forward_and_keep(plan: Plan, problem: Problem, control: Control) -> tuple[Solution, _Kept]:
     masks: _Masks = [[() if x.perturbed else None for x in jax.tree.leaves(f)] for f in problem]
     problem, control = jax.tree.map(lambda x: x.value, (problem, control))
     problem = on_derivative(_refuse_second_derivative, problem)
-    solution, spectrum = _forward(slots, problem, control)
-    return solution, (problem._replace(vector=solution[1]), control, spectrum, masks)
+    solution, interval = batched(functools.partial(_forward, plan), plan.one_by_one)(
+        problem, control
+    )
+    return solution, (problem._replace(vector=solution[1]), control, interval, masks)
 
 
-def _backward(slots: int, kept: _Kept, cotangents: Solution) -> tuple[Problem, None]:
-    (H, observe, final, times, jumps), control, spectrum, masks = kept
+def _gradient(
+    plan: Plan, kept: _Kept, rows: dict[int, jax.Array], by_final: jax.Array | None
+) -> Gradient:
+    (H, observe, final, times, jumps), control, interval, masks = kept
     H_mask, observe_mask, _, (times_mask,), (jumps_mask,) = masks
-    given, by_final = jax.tree.leaves(cotangents[0]), cotangents[1]
-    used = [
-        index
-        for index, leaf in enumerate(given)
-        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
-    ]
-    varied_H, varied_observe = Parametrised(H, H_mask), Parametrised(observe, observe_mask)
-    adjoint = Adjoint(varied_H, None if jumps_mask is None else jumps, control)
+    varied, varied_jumps = Parametrised(H, H_mask), None if jumps_mask is None else jumps
+    sources = Sources(H, Parametrised(observe, observe_mask), times, rows, by_final)
+    by_H, by_jumps = jax.tree.map(jnp.zeros_like, (varied.parameters, varied_jumps))
+    totals, error = sources.nothing(times_mask is not None), 0 * norm(final).astype(float)
+    end = Gradient(final, jnp.zeros_like(final), by_H, totals, by_jumps, error)
+    if isinstance(H, TracedFunction):
+        found = Adjoint(varied, varied_jumps, control).gradient(end, sources, plan.back)
+    else:
+        found = constant_gradient(varied, H, end, sources, interval, plan.back, control)
+    totals = sources.with_time(found.by_observations, jnp.int32(0), -found.costate, found.psi)
+    return _nan_unless(found.error <= control.tol, found._replace(by_observations=totals))
 
-    def used_leaves(parameters: PerLeaf, vector: jax.Array) -> list[jax.Array]:
-        leaves = jax.tree.leaves(varied_observe.given(parameters)(vector))
-        return [leaves[index] for index in used]
 
-    def observation_term(
-        psi: jax.Array, row: list[jax.Array], last: jax.Array
-    ) -> tuple[Any, jax.Array]:
-        """What one observation adds to the gradient by the parameters of `observe`, and to λ."""
-        part, source = jax.vjp(used_leaves, varied_observe.parameters, psi)[1](row)
-        if not isinstance(by_final, SymbolicZero):
-            source += by_final * last.astype(final.real.dtype)
-        return part, source.conj()
+def _backward(plan: Plan, kept: _Kept, cotangents: Solution) -> tuple[Problem, None]:
+    def is_used(leaf: Any) -> bool:
+        return not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
 
-    def by_time(time: jax.Array, other: jax.Array, costate: jax.Array, psi: jax.Array) -> jax.Array:
-        return time_derivative(operator_at(H, inside(time, other, jnp.zeros(()))), costate, psi)
-
-    def backward_step(
-        carry: tuple[AdjointState, PerLeaf],
-        row: tuple[jax.Array, jax.Array, jax.Array, list[jax.Array]],
-    ) -> tuple[tuple[AdjointState, PerLeaf], jax.Array | None]:
-        (state, by_observe), (last, time, earlier, weights) = carry, row
-        psi, costate = state.pair.vector
-        part, source = observation_term(psi, weights, last)
-        slope = None if times_mask is None else by_time(time, earlier, source, psi)
-        pair = state.pair._replace(vector=jnp.stack([psi, costate + source]))
-        state = adjoint.go_back(state._replace(pair=pair), earlier)
-        return (state, jax.tree.map(jnp.add, by_observe, part)), slope
-
-    rows = [given[index] for index in used]
-    last = jnp.arange(1, len(times)) == len(times) - 1
-    costate_size = norm(observation_term(final, [row[-1] for row in rows], last[-1])[1])
-    start = adjoint.start(final, times, costate_size, spectrum)
-    zeros = jax.tree.map(jnp.zeros_like, varied_observe.parameters)
-    (state, by_observe), by_times = lax.scan(
-        backward_step, (start, zeros), (last, times[1:], times[:-1], rows), reverse=True
-    )
-    psi, costate = state.pair.vector
-    if by_times is not None:
-        by_times = jnp.append(-by_time(times[0], times[1], costate, psi), by_times)
+    rows = {i: leaf for i, leaf in enumerate(jax.tree.leaves(cotangents[0])) if is_used(leaf)}
+    by_final, problem = cotangents[1] if is_used(cotangents[1]) else None, kept[0]
+    found = batched(functools.partial(_gradient, plan), plan.one_by_one)(kept, rows, by_final)
     gradient = Problem(
-        varied_H.shaped(state.gradient),
-        varied_observe.shaped(by_observe),
-        costate.conj(),
-        by_times,  # type: ignore[arg-type]
-        state.by_jumps,  # type: ignore[arg-type]
+        jax.tree.unflatten(jax.tree.structure(problem.H), found.by_H),
+        jax.tree.unflatten(jax.tree.structure(problem.observe), found.by_observations.parameters),
+        found.costate.conj(),
+        found.by_observations.times,  # type: ignore[arg-type]
+        found.by_jumps,  # type: ignore[arg-type]
     )
-    accurate = (state.pair.error <= control.tol).all() & jnp.isfinite(norm(final))
-    return _nan_unless(accurate, gradient), None
+    return gradient, None
 
 
 _solve.defvjp(_forward_and_keep, _backward, symbolic_zeros=True)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def compiled_evolution(problem: Problem, control: Control, slots: int) -> Solution:
+def compiled_evolution(problem: Problem, control: Control, plan: Plan) -> Solution:
     """From the first time at which the error exceeds the tolerance, everything is NaN."""
-    observed, vector, error, matvecs = _solve(slots, problem, control)
+    observed, vector, error, matvecs = _solve(plan, problem, control)
     return observed, vector, lax.stop_gradient(error), matvecs

@@ -1,7 +1,7 @@
 """Where H(t) jumps, by bisection, and where it is constant, by sampling. This takes no matvec."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self, TypeAlias, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,27 +10,18 @@ from jax import lax
 
 from ...common.types import Array
 from ...interface.protocols import LinearMap, linear_map
+from ..vectors import Tree
+from .summands import Summand, Value, summands
 from .switches import switches
 from .traced_function import TracedFunction, trace
-
-
-class Value(LinearMap, Protocol):
-    """H(t) at one time. A step compares and combines those of several times."""
-
-    def distance(self, other: Self) -> Array:
-        """‖H - other‖ from above; 0 for the same."""
-
-    def __add__(self, other: Self) -> Self: ...
-
-    def __rmul__(self, factor: Array | complex) -> Self: ...
-
 
 Drive: TypeAlias = TracedFunction[Value]
 
 # The largest ‖H‖·t of a step, so that no step delays a checkpoint for long.
 LARGEST_ANGLE = 2000.0
-# Where H is sampled within a step: at the integrator's nodes, and at incommensurate points.
-_NODES = np.linspace(0, 1, 5)
+# Where H is sampled within a step: the extrema of a Chebyshev polynomial.
+NODES = (1 - np.cos(np.pi * np.arange(65) / 64)) / 2
+# Where its switches are: at incommensurate points, so that no period hides between them.
 _BETWEEN = np.sort(np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1)
 _MOST_HALVINGS, _MOST_EXTENSIONS = 128, 1000
 
@@ -81,11 +72,27 @@ def up_to_jump(jumps: Array, start: jax.Array, end: jax.Array) -> jax.Array:
     return jnp.clip(end, earlier, later)
 
 
-def _each(H: Drive, function: Callable[[jax.Array], Array], times: jax.Array) -> jax.Array:
+def _each(H: Drive, function: Callable[[jax.Array], Tree], times: jax.Array) -> Tree:
     # A callback into Python may have no rule for batches.
     if H.program.calls_python:
         return lax.map(function, times)
-    return jnp.asarray(jax.vmap(function)(times))
+    return jax.vmap(function)(times)
+
+
+def driven_summands(H: Drive) -> list[Summand]:
+    """Its summands, with the couplings that depend on the time."""
+    return summands(H.program.structure, H.program.depending_on([-1]))
+
+
+def sampled_couplings(H: Drive, times: jax.Array) -> dict[int, jax.Array]:
+    """Those couplings at each of `times`, by their place among the leaves of H."""
+    places = [i for summand in driven_summands(H) for i in summand.changing]
+
+    def couplings(time: jax.Array) -> dict[int, jax.Array]:
+        leaves = jax.tree.leaves(H(time))
+        return {i: jnp.asarray(leaves[i]) for i in places}
+
+    return _each(H, couplings, times)
 
 
 def up_to_switch(H: Drive, start: jax.Array, end: jax.Array) -> jax.Array:
@@ -120,44 +127,33 @@ def up_to_switch(H: Drive, start: jax.Array, end: jax.Array) -> jax.Array:
 
 
 class StepRange(NamedTuple):
-    """The time ahead that one step may cover.
-
-    Attributes:
-        constant: whether H is the same all along it.
-        bound: on ‖H‖ along it.
-        variation: on ‖H - H(start)‖, as far as it was sampled.
-        unseen: that variation, if it is far larger between the integrator's nodes than at them.
-    """
+    """The `end` of the time that one step may cover, and whether H is `constant` all along it."""
 
     end: jax.Array
     constant: jax.Array
-    bound: jax.Array
-    variation: jax.Array
-    unseen: jax.Array
 
 
 def look_ahead(
-    H: Drive, start: jax.Array, stop: jax.Array, step: jax.Array, max_step: Array | float
+    H: Drive,
+    start: jax.Array,
+    goal: jax.Array,
+    stop: jax.Array,
+    step: jax.Array,
+    max_step: Array | float,
 ) -> StepRange:
-    """One `step` towards `stop`, cut at a switch, or extended for as long as H is constant."""
+    """One `step` towards `stop`, cut at a switch, or extended while H is constant, up to `goal`."""
     Carry: TypeAlias = tuple[StepRange, jax.Array, jax.Array, jax.Array]
 
     def extend(carry: Carry) -> Carry:
         so_far, length, count, _ = carry
         end = up_to_switch(H, so_far.end, towards(so_far.end, stop, length))
-        first = H(inside(start, end, np.zeros(())))
-        times = inside(so_far.end, end, np.append(_NODES, _BETWEEN))
-        distances = _each(H, lambda time: H(time).distance(first), times).astype(float)
-        furthest, at_nodes = distances.max(), distances[: len(_NODES)].max()
-        bound, constant = furthest + first.norm_bound(), (distances == 0).all()
-        unseen = jnp.where(furthest > 2 * at_nodes, furthest, 0)
-        longer = StepRange(end, constant, bound, furthest, unseen)
+        times = jnp.append(inside(start, end, np.zeros(1)), inside(so_far.end, end, NODES))
+        same = [(own == own[:1]).all() for own in sampled_couplings(H, times).values()]
+        longer = StepRange(end, constant := jnp.array([True, *same]).all())
         so_far = jax.tree.map(lambda a, b: jnp.where(constant | (count == 0), a, b), longer, so_far)
-        room = LARGEST_ANGLE / bound - jnp.abs(end - start)
-        going = constant & (end != stop) & (room > 0) & (count < _MOST_EXTENSIONS)
-        length = jnp.minimum(jnp.minimum(3 * length, max_step), room + length / 2)
-        return so_far, length, count + 1, going
+        going = constant & (end != stop) & (jnp.abs(end - start) < jnp.abs(goal - start))
+        going &= count < _MOST_EXTENSIONS
+        return so_far, jnp.minimum(3 * length, max_step), count + 1, going
 
-    nothing = StepRange(start, jnp.array(False), *[jnp.zeros(())] * 3)
-    carry = (nothing, step, jnp.zeros((), int), jnp.array(True))
+    carry = (StepRange(start, jnp.array(False)), step, jnp.zeros((), int), jnp.array(True))
     return lax.while_loop(lambda carry: carry[3], extend, carry)[0]

@@ -1,4 +1,4 @@
-"""`evolve`: it chooses Chebyshev, Krylov or Magnus steps, and checks the memory they need."""
+"""`evolve`: it chooses Chebyshev, Krylov or Taylor steps, and checks the memory they need."""
 
 import functools
 from collections.abc import Callable
@@ -18,10 +18,18 @@ from ...interface.states import checked_state
 from ...runtime.forks import require_jax
 from ...runtime.meshes import varying_axes
 from ...storage.checkpoint import DEFAULT_INTERVAL
+from ..batches import runs_one_by_one
 from ..scales import tolerance
 from ..updates import vectors_to_use
 from .chebyshev import MOST_SUMS
-from .compiled import FORWARD_VECTORS, GRADIENT_VECTORS, Problem, compiled_evolution, on_derivative
+from .compiled import (
+    FORWARD_VECTORS,
+    GRADIENT_VECTORS,
+    Plan,
+    Problem,
+    compiled_evolution,
+    on_derivative,
+)
 from .drive import traced_drive
 from .job import (
     Job,
@@ -33,14 +41,15 @@ from .job import (
 )
 from .krylov import Krylov
 from .observations import rows_held
-from .propagators import ChebyshevPropagator, MagnusPropagator, Tally
+from .propagators import ChebyshevPropagator, Tally, TaylorPropagator, taylor_terms
 from .resuming import Saves
 from .step_control import Control
 from .stepwise import Propagator, step_through
+from .taylor import FEWEST_TERMS
 from .traced_function import trace
 
 # The default longest step is this fraction of a run: incommensurate with a periodic drive.
-_LONGEST_STEP = 1 / (10 * np.pi)
+_LONGEST_STEP = 1 / (3 * np.pi)
 
 
 def evolve(
@@ -75,8 +84,8 @@ def evolve(
             default 1e-10, or 1e-8 if H depends on time; 1e-3 in complex64.
         imaginary: give exp(-H (t - t0)) psi instead, normalised to 1. H must be constant.
         method: for constant H, "chebyshev" (the default in real time) or "krylov".
-        max_step: the longest step if H depends on time; by default about 1/30 of the run. H is
-            sampled 21 times in each step.
+        max_step: the longest step if H depends on time; by default about 1/10 of the run. H is
+            sampled 65 times in each step.
         checkpoint: a folder to save progress in. The same call resumes from it, and one with
             later times added goes on from where it ended.
         checkpoint_every: seconds between saves. Ctrl-C and SIGTERM save too.
@@ -121,7 +130,7 @@ def evolve(
             raise ValueError(f"evolve cannot take `{name}` under jit, vmap or grad")
         return _evolve_compiled(job)
 
-    stepper = MagnusPropagator if driven else Krylov if job.krylov else ChebyshevPropagator
+    stepper = TaylorPropagator if driven else Krylov if job.krylov else ChebyshevPropagator
     # Add the final state, and for a checkpoint the last state on the other side of t0.
     count = stepper.VECTORS + 1 + (checkpoint is not None and job.both_directions)
     count += checkpoint is not None and operator.space.placement.sharded  # the sample of `observe`
@@ -157,8 +166,8 @@ def _propagator(job: Job, tally: Tally) -> Propagator:
     duration = job.span * job.tol / max(job.tol - tally.inherited, 1e-3 * job.tol)
     if job.drive is not None:
         control = _control(job, job.span)._replace(duration=duration)
-        return MagnusPropagator(
-            job.drive, tally, control._replace(jumps=jnp.asarray(control.jumps))
+        return TaylorPropagator(
+            job.drive, job.operator, tally, control._replace(jumps=jnp.asarray(control.jumps))
         )
     rate = job.tol / (4 * duration)
     if job.krylov:
@@ -186,9 +195,14 @@ def _evolve_compiled(job: Job) -> Evolution:
     def require_gradient() -> None:  # each result has a cotangent
         free.require(GRADIENT_VECTORS[driven] + 2 * results, "The gradient of evolve")
 
-    # Each further time of a series takes its sum, and a copy on the way through the loops.
-    spare = vectors_to_use(job.operator, 0, 2 * MOST_SUMS, GRADIENT_VECTORS[driven] + 2 * results)
-    slots = 1 if driven else min(1 + spare // 2, MOST_SUMS, count)
-    observed, vector, error, matvecs = compiled_evolution(problem, control, slots)
+    forward, backward = FORWARD_VECTORS[driven] + results, GRADIENT_VECTORS[driven] + 2 * results
+    if driven:
+        ahead = taylor_terms(job.operator, 1, forward - FEWEST_TERMS)
+        back = taylor_terms(job.operator, 2, backward - 2 * FEWEST_TERMS)
+    else:  # each further time of a series takes its sum, and copies on the way through the loops
+        spare = vectors_to_use(job.operator, 0, 4 * MOST_SUMS, backward)
+        ahead, back = (min(1 + spare // each, MOST_SUMS, count) for each in (2, 4))
+    plan = Plan(ahead, back, runs_one_by_one(space))
+    observed, vector, error, matvecs = compiled_evolution(problem, control, plan)
     observed, vector = on_derivative(require_gradient, (observed, vector))
     return Evolution(path[1:], observed, space.extract(vector), error, matvecs)

@@ -1,5 +1,6 @@
-"""The control of adaptive steps, for the Magnus integrator and for the integral of a gradient."""
+"""The control of adaptive steps, for the Taylor series and for the integral of a gradient."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...common.types import Array, Real
+from ..vectors import Tree
 
 
 class Control(NamedTuple):
@@ -51,3 +53,11 @@ def next_step(
     """
     step = taken * jnp.clip(factor, 0.2, most)
     return jnp.where(accepted & (taken < 0.99 * planned), jnp.maximum(step, planned), step)
+
+
+def only_if(wanted: jax.Array, function: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """function(value) or `value`, by a loop: `cond` copies arrays, and under vmap runs always."""
+    once = jax.lax.while_loop(
+        lambda pair: pair[1], lambda pair: (function(pair[0]), jnp.array(False)), (value, wanted)
+    )
+    return once[0]

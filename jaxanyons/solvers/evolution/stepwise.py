@@ -10,12 +10,12 @@ from ...interface.results import Evolution
 from ...runtime.progress import progress_bar
 from .job import Job
 from .krylov import Krylov
-from .propagators import ChebyshevPropagator, MagnusPropagator, Tally
+from .propagators import ChebyshevPropagator, Tally, TaylorPropagator
 from .resuming import Saves
 
 # Propagators see only so many times ahead, so that a step costs the same however many there are.
 _WINDOW = 256
-Propagator = ChebyshevPropagator | MagnusPropagator | Krylov
+Propagator = ChebyshevPropagator | TaylorPropagator | Krylov
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 

@@ -7,7 +7,7 @@ program, whichever Python object it came from.
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Generic, TypeVar, cast
 
 import jax
@@ -17,7 +17,7 @@ from jax.tree_util import PyTreeDef
 
 from ...arrays.traced import STATIC
 from ...common.types import Array
-from ...storage.programs import jaxpr_and_constants
+from ...storage.programs import dependents, jaxpr_and_constants
 
 Result = TypeVar("Result")
 # It makes new variables for a jaxpr. Older JAX has it in jax.core.
@@ -32,6 +32,11 @@ class Program:
     structure: PyTreeDef = dataclasses.field(hash=False)
     digest: object
     calls_python: bool
+
+    def depending_on(self, inputs: Iterable[int]) -> list[bool]:
+        """For each leaf of the result, whether it may change with some `inputs`."""
+        found = dependents(self.jaxpr, [self.jaxpr.invars[i] for i in inputs])
+        return [isinstance(leaf, Var) and leaf in found for leaf in self.jaxpr.outvars]
 
 
 @jax.tree_util.register_dataclass

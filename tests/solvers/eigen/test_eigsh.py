@@ -7,8 +7,8 @@ from toy_operator import ToyOperator, limit_vectors, random_hermitian
 
 import jaxanyons as ja
 from jaxanyons.interface.states import checked_state
-from jaxanyons.solvers.eigen.krylov_basis import _weighted_sums
 from jaxanyons.solvers.scales import tolerance
+from jaxanyons.solvers.stack import _weighted_sums
 from jaxanyons.solvers.vectors import _sums_in_tiles, dot, norm
 
 pytestmark = pytest.mark.usefixtures("lanczos")

@@ -20,6 +20,7 @@ import jaxanyons as ja
 import jax
 import numpy as np
 from jaxanyons.interface.protocols import linear_map
+from jaxanyons.solvers import stack
 from jaxanyons.solvers.eigen import eigsh, krylov_basis
 
 eigsh._LANCZOS_FROM = 0
@@ -37,11 +38,11 @@ for k in (1, 3):
     except ja.ConvergenceError:
         pass
 vector = linear_map(H).space.embed(np.ones(H.shape[0]))
-rows = krylov_basis.empty_basis(8, vector)
+rows = stack.empty_stack(8, vector)
 for function, arguments in [
     (krylov_basis.orthonormalised, (rows, np.int32(3), vector)),
-    (krylov_basis.rotate, (rows, np.eye(4, 8), 3)),
-    (krylov_basis.with_row, (rows, np.int32(3), vector)),
+    (stack.rotate, (rows, np.eye(4, 8), 3)),
+    (stack.with_row, (rows, np.int32(3), vector)),
 ]:
     compiled = function.lower(*arguments).compile()
     assert compiled.memory_analysis().output_size_in_bytes < rows.nbytes / 2

@@ -9,6 +9,7 @@ import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.operators.algebra import in_sector
 from jaxanyons.operators.operator import Operator, terms_of
+from jaxanyons.solvers import stack
 from jaxanyons.solvers.eigen import krylov_basis
 from jaxanyons.solvers.lanczos import Scalars, _step
 
@@ -125,7 +126,7 @@ def test_the_solvers_lower_for_accelerators(platform, dtype):
     for function, arguments in [
         (_step, (kernel, vector, vector, Scalars.initial(linear_map(H)))),
         (krylov_basis.orthonormalised, (rows, np.int32(3), vector)),
-        (krylov_basis.rotate, (rows, np.zeros((4, 8), real))),
+        (stack.rotate, (rows, np.zeros((4, 8), real))),
     ]:
         text = export.export(function, platforms=[platform])(*arguments).mlir_module()
         assert "callback" not in text

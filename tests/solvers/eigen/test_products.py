@@ -49,7 +49,8 @@ def test_eight_fibonacci_anyons_on_six_by_six_take_four_vectors():
 
 
 @pytest.mark.parametrize(
-    ("platform", "mebibytes", "vectors"), [("cpu", 4, 64), ("cpu", 5, 4), ("gpu", 600, 1000)]
+    ("platform", "mebibytes", "vectors"),
+    [("cpu", 1 / 8, 1000), ("cpu", 1 / 4, 4), ("gpu", 600, 1000)],
 )
 def test_a_cpu_keeps_only_small_lanczos_vectors(platform, mebibytes, vectors):
     assert two_pass.useful_vectors(mebibytes * 2**20, platform, False, None) == vectors

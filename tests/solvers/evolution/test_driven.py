@@ -5,8 +5,6 @@ import pytest
 from toy_dynamics import Toy, dense_evolution, integrated, random_hermitian, random_state
 
 import jaxanyons as ja
-from jaxanyons.interface.protocols import linear_map
-from jaxanyons.solvers.evolution import magnus
 from jaxanyons.solvers.evolution.drive import traced_drive
 from jaxanyons.solvers.evolution.propagators import compiled_advance
 
@@ -52,19 +50,6 @@ def test_the_error_is_not_understated_where_steps_are_long(amplitude, frequency,
 def test_the_error_counts_the_stretches_where_h_is_constant():
     result = ja.evolve(periodic(0, 1)[0], PSI, [300], tol=1e-3)
     assert miss(result.state, dense_evolution(A, PSI, [300])) <= result.error <= 1e-3
-
-
-def test_the_step_is_of_sixth_order_and_its_estimate_of_fourth():
-    H, matrix = periodic(1, 3)
-    step = jax.jit(magnus.magnus_step)
-    errors, estimates = [], []
-    for h in (0.1, 0.05):
-        vector, estimate, *_ = step(traced_drive(H), linear_map(STATIC).space.embed(PSI), 0.0, h)
-        errors.append(miss(linear_map(STATIC).space.extract(vector), integrated(matrix, PSI, [h])))
-        estimates.append(estimate)
-    # The error of one step has one more power of h than that of a run.
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(7, abs=0.3)
-    assert np.log2(estimates[0] / estimates[1]) == pytest.approx(5, abs=0.3)
 
 
 def test_stroboscopic_outputs_do_not_hide_the_drive():

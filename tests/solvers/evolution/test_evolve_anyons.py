@@ -16,7 +16,7 @@ from toy_dynamics import dense_evolution, integrated, random_state
 
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
-from jaxanyons.solvers.evolution import chebyshev, magnus
+from jaxanyons.solvers.evolution import chebyshev, integration, taylor
 from jaxanyons.solvers.evolution.drive import traced_drive
 from jaxanyons.solvers.evolution.propagators import compiled_advance
 
@@ -115,12 +115,14 @@ def test_steps_lower_for_accelerators_and_stay_there(platform, dtype):
     H = ja.hopping(basis)
     vector, control = (
         linear_map(H).space.embed(random_state(basis.dim)),
-        magnus.Control(1e-3, 1.0, 0.1),
+        integration.Control(1e-3, 1.0, 0.1),
     )
+    start = integration.start_integration(vector, 0, control)
+    series = taylor.Expansion.empty(taylor.room_for(vector, 8))
     schedule = traced_drive(lambda t: jnp.cos(t) * H)
     for step, arguments in (
-        (chebyshev._next_term, (linear_map(H).kernel(), vector, vector, np.float32(1), None)),
-        (compiled_advance, (schedule, magnus.start_integration(vector, 0, control), 1.0, control)),
+        (chebyshev.next_term, (linear_map(H).kernel(), vector, vector, np.float32(1), None)),
+        (compiled_advance, (schedule, start, series, np.ones(2), control, 1)),
     ):
         leaves, structure = jax.tree.flatten(arguments)
         flat = jax.jit(lambda x, f=step, s=structure: jax.tree.leaves(f(*s.unflatten(x))))

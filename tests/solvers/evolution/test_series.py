@@ -11,7 +11,7 @@ from scipy.special import jv
 from toy_dynamics import Toy, dense_evolution, random_hermitian, random_state
 
 import jaxanyons as ja
-from jaxanyons.solvers.evolution import chebyshev, magnus
+from jaxanyons.solvers.evolution import chebyshev, integration
 from jaxanyons.solvers.evolution.chebyshev import Series, Window
 from jaxanyons.solvers.spectral_range import Interval
 
@@ -125,7 +125,7 @@ def test_a_constant_drive_takes_as_many_products_as_the_eager_series(end):
 
 
 def test_a_constant_drive_takes_as_many_products_for_many_times(monkeypatch):
-    monkeypatch.setattr(chebyshev, "MOST_SUMS", 1)  # a Magnus step ends at each time
+    monkeypatch.setattr(chebyshev, "MOST_SUMS", 1)  # a constant step ends at each time
     run = ja.evolve(constant_drive(STATIC), PSI, times := evenly(50, 12), tol=1e-10)
     assert_states(run, dense_evolution(A, PSI, times), 1e-10)
     assert_cheap(run.matvecs, ja.evolve(STATIC, PSI, times))
@@ -171,7 +171,9 @@ def with_given_interval(solve):
     @jax.jit
     def run(interval, times):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(magnus, "traced_spectral_range", lambda H, steps: Interval(*interval))
+            patch.setattr(
+                integration, "traced_spectral_range", lambda H, steps: Interval(*interval)
+            )
             # Without its own jit, whose cache would ignore the patch, and keep it afterwards.
             route = importlib.import_module("jaxanyons.solvers.evolution.evolve")
             patch.setattr(route, "compiled_evolution", route.compiled_evolution.__wrapped__)
@@ -180,18 +182,13 @@ def with_given_interval(solve):
     return run
 
 
-def slow_drive(t):
-    return (1 + 0.01 * jnp.sin(t / 100)) * STATIC
-
-
-def slowly_driven(times):
-    """H(t) commutes with itself, so only the integral of its factor matters."""
-    return dense_evolution(A, PSI, times + 1 - np.cos(times / 100))
+def stepped_drive(t):
+    return jnp.where(t < 50, 1, 1.01) * STATIC
 
 
 GIVEN = {
     "constant": with_given_interval(lambda times: ja.evolve(STATIC, PSI, times)),
-    "driven": with_given_interval(lambda times: ja.evolve(slow_drive, PSI, times, max_step=50.0)),
+    "driven": with_given_interval(lambda times: ja.evolve(stepped_drive, PSI, times)),
 }
 LOW, HIGH = np.linalg.eigvalsh(A)[[0, -1]]
 LONG = np.array([100.0, 110.0, 300.0])
@@ -204,16 +201,7 @@ LONG = np.array([100.0, 110.0, 300.0])
 def test_a_wrong_interval_costs_products_and_no_accuracy(name, wrong):
     run, right = (GIVEN[name](np.array(ends), LONG) for ends in (wrong, (LOW - 0.03, HIGH + 0.03)))
     if name == "driven":
-        assert_states(run, slowly_driven(LONG), 1e-8)
+        assert_states(run, dense_evolution(A, PSI, 1.01 * LONG - 0.5), 1e-8)
     else:
         assert_states(run, dense_evolution(A, PSI, LONG), 1e-10)
     assert run.matvecs > 1.5 * right.matvecs
-
-
-@pytest.mark.slow
-def test_a_slow_drive_gains_from_measuring_its_spectrum():
-    run = ja.evolve(slow_drive, PSI, LONG, max_step=50.0)
-    by_the_bound = GIVEN["driven"](np.array([-np.inf, np.inf]), LONG)
-    for each in run, by_the_bound:
-        assert_states(each, slowly_driven(LONG), 1e-8)
-    assert run.matvecs < 0.6 * by_the_bound.matvecs

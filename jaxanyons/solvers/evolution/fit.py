@@ -1,0 +1,209 @@
+"""H(t) within one step as a polynomial in τ = (t - start) / (end - start), from its couplings.
+
+A term that changes is written as Σ_r f_r(τ) O_r, with as few operators O_r as the tolerance allows:
+one for sin(t) V, and three for a ramp of the flux. They come from Gaussian elimination with
+complete pivoting on the sampled couplings, and each f_r is a Chebyshev fit of the least degree.
+See Townsend and Trefethen, SIAM J. Sci. Comput. 35, C495 (2013).
+
+A product in which several factors change is not linear in its couplings. There the O_r are its
+values at the roots of unity τ_r, and the f_r interpolate between those.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.polynomial import Chebyshev, Polynomial
+
+from ...common.types import Array
+from ...interface.protocols import Kernel
+from ..scales import epsilon
+from ..vectors import HIGHEST
+from .drive import NODES, Drive, driven_summands, inside, sampled_couplings
+from .summands import Summand
+
+# What rounding leaves between the samples and their fit, in units of ε.
+_NOISE = 8
+_matmul = functools.partial(jnp.matmul, precision=HIGHEST)
+
+
+class Separated(NamedTuple):
+    """Σ f_r(τ) O_r over r < `rank`.
+
+    Attributes:
+        couplings: (powers, count), those of each O_r.
+        weights: (powers, powers), the coefficient of τ^m in f_r, up to m = degrees[r].
+    """
+
+    couplings: jax.Array
+    weights: jax.Array
+    degrees: jax.Array
+    rank: jax.Array
+
+
+class Accuracy(NamedTuple):
+    """Of a fit. The first two are energies, and add up over the summands.
+
+    Attributes:
+        norms: (powers,), a bound on the coefficient of each power of τ.
+        error: a bound on ‖H - fit‖ at the samples, beyond their rounding.
+        excess: the least error that was possible, over that allowed.
+    """
+
+    norms: jax.Array
+    error: jax.Array
+    excess: jax.Array
+
+
+class Fit:
+    """H(t) from `start` to `end`, with so many `powers` of τ, and an error of up to `allowed`.
+
+    Attributes:
+        middle: H in the middle of the step.
+        constant: the kernels of the summands that do not change.
+        changing: the others, each with its parts.
+    """
+
+    def __init__(
+        self, H: Drive, start: jax.Array, end: jax.Array, powers: int, allowed: jax.Array
+    ) -> None:
+        self.middle = H(inside(start, end, np.array(0.5)))
+        self._leaves, parts = jax.tree.leaves(self.middle), driven_summands(H)
+        self.constant = [own.of(self._leaves).kernel() for own in parts if not own.changing]
+        self.changing: list[tuple[Summand, Separated]] = []
+        parts = [own for own in parts if own.changing]
+        samples = sampled_couplings(H, inside(start, end, NODES))
+        # The rounding of a time, as a share of the step.
+        jitter = epsilon(start.dtype) * jnp.maximum(abs(start), abs(end)) / abs(end - start)
+        total = Accuracy(jnp.zeros(powers), jnp.zeros(()), jnp.zeros(()))
+        for summand in parts:
+            own = [samples[i].reshape(len(NODES), -1) for i in summand.changing]
+            separated, found = self._fitted(summand, own, powers, allowed / len(parts), jitter)
+            self.changing.append((summand, separated))
+            excess = jnp.maximum(total.excess, found.excess)
+            total = Accuracy(total.norms + found.norms, total.error + found.error, excess)
+        self.accuracy = total
+
+    def _with_couplings(self, summand: Summand, couplings: jax.Array) -> list[Array]:
+        leaves, first = list(self._leaves), 0
+        for i in summand.changing:
+            shape = np.shape(leaves[i])
+            leaves[i] = couplings[first : (first := first + math.prod(shape))].reshape(shape)
+        return leaves
+
+    def kernel(self, summand: Summand, couplings: jax.Array) -> Kernel:
+        """That of a summand with other couplings."""
+        return summand.of(self._with_couplings(summand, couplings)).kernel()
+
+    def _fitted(
+        self,
+        summand: Summand,
+        leaves: list[jax.Array],
+        powers: int,
+        allowed: jax.Array,
+        jitter: jax.Array,
+    ) -> tuple[Separated, Accuracy]:
+        """Each of the `leaves` (samples, couplings) is measured against its own largest value."""
+        sizes = [abs(own).max(axis=1, initial=0) for own in leaves]
+        peaks = [
+            lax.dynamic_index_in_dim(own, size.argmax(), 0, False)
+            for own, size in zip(leaves, sizes, strict=True)
+        ]
+        strongest = summand.of(self._with_couplings(summand, jnp.concatenate(peaks)))
+        unit = len(leaves) * strongest.norm_bound().astype(float)
+        units = jnp.concatenate([jnp.full(own.shape, abs(own).max(initial=0)) for own in peaks])
+        samples = jnp.concatenate(leaves, axis=1) / jnp.where(units == 0, 1, units)[None]
+
+        noise = _NOISE * epsilon(samples.dtype) + 2 * jitter * abs(samples - samples[:1]).max()
+        share = jnp.where(unit == 0, np.inf, allowed / unit)
+        separated, found = _separated(samples, powers, share / min(summand.degree, 2), noise)
+        if summand.degree > 1:
+            separated = _at_roots_of_unity(separated)
+            norms = _raised(found.norms.at[0].set(1), summand.degree) / len(leaves)
+            left_out = 2 * norms[powers:].sum()
+            excess = jnp.maximum(found.excess, left_out / (share / 2 + noise))
+            found = Accuracy(norms[:powers], found.error + jnp.maximum(left_out - noise, 0), excess)
+        separated = separated._replace(couplings=separated.couplings * units[None])
+        return separated, Accuracy(unit * found.norms, unit * found.error, found.excess)
+
+
+def _eliminated(
+    samples: jax.Array, most: int, allowed: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """samples ≈ columnsᵀ @ rows, with |columns| ≤ 1: those two, the rank, and what is left."""
+    State = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
+
+    def eliminate(state: State) -> State:
+        columns, rows, rank, rest = state
+        row = lax.dynamic_index_in_dim(rest, jnp.argmax(abs(rest).max(axis=1)), 0, False)
+        pivot = jnp.argmax(abs(row))
+        column = lax.dynamic_index_in_dim(rest, pivot, 1, False)
+        column /= lax.dynamic_index_in_dim(row, pivot, 0, False)
+        is_new = np.arange(most, dtype=np.int32)[:, None] == rank
+        columns, rows = jnp.where(is_new, column[None], columns), jnp.where(is_new, row[None], rows)
+        return columns, rows, rank + 1, rest - jnp.outer(column, row)
+
+    columns, rows = (jnp.zeros((most, length), samples.dtype) for length in samples.shape)
+    columns, rows, rank, rest = lax.while_loop(
+        lambda state: (state[2] < most) & (abs(state[3]).max() > allowed),
+        eliminate,
+        (columns, rows, jnp.int32(0), samples),
+    )
+    return columns, rows, rank, abs(rest).max()
+
+
+@functools.cache
+def _chebyshev_matrices(powers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In row k: T_k at the nodes, the weights that give its coefficient, and its powers of τ."""
+    polynomials = [Chebyshev.basis(k, domain=[0, 1]) for k in range(len(NODES))]
+    values = np.array([own(NODES) for own in polynomials])
+    by_power = [own.convert(kind=Polynomial).coef for own in polynomials[:powers]]
+    monomials = np.array([np.pad(own, (0, powers - len(own))) for own in by_power])
+    return values[:powers], np.linalg.inv(values).T[:powers], monomials
+
+
+def _separated(
+    samples: jax.Array, powers: int, allowed: jax.Array, noise: jax.Array
+) -> tuple[Separated, Accuracy]:
+    """Of samples (nodes, couplings) of up to 1. Half of the error goes to the rank."""
+    columns, rows, rank, rest = _eliminated(samples, powers, limit := allowed / 2 + noise)
+    values, duals, monomials = (own.astype(samples.dtype) for own in _chebyshev_matrices(powers))
+    sizes, orders = abs(rows).max(axis=1), np.arange(powers, dtype=np.int32)
+    # Without its first value, a constant has no rounding in its higher coefficients.
+    changes = columns - columns[:, :1]
+    coefficients = _matmul(changes, duals.T)
+    fits = jnp.cumsum(coefficients[:, :, None] * values[None], axis=1)
+    misses = sizes[:, None] * abs(fits - changes[:, None]).max(axis=2)
+    each = allowed / (2 * jnp.maximum(rank, 1)) + noise
+    degrees = jnp.where(misses <= each, orders[None], powers - 1).min(axis=1)
+    weights = _matmul(jnp.where(orders[None] <= degrees[:, None], coefficients, 0), monomials)
+    weights += columns[:, :1] * (orders[None] == 0)
+
+    chosen = jnp.where(orders[None] == degrees[:, None], misses, 0).sum(axis=1)
+    error = jnp.maximum(jnp.append(chosen, rest) - noise, 0).sum()
+    excess = jnp.maximum(misses.min(axis=1).max() / each, rest / limit * (rank == powers))
+    norms = (sizes[:, None] * abs(weights)).sum(axis=0)
+    return Separated(rows, weights, degrees, rank), Accuracy(norms.astype(float), error, excess)
+
+
+def _at_roots_of_unity(parts: Separated) -> Separated:
+    """The fitted couplings at τ_r. The coefficient of τ^m in a product is then a Fourier sum."""
+    orders = np.arange(powers := len(parts.weights))
+    roots = np.exp(2j * np.pi * (np.outer(orders, orders) % powers) / powers)
+    roots = roots.astype(parts.weights.dtype)
+    couplings = _matmul(_matmul(roots, parts.weights.T), parts.couplings)
+    degrees = jnp.full(powers, powers - 1, np.int32)
+    return Separated(couplings, jnp.asarray(roots.conj() / powers), degrees, jnp.int32(powers))
+
+
+def _raised(coefficients: jax.Array, exponent: int) -> jax.Array:
+    """Those of a power of a polynomial, up to four times its degree."""
+    orders = np.arange(4 * len(coefficients))
+    steps = orders[:, None] - orders
+    shifted = jnp.pad(coefficients, (0, len(orders)))[np.where(steps < 0, len(orders), steps)]
+    with jax.default_matmul_precision("highest"):
+        return jnp.linalg.matrix_power(shifted, exponent)[:, 0]
