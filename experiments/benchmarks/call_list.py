@@ -17,7 +17,7 @@ from .matvec import random_state
 SIZES = {
     "sector": [(3, (4, 5)), (4, (6, 6)), (4, (12, 12))],
     "real space": [(3, (3, 2)), (3, (6, 4)), (3, (11, 10))],
-    "ring": [(10, (10,)), (19, (19,)), (28, (28,))],
+    "ring": [(10, (10, 1)), (19, (19, 1)), (28, (28, 1))],
     "bosons": [(4, (4, 4)), (4, (8, 8)), (6, (8, 8))],
 }
 TIMES, ENERGIES, EVERY_SIZE = np.linspace(0, 2, 11), np.linspace(-5, 5, 51), 3
@@ -27,16 +27,16 @@ class System:
     """Fibonacci anyons, or hard-core bosons. `T` is the unit: hopping, or a ring's projectors."""
 
     def __init__(self, kind: str, size: int, folder: Path) -> None:
-        (self.count, shape), self.file = SIZES[kind][size], folder / f"{kind}.npz"
+        (self.count, (Lx, Ly)), self.file = SIZES[kind][size], folder / f"{kind}.npz"
         self.model = ja.models.boson() if kind == "bosons" else ja.models.fibonacci()
-        self.lattice = (ja.lattices.chain if kind == "ring" else ja.lattices.square)(*shape)
+        self.lattice = ja.lattices.chain(Lx) if kind == "ring" else ja.lattices.square(Lx, Ly)
         self.momentum = (1, 2) if kind in ("sector", "bosons") else None
         self.basis = self.with_anyons(self.count)
         self.T = -ja.fusion_projector(self.basis, "1") if kind == "ring" else ja.hopping(self.basis)
         self.V = ja.repulsion(self.basis)
         self.H, self.psi = self.T + self.V, jax.device_put(random_state(self.basis.dim))
         self.psi /= jnp.linalg.norm(self.psi)
-        self.sites = [divmod(i, shape[-1]) for i in range(self.count)]
+        self.sites = [divmod(i, Ly) for i in range(self.count)]
         self.grid = np.random.default_rng(0).normal(size=self.lattice.shape)
 
     def with_anyons(self, count: int) -> ja.Basis:
@@ -157,7 +157,7 @@ CALLS = {
     "one_body_density_matrix": _of_state(ja.one_body_density_matrix, "bosons"),
     "momentum_distribution": _of_state(ja.momentum_distribution, "bosons"),
     "entanglement": Call(
-        lambda s, _: ja.entanglement(s.basis, s.psi, [0]).entropy, "", "real space"
+        lambda s, _: ja.entanglement(s.basis, s.psi, range(1)).entropy, "", "real space"
     ),
     "amplitudes": Call(lambda s, _: ja.amplitudes(s.basis, s.psi, s.sites)),
     "snapshots": Call(lambda s, _: ja.snapshots(s.basis, s.psi, 1000)),
@@ -183,7 +183,7 @@ CALLS = {
     ),
     "thermodynamics": Call(lambda s, _: ja.thermodynamics(s.H, [1.0], samples=4).energy),
     "density_of_states": Call(
-        lambda s, _: ja.density_of_states(s.H, ENERGIES, width=1.0, samples=4).values
+        lambda s, _: ja.density_of_states(s.H, ENERGIES, width=1.0, samples=4)
     ),
     "spectral_flow": Call(lambda s, _: ja.spectral_flow(s.H, [(0, 0), (0.5, 0)]).energies),
     "chern_number": _once(

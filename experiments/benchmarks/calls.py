@@ -18,6 +18,12 @@ from .timing import figure, heading, row, seconds_of, side_by_side
 BATCH = 4
 
 
+@jax.jit
+def _stacked(*results: object) -> object:
+    """The results of a loop, as vmap gives them."""
+    return jax.tree.map(lambda *own: jnp.stack(own), *results)
+
+
 def _repeated(*functions: Callable[[], object]) -> list[float]:
     """A slow call is timed only once more."""
     once = [seconds_of(function) for function in functions]
@@ -40,7 +46,7 @@ def measured(call: Call, system: System) -> list[float | None]:
         *map(jax.tree.leaves, (mapped(batch), compiled(argument))), strict=True
     ):
         np.testing.assert_allclose(together[0], alone, atol=1e-7)
-    at_once, in_turn = _repeated(lambda: mapped(batch), lambda: list(map(compiled, members)))
+    at_once, in_turn = _repeated(lambda: mapped(batch), lambda: _stacked(*map(compiled, members)))
     return [first, plain, first_compiled, jitted, at_once / in_turn]
 
 
@@ -70,8 +76,8 @@ def _one_size(size: int, folder: Path) -> None:
             [sys.executable, "-m", "jaxanyons", name, *flags], check=True, capture_output=True
         )
         seconds = time.perf_counter() - start
-        numbers = 1e3 * unit, seconds, seconds / unit, None, None, None
-        row(f"jaxanyons {name}", f"{system.basis.dim:,}", *map(figure, numbers))
+        costs = 1e3 * unit, seconds, seconds / unit, None, None, None
+        row(f"jaxanyons {name}", f"{system.basis.dim:,}", *map(figure, costs))
 
 
 def run(output: Path) -> None:

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from ..runtime.x64 import require_precision
 Platform = Literal["cpu", "exported cpu", "gpu", "tpu"]
 Arguments = Sequence[jax.Array | None]
 # A batch of vectors this long gains nothing by running at once, but holds all their temporaries.
-FILLS_A_DEVICE = 2**16
+FILLS_A_DEVICE, _FILLS_A_CPU = 2**16, 2**12
 
 
 class Form(Protocol):
@@ -41,6 +41,14 @@ class Form(Protocol):
         """start + ∂F/∂arguments[slot], with no complex conjugate. That argument is None."""
 
 
+class _Batch(NamedTuple):
+    """A leading axis that vmap added. The result and a start have it, and of the rest these."""
+
+    size: int
+    slots: frozenset[int]
+    tables: tuple[bool, ...]
+
+
 @dataclasses.dataclass(frozen=True)
 class _Call:
     """The static part. The operands are the other arguments, then any start, then the tables."""
@@ -51,8 +59,7 @@ class _Call:
     dtype: np.dtype
     started: bool
     tables: jax.tree_util.PyTreeDef
-    # For each leading axis of the arguments that vmap added, which tables have it too.
-    batches: tuple[tuple[bool, ...], ...] = ()
+    batches: tuple[_Batch, ...] = ()
 
     @property
     def others(self) -> list[int]:
@@ -99,7 +106,7 @@ def _run(*operands: jax.Array, call: _Call) -> jax.Array:
 
 
 def _result(*operands: jax.core.ShapedArray, call: _Call) -> jax.core.ShapedArray:
-    batch = operands[0].shape[: len(call.batches)]
+    batch = tuple(own.size for own in call.batches)
     return with_shape(operands[0], batch + call.shapes[call.slot])
 
 
@@ -115,10 +122,14 @@ def _evaluate(platform: Platform, *operands: jax.Array, call: _Call) -> jax.Arra
         return call.form.contract(call.slot, arguments, tables, start, platform)
 
     function = single
-    for batched in reversed(call.batches):
-        mapped = (True,) * call.n_arrays + batched
-        if max(map(math.prod, call.shapes)) < FILLS_A_DEVICE:
-            function = jax.vmap(function, [0 if own else None for own in mapped])
+    fills = _FILLS_A_CPU if platform.endswith("cpu") else FILLS_A_DEVICE
+    for batch in reversed(call.batches):
+        mapped = [slot in batch.slots for slot in call.others] + [True] * call.started
+        mapped += batch.tables
+        # A derivative may have dropped the start, and with it the only operand that had the axis.
+        if max(map(math.prod, call.shapes)) < fills or not any(mapped):
+            axes = [0 if own else None for own in mapped]
+            function = jax.vmap(function, axes, axis_size=batch.size)
         else:
             function = functools.partial(_one_by_one, function, mapped)
     with jax.numpy_rank_promotion("allow"):  # whatever the user has set for their own code
@@ -171,9 +182,12 @@ def _transpose(
     arguments = {call.slot: cotangent, **dict(zip(call.others, operands, strict=False))}
     for i, slot in enumerate(call.others):
         if ad.is_undefined_primal(operands[i]):
-            turned = dataclasses.replace(call, slot=slot, started=False)
+            batches = tuple(own._replace(slots=own.slots | {call.slot}) for own in call.batches)
+            turned = dataclasses.replace(call, slot=slot, started=False, batches=batches)
             known = [arguments[other] for other in turned.others]
-            results[i] = _primitive.bind(*known, *operands[call.n_arrays :], call=turned)
+            each = _primitive.bind(*known, *operands[call.n_arrays :], call=turned)
+            shared = [axis for axis, own in enumerate(call.batches) if slot not in own.slots]
+            results[i] = each.sum(shared) if shared else each
     if call.started and ad.is_undefined_primal(operands[len(call.others)]):
         results[len(call.others)] = cotangent
     return results
@@ -182,17 +196,18 @@ def _transpose(
 def _batch(
     _: object, operands: Sequence[jax.Array], axes: Sequence[int | None], *, call: _Call
 ) -> tuple[jax.Array, int | None]:
-    """Every argument gets the axis, so that the transpose of a broadcast does any sum over it."""
     if all(axis is None for axis in axes):
         return _primitive.bind(*operands, call=call), None
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
     moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-    for i in range(call.n_arrays):
-        if axes[i] is None:
-            moved[i] = jnp.broadcast_to(moved[i], (size, *moved[i].shape))
-    batched = tuple(axis is not None for axis in axes[call.n_arrays :])
-    call = dataclasses.replace(call, batches=(batched, *call.batches))
+    if call.started and axes[start := len(call.others)] is None:
+        moved[start] = jnp.broadcast_to(moved[start], (size, *moved[start].shape))
+    slots = frozenset(
+        slot for slot, axis in zip(call.others, axes, strict=False) if axis is not None
+    )
+    batch = _Batch(size, slots, tuple(axis is not None for axis in axes[call.n_arrays :]))
+    call = dataclasses.replace(call, batches=(batch, *call.batches))
     return _primitive.bind(*moved, call=call), 0
 
 

@@ -120,21 +120,16 @@ class Adjoint:
             return here._replace(found=found, series=series, step=step)
 
         here = only_if(here.series.furthest(start, goal) == start, expand, here)
-        series, end = here.series, towards(start, here.series.furthest(start, goal), here.width)
-        # The series is set aside, or a rejected panel would copy it.
-        here = only_if(
-            end != start, lambda here: self._panel(here, series, end), here._replace(series=None)
-        )  # type: ignore[arg-type]
+        end = towards(start, here.series.furthest(start, goal), here.width)
+        here = only_if(end != start, lambda here: self._panel(here, end), here)
         stalls = here.stalls.after_attempt(here.time, _LEAST_PROGRESS * control.duration)
         error = jnp.where(stalls.attempts < _MOST_ATTEMPTS, here.found.error, jnp.inf)
-        return here._replace(found=here.found._replace(error=error), series=series, stalls=stalls)
+        return here._replace(found=here.found._replace(error=error), stalls=stalls)
 
-    def _integral(
-        self, here: _Place, series: Expansion, end: jax.Array
-    ) -> tuple[PerLeaf, PerLeaf, jax.Array]:
+    def _integral(self, here: _Place, end: jax.Array) -> tuple[PerLeaf, PerLeaf, jax.Array]:
         """Over one panel: the gradient, the new scale, and the error over that allowed."""
         start, control, parameters = here.time, self._control, self._H.parameters
-        span, lengths = jnp.abs(end - start), series.lengths
+        span, series, lengths = jnp.abs(end - start), here.series, here.series.lengths
         # Rounding in H(t) puts noise of about this size, over max(|θ|, 1), into the integral. That
         # assumes a unit for θ, so it counts only where narrow panels have not helped.
         noise = 1e3 * epsilon(lengths.dtype) * self._drive((start + end) / 2).norm_bound()
@@ -187,10 +182,10 @@ class Adjoint:
         )
         return integral, scale, worst
 
-    def _panel(self, here: _Place, series: Expansion, end: jax.Array) -> _Place:
+    def _panel(self, here: _Place, end: jax.Array) -> _Place:
         """Go on to `end`, if the integral up to there is accurate."""
-        integral, scale, worst = self._integral(here, series, end)
-        span, accepted = jnp.abs(end - here.time), ~(worst > 1)
+        integral, scale, worst = self._integral(here, end)
+        span, series, accepted = jnp.abs(end - here.time), here.series, ~(worst > 1)
 
         def moved(found: Gradient) -> Gradient:
             found = found._replace(

@@ -76,9 +76,9 @@ class Window(NamedTuple):
         ends = xp.where(np.arange(len(targets)) < reached, targets, time)
         return xp.append(first, ends[1:]), reached
 
-    def reaches(self, spans: Array) -> Array:
+    def reaches(self, spans: jax.Array) -> jax.Array:
         """Whether one series can cover each of `spans`."""
-        return abs(spans) * self.radius <= _LARGEST_ANGLE
+        return jnp.abs(spans) * self.radius <= _LARGEST_ANGLE
 
     def angle(self, span: Real) -> Real:
         """The largest phase that a level gains, to which rounding errors are proportional."""

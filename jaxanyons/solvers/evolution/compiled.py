@@ -97,6 +97,7 @@ def _refuse_second_derivative() -> NoReturn:
 
 def _forward(plan: Plan, problem: Problem, control: Control) -> tuple[Solution, Interval]:
     H, observe, vector, times, jumps = problem
+    vector = lax.optimization_barrier(vector)  # XLA would take seconds to fold a constant one
     size, outputs = norm(vector), times[1:]
     valid = jnp.isfinite(size) & (size > 0) & jnp.isfinite(jnp.append(times, jumps)).all()
     start = start_integration(vector, times[0], control)

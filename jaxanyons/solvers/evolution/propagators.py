@@ -29,11 +29,16 @@ from .taylor import FEWEST_TERMS, MOST_TERMS, Expansion
 
 @functools.partial(jax.jit, donate_argnums=2)
 def compiled_advance(
-    H: Drive, state: Integration, series: Expansion, ends: Array, control: Control, attempts: int
+    H: Drive,
+    state: Integration,
+    series: Expansion,
+    ends: jax.Array,
+    control: Control,
+    attempts: int,
 ) -> tuple[Integration, Expansion, jax.Array]:
     """`advance`, with all that the host reads in one array. The last is how far `series` leads."""
     state, series = advance(H, state, series, ends, control, attempts)
-    reach = series.furthest(state.time, jnp.asarray(ends[1]))
+    reach = series.furthest(state.time, ends[1])
     return state, series, jnp.stack([state.time, state.error, state.step, state.matvecs, reach])
 
 

@@ -66,7 +66,7 @@ def _undone(
 
 
 class _Place(NamedTuple):
-    """The pass at `time`. The next time on its way is times[index].
+    """The pass at `time`. The next time on its way is times[upcoming].
 
     Attributes:
         interval: for the spectrum. It is the bound on ‖H‖ once it has missed a level.
@@ -74,7 +74,7 @@ class _Place(NamedTuple):
 
     found: Gradient
     time: jax.Array
-    index: jax.Array
+    upcoming: jax.Array
     interval: Interval
 
 
@@ -93,17 +93,20 @@ def constant_gradient(
 
     def times_ahead(here: _Place, window: Window) -> tuple[jax.Array, jax.Array]:
         """As from `next_times`. A series from the last of them must reach the others."""
-        targets = sources.times[jnp.maximum(here.index - numbers, 0)]
+        targets = sources.times[jnp.maximum(here.upcoming - numbers, 0)]
         path = jnp.append(here.time, targets)
-        near = window.reaches((lax.cummax(path) - lax.cummin(path))[1:]) & (numbers <= here.index)
+        near = window.reaches((lax.cummax(path) - lax.cummin(path))[1:]) & (
+            numbers <= here.upcoming
+        )
         ends, reached = window.next_times(
             here.time, jnp.where(near | (numbers == 0), targets, np.inf)
         )
-        return jnp.asarray(ends), reached.astype(np.int32)
+        return jnp.asarray(ends), jnp.asarray(reached, np.int32)
 
     def one_series(here: _Place) -> _Place:
         (psi, costate, by_H, totals, _, error), (low, high) = here.found, here.interval
-        window, is_rigorous = Window.around(here.interval, bound), (low == -bound) & (high == bound)
+        window = Window.around(here.interval, bound)
+        is_rigorous = jnp.logical_and(low == -bound, high == bound)
         ends, reached = times_ahead(here, window)
         is_start = numbers == (last := jnp.maximum(reached - 1, 0))
         back = Series.of(window, ends - here.time, control.rate / 2, dtype)
@@ -112,10 +115,10 @@ def constant_gradient(
         def observe(
             j: jax.Array, carry: tuple[list[jax.Array], ByObservations]
         ) -> tuple[list[jax.Array], ByObservations]:
-            source, totals = sources.at(here.index - j, lax.select_n(j, *states), carry[1])
+            source, totals = sources.at(here.upcoming - j, lax.select_n(j, *states), carry[1])
             return [jnp.where(j == i, source, own) for i, own in enumerate(carry[0])], totals
 
-        observed = jnp.minimum(reached, here.index)  # the start is not
+        observed = jnp.minimum(reached, here.upcoming)  # the start is not
         given, totals = lax.fori_loop(jnp.int32(0), observed, observe, ([0 * psi] * slots, totals))
         start, first, at_start = (lax.select_n(last, *own) for own in (ends, states, given))
         given = [jnp.where(is_start[i], costate, own) for i, own in enumerate(given)]
@@ -134,12 +137,12 @@ def constant_gradient(
         )
         error += back.error + jnp.where(missed, jnp.inf, 0)
         found = Gradient(first, costate + at_start, by_H, totals, None, error)
-        moved = _Place(found, start, here.index - reached, here.interval)
+        moved = _Place(found, start, here.upcoming - reached, here.interval)
         again = here._replace(interval=Interval(-bound, bound))
         return jax.tree.map(lambda a, b: jnp.where(missed & ~is_rigorous, a, b), again, moved)
 
     def unfinished(here: _Place) -> jax.Array:
-        return (here.index >= 0) & (here.found.error <= control.tol)
+        return (here.upcoming >= 0) & (here.found.error <= control.tol)
 
     here = _Place(end, sources.times[-1], jnp.int32(len(sources.times) - 1), interval.within(bound))
     return lax.while_loop(unfinished, one_series, here).found

@@ -93,11 +93,11 @@ def room_for(vector: jax.Array, rows: int) -> jax.Array:
 
 
 class _Series(NamedTuple):
-    """A series in the making. `latest` is ψ_count, and `sizes` are the norms up to that."""
+    """A series in the making. `latest` is ψ_order, and `sizes` are the norms up to that."""
 
     terms: jax.Array
     latest: jax.Array
-    count: jax.Array
+    order: jax.Array
     sizes: jax.Array
     phase: jax.Array
     going: jax.Array
