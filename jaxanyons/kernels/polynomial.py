@@ -42,7 +42,7 @@ class PolynomialMatvec:
         may_stack = len(products) >= _FEWEST_ALIKE and products[0][0].shards == 1
         for factors in products:
             leaves, structure = jax.tree.flatten(factors if may_stack else ())
-            alike[structure, tuple((np.shape(x), np.result_type(x)) for x in leaves)].append(
+            alike[structure, tuple((np.shape(x), jnp.result_type(x)) for x in leaves)].append(
                 factors
             )
         groups = (_stacked(group) if may_stack else None for group in alike.values())

@@ -186,3 +186,26 @@ def test_plots_show_the_values():
     with pytest.raises(ValueError, match="shape"):
         ja.plots.sites(lattice, values)
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"momentum": (1, 0)}, {"momentum": (0, 0), "field": 2}], ids=str
+)
+def test_the_structure_factor_is_the_fourier_sum_of_the_correlations(options):
+    lattice = honeycomb(4, 3)
+    basis = ja.Basis(fermion, lattice, 3, **options)
+    psi = random_state(basis.dim)
+    correlations = np.asarray(ja.density_correlations(basis, psi)).reshape(24, 24)
+    q = np.moveaxis(np.indices((4, 3)), 0, -1) / (4, 3)
+    waves = np.exp(2j * np.pi * q @ lattice.positions.T)
+    exact = np.einsum("xyi,ij,xyj->xy", waves.conj(), correlations, waves).real / 24
+    same(ja.structure_factor(basis, psi), exact)
+
+
+def test_the_structure_factor_of_a_large_lattice_takes_little_memory(monkeypatch):
+    """Two bosons at the distance d have S(q) = 2 (1 + cos q·d) / sites."""
+    basis = ja.Basis(ja.models.boson(), square(100, 100), 2, momentum=(0, 0))
+    psi = basis.product_state([(0, 0), (3, 7)])
+    monkeypatch.setattr("jaxanyons.runtime.memory.available", lambda device=None: 10**8)
+    x, y = 2 * np.pi * np.indices((100, 100)) / 100
+    same(ja.structure_factor(basis, psi), 2 * (1 + np.cos(3 * x + 7 * y)) / 10**4)

@@ -26,8 +26,9 @@ from ..vectors import HIGHEST
 from .drive import NODES, Drive, driven_summands, inside, sampled_couplings
 from .summands import Summand
 
-# What rounding leaves between the samples and their fit, in units of ε.
-_NOISE = 8
+# What rounding may leave between the samples and their fit, in units of ε: that of the fit itself;
+# and, if no higher degree helps, that of the user's function and that of the times.
+_ROUNDING, _NOISE, _JITTER = 8, 64, 32
 _matmul = functools.partial(jnp.matmul, precision=HIGHEST)
 
 
@@ -46,16 +47,18 @@ class Separated(NamedTuple):
 
 
 class Accuracy(NamedTuple):
-    """Of a fit. The first two are energies, and add up over the summands.
+    """Of a fit. The first three are energies, and add up over the summands.
 
     Attributes:
         norms: (powers,), a bound on the coefficient of each power of τ.
         error: a bound on ‖H - fit‖ at the samples, beyond their rounding.
+        noise: the size of that rounding.
         excess: the least error that was possible, over that allowed.
     """
 
     norms: jax.Array
     error: jax.Array
+    noise: jax.Array
     excess: jax.Array
 
 
@@ -79,13 +82,14 @@ class Fit:
         samples = sampled_couplings(H, inside(start, end, NODES))
         # The rounding of a time, as a share of the step.
         jitter = epsilon(start.dtype) * jnp.maximum(abs(start), abs(end)) / abs(end - start)
-        total = Accuracy(jnp.zeros(powers), jnp.zeros(()), jnp.zeros(()))
+        self._noise, self._jitter = _NOISE * H.program.coarsest_rounding(), _JITTER * jitter
+        total = Accuracy(jnp.zeros(powers), *[jnp.zeros(())] * 3)
         for summand in parts:
             own = [samples[i].reshape(len(NODES), -1) for i in summand.changing]
-            separated, found = self._fitted(summand, own, powers, allowed / len(parts), jitter)
+            separated, found = self._fitted(summand, own, powers, allowed / len(parts))
             self.changing.append((summand, separated))
             excess = jnp.maximum(total.excess, found.excess)
-            total = Accuracy(total.norms + found.norms, total.error + found.error, excess)
+            total = jax.tree.map(jnp.add, total, found)._replace(excess=excess)
         self.accuracy = total
 
     def _with_couplings(self, summand: Summand, couplings: jax.Array) -> list[Array]:
@@ -105,7 +109,6 @@ class Fit:
         leaves: list[jax.Array],
         powers: int,
         allowed: jax.Array,
-        jitter: jax.Array,
     ) -> tuple[Separated, Accuracy]:
         """Each of the `leaves` (samples, couplings) is measured against its own largest value."""
         sizes = [abs(own).max(axis=1, initial=0) for own in leaves]
@@ -118,17 +121,22 @@ class Fit:
         units = jnp.concatenate([jnp.full(own.shape, abs(own).max(initial=0)) for own in peaks])
         samples = jnp.concatenate(leaves, axis=1) / jnp.where(units == 0, 1, units)[None]
 
-        noise = _NOISE * epsilon(samples.dtype) + 2 * jitter * abs(samples - samples[:1]).max()
+        rounding = _ROUNDING * epsilon(samples.dtype)
+        noise = self._noise + self._jitter * abs(samples - samples[:1]).max()
         share = jnp.where(unit == 0, np.inf, allowed / unit)
-        separated, found = _separated(samples, powers, share / min(summand.degree, 2), noise)
+        separated, found = _separated(
+            samples, powers, share / min(summand.degree, 2), rounding, noise
+        )
         if summand.degree > 1:
             separated = _at_roots_of_unity(separated)
             norms = _raised(found.norms.at[0].set(1), summand.degree) / len(leaves)
             left_out = 2 * norms[powers:].sum()
-            excess = jnp.maximum(found.excess, left_out / (share / 2 + noise))
-            found = Accuracy(norms[:powers], found.error + jnp.maximum(left_out - noise, 0), excess)
+            excess = jnp.maximum(found.excess, left_out / (share / 2 + rounding))
+            found = Accuracy(
+                norms[:powers], found.error + jnp.maximum(left_out - rounding, 0), excess
+            )
         separated = separated._replace(couplings=separated.couplings * units[None])
-        return separated, Accuracy(unit * found.norms, unit * found.error, found.excess)
+        return separated, Accuracy._make([*(unit * own for own in found[:3]), found.excess])
 
 
 def _eliminated(
@@ -167,10 +175,10 @@ def _chebyshev_matrices(powers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _separated(
-    samples: jax.Array, powers: int, allowed: jax.Array, noise: jax.Array
+    samples: jax.Array, powers: int, allowed: jax.Array, rounding: float, noise: jax.Array
 ) -> tuple[Separated, Accuracy]:
     """Of samples (nodes, couplings) of up to 1. Half of the error goes to the rank."""
-    columns, rows, rank, rest = _eliminated(samples, powers, limit := allowed / 2 + noise)
+    columns, rows, rank, rest = _eliminated(samples, powers, limit := allowed / 2 + rounding)
     values, duals, monomials = (own.astype(samples.dtype) for own in _chebyshev_matrices(powers))
     sizes, orders = abs(rows).max(axis=1), np.arange(powers, dtype=np.int32)
     # Without its first value, a constant has no rounding in its higher coefficients.
@@ -178,16 +186,22 @@ def _separated(
     coefficients = _matmul(changes, duals.T)
     fits = jnp.cumsum(coefficients[:, :, None] * values[None], axis=1)
     misses = sizes[:, None] * abs(fits - changes[:, None]).max(axis=2)
-    each = allowed / (2 * jnp.maximum(rank, 1)) + noise
-    degrees = jnp.where(misses <= each, orders[None], powers - 1).min(axis=1)
+    least = misses.min(axis=1)
+    is_noise = (least <= noise) & (misses[:, -4] <= 2 * least)
+    floors = rounding + jnp.where(is_noise, 2 * least, 0)
+    each = allowed / (2 * jnp.maximum(rank, 1)) + floors
+    degrees = jnp.where(misses <= each[:, None], orders[None], powers - 1).min(axis=1)
     weights = _matmul(jnp.where(orders[None] <= degrees[:, None], coefficients, 0), monomials)
     weights += columns[:, :1] * (orders[None] == 0)
 
     chosen = jnp.where(orders[None] == degrees[:, None], misses, 0).sum(axis=1)
-    error = jnp.maximum(jnp.append(chosen, rest) - noise, 0).sum()
-    excess = jnp.maximum(misses.min(axis=1).max() / each, rest / limit * (rank == powers))
+    rest = jnp.where((rank == powers) & is_noise[-1] & (rest <= noise), 0, rest)
+    error = jnp.maximum(jnp.append(chosen - floors, rest - rounding), 0).sum()
+    excess = jnp.maximum((least / each).max(), rest / limit * (rank == powers))
     norms = (sizes[:, None] * abs(weights)).sum(axis=0)
-    return Separated(rows, weights, degrees, rank), Accuracy(norms.astype(float), error, excess)
+    return Separated(rows, weights, degrees, rank), Accuracy(
+        norms.astype(float), error, (least * is_noise).sum(), excess
+    )
 
 
 def _at_roots_of_unity(parts: Separated) -> Separated:

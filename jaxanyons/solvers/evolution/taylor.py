@@ -37,6 +37,8 @@ _CUTS = 0.93 ** np.arange(64)
 _LARGEST_TERM = 1e6
 # The share of a step's allowed error for the fit of H.
 _FIT_SHARE = 0.25
+# About the mean of the noise in the samples of a step, over the bound on its largest value.
+_NOISE_SHARE = 1 / 32
 # Steps below this share of a run may cross a jump that was not found, with this share of `tol`.
 _TINY_STEP, _JUMP_SHARE = 1e-6, 1e-3
 
@@ -208,7 +210,9 @@ def expanded(
     new, errors = lax.fori_loop(np.int32(0), np.int32(len(vectors)), expand, (old, 0 * allowed))
     cut = jnp.where(possible & (errors <= allowed), _CUTS, 0).max()
     error = jnp.where(cut == _CUTS, errors, 0).sum() + eps * angle * cut / 2
-    rate = jnp.where(cut > 0, error / abs(cut * span) + fit.accuracy.error, 0)
+    # Noise averages out over the samples of a step, and adds up over the steps as a random walk.
+    noise = _NOISE_SHARE * fit.accuracy.noise * jnp.sqrt(abs(span) / control.duration)
+    rate = jnp.where(cut > 0, error / abs(cut * span) + fit.accuracy.error + noise, 0)
     # Where H is not finite, shorter steps still reach the times before that.
     finite = jnp.isfinite(angle + norms.sum() + fit.accuracy.error)
     rate = jnp.where(finite | ~tiny, rate, jnp.nan)

@@ -7,10 +7,11 @@ program, whichever Python object it came from.
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Generic, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 from jax.tree_util import PyTreeDef
@@ -30,8 +31,14 @@ class Program:
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     structure: PyTreeDef = dataclasses.field(hash=False)
-    digest: object
+    digest: Hashable
     calls_python: bool
+
+    def coarsest_rounding(self) -> float:
+        """The ε of the least precise number that it computes from its argument."""
+        found = dependents(self.jaxpr, self.jaxpr.invars[-1:])
+        kinds = (getattr(variable.aval, "dtype", int) for variable in found)
+        return max(float(jnp.finfo(own).eps) for own in kinds if jnp.issubdtype(own, jnp.inexact))
 
     def depending_on(self, inputs: Iterable[int]) -> list[bool]:
         """For each leaf of the result, whether it may change with some `inputs`."""
@@ -91,6 +98,24 @@ def _with_constants_as_inputs(jaxpr: Jaxpr, constants: list[Array]) -> tuple[Jax
     return jaxpr.replace(constvars=[], **changes), values
 
 
+def _is_plain(value: object) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, int | str | np.integer | np.dtype)
+
+
+def _operations(jaxpr: Jaxpr) -> Hashable | None:
+    """What it computes, if no operation holds a program or a value. Lowering takes far longer."""
+    places: dict[object, int] = {variable: i for i, variable in enumerate(jaxpr.invars)}
+    steps: list[Hashable] = [tuple(variable.aval for variable in jaxpr.invars)]
+    for own in jaxpr.eqns:
+        if not _is_plain(parameters := tuple(own.params.items())):
+            return None
+        steps.append((own.primitive, parameters, tuple(places[v] for v in own.invars)))
+        places.update({variable: i for i, variable in enumerate(own.outvars, len(places))})
+    return *steps, tuple(places[variable] for variable in jaxpr.outvars)
+
+
 def trace(function: Callable[[jax.Array], Result], example: Array) -> TracedFunction[Result]:
     """Trace `function` on an array with the shape and type of `example`."""
     structures = []
@@ -103,11 +128,13 @@ def trace(function: Callable[[jax.Array], Result], example: Array) -> TracedFunc
 
     traced = jax.make_jaxpr(flat)(_abstract(example))
     jaxpr, constants = _with_constants_as_inputs(*jaxpr_and_constants(traced))
-    # The lowered text has every embedded number in full; the jaxpr's shows how it differentiates.
-    with jax.disable_jit(False):
-        program = jax.jit(lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs))
-        lowered = program.lower(*map(_abstract, constants), _abstract(example))
-    text = lowered.as_text() + str(jaxpr)
-    calls_python = "callback" in text
-    digest = object() if calls_python else hashlib.sha256(text.encode()).digest()
+    digest, calls_python = _operations(jaxpr), False
+    if digest is None:
+        # The lowered text has every embedded number in full; the jaxpr's shows its derivatives.
+        with jax.disable_jit(False):
+            program = jax.jit(lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs))
+            lowered = program.lower(*map(_abstract, constants), _abstract(example))
+        text = lowered.as_text() + str(jaxpr)
+        calls_python = "callback" in text
+        digest = object() if calls_python else hashlib.sha256(text.encode()).digest()
     return TracedFunction(constants, Program(jaxpr, structures[0], digest, calls_python))

@@ -99,3 +99,32 @@ def test_the_method_follows_the_number_of_levels_unless_it_is_named():
 def test_a_small_ground_energy_has_its_gradient():
     slope = jax.grad(lambda t: ja.ground_energy(t * hopping()))(2.0)
     assert slope == pytest.approx(-7.7313868620, abs=1e-9)
+
+
+GROUND_LEVELS = {
+    "at zero": [0.0, 0.3],
+    "split by 1e-9": [-1.0, -1.0 + 1e-9],
+    "degenerate": [-1.0, -1.0],
+    "beside a penalty": [-1.0, 1e7],
+}
+
+
+@pytest.mark.parametrize("name", GROUND_LEVELS)
+def test_one_level_from_arpack_is_the_lowest_to_rounding(name):
+    levels = np.append(GROUND_LEVELS[name], np.linspace(0.5, 3, 298))
+    H, rounding = ToyOperator(random_hermitian(300, levels=levels)), 1e-14 * levels.max()
+    first, again = ja.eigsh(H), ja.eigsh(H)
+    assert first.energies[0] == pytest.approx(levels[0], abs=rounding)
+    assert first.residuals[0] < 10 * rounding
+    np.testing.assert_array_equal(first.states, again.states)
+
+
+def test_lapack_takes_over_from_arpack_and_can_be_named(monkeypatch):
+    import scipy.linalg
+
+    calls, lapack = [], scipy.linalg.eigh
+    monkeypatch.setattr(scipy.linalg, "eigh", lambda *a, **k: calls.append(a) or lapack(*a, **k))
+    gapped, crowded = np.append(-1, np.linspace(0, 1, 299)), np.linspace(0, 1, 300) ** 4 - 1
+    for levels, method, count in (gapped, None, 0), (gapped, "dense", 1), (crowded, None, 2):
+        result = ja.eigsh(ToyOperator(random_hermitian(300, levels=levels)), method=method)
+        assert result.energies[0] == pytest.approx(-1, abs=1e-14) and len(calls) == count
