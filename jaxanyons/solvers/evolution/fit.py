@@ -132,9 +132,8 @@ class Fit:
             norms = _raised(found.norms.at[0].set(1), summand.degree) / len(leaves)
             left_out = 2 * norms[powers:].sum()
             excess = jnp.maximum(found.excess, left_out / (share / 2 + rounding))
-            found = Accuracy(
-                norms[:powers], found.error + jnp.maximum(left_out - rounding, 0), excess
-            )
+            error = found.error + jnp.maximum(left_out - rounding, 0)
+            found = Accuracy(norms[:powers], error, found.noise, excess)
         separated = separated._replace(couplings=separated.couplings * units[None])
         return separated, Accuracy._make([*(unit * own for own in found[:3]), found.excess])
 
