@@ -20,6 +20,7 @@ from ...runtime.meshes import varying_axes
 from ...storage.checkpoint import DEFAULT_INTERVAL
 from ..batches import runs_one_by_one
 from ..scales import tolerance
+from ..stack import BLOCK
 from ..updates import vectors_to_use
 from .chebyshev import MOST_SUMS
 from .compiled import (
@@ -41,11 +42,11 @@ from .job import (
 )
 from .krylov import Krylov
 from .observations import rows_held
-from .propagators import ChebyshevPropagator, Tally, TaylorPropagator, taylor_terms
+from .propagators import ChebyshevPropagator, Tally, TaylorPropagator
 from .resuming import Saves
 from .step_control import Control
 from .stepwise import Propagator, step_through
-from .taylor import FEWEST_TERMS
+from .taylor import FEWEST_TERMS, MOST_TERMS
 from .traced_function import trace
 
 # The default longest step is this fraction of a run: incommensurate with a periodic drive.
@@ -144,7 +145,7 @@ def evolve(
 
 
 def _require_vectors(job: Job, count: int, traced: bool) -> None:
-    free, states = budget(job.operator), len(job.times)
+    free, states, count = budget(job.operator), len(job.times), count + job.sample_vectors
     # The host takes one state at a time: each that is observed, and then the last.
     free.require(count, "Time evolution", gathered=not traced)
     if job.observe is None:
@@ -152,6 +153,13 @@ def _require_vectors(job: Job, count: int, traced: bool) -> None:
         on_host = states if free.gathered_bytes and not traced else 0
         task = f"Keeping {states:,} states"
         free.require(count + states - on_host, task, remedy, gathered=on_host and on_host + 2)
+
+
+def _taylor_terms(job: Job, states: int, least: float) -> int:
+    """How many fit for each of the `states`, in a run that needs at `least` so many vectors."""
+    fewest, most = states * FEWEST_TERMS, states * MOST_TERMS
+    rows = vectors_to_use(job.operator, fewest, most, least - fewest + job.sample_vectors) // states
+    return rows - rows % BLOCK
 
 
 def _control(job: Job, duration: Array | float) -> Control:
@@ -166,9 +174,9 @@ def _propagator(job: Job, tally: Tally) -> Propagator:
     duration = job.span * job.tol / max(job.tol - tally.inherited, 1e-3 * job.tol)
     if job.drive is not None:
         control = _control(job, job.span)._replace(duration=duration)
-        return TaylorPropagator(
-            job.drive, job.operator, tally, control._replace(jumps=jnp.asarray(control.jumps))
-        )
+        control = control._replace(jumps=jnp.asarray(control.jumps))
+        terms = _taylor_terms(job, 1, TaylorPropagator.VECTORS + 2)
+        return TaylorPropagator(job.drive, tally, control, terms)
     rate = job.tol / (4 * duration)
     if job.krylov:
         return Krylov(job.operator, tally, rate, job.imaginary)
@@ -192,13 +200,15 @@ def _evolve_compiled(job: Job) -> Evolution:
     problem = Problem(job.drive or job.operator, observe, vector, path, jumps)
     control = _control(job, jnp.abs(jnp.diff(jax.lax.stop_gradient(path))).sum())
 
-    def require_gradient() -> None:  # each result has a cotangent
-        free.require(GRADIENT_VECTORS[driven] + 2 * results, "The gradient of evolve")
-
+    # Each result has a cotangent.
     forward, backward = FORWARD_VECTORS[driven] + results, GRADIENT_VECTORS[driven] + 2 * results
+
+    def require_gradient() -> None:
+        free.require(backward + job.sample_vectors, "The gradient of evolve")
+
     if driven:
-        ahead = taylor_terms(job.operator, 1, forward - FEWEST_TERMS)
-        back = taylor_terms(job.operator, 2, backward - 2 * FEWEST_TERMS)
+        ahead = _taylor_terms(job, 1, forward)
+        back = _taylor_terms(job, 2, backward)
     else:  # each further time of a series takes its sum, and copies on the way through the loops
         spare = vectors_to_use(job.operator, 0, 4 * MOST_SUMS, backward)
         ahead, back = (min(1 + spare // each, MOST_SUMS, count) for each in (2, 4))

@@ -62,6 +62,13 @@ class Accuracy(NamedTuple):
     excess: jax.Array
 
 
+def sampled_numbers(H: Drive) -> int:
+    """The most numbers that a fit holds: a few copies of the couplings at every node."""
+    leaves = H.program.jaxpr.outvars
+    changing = (leaves[i].aval for summand in driven_summands(H) for i in summand.changing)
+    return 4 * len(NODES) * sum(math.prod(getattr(kind, "shape", ())) for kind in changing)
+
+
 class Fit:
     """H(t) from `start` to `end`, with so many `powers` of τ, and an error of up to `allowed`.
 
@@ -99,16 +106,12 @@ class Fit:
             leaves[i] = couplings[first : (first := first + math.prod(shape))].reshape(shape)
         return leaves
 
-    def kernel(self, summand: Summand, couplings: jax.Array) -> Kernel:
-        """That of a summand with other couplings."""
-        return summand.of(self._with_couplings(summand, couplings)).kernel()
+    def kernel(self, summand: Summand, factor: Array, couplings: jax.Array) -> Kernel:
+        """That of a multiple of a summand with other couplings."""
+        return summand.of(self._with_couplings(summand, couplings)).kernel().scaled(factor)
 
     def _fitted(
-        self,
-        summand: Summand,
-        leaves: list[jax.Array],
-        powers: int,
-        allowed: jax.Array,
+        self, summand: Summand, leaves: list[jax.Array], powers: int, allowed: jax.Array
     ) -> tuple[Separated, Accuracy]:
         """Each of the `leaves` (samples, couplings) is measured against its own largest value."""
         sizes = [abs(own).max(axis=1, initial=0) for own in leaves]
@@ -195,12 +198,11 @@ def _separated(
 
     chosen = jnp.where(orders[None] == degrees[:, None], misses, 0).sum(axis=1)
     rest = jnp.where((rank == powers) & is_noise[-1] & (rest <= noise), 0, rest)
-    error = jnp.maximum(jnp.append(chosen - floors, rest - rounding), 0).sum()
+    error = jnp.maximum(jnp.append(chosen - floors, rest - rounding / 4), 0).sum()
     excess = jnp.maximum((least / each).max(), rest / limit * (rank == powers))
     norms = (sizes[:, None] * abs(weights)).sum(axis=0)
-    return Separated(rows, weights, degrees, rank), Accuracy(
-        norms.astype(float), error, (least * is_noise).sum(), excess
-    )
+    accuracy = Accuracy(norms.astype(float), error, (least * is_noise).sum(), excess)
+    return Separated(rows, weights, degrees, rank), accuracy
 
 
 def _at_roots_of_unity(parts: Separated) -> Separated:

@@ -15,8 +15,11 @@ from ...interface.protocols import LinearMap, VectorSpace, linear_map
 from ..scales import epsilon
 from ..updates import is_in_range, length, scaled
 from .drive import Drive
+from .fit import sampled_numbers
 
 _MOST_STEPS = 1e9
+# Fewer numbers than this always fit.
+_FEW_SAMPLES = 2**20
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,6 +58,12 @@ class Job:
     def extent(self) -> tuple[float, float]:
         """The earliest and the latest time of the run."""
         return float(min(self.times.min(), self.t0)), float(max(self.times.max(), self.t0))
+
+    @cached_property
+    def sample_vectors(self) -> int:
+        """How many whole vectors the samples of H(t) take up."""
+        numbers = 0 if self.drive is None else sampled_numbers(self.drive)
+        return 0 if numbers < _FEW_SAMPLES else numbers // self.operator.space.placement.length
 
     @property
     def span(self) -> float:

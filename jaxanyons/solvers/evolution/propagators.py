@@ -24,7 +24,7 @@ from .chebyshev import Series, Terms, Window
 from .drive import Drive
 from .integration import Integration, advance, start_integration
 from .step_control import Control, only_if
-from .taylor import FEWEST_TERMS, MOST_TERMS, Expansion
+from .taylor import FEWEST_TERMS, Expansion
 
 
 @functools.partial(jax.jit, donate_argnums=2)
@@ -40,12 +40,6 @@ def compiled_advance(
     state, series = advance(H, state, series, ends, control, attempts)
     reach = series.furthest(state.time, ends[1])
     return state, series, jnp.stack([state.time, state.error, state.step, state.matvecs, reach])
-
-
-def taylor_terms(H: LinearMap, states: int, extra_vectors: float) -> int:
-    """How many to keep for each of the `states`: as many as fit beside `extra_vectors` others."""
-    rows = vectors_to_use(H, states * FEWEST_TERMS, states * MOST_TERMS, extra_vectors) // states
-    return rows - rows % stack.BLOCK
 
 
 @dataclasses.dataclass
@@ -144,9 +138,9 @@ class TaylorPropagator:
 
     VECTORS = FEWEST_TERMS + 7
 
-    def __init__(self, H: Drive, first: LinearMap, tally: Tally, control: Control) -> None:
+    def __init__(self, H: Drive, tally: Tally, control: Control, terms: int) -> None:
         self.tally, self._H, self._control = tally, H, control
-        self._attempts, self._rows = 1, taylor_terms(first, 1, self.VECTORS - FEWEST_TERMS + 2)
+        self._attempts, self._rows = 1, terms
         self._latest: tuple[Integration, Expansion] | None = None
 
     def _first(self, vector: jax.Array, time: float) -> tuple[Integration, Expansion]:

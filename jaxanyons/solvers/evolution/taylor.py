@@ -10,7 +10,8 @@ in the step, and its length is chosen after they are known. See Jorba and Zou, E
 integral of what the series leaves over in the Schrödinger equation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,12 +21,13 @@ from jax import lax
 
 from ...arrays.gathers import take
 from ...common.types import Array
+from ...interface.protocols import Kernel
 from .. import stack
 from ..lanczos import inverse
 from ..scales import epsilon
 from ..vectors import dot, norm
 from .drive import LARGEST_ANGLE, Drive
-from .fit import Fit
+from .fit import Fit, Separated
 from .step_control import Control, next_step, only_if
 
 # The terms that are kept for each state. More would save little, and add to the rounding.
@@ -91,7 +93,7 @@ class Expansion(NamedTuple):
 
 def room_for(vector: jax.Array, rows: int) -> jax.Array:
     """A stack in traced code. Made from `vector`, it is split over devices as that is."""
-    return jnp.broadcast_to(jnp.where(vector.real > 0, 0, 0 * vector.real), (rows, 2, vector.size))
+    return jnp.broadcast_to(0 * vector.real, (rows, 2, vector.size))
 
 
 class _Series(NamedTuple):
@@ -118,26 +120,33 @@ def _truncation(
     return (by_n * (last[None] + (parts[None] * by_m[:, None]).sum(axis=2))).sum(axis=1)
 
 
+def _add_changing(
+    kernel: Callable[[jax.Array], Kernel],
+    parts: Separated,
+    first: jax.Array,
+    series: _Series,
+    total: jax.Array,
+) -> jax.Array:
+    """total + Σ_r O_r Σ_m f_rm ψ_(n-m), for one summand, whose `kernel` takes couplings."""
+    n, powers = series.order, np.arange(len(parts.weights), dtype=np.int32)
+
+    def add(r: jax.Array, total: jax.Array) -> jax.Array:
+        couplings, weights, degree = (lax.dynamic_index_in_dim(a, r, 0, False) for a in parts[:3])
+        degree = jnp.minimum(degree, n)
+        descending = take(weights, jnp.maximum(degree - powers, 0))
+        source = stack.weighted_sum(series.terms, descending, first + n - degree, degree + 1)
+        return kernel(couplings).accumulate(source, total)
+
+    return lax.fori_loop(jnp.int32(0), parts.rank, add, total)
+
+
 def _image(fit: Fit, span: Array, first: jax.Array, series: _Series) -> jax.Array:
     """Σ_m H_m ψ_(n-m) - E ψ_n, for the latest n. ψ_0 is row `first`."""
-    terms, latest, n, _, phase, _ = series
-    total = -phase * latest
+    total = -series.phase * series.latest
     for kernel in fit.constant:
-        total = kernel.scaled(span).accumulate(latest, total)
+        total = kernel.scaled(span).accumulate(series.latest, total)
     for summand, parts in fit.changing:
-
-        def add(r: jax.Array, total: jax.Array, summand=summand, parts=parts) -> jax.Array:  # type: ignore[no-untyped-def]
-            couplings, weights, degree = (
-                lax.dynamic_index_in_dim(own, r, 0, False) for own in parts[:3]
-            )
-            degree = jnp.minimum(degree, n)
-            weights = take(
-                weights, jnp.maximum(degree - np.arange(len(weights), dtype=np.int32), 0)
-            )
-            source = stack.weighted_sum(terms, weights, first + n - degree, degree + 1)
-            return fit.kernel(summand, couplings).scaled(span).accumulate(source, total)
-
-        total = lax.fori_loop(jnp.int32(0), parts.rank, add, total)
+        total = _add_changing(partial(fit.kernel, summand, span), parts, first, series, total)
     return total
 
 

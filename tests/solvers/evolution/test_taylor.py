@@ -39,7 +39,7 @@ def test_the_fit_has_the_least_rank_and_is_within_its_bounds(name):
     assert fit.accuracy.excess <= 1 and fit.accuracy.error <= 1e-9
     powers = np.zeros((12, BASIS.dim), complex)
     for summand, parts in fit.changing:
-        images = [fit.kernel(summand, own).apply(jnp.asarray(PSI)) for own in parts.couplings]
+        images = [fit.kernel(summand, 1.0, own).apply(jnp.asarray(PSI)) for own in parts.couplings]
         powers += np.asarray(parts.weights).T @ np.array(images)
     assert (np.linalg.norm(powers, axis=1) <= fit.accuracy.norms + 1e-13)[1:].all()
     powers[0] += sum(kernel.apply(jnp.asarray(PSI)) for kernel in fit.constant)
@@ -174,3 +174,11 @@ def test_a_faint_fast_tone_is_not_taken_for_noise():
     run = ja.evolve(pulsing(1e-9, 3000.0), TOY_PSI, [1], tol=1e-13)
     exact = dense_evolution(A, TOY_PSI, [1 + 1e-9 * np.sin(3000) / 3000])
     assert np.linalg.norm(run.state - exact) < 1e-13
+
+
+def test_the_samples_of_many_couplings_count_as_memory(monkeypatch):
+    basis = ja.Basis(ja.models.boson(), ja.lattices.square(70, 70), 1)
+    H, psi = ja.hopping(basis), basis.product_state([(0, 0)])
+    limit_vectors(monkeypatch, 100)
+    with pytest.raises(MemoryError, match="Time evolution"):
+        ja.evolve(lambda t: jnp.cos(t) * H, psi, [1.0])
