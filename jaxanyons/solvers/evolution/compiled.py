@@ -35,7 +35,7 @@ from .traced_function import TracedFunction
 
 # The fewest vectors that the program holds, by whether H depends on time.
 FORWARD_VECTORS = {False: 9, True: FEWEST_TERMS + 8}
-GRADIENT_VECTORS = {False: 18, True: 2 * FEWEST_TERMS + 14}
+GRADIENT_VECTORS = {False: 18, True: 2 * FEWEST_TERMS + 20}
 
 
 class Plan(NamedTuple):

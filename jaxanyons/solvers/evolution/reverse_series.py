@@ -42,12 +42,13 @@ def _undone(
     def undo(newer: _Pair, older: _Pair, factor: jax.Array, total: PerLeaf) -> Carry:
         """Of newer += factor (H - centre) older. Each is a term and its costate."""
         factor, shift = factor.astype(real), jnp.asarray(centre, real)
+        # Without the barriers, a GPU would store the gathers that the products have in common.
         part = by_parameters(H, jnp.zeros(()), older[0], factor * newer[1].conj())
-        return (
-            (chebyshev.next_term(kernel, newer[0], older[0], -factor, shift), newer[1]),
-            (older[0], chebyshev.next_term(kernel, older[1], newer[1], factor, shift)),
-            jax.tree.map(jnp.add, total, part),
-        )
+        newer, older, part, own = lax.optimization_barrier((newer, older, part, kernel))
+        newer = chebyshev.next_term(own, newer[0], older[0], -factor, shift), newer[1]
+        newer, older, own = lax.optimization_barrier((newer, older, kernel))
+        older = older[0], chebyshev.next_term(own, older[1], newer[1], factor, shift)
+        return lax.optimization_barrier((newer, older, jax.tree.map(jnp.add, total, part)))
 
     def undo_pair(done: jax.Array, carry: Carry) -> Carry:
         (even, odd, total), i = carry, series.pair_count - 1 - done

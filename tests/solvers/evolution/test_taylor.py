@@ -136,14 +136,17 @@ def test_drives_share_a_program_only_if_they_have_the_same_operations():
     assert program(lambda t: t - 3) == programs[0]
 
 
-def test_it_takes_under_half_the_matvecs_of_dop853():
+def test_it_takes_under_half_the_matvecs_of_dop853_for_a_smaller_error():
     def slope(t, psi):
-        return -1j * (A + np.cos(3 * t) * B) @ psi
+        return -1j * (hops + np.sin(3 * t) * pairs) @ psi
 
-    theirs = solve_ivp(slope, (0, 40), TOY_PSI, "DOP853", rtol=1e-10, atol=1e-11)
-    ours, exact = ja.evolve(shaken(), TOY_PSI, [40]), exactly_shaken([40])
-    assert np.linalg.norm(ours.state - exact) < np.linalg.norm(theirs.y[:, -1] - exact)
-    assert 2 * ours.matvecs < theirs.nfev
+    hops, pairs = dense(T), dense(V)
+    loose, exact = (
+        solve_ivp(slope, (0, 20), PSI, "DOP853", rtol=tol, atol=tol / 10) for tol in (1e-10, 1e-13)
+    )
+    ours = ja.evolve(lambda t: DRIVES["one term"][0](t, jnp), PSI, [20])
+    errors = np.linalg.norm([ours.state, loose.y[:, -1]] - exact.y[:, -1], axis=1)
+    assert errors[0] < errors[1] and 2 * ours.matvecs < loose.nfev
 
 
 def pulsing(amplitude, frequency, precision=float):
