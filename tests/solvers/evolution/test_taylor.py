@@ -185,3 +185,8 @@ def test_the_samples_of_many_couplings_count_as_memory(monkeypatch):
     limit_vectors(monkeypatch, 100)
     with pytest.raises(MemoryError, match="Time evolution"):
         ja.evolve(lambda t: jnp.cos(t) * H, psi, [1.0])
+
+
+def test_a_series_whose_first_terms_vanish_does_not_end_there():
+    run = ja.evolve(lambda t: t**5 * Toy(A), TOY_PSI, [1], max_step=1)
+    assert np.linalg.norm(run.state - dense_evolution(A, TOY_PSI, [1 / 6])) <= run.error <= 1e-8
