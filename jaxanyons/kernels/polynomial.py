@@ -42,14 +42,12 @@ class PolynomialMatvec:
         may_stack = len(products) >= _FEWEST_ALIKE and products[0][0].shards == 1
         for factors in products:
             leaves, structure = jax.tree.flatten(factors if may_stack else ())
-            alike[structure, tuple((np.shape(x), jnp.result_type(x)) for x in leaves)].append(
-                factors
-            )
-        groups = (_stacked(group) if may_stack else None for group in alike.values())
-        pairs = zip(groups, alike.values(), strict=True)
-        found = [
-            own for one, group in pairs for own in ([one] if one else [(p, {}) for p in group])
-        ]
+            kinds = tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+            alike[structure, kinds].append(factors)
+        found: list[tuple[Factors, Picks]] = []
+        for group in alike.values():
+            stacked = _stacked(group) if may_stack else None
+            found += [stacked] if stacked else [(factors, {}) for factors in group]
         return cls(*zip(*found, strict=True))
 
     @property

@@ -68,7 +68,7 @@ class Part(NamedTuple):
             (a, first), (b, second) = self.stored, other.stored
             if first is second:
                 stored = Stored(checked_couplings(a + b, dtype), first)
-            else:
+            elif not np.ndim(a + b):  # nor stacked
                 stored = _stored(term, rows, couplings)
         return self._covering(other, term, rows)._replace(couplings=couplings, stored=stored)
 

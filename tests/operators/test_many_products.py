@@ -96,3 +96,11 @@ def test_a_small_system_lists_again_when_other_places_act():
     for own in weights[0], weights[5], 2 * weights[5], weights.sum(axis=0):
         P = ja.fusion_projector(BASIS, "1", own)
         np.testing.assert_allclose(P.to_scipy() @ PSI, P @ PSI, atol=1e-14)
+
+
+def test_stacked_interactions_add():
+    first, second = (
+        jax.tree.map(lambda *own: jnp.stack(own), *pair) for pair in ((NEAR, FAR), (FAR, FAR))
+    )
+    found = jax.vmap(lambda H: H @ PSI)(first + second)
+    np.testing.assert_allclose(found, [dense(NEAR + FAR) @ PSI, dense(2 * FAR) @ PSI], atol=1e-13)
