@@ -24,7 +24,7 @@ from ..runtime.x64 import require_precision
 Platform = Literal["cpu", "exported cpu", "gpu", "tpu"]
 Arguments = Sequence[jax.Array | None]
 # A batch of vectors this long gains nothing by running at once, but holds all their temporaries.
-FILLS_A_DEVICE, _FILLS_A_CPU = 2**16, 2**12
+FILLS_A_DEVICE = 2**16
 
 
 class Form(Protocol):
@@ -122,12 +122,13 @@ def _evaluate(platform: Platform, *operands: jax.Array, call: _Call) -> jax.Arra
         return call.form.contract(call.slot, arguments, tables, start, platform)
 
     function = single
-    fills = _FILLS_A_CPU if platform.endswith("cpu") else FILLS_A_DEVICE
+    # A CPU gains little from a batch, and XLA in JAX 0.7.2 compiles some batched overlaps wrongly.
+    at_once = not platform.endswith("cpu") and max(map(math.prod, call.shapes)) < FILLS_A_DEVICE
     for batch in reversed(call.batches):
         mapped = [slot in batch.slots for slot in call.others] + [True] * call.started
         mapped += batch.tables
         # A derivative may have dropped the start, and with it the only operand that had the axis.
-        if max(map(math.prod, call.shapes)) < fills or not any(mapped):
+        if at_once or not any(mapped):
             axes = [0 if own else None for own in mapped]
             function = jax.vmap(function, axes, axis_size=batch.size)
         else:

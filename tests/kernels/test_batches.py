@@ -7,17 +7,14 @@ import pytest
 from systems import dense, random_state
 
 import jaxanyons as ja
-from jaxanyons.arrays import multilinear
 
 BASIS = ja.Basis(ja.models.fibonacci(), ja.lattices.square(4, 2), 2, momentum=(0, 0))
 T, V = ja.hopping(BASIS), ja.repulsion(BASIS)
 STATES, COUPLINGS = np.array([random_state(BASIS.dim, i) for i in range(3)]), np.array([0.5, 2.0])
 
 
-@pytest.mark.parametrize("in_turn", [False, True])
-def test_gradients_by_what_a_batch_shares(monkeypatch, in_turn):
-    monkeypatch.setattr(multilinear, "_FILLS_A_CPU", 1 if in_turn else 10**6)
-
+@pytest.mark.gpu
+def test_gradients_by_what_a_batch_shares():
     def total(couplings, states):
         def element(g, psi):
             return jnp.vdot(STATES[0], (T + g * V) @ psi).real
