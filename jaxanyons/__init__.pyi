@@ -34,6 +34,8 @@ from .operators.terms.exchange import exchange as exchange
 from .operators.terms.hopping import hopping as hopping
 from .operators.terms.interaction import interaction as interaction
 from .operators.terms.local import local as local
+from .operators.terms.motions import rotation as rotation
+from .operators.terms.motions import translation as translation
 from .operators.terms.potential import potential as potential
 from .operators.terms.projectors import cluster_projector as cluster_projector
 from .operators.terms.projectors import fusion_projector as fusion_projector

@@ -19,6 +19,11 @@ Numbers: TypeAlias = Union[complex, np.generic, np.ndarray, "jax.Array", Sequenc
 Momentum: TypeAlias = tuple[int | None, int | None]
 # As a user may give it: a pair, or one integer where one direction is periodic.
 MomentumLike: TypeAlias = Sequence[int | None] | np.ndarray | int | None
+# (m, n): the sector m of the turn by 2π/n. A user may give m alone.
+Rotation: TypeAlias = tuple[int, int]
+RotationLike: TypeAlias = Sequence[int] | np.ndarray | int | None
+# What names a sector: its momentum, alone or with its rotation.
+SectorKey: TypeAlias = Momentum | tuple[Momentum | None, Rotation] | None
 # A charge by its name or its number; in a product of models, a pair of those.
 Charge: TypeAlias = str | float | tuple["Charge", ...]
 Json: TypeAlias = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None

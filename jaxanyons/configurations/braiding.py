@@ -11,7 +11,8 @@ from ..fusion.words import SpelledWords, Words
 from ..lattices.walks import Seam, Walks
 from .system import System
 
-_SPELLED_FROM = 256
+# A turn's words are half full, and there is one for each order of the anyons by height.
+_SPELLED_FROM, _TURNS_SPELLED_FROM = 256, 20
 _SEAM_MOVES = np.array([0, *(Move[seam.name] for seam in list(Seam)[1:])])
 
 
@@ -44,9 +45,10 @@ class Braiding:
         """Whether the anyons are ordinary bosons, for which every word is the number 1."""
         return self.system.fusion_dim == 1 and self.new_words().trivial
 
-    def new_words(self) -> Words:
-        """For a few words, such as translations. A hop table chooses for itself."""
-        kind = MultipliedWords if self.system.fusion_dim < _SPELLED_FROM else SpelledWords
+    def new_words(self, turns: bool = False) -> Words:
+        """For a few words, such as translations or `turns`. A hop table chooses for itself."""
+        limit = _TURNS_SPELLED_FROM if turns else _SPELLED_FROM
+        kind = MultipliedWords if self.system.fusion_dim < limit else SpelledWords
         return kind(self.generators, self.system.order)
 
     def keys(self, sites: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ class Letter(NamedTuple):
     """A `Move` on anyons in some order; or, with a `channel`, the projector on that total.
 
     The projector is of `width` anyons in a row. With `trees` = (i, j) it is |tree i><tree j| alone.
-    A symmetry that is no product of moves gives a function for its `whole` matrix instead.
+    What is no product of moves has a function for its `whole` matrix, and may reverse the order.
     """
 
     order: Order
@@ -41,6 +41,7 @@ class Letter(NamedTuple):
     width: int = 2
     trees: tuple[int, int] | None = None
     whole: Callable[[PathSpace], sparse.csr_array] | None = None
+    reverses: bool = False
 
     @property
     def after(self) -> Order:
@@ -51,7 +52,7 @@ class Letter(NamedTuple):
         if self.move in (Move.RIGHT, Move.LEFT):
             cut = -1 if self.move == Move.RIGHT else 1
             return order[cut:] + order[:cut]
-        return order
+        return order[::-1] if self.reverses else order
 
     def adjoint(self) -> "Letter":
         if self.move is None:

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays.host import distinct
 from ..models.rules import left_trees, right_trees
@@ -44,6 +45,7 @@ class Recoupling:
         charges: (d, ..) f_1 .. f_(N-1) of each tree, and where paths are closed the loop's charge.
         vertices: (d, N) the index of each vertex.
         totals: (d,) what all the anyons fuse to.
+        joints: {(x_0, total, x_N, ν): where its trees lie after the last of `matrices`}.
     """
 
     def __init__(self, space: PathSpace) -> None:
@@ -66,7 +68,16 @@ class Recoupling:
         charges, vertices = rows[:, : -3 + (space.ends is None) : 2], rows[:, 1:-1:2]
         self._order = distinct([*charges.T, *vertices.T])[0]
         self.charges, self.vertices = charges[self._order], vertices[self._order]
-        self.totals = rows[self._order, -1]
+        self.totals, self.joints = rows[self._order, -1], places
+
+    def matrices(self) -> Iterator[sparse.csr_array]:
+        """The N - 1 moves, from the first."""
+        numbers = np.arange(self._space.dim)[:, None]
+        for move in self._moves:
+            old, new = zip(*(entry.views(numbers, numbers) for entry in move), strict=True)
+            values = np.repeat([entry.value for entry in move], [own.size for own in old])
+            places = np.concatenate(new, axis=None), np.concatenate(old, axis=None)
+            yield sparse.csr_array((values, places), (len(numbers),) * 2)
 
     def to_trees(self, amplitudes: np.ndarray) -> np.ndarray:
         """From complex amplitudes (d, n) on paths."""

@@ -29,6 +29,7 @@ class Words(abc.ABC):
         self.trivial = len(generators.labels.charges) == 1 and bool((signs == 1).all())
         self.orders: list[Order] = []  # the order of the charges after each word
         self._products = np.full((64, len(Move) * self.n_anyons), -1, dtype=np.int32)
+        self._whole_products: dict[Letter, dict[int, int]] = {}
         self._empty: dict[Order, int] = {}
         self.empty(order)
 
@@ -56,6 +57,15 @@ class Words(abc.ABC):
         ]
         self._products[old, codes] = self._extended(old.tolist(), letters)
         return self._products.take(pairs)
+
+    def then_whole(self, words: np.ndarray, letter: Letter) -> np.ndarray:
+        """Each word followed by a letter that is no `Move`, on whichever order it has left."""
+        examples, groups = distinct([words])
+        known, old = self._whole_products.setdefault(letter, {}), words[examples].tolist()
+        if new := [word for word in old if word not in known]:
+            letters = [letter._replace(order=self.orders[word]) for word in new]
+            known.update(zip(new, self._extended(new, letters).tolist(), strict=True))
+        return np.array([known[word] for word in old], np.int32)[groups]
 
     def sandwiched(
         self, returns: np.ndarray, letter: Letter, words: np.ndarray, positions: np.ndarray

@@ -39,6 +39,10 @@ class Layout:
         return self.full_orbits + self.short_orbits
 
     @property
+    def all_rows(self) -> int:
+        return self.all_full_orbits + self.all_short_orbits
+
+    @property
     def head(self) -> int:
         return self.full_orbits * self.fusion_dim
 

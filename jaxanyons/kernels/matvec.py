@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..arrays.gathers import SHORTEST_TABLE, padded, repeated, run_sums, take
+from ..arrays.gathers import padded, repeated, run_sums, take
 from ..arrays.multilinear import FILLS_A_DEVICE, Arguments, Platform, contract
 from ..arrays.traced import STATIC
 from ..common.types import Array
@@ -25,7 +25,7 @@ from .layout import Layout
 from .native import calls
 from .pieces import add_by_tiles, row_starts, whole_rows, with_products
 from .slots import Slots
-from .table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Pass, Table, tables_in
+from .table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Pass, Table, as_table, tables_in
 
 # A `Table` of hops, or for a diagonal term an array (k, rows).
 TermTable = Table | jax.Array
@@ -151,7 +151,7 @@ class Matvec:
         hops = [t for t in self.sides.tables(self.tables) if isinstance(t, Table)]
         buffers, together = [0], sum(table.product_size(platform) for table in hops)
         for table, own in [(t, step) for t in hops for step in t.passes]:
-            held = own.hops.temporaries(table.layout, platform)
+            held = own.temporaries(table.layout, platform)
             if own.sent is not None:
                 buffers.append(held + 2 * table.source_layout.fusion_dim * len(own.sent) // parts)
             elif platform == "gpu" and isinstance(own.hops, Slots):  # one kernel reads them all
@@ -276,13 +276,17 @@ class _MatrixElement:
             )
         for _, own, table in terms:
             if isinstance(table, Table):
-                coefficients = table.matrices.coefficients(own.ravel(), self._characters(constants))
+                characters = self._characters(constants)
+                coefficients = table.matrices.coefficients(own.ravel(), characters)
                 operands = with_products(table.operands(coefficients, vector, platform))
                 for step in table.passes:
                     if step.sent is not None and platform in ("gpu", "tpu"):
                         sums = lax.optimization_barrier(sums)  # so that the exchange waits for all
                     source = _pass_source(table, step, platform, vector, short, sums[0])
-                    sums = step.hops.add(operands._replace(source=source), sums, length)
+                    for hops, read in table.reads(
+                        step, operands._replace(source=source), characters
+                    ):
+                        sums = hops.add(read, sums, length)
 
         out = jnp.zeros(length, vector.dtype) if sums[0] is None else sums[0]
         if sums[1] is None or length == layout.head:
@@ -311,12 +315,13 @@ class _MatrixElement:
             if not isinstance(table, Table):
                 rows = run_sums(bra * jnp.append(ket[: layout.head], short), layout.fusion_dim)
                 return jax.linear_transpose(partial(action.diagonal, table=table), total)(rows)[0]
-            weights, total = table.matrices.weights(self._characters(constants)), total.ravel()
+            characters, total = self._characters(constants), total.ravel()
+            weights = table.matrices.weights(characters)
             for step in table.passes:
                 source = _pass_source(table, step, platform, ket, short, total)
-                total += step.hops.overlaps(
-                    table.operands(weights, source, platform), bra, total.size
-                )
+                operands = table.operands(weights, source, platform)
+                for hops, read in table.reads(step, operands, characters):
+                    total += hops.overlaps(read, bra, total.size)
             return total
 
         tables = self.sides.tables(constants.tables)
@@ -368,8 +373,7 @@ def _pass_source(
 ) -> jax.Array:
     """The paths that a pass reads. An exchange waits until `earlier` has been computed."""
     if step.sent is None:
-        own = {OWN_FULL_ORBITS: vector, OWN_SHORT_ORBITS: short}[step.origin]
-        return padded(own, max(len(own), SHORTEST_TABLE * (platform == "tpu")))
+        return as_table({OWN_FULL_ORBITS: vector, OWN_SHORT_ORBITS: short}[step.origin], platform)
     layout, rows = table.source_layout, step.sent
     if earlier is not None and earlier.size:
         rows = _hidden_from_xla(rows, earlier)  # or it would hold all the buffers at once

@@ -33,7 +33,12 @@ class Motion(NamedTuple):
 
 
 def linear_parts(lattice: Lattice) -> list[np.ndarray]:
-    """The integer matrices of determinant ±1 that keep the boundaries and might keep the bonds.
+    """Those of `cell_linear_parts` that keep the boundaries."""
+    return [matrix for matrix in cell_linear_parts(lattice) if keeps_boundaries(lattice, matrix)]
+
+
+def cell_linear_parts(lattice: Lattice) -> list[np.ndarray]:
+    """The integer matrices of determinant ±1 that might keep the bonds.
 
     Such a matrix is fixed by where it takes two bonds, which must be to bonds again.
     """
@@ -44,7 +49,7 @@ def linear_parts(lattice: Lattice) -> list[np.ndarray]:
     images = np.array(list(itertools.permutations([*steps, *-steps], 2)))
     exact = np.linalg.solve(steps[[0, areas.argmax()]], images).swapaxes(1, 2)
     matrices = np.unique(np.rint(exact[_are_whole(exact).all(axis=1)]).astype(int), axis=0)
-    return [m for m in matrices if abs(determinant(m)) == 1 and _keeps_boundaries(lattice, m)]
+    return [m for m in matrices if abs(determinant(m)) == 1]
 
 
 def determinant(matrix: np.ndarray) -> int:
@@ -56,11 +61,20 @@ def keeps_axis(matrix: np.ndarray, axis: int) -> bool:
     return bool(matrix[1 - axis, axis] == 0)
 
 
-def _keeps_boundaries(lattice: Lattice, matrix: np.ndarray) -> bool:
+def keeps_boundaries(lattice: Lattice, matrix: np.ndarray) -> bool:
     if all(lattice.periodic):
         size = np.array(lattice.size)
         return not (matrix * size % size[:, None]).any()
     return all(keeps_axis(matrix, axis) for axis in (0, 1) if lattice.periodic[axis])
+
+
+def on_momenta(lattice: Lattice, matrix: np.ndarray) -> np.ndarray:
+    """The matrix by which a unitary motion acts on (nx, ny), and on fluxes.
+
+    Its transpose is the motion's own matrix, in units of the lattice's two lengths.
+    """
+    size = np.array(lattice.size)
+    return (matrix * size // size[:, None]).T
 
 
 def motions(lattice: Lattice, matrix: np.ndarray, origins: np.ndarray) -> Iterator[Motion]:

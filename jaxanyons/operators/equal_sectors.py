@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..common.types import Momentum
-from ..lattices.motions import Motion, determinant, keeps_axis, linear_parts, motions
+from ..lattices.motions import Motion, determinant, keeps_axis, linear_parts, motions, on_momenta
 from ..symmetry.group import Symmetry
 from ..symmetry.magnetic import MagneticGroup
 from .polynomial import Expression
@@ -62,7 +62,9 @@ def _momentum_maps(symmetry: Symmetry, sums: Sequence[Sequence[Supports]]) -> li
     for matrix in linear_parts(symmetry.lattice):
         for antiunitary in (False, True):
             if next(symmetries(symmetry, kept, matrix, antiunitary), None):
-                maps.append(((-1 if antiunitary else 1) * on_momenta(symmetry, matrix), (0, 0)))
+                maps.append(
+                    ((-1 if antiunitary else 1) * on_momenta(symmetry.lattice, matrix), (0, 0))
+                )
     return maps
 
 
@@ -80,12 +82,6 @@ def symmetries(
         for motion in motions(symmetry.lattice, matrix, period_sites(symmetry).reshape(-1, 3)):
             if all(is_invariant(symmetry, supports, motion, antiunitary) for supports in kept):
                 yield motion
-
-
-def on_momenta(symmetry: Symmetry, matrix: np.ndarray) -> np.ndarray:
-    """The matrix by which a unitary motion acts on (nx, ny), and on fluxes."""
-    size = np.array(symmetry.lattice.size)
-    return (matrix * size // size[:, None]).T
 
 
 def _powers_of_y(

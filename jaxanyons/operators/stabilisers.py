@@ -14,9 +14,9 @@ import numpy as np
 
 from ..common.types import Momentum
 from ..configurations.system import WHOLE_QUANTA
-from ..lattices.motions import Motion, determinant, linear_parts
+from ..lattices.motions import Motion, determinant, linear_parts, on_momenta
 from ..symmetry.group import Symmetry
-from .equal_sectors import all_supports, on_momenta, symmetries
+from .equal_sectors import all_supports, symmetries
 from .supports import Supports
 
 
@@ -33,7 +33,7 @@ def kept_sectors(
     numbers = np.array([[n or 0 for n in momentum or (0, 0)] for momentum in momenta])
     kept, found = all_supports(symmetry, sums), dict[Momentum | None, str]()
     for motion, own in _unitary_symmetries(symmetry, kept, fluxes):
-        change = on_momenta(symmetry, motion.matrix).T - np.eye(2)
+        change = on_momenta(symmetry.lattice, motion.matrix).T - np.eye(2)
         if _are_whole(own @ change).all():
             kind = "a rotation" if determinant(motion.matrix) > 0 else "a mirror"
             phase_over_2pi = (numbers - counts @ own) @ change / moduli * symmetry.resolved

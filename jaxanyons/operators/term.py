@@ -20,6 +20,7 @@ from ..fusion.words import Words
 from ..kernels.matvec import TermTable
 from ..kernels.table import Table
 from ..space.rows import Rows, kept_with_rows
+from ..space.sector import Sector
 from ..symmetry.group import Symmetry
 from ..tables.building import TableForm, build_table, table_form
 from ..tables.export import Blocks, ListedBlock, hop_blocks, listed_blocks
@@ -70,6 +71,9 @@ class Term(abc.ABC):
     def supports(self, symmetry: Symmetry, couplings: np.ndarray) -> list[Supports] | None:
         """Where it acts, to find its symmetries. With None it is taken to have none."""
         return None
+
+    def require_kept(self, sector: Sector) -> None:  # noqa: B027 (most terms keep them all)
+        """Raise ValueError if it leads out of that sector, whatever its couplings."""
 
     def diagonal(self, couplings: Array, table: Array) -> Array:
         raise NotImplementedError(f"{self} is not diagonal")

@@ -1,4 +1,4 @@
-"""`Basis`: the states of anyons on a lattice, in real space or in one momentum sector."""
+"""`Basis`: the states of anyons on a lattice, in real space or in one sector."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..arrays.traced import check_or_nan
-from ..common.types import Array, Charge, Momentum, MomentumLike, Numbers
+from ..common.types import Array, Charge, Momentum, MomentumLike, Numbers, Rotation, RotationLike
 from ..configurations.system import System
 from ..fusion.trees import FusionSpace
 from ..interface.states import checked_state
@@ -30,6 +30,9 @@ class Basis:
         anyons: a count of the model's first non-vacuum charge, or {charge: count}.
         momentum: integers (nx, ny), for the sector T_x = exp(-2πi nx / Lx) and likewise in y.
             None in one place leaves that direction unresolved, as an open one must be.
+        rotation: on a torus, (m, n) for the sector m of the turn by 2π/n, in which `rotation` is
+            exp(-2πi (m + Σ h) / n). A plain m takes the largest n that keeps the lattice, the model
+            and the momentum. Every term must have that symmetry. The sector may have no states.
         field: the flux quanta through the lattice, or {charge: quanta}: the default of `hopping`.
             On a torus, `momentum` then names a sector of the magnetic translations, X by
             Lx / gx cells and Y by Ly / gy cells, where gx = gcd(field, Lx) and likewise gy. With q
@@ -57,6 +60,7 @@ class Basis:
         anyons: int | Mapping[Charge, int],
         *,
         momentum: MomentumLike = None,
+        rotation: RotationLike = None,
         field: float | Mapping[Charge, float] = 0,
         ends: Sequence[Charge] | None = None,
         hard_core: bool = True,
@@ -73,7 +77,7 @@ class Basis:
                 "bosons can share a site, and no two of these are",
                 stacklevel=2,
             )
-        self._sector = Sector.if_it_fits(setup, setup.symmetry.sector(momentum))
+        self._sector = Sector.if_it_fits(*setup.with_sector(momentum, rotation))
 
     @property
     def dim(self) -> int:
@@ -104,8 +108,13 @@ class Basis:
         return self._sector.momentum
 
     @property
+    def rotation(self) -> Rotation | None:
+        """(m, n) with 0 ≤ m < n, or None where no turn is resolved."""
+        return self._sector.symmetry.rotation(self._sector.number)
+
+    @property
     def momenta(self) -> list[Momentum | None]:
-        """Every sector of this system, in the order of `sweep`; [None] in real space."""
+        """Every momentum of this system, in the order of `sweep`; [None] in real space."""
         return self._sector.symmetry.momenta()
 
     @property

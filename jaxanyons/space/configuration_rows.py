@@ -52,7 +52,7 @@ class ConfigurationRows(Rows):
                     chunk = amplitudes.read(start * d, stop * d).reshape(-1, d)
                     paths[place + start - own.start :][: stop - start] = chunk
             return paths
-        words = self.braiding.new_words()
+        words = self.new_words()
         for start, stop in spans(0, sites.shape[1], step):
             chunk = np.ascontiguousarray(sites[:, start:stop], dtype=self.sites.dtype)
             targets, elements = self.orbits.locate(chunk)
@@ -77,7 +77,7 @@ def _classify(rows: Rows, sites: np.ndarray) -> tuple[list[OrbitKind], np.ndarra
     """The kinds among configurations (N, count), and the kind of each."""
     if not sites.size:
         return [], np.zeros(0, dtype=int)
-    symmetry, braiding, words = rows.symmetry, rows.braiding, rows.braiding.new_words()
+    symmetry, braiding, words = rows.symmetry, rows.braiding, rows.new_words()
     keys = braiding.lineup(sites).keys
     sharing = _shared_sites(braiding, keys) & (not words.trivial)
     elements = rows.orbits.stabilisers(sites)

@@ -86,6 +86,8 @@ def product_state(sector: Sector, sites: np.ndarray, fusion: object) -> jax.Arra
     norm = np.linalg.norm(values)
     if norm < 1e-6:
         reasons = [f"it has no part with momentum {momentum}"] * (momentum is not None)
+        rotation = sector.symmetry.rotation(sector.number)
+        reasons += [f"it has no part with rotation {rotation}"] * (rotation is not None)
         reasons += ["the anyons that share a site are not mutual bosons"] * (
             len(set(sites.flat)) < len(sites)
         )

@@ -41,7 +41,7 @@ class RealSpaceState:
         self.paths = np.asarray(stored).reshape(self.sites.shape[1], -1)
         # BLAS scales as it sums, so that tiny and huge states keep their norm.
         self.norm = float(linalg.norm(flat, check_finite=False))
-        self._words = self.braiding.new_words()
+        self._words = sector.rows.new_words()
 
     @property
     def n_elements(self) -> int:

@@ -94,6 +94,10 @@ class Rows(abc.ABC):
     def braiding(self) -> Braiding:
         return Braiding(self.system)
 
+    def new_words(self) -> Words:
+        """For `words_of`."""
+        return self.braiding.new_words(turns=self.symmetry.order > 2)
+
     def words_of(self, words: Words, sites: np.ndarray, elements: np.ndarray) -> np.ndarray:
         """U_g, for configurations (N, count) and an element g for each."""
         start = self.braiding.start(words, self.braiding.lineup(sites).keys)

@@ -1,26 +1,29 @@
 """One sector of a system: what a `Basis` wraps, and the solvers' `VectorSpace`."""
 
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from ..arrays.gathers import padded
+from ..arrays.gathers import lookup, padded
 from ..arrays.traced import is_traced, numpy_for
-from ..common.types import Array, Charge, Json, Momentum, MomentumLike
+from ..common.types import Array, Charge, Json, Momentum, SectorKey
 from ..interface.protocols import Placement
 from ..interface.states import from_flat
 from ..kernels.embedding import Embedding, PaddedMatrix, SectorArrays, padded_matrix
 from ..kernels.flat_order import FlatOrder, Run
-from ..kernels.occupation import occupation_moment
+from ..kernels.occupation import occupation_moment, place_in_period
+from ..lattices.rotations import FULL_TURN, turns_of
 from ..runtime.devices import Devices
 from ..runtime.forks import require_jax
 from ..runtime.transfers import LazyArray, from_device, on_host, split_axes
 from ..runtime.x64 import require_precision
+from ..symmetry.group import Symmetry
 from . import sizes
 from . import states as flat
 from .configuration_rows import ConfigurationRows
@@ -91,15 +94,27 @@ class Sector:
     def wave_numbers(self) -> np.ndarray:
         return self.symmetry.wave_numbers(self.number)
 
-    def in_sector(self, momentum: MomentumLike) -> "Sector":
-        return Sector.of(self.setup, self.symmetry.sector(momentum))
+    @property
+    def key(self) -> SectorKey:
+        return self.symmetry.key(self.number)
 
-    def dim_at(self, momentum: MomentumLike) -> int:
-        """That of another sector, which is not built."""
-        return self.rows.dim(self.symmetry.sector(momentum))
+    def in_sector(self, key: object) -> "Sector":
+        """That of a momentum, or of (momentum, rotation), whether or not this has a rotation."""
+        return Sector.if_it_fits(*self.setup.with_key(key))
+
+    def without_rotation(self) -> "Sector":
+        """The whole momentum sector."""
+        return self.in_sector(self.momentum) if self.symmetry.order > 1 else self
+
+    def dims_at(self, keys: Iterable[SectorKey]) -> list[int]:
+        """Those of other sectors, which are not built."""
+        sectors = list(map(self.setup.with_key, keys))
+        rows = {setup: rows_of(setup) for setup in {setup for setup, _ in sectors}}
+        return [rows[setup].dim(number) for setup, number in sectors]
 
     def at_wave_numbers(self, numbers: np.ndarray) -> "Sector":
-        return Sector.of(self.setup, self.symmetry.sector_at(numbers))
+        translations = self.symmetry.translations
+        return self.in_sector(translations.momentum(translations.sector_at(numbers)))
 
     def is_same(self, other: "Sector") -> bool | Array:
         """Traced if a sector's number is."""
@@ -173,9 +188,10 @@ class Sector:
         wanted = [system.order if c is None else [system.present(c)] for c in charges]
         anyons = tuple(tuple(i for i, a in enumerate(system.order) if a in own) for own in wanted)
         shape, sites = (*lattice.size, len(lattice.sites)), self.rows.sites_on_devices
-        return occupation_moment(
+        moment = occupation_moment(
             self.layout, shape, self.symmetry.periods, anyons, self.arrays.embedding, sites, vector
         )
+        return moment if self.symmetry.order == 1 else _over_turns(self.symmetry, moment)
 
     def describe(self) -> dict[str, Json]:
         return self.symmetry.identity() | self.symmetry.label(self.number)
@@ -194,10 +210,25 @@ class Sector:
 
     def __str__(self) -> str:
         words, parts, number = [str(self.symmetry)], self.layout.devices.parts, self.arrays.number
-        if isinstance(number, np.ndarray) and not number.ndim and self.momentum:
-            words.append(f"momentum={self.momentum}")
+        if isinstance(number, np.ndarray) and not number.ndim:
+            labels = {"momentum": self.momentum, "rotation": self.symmetry.rotation(self.number)}
+            words += [f"{name}={value}" for name, value in labels.items() if value]
         words += [f"dim={self.dim:,}", str(self.dtype)] + [f"{parts} devices"] * (parts > 1)
         return ", ".join(words + ["sharded"] * self.setup.sharded)
+
+
+@partial(jax.jit, static_argnums=0)
+def _over_turns(symmetry: Symmetry, moment: jax.Array) -> jax.Array:
+    """The mean of an `occupation_moment` over the turns, of which the rows show only one."""
+    lattice, count = symmetry.lattice, moment.ndim // 3
+    shape, every = (*lattice.size, len(lattice.sites)), np.arange(lattice.n_sites)
+    sites = np.ix_(np.ravel(symmetry.one_period(every.reshape(shape))), *[every] * (count - 1))
+    images = turns_of(lattice).images(FULL_TURN // symmetry.order)
+    turned = place_in_period(shape, symmetry.periods, *map(images.take, sites)).ravel()
+    copies = [moment.ravel()]
+    for _ in range(1, symmetry.order):
+        copies.append(jnp.asarray(lookup(copies[-1], turned)))
+    return (sum(copies[1:], copies[0]) / symmetry.order).reshape(moment.shape)
 
 
 _IN_USE: "weakref.WeakValueDictionary[Setup, Rows]" = weakref.WeakValueDictionary()

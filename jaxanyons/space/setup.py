@@ -12,7 +12,8 @@ from ..common.types import Momentum
 from ..configurations.system import System
 from ..runtime.devices import Devices, checked_devices
 from ..runtime.x64 import has_64_bits, require_precision
-from ..symmetry.group import Symmetry
+from ..symmetry.group import Symmetry, split_key
+from ..symmetry.rotations import group_and_sector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +44,16 @@ class Setup:
     @property
     def system(self) -> System:
         return self.symmetry.system
+
+    def with_sector(self, momentum: object, rotation: object = None) -> tuple[Self, int]:
+        """The setup of a user's sector, which has the same translations, and its number there."""
+        symmetry, number = group_and_sector(self.symmetry.translations, momentum, rotation)
+        same = symmetry == self.symmetry
+        return self if same else dataclasses.replace(self, symmetry=symmetry), number
+
+    def with_key(self, key: object) -> tuple[Self, int]:
+        """The same for a momentum, or a pair (momentum, rotation)."""
+        return self.with_sector(*split_key(key))
 
     def with_anyons(self, counts: Mapping[int, int], momentum: Momentum | None) -> Self:
         """With other anyons, and with the directions that `momentum` resolves."""

@@ -8,7 +8,7 @@ element 0 is the identity.
 
 from functools import cached_property
 from types import ModuleType
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,28 +16,34 @@ import numpy as np
 
 from ..arrays.gathers import SameArray
 from ..common.arguments import has_length, integer, scalar
-from ..common.types import Array, Json, Momentum
+from ..common.types import Array, Json, Momentum, Rotation, SectorKey
 from ..configurations.braiding import Braiding
 from ..configurations.system import System
+from ..fusion.modular import phase_over_2pi
 from ..fusion.words import Words
 from ..lattices.lattice import Lattice
+from ..lattices.rotations import FULL_TURN
 from .magnetic import Gauge, MagneticGroup
 from .orbits import Orbits
-from .translations import Shifts, translation_words
+from .translations import Shifts
+from .turns import motion_words
 
 
 class Symmetry:
     """The translations in the `resolved` directions, which in a field are the magnetic ones.
 
-    A larger group overrides `size`, `n_sectors`, and the methods from `moved` to `label`.
-    The rows, the tables and the kernels use nothing else.
+    A larger group, as in `rotations.py`, overrides `size`, `n_sectors`, and the methods from `moved`
+    to `label`. The rows, the tables and the kernels use nothing else.
 
     Attributes:
         periods, steps: the translations are Z_periods[0] × Z_periods[1], whose generators move the
             anyons by `steps` cells. That block of cells is the *first period*. Element
             a · periods[1] + b is T_x^a T_y^b, or in a field X^a Y^(qb).
         magnetic: the group of a torus with a field and a momentum, or else None.
+        order: the n of its turn by 2π/n.
     """
+
+    order = 1
 
     def __init__(
         self, system: System, resolved: tuple[bool, ...], magnetic: MagneticGroup | None = None
@@ -58,9 +64,20 @@ class Symmetry:
         numbers = _checked_momentum(system.lattice, momentum)
         return cls(system, tuple(n is not None for n in numbers))
 
+    @property
+    def translations(self) -> "Symmetry":
+        """The subgroup with no turn. Its elements have the same numbers."""
+        return self
+
     def moved(self, sites: np.ndarray, elements: np.ndarray) -> np.ndarray:
         """g·c, for configurations c (N, count) and an element g for each."""
         return self.shifts.moved(sites, elements)
+
+    def motions(self, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The angle of each element's turn, and the cells (2, count) of its translation after."""
+        powers, shifts = np.divmod(elements, self.n_translations)
+        cells = np.array(np.divmod(shifts, self.periods[1])) * np.array(self.steps)[:, None]
+        return powers * (FULL_TURN // self.order), cells
 
     def words(
         self,
@@ -71,9 +88,7 @@ class Symmetry:
         elements: np.ndarray,
     ) -> np.ndarray:
         """The words `start`, each followed by U_g on its configuration."""
-        along_x, along_y = np.divmod(elements, self.periods[1])
-        cells = along_x * self.steps[0], along_y * self.steps[1]
-        return translation_words(braiding, words, start, sites, cells)
+        return motion_words(braiding, words, start, sites, *self.motions(elements))
 
     def phases(self, sites: np.ndarray, elements: np.ndarray) -> np.ndarray:
         """The phase that goes with each U_g, as an integer of `gauge`."""
@@ -86,18 +101,24 @@ class Symmetry:
     def characters(self, sector: int, elements: np.ndarray) -> np.ndarray:
         """χ(g): the eigenvalue of each element in a sector.
 
-        With `ends`, a whole turn is not 1: T_y^Ly = θ(right) / θ(left), or T_x^Lx = θ(below) /
-        θ(above). Every eigenvalue of that translation carries the L-th root of this.
+        Every eigenvalue of a translation carries the L-th root of the `twist`.
         """
-        system, (px, py), phase_over_2pi = self.system, self.periods, 0.0
-        if system.ends and any(self.resolved):
-            spins = system.model.topological_part[0].spins
-            first, last = system.ends[:: -1 if system.encircles_an_end else 1]
-            phase_over_2pi = np.angle(spins[last] / spins[first]) / (2 * np.pi)
-        twist = phase_over_2pi + (phase_over_2pi < -0.5 + 1e-9)
+        system, (px, py), twist = self.system, self.periods, self.twist * any(self.resolved)
         (nx, ny), (a, b) = self.wave_numbers(sector), np.divmod(np.asarray(elements, np.int64), py)
         twisted = twist * (a / px if system.encircles_an_end else b)  # where it is a, py = 1
         return np.exp(-2j * np.pi * ((nx * a * py + ny * b * px) % (px * py) / px - twisted) / py)
+
+    @property
+    def twist(self) -> float:
+        """The phase over 2π of a translation all the way round, which with `ends` is not 0.
+
+        T_y^Ly = θ(right) / θ(left), or T_x^Lx = θ(below) / θ(above).
+        """
+        if not (self.system.ends and any(self.lattice.periodic)):
+            return 0.0
+        spins = self.system.model.topological_part[0].spins
+        first, last = self.system.ends[:: -1 if self.system.encircles_an_end else 1]
+        return phase_over_2pi(spins[last] / spins[first])
 
     def label(self, sector: int) -> dict[str, Json]:
         """What names a sector in a stored file."""
@@ -112,6 +133,10 @@ class Symmetry:
         """The momentum of a sector, with 0 for a direction that is not resolved."""
         return np.array(divmod(sector % self.n_translations, self.periods[1]))
 
+    def rotation(self, sector: int) -> Rotation | None:
+        """(m, n), if the group has a turn."""
+        return None
+
     def sector_at(self, wave_numbers: np.ndarray) -> int:
         return int((wave_numbers % self.periods) @ (self.periods[1], 1))
 
@@ -121,8 +146,12 @@ class Symmetry:
         nx, ny = (n if resolved else None for n, resolved in pairs)
         return (nx, ny) if any(self.resolved) else None
 
+    def key(self, sector: int) -> SectorKey:
+        momentum, rotation = self.momentum(sector), self.rotation(sector)
+        return (momentum, rotation) if rotation else momentum
+
     def momenta(self) -> list[Momentum | None]:
-        return list(map(self.momentum, range(self.n_translations)))
+        return list(map(self.translations.momentum, range(self.n_translations)))
 
     def sector(self, momentum: object) -> int:
         """That of a user's momentum, which must resolve the same directions as this group."""
@@ -165,7 +194,8 @@ class Symmetry:
         return self.system.identity() | (group if self.magnetic else {})
 
     def _key(self) -> tuple[object, ...]:
-        return type(self), self.system, self.resolved, self.periods, *self.fields.values()
+        group = self.resolved, self.periods, self.order
+        return type(self), self.system, *group, *self.fields.values()
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Symmetry) and self._key() == other._key())
@@ -175,6 +205,12 @@ class Symmetry:
 
     def __str__(self) -> str:
         return f"{self.system}" + f", momenta modulo {self.periods}" * bool(self.magnetic)
+
+
+def split_key(key: Any) -> tuple[Any, Any]:
+    """The momentum of a `SectorKey`, and its rotation or None."""
+    is_pair = has_length(key, 2) and any(has_length(part, 2) for part in key)
+    return (key[0], key[1]) if is_pair else (key, None)
 
 
 def _checked_momentum(lattice: Lattice, momentum: object) -> Momentum:

@@ -30,6 +30,11 @@ class Orbits:
         self.numbering = twins.Numbering(shifts.system.n_anyons, *sizes)
         self.is_native = twins.can_list(shifts.system, self.ranking, shifts.count)
 
+    @property
+    def by_translation(self) -> "Orbits":
+        """What hops are located with. Under a larger group it also numbers *images* of the rows."""
+        return self
+
     def representatives(self) -> tuple[np.ndarray, np.ndarray]:
         """One configuration of each orbit, (N, orbits), and whether a shift leaves it unchanged."""
         least_in = self._least_in_natively if self.is_native else self._least_in
@@ -89,6 +94,13 @@ class Orbits:
                 self._enter(span[0], sites)
 
         for_each(enter_span, spans(0, rows.shape[1], _CHUNK))
+
+    def renumber(self, numbers: np.ndarray) -> None:
+        """From now on, `locate` returns numbers[row] in place of each row, or -1."""
+        narrow = bool(numbers.max() < 2**31)
+        self.is_native &= narrow
+        old, numbers = self._row, numbers.astype(np.int32 if narrow else np.int64)
+        self._row = by_spans(lambda own: numbers.take(old[own]), len(old))
 
     def _enter(self, first_row: int, sites: np.ndarray) -> None:
         """Enter every anchored member of some consecutive rows in the index."""

@@ -88,13 +88,21 @@ def translation_words(
     words: Words,
     start: np.ndarray,
     sites: np.ndarray,
-    cells: Sequence[np.ndarray],
+    cells: Sequence[np.ndarray] | np.ndarray,
 ) -> np.ndarray:
-    """The words `start`, followed by moving the configurations `sites` by `cells` (x, y)."""
+    """The words `start`, followed by moving the configurations `sites` by `cells` (x, y).
+
+    With `ends`, those must be within two lengths of 0, since going round is then a phase.
+    """
     keys = braiding.keys(sites)
     sort_columns(keys)
     result = start.copy()
-    along_x, along_y = cells
+    (rounds_x, along_x), (rounds_y, along_y) = map(np.divmod, cells, braiding.system.lattice.size)
+    for sense, move in ((1, Move.UP), (-1, Move.DOWN)) if braiding.system.ends else ():
+        for least in (1, 2):
+            own = np.flatnonzero(sense * (rounds_y - rounds_x) >= least)
+            for place in range(len(keys)):
+                result[own] = words.then(result[own], move, place)
     up = np.flatnonzero(along_y)
     result[up] = _along_y(braiding, words, result[up], keys.take(up, axis=1), along_y[up])
 

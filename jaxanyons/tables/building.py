@@ -4,27 +4,30 @@ import contextlib
 import functools
 import os
 import warnings
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from ..arrays.gathers import padded
 from ..fusion.multiplied import MultipliedWords, TooManyWords
-from ..fusion.words import SpelledWords
+from ..fusion.words import SpelledWords, Words
 from ..kernels.hop_list import HopList
 from ..kernels.layout import Layout
 from ..kernels.native import library
 from ..kernels.polynomial import AnyMatvec
 from ..kernels.slots import Slots
-from ..kernels.table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Pass, Table, tables_in
+from ..kernels.table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Images, Pass, Table, tables_in
 from ..runtime.signals import reclaim_sigterm
+from ..runtime.x64 import require_precision
 from ..space.rows import Rows
 from ..space.sizes import ALWAYS_IN_STAGES, WORD_BYTES
-from ..tables.hops import HopLister
-from .hops import ListerFor
+from .hops import HopLister, ListerFor
+from .images import listed_images, lister_of_images, wanted_images
 from .layers import CommonSizes, EntrySizes, matrices_of
-from .passes import ListedHops, ListSizes, hop_list_of, listed_passes
+from .passes import ListedHops, ListedPass, ListSizes, hop_list_of, listed_passes, renumber_sources
 from .path_hops import new_lister
 from .slot_filling import slots_of
 
@@ -34,8 +37,10 @@ _WARN_FROM = 2**16
 _NEVER_IN_STAGES = 8
 TableForm = type[HopList] | type[Slots]
 # For each device of this process, by origin: the hops of each pass, and the rows that they reach.
-_Parts = list[dict[int, ListedHops]]
+_Parts = list[dict[int, ListedPass]]
 _Receivers = list[dict[int, np.ndarray]]
+_ListerWith = Callable[[Callable[[], Words]], HopLister]
+Listing = TypeVar("Listing")
 
 
 def build_table(
@@ -43,21 +48,46 @@ def build_table(
 ) -> Table:
     """The table of a term within one system, padded to those built before with the same `sizes`."""
     reclaim_sigterm()
-    lister, parts = _listed(rows, lister_for)
+    lister, parts = with_words(rows, partial(new_lister, rows, lister_for), listed_passes)
     return _table(lister, parts, _receivers(parts), form, sizes)
 
 
-def build_map_table(forward: HopLister, backward: HopLister, form: TableForm) -> Table:
+def build_map_table(
+    forward: tuple[HopLister, _Parts], backward: tuple[HopLister, _Parts], form: TableForm
+) -> Table:
     """The table of a term from one system to another, with that of its adjoint."""
     reclaim_sigterm()
-    there, back = listed_passes(forward), listed_passes(backward)
-    receivers = _receivers(there)
-    table = _table(forward, there, _receivers(back), form)
-    return replace(table, adjoint=_table(backward, back, receivers, form))
+    receivers = _receivers(forward[1])
+    table = _table(*forward, _receivers(backward[1]), form)
+    return replace(table, adjoint=_table(*backward, receivers, form))
 
 
 def _receivers(parts: _Parts) -> _Receivers:
-    return [{o: np.flatnonzero(p.counts) for o, p in part.items() if o > 0} for part in parts]
+    return [
+        {o: np.flatnonzero(a.counts | b.counts) for o, (a, b) in part.items() if o > 0}
+        for part in parts
+    ]
+
+
+class _Packer:
+    """Brings lists of one lister's hops into a kernel's form, on the devices."""
+
+    def __init__(self, lister: HopLister, form: TableForm, sizes: CommonSizes) -> None:
+        self.matrices, self._entries = matrices_of(lister, sizes)
+        self._entry_sizes = EntrySizes.of(self._entries, sizes)
+        self._form, self._sizes = form, sizes
+
+    def packed(
+        self, name: Hashable, lists: list[ListedHops], layout: Layout, source: Layout
+    ) -> HopList | Slots:
+        """Takes over `lists`, one for each device of this process."""
+        entry_sizes, largest = self._entry_sizes, self._sizes.largest
+        sizes = ListSizes(*largest(("list", name), [own.finished().sizes() for own in lists]))
+        # Slots cannot hold stages, so then JAX applies a list.
+        if self._form is HopList or entry_sizes.staged:
+            return hop_list_of(layout, lists, sizes, entry_sizes, self._form is HopList)
+        pieces = partial(largest, ("pieces", name))
+        return slots_of(layout, source, lists, self._entries, entry_sizes, pieces)
 
 
 def _table(
@@ -70,30 +100,43 @@ def _table(
     """A device sends to another the rows that receive from it in the adjoint: the `receivers`."""
     layout, source, devices = lister.layout, lister.source_layout, lister.layout.devices
     sizes = sizes or CommonSizes(devices)
-    matrices, entries = matrices_of(lister, sizes)
-    entry_sizes, passes = EntrySizes.of(entries, sizes), []
+    packer, passes = _Packer(lister, form, sizes), []
+    turning, making = None, dict[int, list[ListedHops]]()
+    if wanted := wanted_images(parts, devices):
+        with_images = partial(lister_of_images, lister.rows, wanted)
+        turns, making = with_words(lister.rows, with_images, partial(listed_images, wanted))
+        turning = _Packer(turns, form, CommonSizes(devices))
     for origin in (OWN_FULL_ORBITS, OWN_SHORT_ORBITS, *range(1, devices.parts)):
-        lists = [part.pop(origin).finished(renumber=origin > 0) for part in parts]
-        list_sizes = ListSizes(*sizes.largest(("list", origin), [own.sizes() for own in lists]))
-        if not list_sizes.hops:
+        direct, turned = map(list, zip(*(part.pop(origin) for part in parts), strict=True))
+        (count,) = sizes.largest(("hops", origin), [[len(own.sources)] for own in direct])
+        if not count and origin not in making:
             continue
-        sent = None
+        sent = images = None
         if origin > 0:
-            wanted = [own[devices.parts - origin].astype(source.index_dtype) for own in receivers]
-            (count,) = sizes.largest(("sent", origin), [[len(own)] for own in wanted])
-            sent = devices.put([padded(own, count) for own in wanted])
-        hops: HopList | Slots
-        if form is Slots and not entry_sizes.staged:
-            largest = partial(sizes.largest, ("pieces", origin))
-            hops = slots_of(layout, source, lists, entries, entry_sizes, largest)
-        else:  # slots cannot hold stages, so then JAX applies a list
-            hops = hop_list_of(layout, lists, list_sizes, entry_sizes, form is HopList)
-        passes.append(Pass(hops, sent, origin))
-    return Table(matrices, tuple(passes), layout, source)
+            for lists in zip(direct, *([making[origin]] if origin in making else []), strict=True):
+                renumber_sources(*lists)
+            rows = [own[devices.parts - origin].astype(source.index_dtype) for own in receivers]
+            (count,) = sizes.largest(("sent", origin), [[len(own)] for own in rows])
+            sent = devices.put([padded(own, count) for own in rows])
+        if turning and origin in making:
+            (count,) = devices.largest([[len(own.counts)] for own in making[origin]])
+            for own in making[origin]:
+                own.counts = padded(own.counts, count)
+            between = Layout(devices, layout.dtype, layout.fusion_dim, count * devices.parts, 0)
+            require_precision(between.index_dtype)
+            first = turning.packed(origin, making[origin], between, source)
+            images = Images(
+                first, packer.packed(("images", origin), turned, layout, between), between
+            )
+        passes.append(Pass(packer.packed(origin, direct, layout, source), sent, origin, images))
+    turn_matrices = turning.matrices if turning else None
+    return Table(packer.matrices, tuple(passes), layout, source, turns=turn_matrices)
 
 
-def _listed(rows: Rows, lister_for: ListerFor) -> tuple[HopLister, _Parts]:
-    """All the hops, with their words multiplied out if that takes little memory.
+def with_words(
+    rows: Rows, lister_with: _ListerWith, listed: Callable[[HopLister], Listing]
+) -> tuple[HopLister, Listing]:
+    """A lister and all its hops, with their words multiplied out if that takes little memory.
 
     How many words there are cannot be foreseen, so this tries, and otherwise starts again.
     """
@@ -102,14 +145,13 @@ def _listed(rows: Rows, lister_for: ListerFor) -> tuple[HopLister, _Parts]:
     if d < ALWAYS_IN_STAGES:
         vector = rows.count * d * rows.layout.dtype.itemsize
         room = max(WORD_BYTES, vector // devices.parts) if d >= _NEVER_IN_STAGES else np.inf
-        words = partial(MultipliedWords, generators, system.order, room)
-        lister, parts = new_lister(rows, lister_for, words), None
+        lister, hops = lister_with(partial(MultipliedWords, generators, system.order, room)), None
         with contextlib.suppress(TooManyWords):
-            parts = listed_passes(lister)
-        if not devices.largest([[parts is None]])[0] and parts is not None:
-            return lister, parts
-    lister = new_lister(rows, lister_for, partial(SpelledWords, generators, system.order))
-    return lister, listed_passes(lister)
+            hops = listed(lister)
+        if not devices.largest([[hops is None]])[0] and hops is not None:
+            return lister, hops
+    lister = lister_with(partial(SpelledWords, generators, system.order))
+    return lister, listed(lister)
 
 
 def table_form(layout: Layout) -> type[HopList] | type[Slots]:

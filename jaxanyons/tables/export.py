@@ -14,6 +14,7 @@ from ..kernels.layout import Layout
 from ..runtime import memory
 from ..space.sector import Sector
 from .hops import HopLister, Hops, Stack
+from .motion_hops import image_lister
 
 # The block of some rows between path amplitudes, which any thread may then make.
 LazyBlock = Callable[[], sparse.csr_array]
@@ -97,7 +98,7 @@ class ListedBlock(NamedTuple):
     """The hops into some `rows`, whatever the couplings and the sector.
 
     `fields` are the coupling, the element and the further factor of each entry, and `words` the
-    place of its word among the `matrices`.
+    place of its word among the `matrices`. Sources beyond the last row count the `images`.
     """
 
     rows: np.ndarray
@@ -107,10 +108,11 @@ class ListedBlock(NamedTuple):
     matrices: Stack | None
     d: int
     source: Layout
+    images: "ListedBlock | None"
 
     def matrix(self, characters: np.ndarray, couplings: np.ndarray) -> sparse.csr_array:
-        rows, hops, (coupling, element, numbers), words, matrices, d, source = self
-        width = (source.all_full_orbits + source.all_short_orbits) * source.fusion_dim
+        rows, hops, (coupling, element, numbers), words, matrices, d, source, images = self
+        width = source.all_rows * source.fusion_dim
         if matrices is None:
             return sparse.csr_array((len(rows) * d, width), dtype=complex)
         hop, column, row, values = matrices.nonzeros(words.take(hops.entries))
@@ -118,7 +120,10 @@ class ListedBlock(NamedTuple):
         places = targets[hop] * d + row, sources[hop] * source.fusion_dim + column
         factors = couplings[coupling] * characters[element] * numbers
         values = values.conj() * factors.take(hops.entries)[hop]
-        return sparse.csr_array((values, places), shape=(len(rows) * d, width))
+        if images is None:
+            return sparse.csr_array((values, places), shape=(len(rows) * d, width))
+        block = sparse.csr_array((values, places), (len(rows) * d, width + len(images.rows) * d))
+        return block[:, :width] + block[:, width:] @ images.matrix(characters, np.ones(1))
 
 
 def listed_blocks(lister: HopLister, chunks: Iterator[np.ndarray]) -> Iterator[ListedBlock]:
@@ -130,7 +135,13 @@ def listed_blocks(lister: HopLister, chunks: Iterator[np.ndarray]) -> Iterator[L
         used = np.unique(word[np.flatnonzero(np.bincount(hops.entries))])
         matrices = Stack(lister.words.stack(used), source.fusion_dim) if len(used) else None
         words, d = used.searchsorted(word), lister.layout.fusion_dim
-        yield ListedBlock(rows, hops, fields, words, matrices, d, source)
+        images = None
+        if (turned := hops.sources >= source.all_rows).any():
+            numbers, places = np.unique(hops.sources[turned], return_inverse=True)
+            hops.sources[turned] = source.all_rows + places
+            making = image_lister(lister.rows, lister.rows.new_words(), numbers)
+            images = next(listed_blocks(making, iter([np.arange(len(numbers))])))
+        yield ListedBlock(rows, hops, fields, words, matrices, d, source, images)
 
 
 def hop_blocks(

@@ -44,13 +44,7 @@ class ListedHops:
         self.sources.extend([own.sources for own in chunks], expected)
         self.entries.extend([own.entries for own in chunks], expected)
 
-    def finished(self, renumber: bool) -> Self:
-        """If they `renumber`, the sources count only the rows that are read."""
-        if renumber:
-            sources = self.sources.values
-            read = np.zeros(int(sources.max(initial=0)) + 1, bool)
-            read[sources] = True
-            sources[:] = (np.cumsum(read, dtype=np.uint32) - read)[sources]
+    def finished(self) -> Self:
         self.starts = np.append(0, np.cumsum(self.counts, dtype=np.int64))
         return self
 
@@ -59,14 +53,33 @@ class ListedHops:
         return ListSizes(len(self.sources), int(self.counts.max(initial=0)), read)
 
 
-def listed_passes(lister: HopLister) -> list[dict[int, ListedHops]]:
+def renumber_sources(*lists: ListedHops) -> np.ndarray:
+    """Let the sources count only the rows that some list reads. Returns those rows."""
+    sources = [own.sources.values for own in lists]
+    read = np.zeros(max(int(own.max(initial=0)) for own in sources) + 1, bool)
+    for own in sources:
+        read[own] = True
+    numbers = np.cumsum(read, dtype=np.uint32) - read
+    for own in sources:
+        own[:] = numbers[own]
+    return np.flatnonzero(read)
+
+
+class ListedPass(NamedTuple):
+    """The hops that read the rows of one array, and those that read images of them."""
+
+    direct: ListedHops
+    from_images: ListedHops
+
+
+def listed_passes(lister: HopLister) -> list[dict[int, ListedPass]]:
     return [_list_part(lister, part) for part in lister.layout.devices.own_parts]
 
 
-def _list_part(lister: HopLister, part: int) -> dict[int, ListedHops]:
-    layout = lister.layout
+def _list_part(lister: HopLister, part: int) -> dict[int, ListedPass]:
+    layout, source = lister.layout, lister.source_layout
     origins = range(OWN_SHORT_ORBITS, layout.devices.parts)
-    passes = {origin: ListedHops(layout.rows) for origin in origins}
+    passes = {o: ListedPass(ListedHops(layout.rows), ListedHops(layout.rows)) for o in origins}
     chunks = [
         span
         for rows in layout.rows_of(part)
@@ -74,33 +87,45 @@ def _list_part(lister: HopLister, part: int) -> dict[int, ListedHops]:
     ]
     targets = (np.arange(*c, dtype=np.int32 if c[1] < 2**31 - 2 else np.int64) for c in chunks)
 
-    def counted(hops: Hops) -> dict[int, Hops]:
-        by_origin = _by_origin(layout, lister.source_layout, hops)
-        for origin, own in by_origin.items():
-            passes[origin].count(own.targets)
-        return by_origin
+    def counted(hops: Hops) -> dict[ListedHops, Hops]:
+        found = {}
+        if lister.rows.symmetry.order > 1 and (turned := hops.sources >= source.all_rows).any():
+            for origin, own in _by_origin(layout, source, hops.only(turned), images=True).items():
+                found[passes[origin].from_images] = own
+            hops = hops.only(~turned)
+        found |= {passes[o].direct: own for o, own in _by_origin(layout, source, hops).items()}
+        for builder, own in found.items():
+            builder.count(own.targets)
+        return found
 
     done = 0
     for batch in batches(threaded(counted, lister.chunks(targets))):
         done += len(batch)
-        for origin, builder in passes.items():
-            builder.add([own[origin] for own in batch if origin in own], done / len(chunks))
+        for builder in (own for both in passes.values() for own in both):
+            builder.add([own[builder] for own in batch if builder in own], done / len(chunks))
     return passes
 
 
-def _by_origin(layout: Layout, source: Layout, hops: Hops) -> dict[int, Hops]:
-    """Hops by their pass, with each row numbered as in the array that holds it."""
+def _by_origin(layout: Layout, source: Layout, hops: Hops, images: bool = False) -> dict[int, Hops]:
+    """Hops by their pass, with each row numbered as in the array that holds it.
+
+    Sources that are `images` go by their rows, and keep their numbers.
+    """
     parts, (targets, sources, entries) = layout.devices.parts, hops
+    rows = sources - sources // source.all_rows * source.all_rows if images else sources
     passes = {}
     if parts > 1:
-        (here, targets), (there, sources) = layout.homes(targets), source.homes(sources)
-        origins, everywhere = (here - there) % parts, Hops(targets, sources, entries)
+        (here, targets), (there, rows) = layout.homes(targets), source.homes(rows)
+        origins, everywhere = (
+            (here - there) % parts,
+            Hops(targets, sources if images else rows, entries),
+        )
         present = {OWN_FULL_ORBITS, *np.flatnonzero(np.bincount(origins)).tolist()}
         passes = {origin: everywhere.only(origins == origin) for origin in present}
-        hops = passes[OWN_FULL_ORBITS]
-    if (short := hops.sources >= source.full_orbits).any():
-        few = hops.only(np.flatnonzero(short))
-        passes[OWN_SHORT_ORBITS] = few._replace(sources=few.sources - source.full_orbits)
+        hops, rows = passes[OWN_FULL_ORBITS], rows[origins == OWN_FULL_ORBITS]
+    if (short := rows >= source.full_orbits).any():
+        few, first = hops.only(np.flatnonzero(short)), source.full_orbits * (not images)
+        passes[OWN_SHORT_ORBITS] = few._replace(sources=few.sources - first)
         hops = hops.only(~short)
     return passes | {OWN_FULL_ORBITS: hops}
 

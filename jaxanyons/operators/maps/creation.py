@@ -22,6 +22,7 @@ from ...symmetry.group import Symmetry
 from ...tables.building import TableForm, build_map_table, table_form
 from ...tables.export import Blocks, hop_blocks, listed_blocks
 from ...tables.map_hops import ListedMap
+from ...tables.passes import listed_passes
 from ..bonds import invariant, most_bonded_pairs, on_grid, per_bond
 from ..operator import Operator, single_map
 from ..term import Term
@@ -137,7 +138,8 @@ class Creation(Term):
 @kept_with_rows
 def _map_table(rows: Rows, term: Creation, form: TableForm) -> Table:
     hops = list_removals(rows_of(term.source), rows, term.added, rows.layout.devices)
-    return build_map_table(ListedMap(rows, hops), ListedMap(rows, hops.adjoint()), form)
+    there, back = ListedMap(rows, hops), ListedMap(rows, hops.adjoint())
+    return build_map_table((there, listed_passes(there)), (back, listed_passes(back)), form)
 
 
 def _map(fewer: Sector, more: Sector, added: tuple[int, ...], values: Array) -> Operator:

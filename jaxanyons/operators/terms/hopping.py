@@ -124,7 +124,7 @@ class Hopping(HopTerm):
         return found
 
     def lister(self, rows: Rows, words: Words) -> HopLister:
-        is_native = not has_path_rows(rows.symmetry) and rows.orbits.is_native
+        is_native = not has_path_rows(rows.symmetry) and rows.orbits.by_translation.is_native
         return (_NativeLister if is_native else _Lister)(rows, words)
 
 
@@ -186,7 +186,7 @@ class _Lister(HopLister):
         for i, site in enumerate(sites):
             moved[i, i] += (goals[i] - site) * allowed[i]
         moved = moved.reshape(len(sites), -1)
-        sources, elements = self.rows.orbits.locate(moved)
+        sources, elements = self.rows.orbits.by_translation.locate(moved)
         allowed &= sources.reshape(goals.shape) >= 0
 
         width = len(rows)
@@ -259,7 +259,7 @@ class _NativeLister(_Lister):
             heights = rows.symmetry.gauge.heights[charge]
             denominator = rows.symmetry.gauge.denominator
             moves = moves._replace(denominator=denominator, phases=phases, heights=heights)
-        index, numbering = rows.orbits.native_index(), rows.orbits.numbering
+        index, numbering = rows.orbits.by_translation.native_index(), rows.orbits.numbering
 
         def classified(own: np.ndarray) -> twins.Classified:
             return twins.classified_hops(numbering, index, moves, own, rows.sites.take(own, axis=1))

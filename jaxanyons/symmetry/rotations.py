@@ -1,0 +1,128 @@
+"""`Rotations`: translations together with a turn, and which turns a system allows."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..common.arguments import has_length, integer
+from ..common.types import Json, Rotation
+from ..lattices.motions import keeps_axis, keeps_boundaries, on_momenta
+from ..lattices.rotations import FULL_TURN, turns_of
+from .group import Symmetry
+from .turned_orbits import TurnedOrbits
+from .turns import total_spin
+
+# The n of every turn by 2π/n that a lattice can have, from the largest.
+ORDERS = 6, 4, 3, 2
+
+
+class Rotations(Symmetry):
+    """Element j · n_translations + t is U^j, and then the translation t. U turns by 2π / `order`.
+
+    Only the momenta that U keeps have sectors. Sector m has U = exp(-2πi (m + Σ h) / order).
+    """
+
+    def __init__(self, translations: Symmetry, order: int) -> None:
+        super().__init__(translations.system, translations.resolved)
+        self.order, self._translations = order, translations
+        every = np.arange(self.n_translations)
+        self._kept = every[keeps_momenta(translations, order, every)].tolist()
+        self.size, self.n_sectors = order * self.n_translations, order * len(self._kept)
+
+    @property
+    def translations(self) -> Symmetry:
+        return self._translations
+
+    def moved(self, sites: np.ndarray, elements: np.ndarray) -> np.ndarray:
+        powers, shifts = np.divmod(elements, self.n_translations)
+        return super().moved(self._orbits.turned(sites, powers), shifts)
+
+    def new_orbits(self) -> TurnedOrbits:
+        return TurnedOrbits(self.shifts, self.order)
+
+    @cached_property
+    def _orbits(self) -> TurnedOrbits:
+        return self.new_orbits()
+
+    def characters(self, sector: int, elements: np.ndarray) -> np.ndarray:
+        powers, shifts = np.divmod(np.asarray(elements, np.int64), self.n_translations)
+        angular_momentum = sector % self.order + self._spin
+        turn = np.exp(-2j * np.pi * angular_momentum * powers / self.order)
+        return super().characters(sector, shifts) * turn
+
+    @cached_property
+    def _spin(self) -> float:
+        return total_spin(self.system)
+
+    def label(self, sector: int) -> dict[str, Json]:
+        return super().label(sector) | {"rotation": list(self.rotation(sector))}
+
+    def wave_numbers(self, sector: int) -> np.ndarray:
+        return super().wave_numbers(self._kept[sector // self.order])
+
+    def rotation(self, sector: int) -> Rotation:
+        return sector % self.order, self.order
+
+    def sector_with(self, of_translations: int, m: int) -> int:
+        return self._kept.index(of_translations) * self.order + m % self.order
+
+
+def group_and_sector(
+    translations: Symmetry, momentum: object, rotation: object
+) -> tuple[Symmetry, int]:
+    """Those of a user's momentum and rotation."""
+    sector = translations.sector(momentum)
+    if rotation is None:
+        return translations, sector
+    if has_length(rotation, 2):
+        m, order = integer("the m of rotation", rotation[0]), checked_order(rotation[1])
+    elif np.iterable(rotation):
+        raise ValueError(f"rotation must be an integer m or a pair (m, n), got {rotation!r}")
+    else:
+        m = integer("rotation", rotation)
+        order = next((n for n in ORDERS if not obstacle(translations, n, sector)), 2)
+    if order == 1:
+        return translations, sector
+    require_turn(translations, order, sector)
+    group = Rotations(translations, order)
+    return group, group.sector_with(sector, m)
+
+
+def checked_order(n: object) -> int:
+    if (order := integer("n, in a turn by 2π/n,", n, 1)) not in (1, *ORDERS):
+        raise ValueError(f"no lattice has a turn by 2π/{order}: n is 1, 2, 3, 4 or 6")
+    return order
+
+
+def require_turn(translations: Symmetry, order: int, sector: int) -> None:
+    if reason := obstacle(translations, order, sector):
+        raise ValueError(f"there is no rotation by 2π/{order} here: {reason}")
+
+
+def obstacle(translations: Symmetry, order: int, sector: int) -> str:
+    """Why the turn by 2π / `order` does not keep a momentum sector, or "" if it does."""
+    system, lattice, resolved = translations.system, translations.lattice, translations.resolved
+    if not all(lattice.periodic):
+        return f"rotations need a torus, and a {lattice} has open boundaries"
+    if any(system.own_fields.values()):
+        return "rotations are not supported in a magnetic field"
+    if (turns := turns_of(lattice)).order % order:
+        most = f"its largest turn is by 2π/{turns.order}" if turns.order > 1 else "it has no turn"
+        return f"it does not keep the sites and bonds of a {lattice}; {most}"
+    if not keeps_boundaries(lattice, matrix := turns.matrix_of(FULL_TURN // order)):
+        return f"it does not keep the two lengths of a {lattice}"
+    if order > 2 and not system.model.topological_part[0].is_modular:
+        return (
+            f"it exchanges the loops of the torus by the S matrix, but {system.model.name} is not "
+            "modular. Only a half turn is possible"
+        )
+    is_mixed = sum(resolved) == 1 and not keeps_axis(matrix, resolved.index(True))
+    if is_mixed or not keeps_momenta(translations, order, np.array([sector])):
+        return f"it does not keep the momentum {translations.momentum(sector)}"
+    return ""
+
+
+def keeps_momenta(translations: Symmetry, order: int, sectors: np.ndarray) -> np.ndarray:
+    lattice, numbers = translations.lattice, np.array(np.divmod(sectors, translations.periods[1]))
+    turned = on_momenta(lattice, turns_of(lattice).matrix_of(FULL_TURN // order)) @ numbers
+    return ~((turned - numbers).T % translations.periods).any(axis=1)

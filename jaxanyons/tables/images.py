@@ -1,0 +1,51 @@
+"""The images of rows that a term's hops read, and the one hop that makes each of them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays.threads import spans
+from ..fusion.words import Words
+from ..kernels.table import OWN_SHORT_ORBITS
+from ..runtime.devices import Devices
+from ..space.rows import Rows
+from .hops import HopLister
+from .motion_hops import image_lister
+from .passes import ListedHops, ListedPass, renumber_sources
+
+# By the origin of a pass: the images that each device of this process needs, ascending.
+Wanted = dict[int, list[np.ndarray]]
+
+
+def wanted_images(parts: list[dict[int, ListedPass]], devices: Devices) -> Wanted:
+    """The hops from images then count only these. A pass that has none is left out."""
+    origins = list(parts[0])
+    counts = [[len(part[origin].from_images.sources) for origin in origins] for part in parts]
+    return {
+        origin: [renumber_sources(part[origin].from_images) for part in parts]
+        for origin, count in zip(origins, devices.largest(counts), strict=True)
+        if count
+    }
+
+
+def lister_of_images(rows: Rows, wanted: Wanted, new_words: Callable[[], Words]) -> HopLister:
+    """Its targets count through all that are wanted."""
+    numbers = np.concatenate([own for lists in wanted.values() for own in lists])
+    return image_lister(rows, new_words(), numbers)
+
+
+def listed_images(wanted: Wanted, lister: HopLister) -> dict[int, list[ListedHops]]:
+    """For each pass and device, a row for each image, with the hop from that pass's array."""
+    layout, done = lister.source_layout, 0
+    found: dict[int, list[ListedHops]] = {origin: [] for origin in wanted}
+    for origin, lists in wanted.items():
+        for images in lists:
+            listed = ListedHops(len(images))
+            chunks = spans(done, done := done + len(images), lister.rows_per_chunk)
+            for i, hops in enumerate(lister.chunks(np.arange(*span) for span in chunks), 1):
+                places = layout.homes(hops.sources)[1]
+                places -= layout.full_orbits * (origin == OWN_SHORT_ORBITS)
+                listed.add([hops._replace(sources=places)], i / len(chunks))
+            listed.counts[:] = 1
+            found[origin].append(listed)
+    return found
