@@ -15,6 +15,7 @@ from ..interface.budget import room
 from ..interface.states import apply_kernel, checked_state
 from ..kernels.matvec import Matvec
 from ..operators.maps.creation import Creation, cell_wave, gauge_wave, require_ordinary, to_subgroup
+from ..operators.maps.unfolding import unfolding
 from ..operators.operator import single_map
 from ..runtime import memory
 from ..runtime.forks import require_jax
@@ -82,11 +83,13 @@ def _correlations(sector: Sector, psi: Numbers, added: tuple[int, ...], per_cell
     memory.require(64 * count**2, f"Correlating {count:,} places", "Use a smaller lattice.")
     require_jax()
     state = checked_state(sector, psi)
-    more, sources = _sectors_without(sector, added)
+    more, sources = _sectors_without(whole := sector.without_rotation(), added)
     room(more).require(_VECTORS, "A correlation function")
     vector = sector.embed(state)
-    if more is not sector:
-        vector = apply_kernel(to_subgroup(sector, more).kernel(), vector)
+    if whole is not sector:
+        vector = apply_kernel(unfolding(sector).kernel(), vector)
+    if more is not whole:
+        vector = apply_kernel(to_subgroup(whole, more).kernel(), vector)
     total = jnp.zeros((*more.symmetry.steps, per_cell, *size, per_cell), sector.dtype)
     gauge = gauge_wave(more, added).astype(sector.dtype)
     for fewer in sources:

@@ -9,7 +9,9 @@ from scipy import linalg, special
 
 from ..common.arguments import real
 from ..common.types import Numbers
+from ..interface.states import checked_state
 from ..lattices import Lattice
+from ..operators.maps.unfolding import unfolding
 from ..space.basis import Basis, sector_of
 from ..space.bipartition import Bipartition
 from ..space.real_space import RealSpaceState
@@ -111,6 +113,9 @@ def entanglement(basis: Basis, psi: Numbers, columns: range) -> Entanglement:
     """
     sector, lattice = sector_of(basis), basis.lattice
     _require_region(lattice, columns)
+    if sector.symmetry.order > 1:  # the host would need a word for nearly every configuration
+        whole = unfolding(sector)
+        sector, psi = whole.space, whole @ checked_state(sector, psi, entries="not all zero")
     state, labels = RealSpaceState(sector, psi, "entanglement"), basis.model.topological_part[0]
     # The open end of a cylinder is no cut.
     cuts = [lattice.periodic[0] or 0 < x < lattice.size[0] for x in (columns.start, columns.stop)]

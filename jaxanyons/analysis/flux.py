@@ -111,6 +111,8 @@ def chern_number(
     k, grid = integer("k", k, 1), integer("grid", grid, 3)
     if not all(H.basis.lattice.periodic):
         raise ValueError(f"a Chern number needs a torus, got a {H.basis.lattice}")
+    if H.basis.rotation:  # a flux breaks it
+        H = Operator(in_sector(terms_of(H), H.basis.momentum))
     shares = _shares(H, k, tol)
     most = max(share for _, share in shares)
     # Three lines of multiplets, and room for one search or overlap. A TPU pads up to twofold.
@@ -143,7 +145,7 @@ def chern_number(
 
 def _shares(H: Operator, k: int, tol: float | None) -> Counter[tuple[Momentum | None, int]]:
     """{(a sector, how many of the k lowest states it has): how many sectors are like that}."""
-    dims = {own: terms_of(H).target.dim_at(own) for own in H.basis.momenta}
+    dims = dict(zip(H.basis.momenta, H.space.dims_at(H.basis.momenta), strict=True))
     if k >= (dim := sum(dims.values())):
         raise ValueError(f"the multiplet k={k} must be smaller than the dimension {dim}")
     if H.basis.momentum is None:

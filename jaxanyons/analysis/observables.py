@@ -1,6 +1,8 @@
 """Expectation values in one state, in real space or a sector. States are taken as normalised."""
 
 import math
+from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +22,11 @@ from ..operators.algebra import require_one_basis
 from ..operators.hermiticity import is_hermitian
 from ..operators.operator import Operator, terms_of
 from ..operators.polynomial import Expression
+from ..operators.term import Term
+from ..operators.term_sum import TermSum
 from ..operators.terms.hopping import hopping_part
 from ..operators.terms.projectors import fusion_projector
+from ..operators.turned_couplings import averaged
 from ..runtime import memory
 from ..solvers.vectors import matrix_element
 from ..space.basis import Basis, sector_of
@@ -116,6 +121,18 @@ def _fourier_sum(moment: jax.Array, phases: Array) -> jax.Array:
 _by_coupling = jax.jit(Matvec.by_coupling)
 
 
+def _on_bonds(terms: TermSum, vector: jax.Array) -> jax.Array:
+    """<O> for what each coupling of a single term multiplies, shared out over a sector's turns."""
+    values = _by_coupling(terms.kernel(), vector, vector)
+    symmetry, (term,) = terms.target.symmetry, terms.parts
+    return values if symmetry.order == 1 else _over_turns(symmetry, term, values)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _over_turns(symmetry: Symmetry, term: Term, values: jax.Array) -> Array:
+    return averaged(symmetry, {term: values})[term]
+
+
 def _per_bond(terms: Expression, values: jax.Array) -> jax.Array:
     """Share out sums over the bonds that a sector's translations relate."""
     symmetry = terms.target.symmetry
@@ -130,7 +147,7 @@ def bond_currents(H: Operator, psi: Numbers) -> jax.Array:
     """
     valid, terms = linear_map(H).require_hermitian(), hopping_part(H)
     vector, (couplings,) = _embedded(terms, psi), terms.couplings.values()
-    hops = _by_coupling(terms.kernel(), vector, vector)
+    hops = _on_bonds(terms, vector)
     return _per_bond(terms, 2 * valid * (hops * couplings)[..., 0].imag.sum(axis=0))
 
 
@@ -147,8 +164,7 @@ def fusion_probabilities(basis: Basis, psi: Numbers) -> dict[str, jax.Array]:
     probabilities = {}
     for channel in sorted(possible):
         name = basis.model.charges[channel]
-        projector = terms_of(fusion_projector(basis, name))
-        vector = _embedded(projector, state)
-        values = _by_coupling(projector.kernel(), vector, vector).real
+        projector = cast(TermSum, terms_of(fusion_projector(basis, name)))
+        values = _on_bonds(projector, _embedded(projector, state)).real
         probabilities[name] = _per_bond(projector, values)
     return probabilities

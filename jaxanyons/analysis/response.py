@@ -14,8 +14,9 @@ from ..common.errors import ConvergenceError
 from ..common.types import Numbers
 from ..interface.budget import budget
 from ..interface.protocols import LinearMap, VectorSpace
-from ..interface.states import Entries, checked_state
+from ..interface.states import Entries, apply_kernel, checked_state
 from ..operators.algebra import in_sector
+from ..operators.maps.unfolding import unfolding
 from ..operators.operator import Operator, terms_of
 from ..operators.waves import density_wave
 from ..runtime import memory
@@ -224,6 +225,10 @@ def dynamical_structure_factor(
     budget(H).require(5 + hidden_copies(H), "The dynamical structure factor")
     vector = _scaled_into_range(space, psi, "psi", "not all zero")[0]
     energy = _energy_of_eigenstate(H, vector, wanted.width)
+    if space.symmetry.order > 1:  # a density wave leads out of a rotation sector
+        H = Operator(in_sector(terms_of(H), space.momentum))
+        budget(H).require(5 + hidden_copies(H), "The dynamical structure factor")
+        basis, vector = H.basis, apply_kernel(unfolding(space).kernel(), vector)
 
     def spectrum(wave: np.ndarray) -> Lines:
         momentum, excited = density_wave(basis, wave, vector)

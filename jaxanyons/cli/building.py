@@ -1,6 +1,7 @@
 """From parsed flags to the library's objects."""
 
 import argparse
+import contextlib
 import math
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from .. import lattices, models
-from ..common.types import Momentum
+from ..common.arguments import split_key
+from ..common.types import SectorKey
 from ..configurations.system import System
 from ..models.names import by_name
-from ..operators.operator import Operator
+from ..operators.equal_sectors import split_by_rotation
+from ..operators.operator import Operator, terms_of
 from ..operators.terms.hopping import hopping
 from ..operators.terms.interaction import interaction
 from ..operators.terms.potential import potential
@@ -20,7 +23,9 @@ from ..operators.terms.repulsion import repulsion
 from ..runtime.cache import enable_cache
 from ..space.basis import Basis, sector_of
 from ..space.setup import Setup
+from ..storage.checkpoint import holds_any
 from ..symmetry.group import Symmetry
+from ..symmetry.rotations import largest_turns
 from .values import BOUNDARIES
 
 # Each sector is a row of the output, and a longer list than this would itself take gigabytes.
@@ -58,8 +63,16 @@ def lattice(arguments: argparse.Namespace) -> lattices.Lattice:
     return getattr(lattices, cell)(*size, periodic)
 
 
-def setup(arguments: argparse.Namespace) -> tuple[Setup, list[Momentum | None]]:
-    """The system, and the distinct sectors asked for; [None] is real space."""
+def splits(arguments: argparse.Namespace) -> bool:
+    """Whether every momentum is to be split by its largest turn, as `levels` does by default."""
+    return (arguments.rotation or ["all" if arguments.command == "levels" else "none"]) == ["all"]
+
+
+def setup(arguments: argparse.Namespace) -> tuple[Setup, list[SectorKey]]:
+    """The system with no turn, and the distinct sectors asked for; [None] is real space.
+
+    Where it `splits`, these are the turns that the system allows, whatever the couplings.
+    """
     grid, given = lattice(arguments), arguments.momentum or [None]
     first = given[0]
     if "all" in given:
@@ -80,21 +93,51 @@ def setup(arguments: argparse.Namespace) -> tuple[Setup, list[Momentum | None]]:
     )
     group = built.symmetry
     sectors = range(group.n_sectors) if "all" in given else dict.fromkeys(map(group.sector, given))
-    return built, list(map(group.momentum, sectors))
+    momenta, rotations = list(map(group.momentum, sectors)), arguments.rotation or ["none"]
+    if len(rotations) > 1 and (words := {"all", "none"} & set(rotations)):
+        raise ValueError(f"--rotation {min(words)} cannot be combined with another --rotation")
+    if splits(arguments):
+        return built, largest_turns(group, momenta)
+    if rotations == ["none"]:
+        return built, list(momenta)
+    found = (built.with_sector(momentum, own) for momentum in momenta for own in rotations)
+    return built, list(dict.fromkeys(own.symmetry.key(number) for own, number in found))
 
 
 def hamiltonian(
     arguments: argparse.Namespace, split: bool = True
-) -> tuple[Operator, list[Momentum | None]]:
+) -> tuple[Operator, list[SectorKey]]:
     """H in the first of the sectors asked for, and all of those. It is `split` over --devices."""
     if arguments.cache:
         enable_cache(arguments.cache)
-    built, sectors = setup(arguments)
+    built, keys = setup(arguments)
+    if not splits(arguments):
+        return _in_sector(arguments, built, keys[0], split), keys
+    pairs = list(map(split_key, keys))
+    momenta = list(dict.fromkeys(momentum for momentum, _ in pairs))
+    turned = [momentum for momentum, rotation in pairs if rotation]
+    # By default, a run goes on as it began.
+    if arguments.checkpoint and not arguments.rotation and holds_any(arguments.checkpoint, turned):
+        return _in_sector(arguments, built, momenta[0], split), momenta
+    # The whole momentum sector may not fit, so it is built only if a coupling breaks the turn.
+    with contextlib.suppress(ValueError) if keys[0] != momenta[0] else contextlib.nullcontext():
+        H = _in_sector(arguments, built, keys[0], split)
+        if (found := split_by_rotation(terms_of(H), momenta))[0] == keys[0]:
+            return H, found
+    H = _in_sector(arguments, built, momenta[0], split)
+    return H, split_by_rotation(terms_of(H), momenta)
+
+
+def _in_sector(
+    arguments: argparse.Namespace, built: Setup, key: SectorKey, split: bool
+) -> Operator:
+    momentum, rotation = split_key(key)
     basis = Basis(
         built.system.model,
         built.system.lattice,
         arguments.anyons,
-        momentum=sectors[0],
+        momentum=momentum,
+        rotation=rotation,
         field=arguments.field or 0,
         ends=arguments.ends,
         hard_core=built.system.hard_core,
@@ -117,7 +160,7 @@ def hamiltonian(
         H += _shells(basis, arguments.interaction)
     for named, energies in _site_energies(basis, arguments.potential).items():
         H += potential(basis, {str(named[0]): energies} if named else energies)
-    return H, sectors
+    return H
 
 
 def amplitudes_and_flux(arguments: argparse.Namespace) -> tuple[Any, Any]:

@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._version import __version__
+from ..common.arguments import split_key
 from ..common.files import atomic_write
-from ..common.types import Momentum
+from ..common.types import SectorKey
 from ..operators.operator import Operator
 from ..space.basis import sector_of
 from ..storage import archive
 from ..symmetry.group import Symmetry
+from . import building
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,12 +67,21 @@ def table(heading: Sequence[str], rows: Sequence[Sequence[object]], align: str =
     return "\n".join(line.rstrip() for line in lines)
 
 
-def sector_name(momentum: Momentum | None) -> str:
-    return "real space" if momentum is None else f"({momentum[0]}, {momentum[1]})"
+def sector_name(key: SectorKey) -> str:
+    momentum, rotation = split_key(key)
+    name = "real space" if momentum is None else f"({momentum[0]}, {momentum[1]})"
+    return name + (f" m={rotation[0]} of {rotation[1]}" if rotation else "")
+
+
+def sector_labels(keys: Sequence[SectorKey]) -> list[dict[str, object]]:
+    """For JSON. If any sector has a rotation, all have, with (0, 1) for no turn."""
+    pairs = list(map(split_key, keys))
+    turns = any(rotation for _, rotation in pairs)
+    return [{"momentum": k} | ({"rotation": own or (0, 1)} if turns else {}) for k, own in pairs]
 
 
 def sector_table(
-    heading: Sequence[str], rows: Sequence[Sequence[object]], sources: Sequence[Momentum | None]
+    heading: Sequence[str], rows: Sequence[Sequence[object]], sources: Sequence[SectorKey]
 ) -> str:
     """A `table` whose last column, if any sector is a copy, says of which."""
     if not any(sources):
@@ -101,18 +112,21 @@ def report(
 
 
 def by_sector(
-    momenta: Sequence[Momentum | None],
+    keys: Sequence[SectorKey],
     dims: Sequence[int],
-    sources: Sequence[Momentum | None],
+    sources: Sequence[SectorKey],
     **rows: Sequence[np.ndarray],
 ) -> dict[str, np.ndarray]:
     """Arrays with a row for each sector, padded with NaN. A momentum of None is -1.
 
     `copied_from` has the row of each sector's source, or -1 if it was solved itself.
     """
+    momenta, rotations = zip(*map(split_key, keys), strict=True)
     numbers = [[-1 if n is None else n for n in momentum or (None, None)] for momentum in momenta]
     arrays = {"momenta": np.array(numbers), "dims": np.array(dims)}
-    places = {momentum: i for i, momentum in enumerate(momenta)}
+    if any(rotations):
+        arrays["rotations"] = np.array([own or (0, 1) for own in rotations])
+    places = {key: i for i, key in enumerate(keys)}
     arrays["copied_from"] = np.array([places[source] if source else -1 for source in sources])
     for name, values in rows.items():
         arrays[name] = np.full((len(values), max(map(len, values))), np.nan)
@@ -129,7 +143,10 @@ def write(
 ) -> None:
     """Save --output and --plot, where they were asked for."""
     if arguments.output is not None:
-        header: dict[str, object] = {"system": H.space.describe()}
+        system = H.space.describe()
+        if building.splits(arguments):
+            system.pop("rotation", None)
+        header: dict[str, object] = {"system": system}
         header |= {"terms": H.describe(), "parameters": vars(arguments)}
         archive.write(arguments.output, arguments.command, header, arrays)
     if draw is not None and arguments.plot is not None:

@@ -16,6 +16,7 @@ _COMMANDS = {
         "the lowest energies, or those near one",
         "--model fibonacci --lattice 7x7 --anyons 2 --momentum 0,0 --levels 4",
         "--model ising --lattice 4x3 --anyons sigma=2,psi=1 --momentum all --json",
+        "--model fibonacci --lattice 4x4 --anyons 3 --momentum 0,0 --rotation all",
         "--model fib --lattice chain:12 --anyons 12 --channel 1=-1",
     ),
     "quench": (
@@ -88,6 +89,8 @@ def _system_flags(parser: argparse.ArgumentParser) -> None:
     add("--anyons", values.anyons, "N", "a count, or a mixture like sigma=2,psi=1", required=True)
     sectors = "like 0,1 or 0,none; repeat it, or give 'all'; by default real space"
     add("--momentum", values.momentum, "NX,NY", sectors, action="append")
+    turns = "sector M of the largest turn, or of that by 2π/N; repeat it, or give 'all' or 'none'"
+    add("--rotation", values.rotation, "M[,N]", turns, action="append")
     quanta = "flux quanta through the lattice; on a torus, momenta are then magnetic"
     add("--field", values.of_charge(values.number), "[CHARGE=]N", quanta, action=_ByCharge)
     surfaces = "torus (the default), cylinder-x (periodic in x), cylinder-y or disk"

@@ -116,6 +116,14 @@ def momentum(text: str) -> str | int | tuple[int | None, ...] | None:
     return tuple(entries) if len(entries) > 1 else entries[0]
 
 
+@_expecting("an integer m, or m,n for the turn by 2π/n, or 'all' or 'none'")
+def rotation(text: str) -> str | int | tuple[int, ...]:
+    if text.lower() in ("all", "none"):
+        return text.lower()
+    m, *n = map(int, _entries(text))
+    return (m, *n) if n else m
+
+
 def tree(text: str) -> tuple[str | tuple[int, ...], ...]:
     """Charges, and then for a model with multiplicities its vertex indices, as 3,1:0,1."""
     if match := re.fullmatch(r"(.*):([\d\s,()\[\]]+)", text):

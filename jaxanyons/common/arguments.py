@@ -58,6 +58,12 @@ def has_length(value: object, length: int) -> TypeGuard[Sequence[object]]:
     return is_sequence and isinstance(value, Sized) and len(value) == length
 
 
+def split_key(key: Any) -> tuple[Any, Any]:
+    """The momentum of a `SectorKey`, and its rotation or None."""
+    is_pair = has_length(key, 2) and any(has_length(part, 2) for part in key)
+    return (key[0], key[1]) if is_pair else (key, None)
+
+
 def by_charge(name: str, given: Mapping[Any, Any], index: Callable[[Any], Any]) -> dict[Any, Any]:
     """A user's mapping, with the `index` of each key."""
     if len(found := {index(key): value for key, value in given.items()}) < len(given):

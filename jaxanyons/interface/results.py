@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..common.digits import energy_texts
-from ..common.types import Array, Momentum
+from ..common.types import Array, SectorKey
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +29,7 @@ class Eigenpairs:
     states: Any
     residuals: np.ndarray
     matvecs: int
-    copied_from: Momentum | None = None
+    copied_from: SectorKey = None
 
     def __repr__(self) -> str:
         texts = energy_texts(self.energies, self.residuals.max(initial=0))

@@ -45,7 +45,7 @@ class Turns(NamedTuple):
 def turns_of(lattice: Lattice) -> Turns:
     """The largest turn of the endless lattice, whether or not it keeps the boundaries.
 
-    Its centre is the cell's first site if it can be, and otherwise the first in the cell by x and y.
+    Of several centres it takes the cell's first site, or else the first in the cell by x and y.
     """
     first, found = np.array(lattice.sites[0]), []
     origins = np.array([(0, 0, s) for s in range(len(lattice.sites))])

@@ -11,12 +11,14 @@ import jax
 import numpy as np
 
 from ..arrays.traced import check_or_nan, is_traced, numpy_for, product
-from ..common.types import Array, MomentumLike
+from ..common.types import Array, SectorKey
 from ..runtime.forks import require_jax
 from ..runtime.x64 import require_precision
+from ..space.sector import Sector
 from .part import checked_couplings
 from .polynomial import Expression, Polynomial, Product
 from .term_sum import TermSum
+from .turned_couplings import symmetrised
 
 # How deep sums and products may lie within each other; the products of one sum; and the sums of
 # terms in all. Python's stack limits the first, and the time to compile the others.
@@ -106,32 +108,62 @@ def adjoint(H: Expression) -> Expression:
     return Polynomial([Product(c.conj(), tuple(map(adjoint, f[::-1]))) for c, f in H.products])
 
 
-def in_sector(
-    H: Expression, momentum: MomentumLike, device: jax.Device | None = None
-) -> Expression:
-    """H into another sector, on the same tables, or on copies of them on a `device`."""
+def in_sector(H: Expression, key: object, device: jax.Device | None = None) -> Expression:
+    """H into the sector of a `SectorKey`, on the same tables, or on copies of them on a `device`.
+
+    Under another turn, or none, it has other rows. Their tables are then built.
+    """
     if isinstance(H, Polynomial):
 
-        def moved(factors: Iterable[Expression], own: MomentumLike) -> Iterator[Expression]:
+        def moved(factors: Iterable[Expression], own: object) -> Iterator[Expression]:
             for factor in factors:
                 yield (factor := in_sector(factor, own, device))
-                own = factor.source.momentum
+                own = factor.source.key
 
-        return Polynomial([Product(c, tuple(moved(f, momentum))) for c, f in H.products])
-    source = target = H.target.in_sector(momentum)
-    if H.direction:  # a map keeps the momentum that it adds
-        added = H.target.wave_numbers - H.source.wave_numbers
-        source = H.source.at_wave_numbers(target.wave_numbers - added)
+        return Polynomial([Product(c, tuple(moved(f, key))) for c, f in H.products])
+    target = H.target.in_sector(key)
+    source, parts = _source_of_map(H, target) if H.direction else target, H.parts
+    for term in parts:
+        term.require_kept(target)
+    if target.setup != H.target.setup:
+        turning = {term: own for term, own in H.couplings.items() if not term.keeps_turns}
+        if target.symmetry.order > 1 and turning:
+            symmetrised(target.symmetry, turning)
+        parts = {term: part.on_rows(term, target.rows) for term, part in parts.items()}
+    there = TermSum(source, target, parts, H.direction)
     if device is None:
-        return TermSum(source, target, H.parts, H.direction)
+        return there
     if target.layout.devices.parts > 1:
         raise ValueError("H is already split over devices, so sectors cannot be dealt out")
     require_jax()
     require_precision(target.dtype)
-    parts = {term: part.on_device(term, H.rows, device) for term, part in H.parts.items()}
+    parts = {term: part.on_device(term, there.rows, device) for term, part in parts.items()}
     target = jax.device_put(target, device)
     source = jax.device_put(source, device) if H.direction else target
     return TermSum(source, target, parts, H.direction)
+
+
+def _source_of_map(H: TermSum, target: Sector) -> Sector:
+    """A map keeps the momentum that it adds."""
+    if target.is_same(H.target):
+        return H.source
+    if max(own.symmetry.order for own in (H.source, H.target, target)) > 1:
+        raise ValueError(
+            "an operator with `creation` or `pair_creation` cannot be moved into or out of a "
+            "rotation sector. Build it from bases of the sector that you need."
+        )
+    added = H.target.wave_numbers - H.source.wave_numbers
+    return H.source.at_wave_numbers(target.wave_numbers - added)
+
+
+def on_their_rows(H: Expression, keys: Iterable[SectorKey]) -> dict[SectorKey, Expression]:
+    """For each key, H in one sector of the same turn. Keeping these keeps their tables."""
+    by_setup, found = {H.target.setup: H}, {}
+    for key in keys:
+        if (setup := H.target.setup.with_key(key)[0]) not in by_setup:
+            by_setup[setup] = in_sector(H, key)
+        found[key] = by_setup[setup]
+    return found
 
 
 def bases_text(H: Expression) -> str:

@@ -64,6 +64,8 @@ def momentum_blocks(H: Operator, momenta: Iterable[MomentumLike] | None = None) 
     blocks = [in_sector(terms, momentum) for momentum in (every if momenta is None else momenta)]
     if not blocks:
         raise ValueError("momenta must name at least one sector")
+    if any(block.target.symmetry.order > 1 for block in blocks):
+        raise ValueError("momenta must be plain momenta: the blocks have no rotation")
 
     def stacked(*nodes: object) -> object:
         return (

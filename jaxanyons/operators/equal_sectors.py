@@ -1,4 +1,4 @@
-"""Which momentum sectors of an operator have the same spectrum.
+"""Which sectors of an operator have the same spectrum, and which its turns split.
 
 A rotation with the matrix M relates the sectors k and Mᵀk. A mirror reverses the braiding, but so
 does complex conjugation, so the two together relate k and -Mᵀk. The model must allow the motion,
@@ -8,39 +8,76 @@ A symmetry that needs a gauge transformation, or that is in any doubt, is left u
 So in a magnetic sector no rotation is used. There the translation Y relates q sectors.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..common.types import Momentum
+from ..common.arguments import split_key
+from ..common.types import SectorKey
 from ..lattices.motions import Motion, determinant, keeps_axis, linear_parts, motions, on_momenta
+from ..lattices.rotations import FULL_TURN, turns_of
 from ..symmetry.group import Symmetry
 from ..symmetry.magnetic import MagneticGroup
+from ..symmetry.rotations import largest_turns, moved_rotation
 from .polynomial import Expression
 from .supports import Supports, by_kind, is_invariant, on_sites, period_sites
 from .term import Constant
 from .term_sum import TermSum
 
-# (matrix, offset), for (nx, ny) → matrix @ (nx, ny) + offset.
-_MomentumMap = tuple[np.ndarray, tuple[int, int]]
+Key = TypeVar("Key", bound=SectorKey)
 
 
-def equal_sectors(H: Expression, momenta: Sequence[Momentum]) -> dict[Momentum, Momentum]:
-    """For each of `momenta`, the first of them that a symmetry of H relates to it."""
-    symmetry, maps = H.target.symmetry, []
-    if len(momenta) > 1:
-        sums = list(_supports(H))
-        if len(known := [own for own in sums if own is not None]) == len(sums):
-            maps = _momentum_maps(symmetry, known)
-    sources: dict[Momentum, Momentum] = {}
-    for momentum in momenta:
-        if sources.setdefault(momentum, momentum) == momentum:
-            for matrix, offset in maps:
-                image = matrix @ [n or 0 for n in momentum] + offset
-                sources.setdefault(
-                    symmetry.momentum(symmetry.sector_at(image)) or momentum, momentum
-                )
-    return {momentum: sources[momentum] for momentum in momenta}
+class _SectorMap(NamedTuple):
+    """A symmetry, which takes (nx, ny) to matrix @ (nx, ny) + offset."""
+
+    matrix: np.ndarray
+    offset: tuple[int, int]
+    motion: Motion
+    antiunitary: bool = False
+
+
+def equal_sectors(H: Expression, keys: Sequence[Key]) -> dict[Key, Key]:
+    """For each of `keys`, the first of them that a symmetry of H relates to it."""
+    symmetry, maps = H.target.symmetry.translations, []
+    if len(keys) > 1 and (kept := supports_to_keep(H)):
+        maps = _sector_maps(symmetry, kept)
+    sources: dict[SectorKey, Key] = {}
+    for key in keys:
+        if sources.setdefault(key, key) == key:
+            for own in maps:
+                sources.setdefault(_image(symmetry, own, key), key)
+    return {key: sources[key] for key in keys}
+
+
+def _image(symmetry: Symmetry, own: _SectorMap, key: SectorKey) -> SectorKey:
+    """The sector itself, if its image is not known."""
+    momentum, rotation = split_key(key)
+    sector = symmetry.sector_at(own.matrix @ [n or 0 for n in momentum or (0, 0)] + own.offset)
+    if rotation is None:
+        return symmetry.momentum(sector)
+    image = moved_rotation(symmetry, rotation, own.motion, own.antiunitary, sector)
+    return key if image is None else (symmetry.momentum(sector), image)
+
+
+def split_by_rotation(H: Expression, keys: Sequence[SectorKey]) -> list[SectorKey]:
+    """With the sectors of the largest turn that keeps it and H in place of each plain momentum."""
+    symmetry, kept = H.target.symmetry.translations, supports_to_keep(H)
+
+    @functools.cache
+    def keeps_couplings(order: int) -> bool:
+        turn = turns_of(symmetry.lattice).motion(FULL_TURN // order)
+        return all(own.rotates and is_invariant(symmetry, own, turn, False) for own in kept)
+
+    return largest_turns(symmetry, keys, keeps_couplings) if kept else list(keys)
+
+
+def supports_to_keep(H: Expression) -> list[Supports]:
+    """`all_supports` of H; or none, if some term does not say where it acts."""
+    sums = list(_supports(H))
+    known = [own for own in sums if own is not None]
+    return all_supports(H.target.symmetry, known) if len(known) == len(sums) else []
 
 
 def _supports(H: Expression) -> Iterator[list[Supports] | None]:
@@ -53,18 +90,15 @@ def _supports(H: Expression) -> Iterator[list[Supports] | None]:
         yield from (own for factor in factors for own in _supports(factor))
 
 
-def _momentum_maps(symmetry: Symmetry, sums: Sequence[Sequence[Supports]]) -> list[_MomentumMap]:
-    """How the symmetries act on (nx, ny)."""
-    kept = all_supports(symmetry, sums)
+def _sector_maps(symmetry: Symmetry, kept: list[Supports]) -> list[_SectorMap]:
     if symmetry.magnetic:
         return _powers_of_y(symmetry, symmetry.magnetic, kept)
     maps = []
     for matrix in linear_parts(symmetry.lattice):
         for antiunitary in (False, True):
-            if next(symmetries(symmetry, kept, matrix, antiunitary), None):
-                maps.append(
-                    ((-1 if antiunitary else 1) * on_momenta(symmetry.lattice, matrix), (0, 0))
-                )
+            if motion := next(symmetries(symmetry, kept, matrix, antiunitary), None):
+                on_numbers = (-1 if antiunitary else 1) * on_momenta(symmetry.lattice, matrix)
+                maps.append(_SectorMap(on_numbers, (0, 0), motion, antiunitary))
     return maps
 
 
@@ -78,7 +112,9 @@ def symmetries(
     symmetry: Symmetry, kept: Sequence[Supports], matrix: np.ndarray, antiunitary: bool
 ) -> Iterator[Motion]:
     """Those with one linear part, up to the sector's translations."""
-    if all(supports.rotates for supports in kept) and _is_allowed(symmetry, matrix, antiunitary):
+    is_rotation = determinant(matrix) > 0 and not antiunitary
+    is_known = all(own.rotates and (own.mirrors or is_rotation) for own in kept)
+    if is_known and _is_allowed(symmetry, matrix, antiunitary):
         for motion in motions(symmetry.lattice, matrix, period_sites(symmetry).reshape(-1, 3)):
             if all(is_invariant(symmetry, supports, motion, antiunitary) for supports in kept):
                 yield motion
@@ -86,7 +122,7 @@ def symmetries(
 
 def _powers_of_y(
     symmetry: Symmetry, group: MagneticGroup, kept: list[Supports]
-) -> list[_MomentumMap]:
+) -> list[_SectorMap]:
     """Those that keep the couplings. Each Y lowers nx by N F / gy."""
     identity, cell, maps = np.eye(2, dtype=int), period_sites(symmetry)[0, 0], []
     for power in range(1, group.q):
@@ -94,7 +130,8 @@ def _powers_of_y(
             identity, cell + np.array([0, power * symmetry.lattice.size[1] // group.gy, 0])
         )
         if all(is_invariant(symmetry, supports, motion, False) for supports in kept):
-            maps.append((identity, (-power * group.quanta // group.gy % group.gx, 0)))
+            offset = -power * group.quanta // group.gy % group.gx, 0
+            maps.append(_SectorMap(identity, offset, motion))
     return maps
 
 

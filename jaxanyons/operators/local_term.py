@@ -129,16 +129,17 @@ class Local(ClusterTerm):
         # makes of a matrix depends on the gauge.
         system = symmetry.system
         rotates = system.hard_core or not system.can_share_a_site()
-        rotates = rotates and all(channel == Channel(channel.total) for channel in self.channels)
+        mirrors = rotates and all(channel == Channel(channel.total) for channel in self.channels)
         homes, found = period_sites(symmetry)[:, :, 0, :2].reshape(-1, 2), []
         values = couplings.reshape(len(homes), len(self.clusters), -1)
         for i, cluster in enumerate(map(np.array, self.clusters)):
             sites = np.tile(cluster, (len(homes), 1, 1))
             sites[..., :2] = cells_reached(system.lattice, cluster, homes).swapaxes(0, 1)
             # The loop round a cluster that crosses itself depends on the end at which it starts.
-            one_way = not rotates or crosses_itself(system.lattice, cluster)
+            one_way = not mirrors or crosses_itself(system.lattice, cluster)
             for operator, own in zip(self.operators, values[:, i].T, strict=True):
-                supports = Supports(("cluster", self.width, operator), sites, own, rotates=rotates)
+                kind = "cluster", self.width, operator
+                supports = Supports(kind, sites, own, rotates=rotates, mirrors=mirrors)
                 found.append(supports if one_way else supports.both_ways())
         return found
 

@@ -24,6 +24,7 @@ from .part import Part, checked_couplings
 from .polynomial import Expression
 from .term import Constant, Term
 from .term_sum import TermSum
+from .turned_couplings import for_one_term
 
 
 @jax.tree_util.register_dataclass
@@ -195,7 +196,8 @@ def single_term(
 
     A `ClusterTerm` may have `weights`, one for each place, which are 0 where it does not act.
     """
-    part = Part.of(term, sector.rows, checked_couplings(couplings, sector.dtype), weights)
+    couplings = for_one_term(sector.symmetry, term, checked_couplings(couplings, sector.dtype))
+    part = Part.of(term, sector.rows, couplings, weights)
     return Operator(TermSum(sector, sector, {term: part}))
 
 

@@ -32,6 +32,11 @@ def checked_fluxes(sector: Sector, flux: object) -> Array:
     if any(pair.shape != (2,) for pair in pairs):
         raise ValueError(f"flux must be a pair (Φx, Φy) or {{charge: pair}}, got {flux!r}")
     fluxes = numpy_for(pairs).stack(pairs)
+    if sector.symmetry.order > 1 and (is_traced(fluxes) or fluxes.any()):
+        raise ValueError(
+            f"a {'traced ' * is_traced(fluxes)}flux breaks the rotation, which this sector needs. "
+            "Build the Basis with no rotation."
+        )
     for axis in np.flatnonzero(np.logical_not(sector.system.lattice.periodic)).tolist():
         error = f"the lattice is open in {'xy'[axis]}, so no flux can thread that way: got {flux!r}"
         fluxes = check_or_nan((fluxes[:, axis] == 0).all(), fluxes, error)
@@ -51,6 +56,8 @@ def _checked_field(symmetry: Symmetry, charge: int, given: object) -> Array:
         raise ValueError(f"field must be a number, got shape {field.shape}")
     if not all(system.lattice.periodic):
         return field
+    if symmetry.order > 1 and (is_traced(field) or abs(float(field)) >= WHOLE_QUANTA):
+        raise ValueError("rotations are not supported in a magnetic field: leave out one of them")
     if any(symmetry.resolved):
         if is_traced(field) or abs(float(field) - system.fields[charge]) >= WHOLE_QUANTA:
             raise ValueError(

@@ -110,6 +110,9 @@ class Polynomial(Remembered):
             for j, factor in enumerate(factors, 1):
                 # The bases between the factors are not described by the operator's own basis.
                 place = f"{factor.source.system.describe_anyons()} at {factor.source.momentum}"
+                rotation = factor.source.symmetry.rotation(factor.source.number)
+                if rotation != self.target.symmetry.rotation(self.target.number):
+                    place += f" with the rotation {rotation}"
                 name = f"factor {j} of product {i}"
                 described[f"the basis of {name}"] = place
                 described |= {f"{term} in {name}": v for term, v in factor.describe().items()}

@@ -12,10 +12,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..common.types import Momentum
+from ..common.types import Momentum, Rotation
 from ..configurations.system import WHOLE_QUANTA
 from ..lattices.motions import Motion, determinant, linear_parts, on_momenta
+from ..lattices.rotations import FULL_TURN, turns_of
 from ..symmetry.group import Symmetry
+from ..symmetry.rotations import moved_rotation
 from .equal_sectors import all_supports, symmetries
 from .supports import Supports
 
@@ -42,6 +44,37 @@ def kept_sectors(
     if any(symmetry.system.own_fields.values()) and (doubt := _left_by_a_field(symmetry, kept)):
         return dict.fromkeys(momenta, f"perhaps {doubt}") | found
     return found
+
+
+def kept_rotation_sector(
+    symmetry: Symmetry, kept: Sequence[Supports], momentum: Momentum | None, rotation: Rotation
+) -> str:
+    """What keeps it beyond its own group: "a rotation", "a mirror" or "".
+
+    Such a sector has no flux and no field, so no gauge transformation is needed.
+    """
+    lattice, sector, found = symmetry.lattice, symmetry.sector(momentum), ""
+    angles = range(0, FULL_TURN, FULL_TURN // rotation[1])
+    turns = list(map(turns_of(lattice).motion, angles))
+    for matrix in linear_parts(lattice):
+        image = symmetry.sector_at(on_momenta(lattice, matrix) @ symmetry.wave_numbers(sector))
+        if image != sector or np.array_equal(matrix, np.eye(2)):
+            continue
+        for motion in symmetries(symmetry, kept, matrix, antiunitary=False):
+            is_own = any(_is_translate(symmetry, motion, turn) for turn in turns)
+            if is_own or _only_translates(symmetry, motion):
+                continue
+            if moved_rotation(symmetry, rotation, motion, False, sector) == rotation:
+                found = max(found, "a rotation" if determinant(matrix) > 0 else "a mirror")
+    return found
+
+
+def _is_translate(symmetry: Symmetry, motion: Motion, other: Motion) -> bool:
+    """Whether they differ only by one of the sector's translations."""
+    *cells, site = motion.images[0] - other.images[0]
+    return np.array_equal(motion.matrix, other.matrix) and not (
+        site or np.mod(cells, symmetry.steps).any()
+    )
 
 
 def _left_by_a_field(symmetry: Symmetry, kept: Sequence[Supports]) -> str:

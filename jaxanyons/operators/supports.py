@@ -24,6 +24,7 @@ class Supports(NamedTuple):
         wraps: whether each site is known only modulo the lattice. Otherwise the operator acts
             along the straight lines between the sites, which are not wrapped.
         rotates: False if only translations are known to take the operator to that on the images.
+        mirrors: False if that is known of rotations, but not of mirrors or complex conjugation.
     """
 
     kind: Hashable
@@ -31,6 +32,7 @@ class Supports(NamedTuple):
     couplings: np.ndarray
     wraps: bool = False
     rotates: bool = True
+    mirrors: bool = True
 
     def both_ways(self) -> "Supports":
         """For operators that are the same with their sites in reverse order."""
@@ -73,12 +75,15 @@ def by_kind(symmetry: Symmetry, parts: Iterable[Supports]) -> list[Supports]:
         ) | symmetry.lattice.periodic
         kept = inside.all(axis=(1, 2)) & (couplings != 0)
         if kept.any():
-            merged.append(own[0]._replace(sites=sites[kept], couplings=couplings[kept]))
+            mirrors = all(part.mirrors for part in own)
+            merged.append(
+                own[0]._replace(sites=sites[kept], couplings=couplings[kept], mirrors=mirrors)
+            )
     return sorted(merged, key=lambda supports: supports.sites.size)
 
 
-def is_invariant(symmetry: Symmetry, supports: Supports, motion: Motion, antiunitary: bool) -> bool:
-    """Whether the motion, with complex conjugation if it is `antiunitary`, keeps every coupling."""
+def numbered_with_images(symmetry: Symmetry, supports: Supports, motion: Motion) -> np.ndarray:
+    """A number for each operator, and then for each one's image. Translates have the same."""
     sites = np.concatenate([supports.sites, motion.moved(supports.sites)])
     cells = sites[..., :2]
     periodic = symmetry.lattice.periodic
@@ -87,7 +92,12 @@ def is_invariant(symmetry: Symmetry, supports: Supports, motion: Motion, antiuni
     cells -= cells[:, :1] // symmetry.steps * symmetry.steps * periodic
     if supports.wraps:
         cells -= cells // size * size * periodic
-    _, places = distinct(list((sites - sites.min()).reshape(len(sites), -1).T))
+    return distinct(list((sites - sites.min()).reshape(len(sites), -1).T))[1]
+
+
+def is_invariant(symmetry: Symmetry, supports: Supports, motion: Motion, antiunitary: bool) -> bool:
+    """Whether the motion, with complex conjugation if it is `antiunitary`, keeps every coupling."""
+    places = numbered_with_images(symmetry, supports, motion)
     moved = supports.couplings.conj() if antiunitary else supports.couplings
     values = np.concatenate([supports.couplings, -moved])
     difference = np.bincount(places, values.real) + 1j * np.bincount(places, values.imag)

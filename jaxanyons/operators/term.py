@@ -35,6 +35,7 @@ _KEPT_AMPLITUDES = 2**12
 @dataclass(frozen=True)
 class Term(abc.ABC):
     loops: ClassVar[bool] = False  # see `Action`
+    keeps_turns: ClassVar[bool] = False  # whatever its couplings; otherwise `supports` tells
 
     @abc.abstractmethod
     def label(self, system: System) -> str:
@@ -148,6 +149,8 @@ class DiagonalTerm(Term):
 @dataclass(frozen=True)
 class Constant(DiagonalTerm):
     """What a number stands for in `H + 2`: one coupling, times the identity."""
+
+    keeps_turns = True
 
     def label(self, system: System) -> str:
         return "constant"

@@ -19,6 +19,7 @@ from ..tables.export import to_csr
 from .part import Part, checked_couplings
 from .supports import Supports
 from .term import Constant, Term
+from .turned_couplings import symmetrised, waiting_terms
 
 _Children = tuple[tuple[Part, ...], tuple[Sector, ...]]
 _Static = tuple[tuple[Term, ...], int]
@@ -95,16 +96,25 @@ class TermSum(Remembered):
         require_jax()
         require_precision(self.target.layout.index_dtype)
         self.require_usable()
-        items = (item for term, part in self.parts.items() for item in part.by_table(term))
+        items = (item for t, part in self.checked_parts().items() for item in part.by_table(t))
         terms, couplings, tables = zip(*items, strict=True)
         sectors = self.target.arrays, self.source.arrays if self.direction else None
         sides = Sides(self.target.layout, self.source.layout, self.direction)
         return Matvec(couplings, tables, *sectors, terms, sides)
 
+    def checked_parts(self) -> dict[Term, Part]:
+        """In a rotation sector, a cluster must have its turns beside it before it acts."""
+        symmetry = self.target.symmetry
+        if not (waiting := waiting_terms(symmetry, self.couplings)):
+            return self.parts
+        means = symmetrised(symmetry, {term: self.couplings[term] for term in waiting})
+        return self.parts | {t: self.parts[t]._replace(couplings=own) for t, own in means.items()}
+
     def to_scipy(self) -> sparse.csr_matrix:
         self.require_usable()
         if is_traced(*self.couplings.values()):
             raise TypeError("to_scipy needs concrete couplings: call it outside jit, vmap and grad")
+        self.checked_parts()
         backward = self.direction < 0
         source, target = (self.target, self.source) if backward else (self.source, self.target)
         couplings = {
@@ -130,9 +140,13 @@ class TermSum(Remembered):
         yield self
 
     def summands(self) -> list["TermSum"]:
+        together = waiting_terms(self.target.symmetry, self.couplings)
+        groups = [[term] for term in self.parts if term not in together] + [together] * bool(
+            together
+        )
         return [
-            TermSum(self.source, self.target, {term: part}, self.direction)
-            for term, part in self.parts.items()
+            TermSum(self.source, self.target, {t: self.parts[t] for t in own}, self.direction)
+            for own in groups
         ]
 
     def coupling_groups(self) -> list[list[Array]]:

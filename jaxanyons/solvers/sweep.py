@@ -5,18 +5,18 @@ import concurrent.futures
 import contextlib
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 from jax.sharding import Mesh
 
-from ..common.arguments import boolean, integer
+from ..common.arguments import boolean, integer, split_key
 from ..common.errors import ConvergenceError
-from ..common.types import Json, Momentum, MomentumLike, PathLike
+from ..common.types import Json, MomentumLike, PathLike, SectorKey
 from ..interface.budget import require_gathering
 from ..interface.results import Eigenpairs
-from ..operators.algebra import in_sector
-from ..operators.equal_sectors import equal_sectors
+from ..operators.algebra import in_sector, on_their_rows
+from ..operators.equal_sectors import equal_sectors, split_by_rotation
 from ..operators.hermiticity import require_hermitian
 from ..operators.operator import Operator, terms_of
 from ..operators.polynomial import Expression
@@ -30,7 +30,6 @@ from .eigen.eigsh import check_states, plan, solve
 
 Places = Sequence[jax.Device | None]
 Result = TypeVar("Result")
-Label = TypeVar("Label", bound=Momentum | None)
 
 
 def sweep(
@@ -38,9 +37,10 @@ def sweep(
     k: int = 1,
     *,
     near: float | None = None,
-    momenta: Iterable[MomentumLike] | None = None,
+    momenta: Iterable[MomentumLike | SectorKey] | None = None,
     devices: int | jax.Device | Sequence[jax.Device] | Mesh | None = None,
     symmetry: bool = True,
+    rotations: bool = False,
     tol: float | None = None,
     states: bool = False,
     method: str | None = None,
@@ -49,7 +49,7 @@ def sweep(
     max_vectors: int | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float = DEFAULT_INTERVAL,
-) -> dict[Momentum, Eigenpairs]:
+) -> dict[Any, Eigenpairs]:
     """`eigsh` in every momentum sector of H's system, with one table build and one compilation.
 
     A sector with fewer than k states gives all that it has, and an empty one gives none.
@@ -57,98 +57,114 @@ def sweep(
     Args:
         H: the operator, in any one of the sectors.
         k: the number of states in each sector.
-        momenta: the sectors to solve; by default all.
+        momenta: the sectors to solve; by default all. (momentum, (m, n)) names a rotation sector.
         devices: a count or a list of JAX devices, each of which takes whole sectors.
         symmetry: solve only one of the sectors that a rotation, a mirror or a magnetic translation
             makes equal. The others get its energies, and name it in `.copied_from`. With `states`,
             all are solved.
+        rotations: also split each momentum by the largest turn that keeps it and H. Each n has
+            its own tables and its own compilation.
 
     The other arguments are those of `eigsh`, and hold for each sector.
 
     Returns:
-        {momentum: result}, with each momentum reduced to one of `basis.momenta`.
+        {momentum: result}, with each momentum reduced to one of `basis.momenta`. With `rotations`
+        the keys are (momentum, (m, n)), with (0, 1) where there is no turn.
 
     Raises:
         ConvergenceError: after all the sectors have been tried; `.result` holds them all.
     """
     require_hermitian(terms := terms_of(H))
-    sectors, symmetry = _checked_momenta(momenta, terms.target), boolean("symmetry", symmetry)
-    places = _checked_devices(devices, terms.target)[: len(sectors)]
+    symmetry, rotations = boolean("symmetry", symmetry), boolean("rotations", rotations)
+    names = _checked_keys(momenta, terms.target, rotations)
+    if rotations:
+        names = {key: _with_rotation(key) for key in split_by_rotation(terms, list(names))}
+    places = _checked_devices(devices, terms.target)[: len(names)]
     options = {"tol": tol, "states": states, "seed": seed, "near": near, "method": method}
     limits = {"max_matvecs": max_matvecs, "max_vectors": max_vectors}
-    task = plan_sectors(terms, sectors, places, k, saved=bool(checkpoint), **options, **limits)
-    kept = task.states * (task.k * len(sectors) + 1)
-    require_gathering(terms.target, kept, "Keeping every sector's states")
-    failures: dict[Momentum, str] = {}
+    operators = on_their_rows(terms, names)
+    tasks = plan_sectors(operators, places, k, saved=bool(checkpoint), **options, **limits)
+    task = next(iter(tasks.values()))  # for what the user gave, which all of them share
+    for own in set(operators.values()):
+        kept = task.states * (task.k * len(names) + 1)
+        require_gathering(own.target, kept, "Keeping every sector's states")
+    failures: dict[SectorKey, str] = {}
 
     def solved(block: Operator, saves: Checkpoint, stop: threading.Event) -> Eigenpairs:
         block.require_hermitian()  # a product may be so in some sectors only
         try:
-            return solve(block, task, saves, stop)
+            return solve(block, tasks[block.space.key], saves, stop)
         except ConvergenceError as error:
-            failures[cast(Momentum, block.space.momentum)] = str(error)
+            failures[block.space.key] = str(error)
             return error.result
 
     saving = checkpoint, task.job("sweep"), checkpoint_every
-    results, copies = in_each_sector(
-        terms, sectors, solved, symmetry and not task.states, *saving, places
-    )
-    for momentum, source in copies.items():
-        energies, residuals = results[source].energies.copy(), results[source].residuals.copy()
-        results[momentum] = Eigenpairs(energies, None, residuals, 0, copied_from=source)
+    found, copies = in_each_sector(operators, solved, symmetry and not task.states, *saving, places)
+    for key, source in copies.items():
+        energies, residuals = found[source].energies.copy(), found[source].residuals.copy()
+        found[key] = Eigenpairs(energies, None, residuals, 0, copied_from=names[source])
         if source in failures:
-            failures[momentum] = failures[source]
-    results = {momentum: results[momentum] for momentum in sectors}
+            failures[key] = failures[source]
+    results = {name: found[key] for key, name in names.items()}
     if failures:
-        failed = [momentum for momentum in sectors if momentum in failures]
+        failed = [key for key in names if key in failures]
         raise ConvergenceError(
-            f"{len(failed)} of {len(sectors)} sectors did not converge. "
-            f"In {failed[0]}, {failures[failed[0]]}",
+            f"{len(failed)} of {len(names)} sectors did not converge. "
+            f"In {names[failed[0]]}, {failures[failed[0]]}",
             results,
         )
-    for momentum in sectors if task.states else ():
-        check_states(Operator(in_sector(terms, momentum)), task, results)
+    for key in names if task.states else ():
+        check_states(Operator(in_sector(operators[key], key)), tasks[key], results)
     return results
 
 
 def plan_sectors(
-    H: Expression, sectors: Sequence[Momentum], places: Places, k: int, **options: Any
-) -> Task:
-    """One `plan` for all sectors, which fits the device with the least room."""
+    operators: Mapping[SectorKey, Expression], places: Places, k: int, **options: Any
+) -> dict[SectorKey, Task]:
+    """One `plan` for all the sectors of each turn, which fits the device with the least room."""
     # CPU devices all draw on the host's memory.
     options["sharing"] = max(sum(p is not None and p.platform == "cpu" for p in places), 1)
-    options["extra_vectors"] = integer("k", k, 1) * (len(sectors) - 1)
-    tasks = [plan(Operator(in_sector(H, sectors[0], place)), k, **options) for place in places]
-    return min(tasks, key=lambda task: task.vectors)
+    options["extra_vectors"] = integer("k", k, 1) * (len(operators) - 1)
+    planned: dict[Expression, Task] = {}
+    for key, H in operators.items():
+        if H not in planned:
+            tasks = [plan(Operator(in_sector(H, key, place)), k, **options) for place in places]
+            planned[H] = min(tasks, key=lambda task: task.vectors)
+    return {key: planned[H] for key, H in operators.items()}
 
 
 def in_each_sector(
-    H: Expression,
-    momenta: Sequence[Label],
+    operators: Mapping[SectorKey, Expression],
     function: Callable[[Operator, Checkpoint, threading.Event], Result],
     use_symmetry: bool,
     checkpoint: PathLike | None,
     job: Mapping[str, Json],
     every: float = DEFAULT_INTERVAL,
     places: Places = (None,),
-) -> tuple[dict[Label, Result], dict[Label, Momentum]]:
+) -> tuple[dict[SectorKey, Result], dict[SectorKey, SectorKey]]:
     """The results of `function`, and the sectors that it was spared, each with an equal one.
 
-    It gets H in a sector, that sector's checkpoint, and an event that asks it to stop.
+    `operators` are from `on_their_rows`. The function gets H in a sector, that sector's checkpoint,
+    and an event that asks it to stop.
     """
-    results, stop = dict[Label, Result](), threading.Event()
-    # The first sector identifies H, so that a run resumes whichever sector H was built in.
-    first = Operator(in_sector(H, H.target.symmetry.momentum(0)))
-    with Checkpoint(checkpoint, first, job, every) as saves:
+    results, stop = dict[SectorKey, Result](), threading.Event()
+    # Momentum 0 identifies H, so that a run resumes whichever sector H was built in.
+    H = next(iter(operators.values()))
+    symmetry = H.target.symmetry
+    first, system = (
+        in_sector(H, symmetry.key(0)),
+        symmetry.identity() | symmetry.translations.label(0),
+    )
+    with Checkpoint(checkpoint, Operator(first), job, every, system) as saves:
         # Of equal sectors, one with work in the checkpoint is solved, or else the first.
-        ranked: list[Any] = sorted(momenta, key=lambda k: not saves.has_started(k))
-        sources: dict[Any, Momentum] = equal_sectors(H, ranked) if use_symmetry else {}
-        copies = {momentum: source for momentum, source in sources.items() if source != momentum}
-        solved = [momentum for momentum in momenta if momentum not in copies]
+        ranked = sorted(operators, key=lambda key: not saves.has_started(key))
+        sources = equal_sectors(H, ranked) if use_symmetry else {}
+        copies = {key: source for key, source in sources.items() if source != key}
+        solved = [key for key in operators if key not in copies]
         saves.save({}, {})
 
         def run(i: int, device: jax.Device | None) -> None:
-            block = Operator(in_sector(H, solved[i], device))
+            block = Operator(in_sector(operators[solved[i]], solved[i], device))
             results[solved[i]] = function(block, saves.sector(block, solved[i]), stop)
             bar.update()
 
@@ -157,16 +173,28 @@ def in_each_sector(
     return results, copies
 
 
-def _checked_momenta(momenta: object, sector: Sector) -> list[Momentum]:
-    every = resolved_momenta(sector)
+def _checked_keys(momenta: object, sector: Sector, rotations: bool) -> dict[SectorKey, SectorKey]:
+    """{a sector's own key: its key in the result}. They differ where the rotation is (0, 1)."""
     if momenta is None:
-        return every
+        every = sector.symmetry.momenta() if rotations else resolved_momenta(sector)
+        return {momentum: momentum for momentum in every}
     if isinstance(momenta, str) or not isinstance(momenta, Iterable):
         raise TypeError(f"momenta must be a list such as [(0, 0), (0, 1)], got {momenta!r}")
-    given = list(momenta)
-    if not given or any(momentum is None for momentum in given):
+    given, names = list(momenta), dict[SectorKey, SectorKey]()
+    if not (rotations or (given and all(split_key(key)[1] is not None for key in given))):
+        resolved_momenta(sector)
+    if not given or (any(key is None for key in given) and any(sector.symmetry.resolved)):
         raise ValueError(f"momenta must name one or more sectors, got {given!r}")
-    return [every[number] for number in dict.fromkeys(map(sector.symmetry.sector, given))]
+    for name in given:
+        setup, number = sector.setup.with_key(name)
+        key = setup.symmetry.key(number)
+        names.setdefault(key, key if split_key(name)[1] is None else _with_rotation(key))
+    return names
+
+
+def _with_rotation(key: SectorKey) -> SectorKey:
+    momentum, rotation = split_key(key)
+    return momentum, rotation or (0, 1)
 
 
 def _checked_devices(devices: object, sector: Sector) -> list[jax.Device | None]:

@@ -7,12 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from ..common.arguments import boolean
+from ..common.arguments import boolean, split_key
 from ..common.types import Momentum
 from ..configurations.system import System
 from ..runtime.devices import Devices, checked_devices
 from ..runtime.x64 import has_64_bits, require_precision
-from ..symmetry.group import Symmetry, split_key
+from ..symmetry.group import Symmetry
 from ..symmetry.rotations import group_and_sector
 
 

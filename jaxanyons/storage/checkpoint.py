@@ -10,7 +10,7 @@ import copy
 import re
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, Self, cast
@@ -18,8 +18,8 @@ from typing import Any, Self, cast
 import jax
 import numpy as np
 
-from ..common.arguments import real
-from ..common.types import Json, Momentum, PathLike
+from ..common.arguments import real, split_key
+from ..common.types import Json, PathLike, SectorKey
 from ..interface.protocols import LinearMap
 from ..runtime.signals import HeldSignals
 from ..runtime.transfers import LazyArray, from_all, split_axes
@@ -75,7 +75,7 @@ class Checkpoint:
     `job` is JSON with the solver's name and every argument that changes its answer. `every` is
     the least number of seconds between saves. Inside the `with` block, Ctrl-C and SIGTERM wait
     for the next `save`, so the solver must ask `due` often, and a second run in the same folder is
-    refused.
+    refused. A sweep describes its `system` itself, with no rotation.
     """
 
     def __init__(
@@ -84,6 +84,7 @@ class Checkpoint:
         H: LinearMap,
         job: Mapping[str, Json],
         every: object = DEFAULT_INTERVAL,
+        system: dict[str, Json] | None = None,
     ) -> None:
         seconds = DEFAULT_INTERVAL if every is None else real("checkpoint_every (seconds)", every)
         if not seconds >= 0:
@@ -92,6 +93,7 @@ class Checkpoint:
         if path is not None:
             self._file = archive.checked_path("checkpoint", path) / "checkpoint.npz"
         self._operator, self._job, self._every = cast(StoredMap, H), job, seconds
+        self._system = system
         self._shared = path is not None and H.space.placement.devices.spans_processes
         self._rounding = 0.0  # of the numbers in the file last opened, beyond today's
         self.is_rounded = False  # whether it agrees with this run only within that
@@ -142,22 +144,23 @@ class Checkpoint:
         if _from_all([failure is not None], self._shared).any():
             raise failure or ValueError(f"{file.parent} is in use by another run, or not writable")
 
-    def sector(self, H: LinearMap, momentum: Momentum | None) -> "Checkpoint":
+    def sector(self, H: LinearMap, key: SectorKey) -> "Checkpoint":
         """The part of an open sweep's checkpoint that belongs to the sector of H."""
         part = copy.copy(self)
         part._operator, part._saved_at = cast(StoredMap, H), time.monotonic()
+        part._system = None
         if self._file is not None:
-            part._file = _sector_file(self._file, momentum)
+            part._file = _sector_file(self._file, key)
         return part
 
-    def has_started(self, momentum: Momentum | None) -> bool:
+    def has_started(self, key: SectorKey) -> bool:
         """Whether a sweep's checkpoint holds something of that sector."""
-        return self._file is not None and _sector_file(self._file, momentum).exists()
+        return self._file is not None and _sector_file(self._file, key).exists()
 
     def _identity(self) -> dict[str, dict[str, Json]]:
         H = self._operator
         return {
-            "system": H.space.describe(),
+            "system": self._system or H.space.describe(),
             "terms": H.describe(),
             "job": {**self._job, "dtype": np.dtype(H.space.dtype).name},
         }
@@ -274,9 +277,20 @@ class Checkpoint:
         self._signals.pass_on()
 
 
-def _sector_file(file: Path, momentum: Momentum | None) -> Path:
+def _sector_file(file: Path, key: SectorKey) -> Path:
+    momentum, rotation = split_key(key)
     name = "_".join("open" if n is None else str(n) for n in momentum or ("all",))
-    return file.with_name(f"sector_{name}.npz")
+    turn = f"_m{rotation[0]}_of_{rotation[1]}" if rotation else ""
+    return file.with_name(f"sector_{name}{turn}.npz")
+
+
+def holds_any(path: PathLike, keys: Iterable[SectorKey]) -> bool:
+    """Whether a folder has work on one of those sectors of a sweep, or that of a single search."""
+    if not (file := archive.checked_path("checkpoint", path) / "checkpoint.npz").is_file():
+        return False
+    with archive.opened(file) as stored:
+        is_single = migrations.job_of(stored.header).get("solver") == "eigsh"
+    return is_single or any(_sector_file(file, key).exists() for key in keys)
 
 
 def _prepare_folder(folder: Path) -> None:

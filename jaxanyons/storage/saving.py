@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from ..arrays.traced import is_traced
-from ..common.types import Array, Json, Momentum, Numbers, PathLike
+from ..common.arguments import split_key
+from ..common.types import Array, Json, Numbers, PathLike, SectorKey
 from ..interface.protocols import BasisLike, LinearMap
 from ..interface.results import Eigenpairs, Evolution
 from ..interface.states import checked_state, from_flat, stacked, unpadded
@@ -33,7 +34,7 @@ _RESULTS: dict[str, tuple[type[Eigenpairs | Evolution], str]] = {
 
 def save(
     path: PathLike,
-    value: Numbers | Eigenpairs | Evolution | Mapping[Momentum, Eigenpairs],
+    value: Numbers | Eigenpairs | Evolution | Mapping[Any, Eigenpairs],
     basis: BasisLike | LinearMap,
 ) -> None:
     """Write a state, or the result of `eigsh`, `sweep` or `evolve`, to one .npz file at `path`.
@@ -57,10 +58,13 @@ def _save(target: Path, value: object, basis: BasisLike | LinearMap) -> None:
         if not value or not all(isinstance(result, Eigenpairs) for result in value.values()):
             raise TypeError("a dict can be saved only if it maps momenta to results of eigsh")
         sectors: list[Json] = []
-        for index, (momentum, result) in enumerate(value.items()):
-            fields = packer.result("eigsh", result, space.in_sector(momentum), f"sector{index}/")
-            sectors.append({"momentum": momentum, "fields": fields, **_origin(result)})
-        kind, content, space = "sweep", sectors, space.in_sector(next(iter(value)))
+        blocks = list(map(space.in_sector, value))
+        for index, (key, result) in enumerate(value.items()):
+            fields = packer.result("eigsh", result, blocks[index], f"sector{index}/")
+            momentum, rotation = split_key(key)
+            named = {"momentum": momentum} | ({} if rotation is None else {"rotation": rotation})
+            sectors.append({**named, "fields": fields, **_origin(result)})
+        kind, content, space = "sweep", sectors, blocks[0]
     elif isinstance(value, Eigenpairs | Evolution):
         kind = "eigsh" if isinstance(value, Eigenpairs) else "evolve"
         content = packer.result(kind, value, space, "")
@@ -187,7 +191,7 @@ def _unpack(
     ) -> Any:
         values = {name: _tree(node, arrays, space) for name, node in fields.items()}
         if "copied_from" in header:
-            values["copied_from"] = tuple(header["copied_from"])
+            values["copied_from"] = _as_tuples(header["copied_from"])
         return _RESULTS[kind][0](**values)
 
     if "content" not in header:
@@ -195,13 +199,14 @@ def _unpack(
         return {"header": header, **arrays}
     content = header["content"]
     if kind == "sweep":
-        results: dict[Momentum, Eigenpairs] = {}
+        results, blocks = dict[SectorKey, Eigenpairs](), []  # the blocks keep their rows alive
         for sector in content:
-            momentum = tuple(sector["momentum"])
-            block = None if space is None else space.in_sector(momentum)
+            momentum = sector["momentum"]
+            key = _as_tuples([momentum, sector["rotation"]] if "rotation" in sector else momentum)
+            blocks.append(None if space is None else space.in_sector(key))
             if not results:
-                require_system(block)
-            results[momentum] = result("eigsh", sector["fields"], block, sector)
+                require_system(blocks[0])
+            results[key] = result("eigsh", sector["fields"], blocks[-1], sector)
         return results
     require_system(space)
     if kind in _RESULTS:
@@ -220,6 +225,10 @@ def _unpack(
     if space is None:
         raise ValueError(f"{path} holds a state, which needs its basis: call load(path, basis)")
     return _tree(content, arrays, space)
+
+
+def _as_tuples(node: Json) -> Any:
+    return tuple(map(_as_tuples, node)) if isinstance(node, list) else node
 
 
 def _tree(node: Json, arrays: archive.Entries, space: StoredSpace | None) -> Any:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from ..common.types import Json, MomentumLike
+from ..common.types import Json
 from ..interface.protocols import LinearMap, VectorSpace, vector_space
 from ..runtime.transfers import LazyArray
 
@@ -27,7 +27,7 @@ class StoredSpace(VectorSpace, Protocol):
     def chosen_basis(self) -> sparse.csr_array:
         """In columns, the states that the last entries of a flat state stand for."""
 
-    def in_sector(self, momentum: MomentumLike) -> "StoredSpace": ...
+    def in_sector(self, key: object) -> "StoredSpace": ...
 
 
 class StoredMap(LinearMap, Protocol):

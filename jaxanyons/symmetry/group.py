@@ -8,7 +8,7 @@ element 0 is the identity.
 
 from functools import cached_property
 from types import ModuleType
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +32,8 @@ from .turns import motion_words
 class Symmetry:
     """The translations in the `resolved` directions, which in a field are the magnetic ones.
 
-    A larger group, as in `rotations.py`, overrides `size`, `n_sectors`, and the methods from `moved`
-    to `label`. The rows, the tables and the kernels use nothing else.
+    A larger group, as in `rotations.py`, overrides `size`, `n_sectors`, and the methods from
+    `moved` to `label`. The rows, the tables and the kernels use nothing else.
 
     Attributes:
         periods, steps: the translations are Z_periods[0] × Z_periods[1], whose generators move the
@@ -205,12 +205,6 @@ class Symmetry:
 
     def __str__(self) -> str:
         return f"{self.system}" + f", momenta modulo {self.periods}" * bool(self.magnetic)
-
-
-def split_key(key: Any) -> tuple[Any, Any]:
-    """The momentum of a `SectorKey`, and its rotation or None."""
-    is_pair = has_length(key, 2) and any(has_length(part, 2) for part in key)
-    return (key[0], key[1]) if is_pair else (key, None)
 
 
 def _checked_momentum(lattice: Lattice, momentum: object) -> Momentum:

@@ -99,7 +99,8 @@ class Orbits:
         """From now on, `locate` returns numbers[row] in place of each row, or -1."""
         narrow = bool(numbers.max() < 2**31)
         self.is_native &= narrow
-        old, numbers = self._row, numbers.astype(np.int32 if narrow else np.int64)
+        old: np.ndarray = self._row
+        numbers = numbers.astype(np.int32 if narrow else np.int64)
         self._row = by_spans(lambda own: numbers.take(old[own]), len(old))
 
     def _enter(self, first_row: int, sites: np.ndarray) -> None:

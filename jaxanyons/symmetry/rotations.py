@@ -1,12 +1,13 @@
 """`Rotations`: translations together with a turn, and which turns a system allows."""
 
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from ..common.arguments import has_length, integer
-from ..common.types import Json, Rotation
-from ..lattices.motions import keeps_axis, keeps_boundaries, on_momenta
+from ..common.arguments import has_length, integer, split_key
+from ..common.types import Json, Rotation, SectorKey
+from ..lattices.motions import Motion, determinant, keeps_axis, keeps_boundaries, on_momenta
 from ..lattices.rotations import FULL_TURN, turns_of
 from .group import Symmetry
 from .turned_orbits import TurnedOrbits
@@ -80,12 +81,57 @@ def group_and_sector(
         raise ValueError(f"rotation must be an integer m or a pair (m, n), got {rotation!r}")
     else:
         m = integer("rotation", rotation)
-        order = next((n for n in ORDERS if not obstacle(translations, n, sector)), 2)
+        order = next(_orders(translations, sector), 2)  # which says why there is none
     if order == 1:
         return translations, sector
     require_turn(translations, order, sector)
     group = Rotations(translations, order)
     return group, group.sector_with(sector, m)
+
+
+def _orders(translations: Symmetry, sector: int) -> Iterator[int]:
+    return (order for order in ORDERS if not obstacle(translations, order, sector))
+
+
+def largest_turns(
+    translations: Symmetry, keys: Iterable[SectorKey], allowed: Callable[[int], bool] = bool
+) -> list[SectorKey]:
+    """With the sectors of its largest `allowed` turn in place of each plain momentum, if any."""
+    found: list[SectorKey] = []
+    for key in keys:
+        momentum, rotation = split_key(key)
+        orders = () if rotation else _orders(translations, translations.sector(momentum))
+        if order := next(filter(allowed, orders), 0):
+            found += [(momentum, (m, order)) for m in range(order)]
+        else:
+            found.append(key)
+    return list(dict.fromkeys(found))
+
+
+def moved_rotation(
+    translations: Symmetry, rotation: Rotation, motion: Motion, antiunitary: bool, sector: int
+) -> Rotation | None:
+    """What a symmetry g, which leads to the momentum `sector`, makes of (m, n). None if in doubt.
+
+    g U g⁻¹ turns about g(centre), so it is U or its inverse, and then a translation.
+    """
+    (m, order), lattice, sense = rotation, translations.lattice, determinant(motion.matrix)
+    if len(translations.system.model.topological_part[0].charges) > 1 and antiunitary != (
+        sense < 0
+    ):
+        return None  # it moves the sites alone, while U turns the loops too
+    turns, cell = turns_of(lattice), np.array(lattice.sites)
+    before, after = (turns.matrix_of(way * FULL_TURN // order) for way in (1, sense))
+    *cells, site = motion.images[0]
+    centre = motion.matrix @ (turns.centre - cell[0]) + cells + cell[site]
+    steps = (np.eye(2) - after) @ (centre - turns.centre) / translations.steps
+    spin, wave = total_spin(translations.system), translations.wave_numbers(sector)
+    own = (-1 if antiunitary else 1) * (m + spin) - order * (wave / translations.periods) @ steps
+    numbers = np.append(steps, sense * own - spin)
+    is_whole = np.allclose(numbers, np.rint(numbers), atol=1e-6)
+    if not is_whole or not np.array_equal(motion.matrix @ before, after @ motion.matrix):
+        return None
+    return round(numbers[-1]) % order, order
 
 
 def checked_order(n: object) -> int:

@@ -1,6 +1,6 @@
 """What a turn of the torus does to many configurations, as a word.
 
-A *motion* is U^angle about the lattice's centre, and then a translation by some cells. Its matrix is
+A *motion* is U^angle about the lattice's centre, and then a translation by cells. Its matrix is
 a product of shears and quarter turns of the flat layout, whose words are known. Those fix it up to
 full turns, each of which is the number Π 1/θ over the anyons. Adding up their angles tells how many
 are missing, if the shear (x, y) → (x, y - x) counts as -1: after a quarter turn it makes a sixth.

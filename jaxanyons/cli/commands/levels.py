@@ -1,31 +1,40 @@
-"""`jaxanyons levels`: the gap ratios of whole spectra, or of the levels near an energy."""
+"""`jaxanyons levels`: the gap ratios of whole spectra, or of the levels near an energy.
+
+The levels that repel are those of one *block*: a momentum, or one of its rotation sectors.
+"""
 
 import argparse
 import dataclasses
-import shlex
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...analysis.levels import GapRatios, gap_ratios
-from ...common.types import Momentum, PathLike
-from ...configurations.system import System
-from ...fusion.paths import count_paths
+from ...common.arguments import split_key
+from ...common.types import PathLike, SectorKey
+from ...operators.algebra import on_their_rows
 from ...operators.operator import Operator, terms_of
-from ...operators.peierls import checked_fluxes
-from ...operators.stabilisers import kept_sectors
-from ...operators.term_sum import TermSum
-from ...operators.terms.hopping import without_phases
 from ...solvers.eigen.dense import eigvalsh
 from ...solvers.sweep import in_each_sector
-from ...space.basis import sector_of
 from ...storage.checkpoint import Checkpoint
 from .. import building, output, solving
+from ..unresolved import kept_by
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class _Row(NamedTuple):
+    """A block, or all those of a momentum. A copy has the `ratios` of its `source`."""
+
+    key: SectorKey
+    dim: int
+    energies: np.ndarray
+    source: SectorKey
+    kept_by: str | None
+    ratios: GapRatios | None = None
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -35,115 +44,53 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("--levels and --tol need --near E; without it, all the levels are taken")
     if not whole and (arguments.levels or 0) < 3:
         raise ValueError("--near needs --levels K, with at least 3 levels for a gap ratio")
-    H, momenta, devices = (
+    H, keys, devices = (
         (*building.hamiltonian(arguments), None) if whole else solving.placed(arguments)
     )
-    system, symmetry = sector_of(H.basis).system, sector_of(H.basis).symmetry
-    kept = _kept_sectors(arguments, H, momenta)
-    unresolved = [i for i in (0, 1) if system.lattice.periodic[i] and not symmetry.resolved[i]]
-    if any(building.is_uniform(arguments, H.basis, axis) for axis in unresolved):
-        kept = dict.fromkeys(momenta, "a translation")
-        lacking = "--momentum" + " in each direction" * any(symmetry.resolved)
-        warnings.warn(
-            f"without {lacking} the sectors are mixed, which hides level repulsion", stacklevel=1
-        )
-    if mixed := _mixed_ends(system):
-        kept = dict.fromkeys(momenta, "a loop round the ring")
-        warnings.warn(
-            f"without --ends the topological sectors {' and '.join(mixed)} are mixed, which hides "
-            f"level repulsion: choose one, like --ends {shlex.quote(mixed[0])}",
-            stacklevel=1,
-        )
+    kept, shift = kept_by(arguments, H, keys), 0.0
     if whole:
-        spectra, sources = _spectra(H, momenta, not arguments.no_symmetry, arguments.checkpoint)
-        statistics = _statistics(momenta, spectra, sources, arguments.degenerate)
+        spectra, sources = _spectra(H, keys, not arguments.no_symmetry, arguments.checkpoint)
     else:
-        results = solving.solved(arguments, H, momenta, devices)
+        results = solving.solved(arguments, H, keys, devices)
         spectra, sources = [own.energies for own in results], [own.copied_from for own in results]
         # Degeneracies are judged beside the largest |E|, so that must be on the scale of H.
         shift = 2 * float(H.norm_bound())
-        shifted = [own + shift for own in spectra]
-        statistics = _statistics(momenta, shifted, sources, arguments.degenerate)
-    dims = [sector_of(H.basis).dim_at(momentum) for momentum in momenta]
-    sectors: list[dict[str, object]] = []
-    rows, origins = [], []
-    for momentum, dim, energies, source in zip(momenta, dims, spectra, sources, strict=True):
-        sector = {"momentum": momentum, "dim": dim, "energies": energies}
-        sectors.append(sector | {"mean_ratio": None, "degeneracies": None, "ratios": []})
-        sectors[-1] |= {"copied_from": source, "kept_by": kept.get(momentum)}
-        if found := statistics.get(source or momentum):
-            sectors[-1] |= {"mean_ratio": found.mean, **dataclasses.asdict(found)}
-            name = output.sector_name(momentum)
-            mark = " *" if momentum in kept else "  " * bool(kept)
-            rows.append([name, dim, f"{found.mean:.4f}{mark}", found.degeneracies])
-            origins.append(source)
-    text = output.sector_table(["momentum", "dim", "mean ratio", "degeneracies"], rows, origins)
+    blocks = list(map(_Row, keys, H.space.dims_at(keys), spectra, sources, map(kept.get, keys)))
+    blocks = _with_ratios(blocks, shift, arguments.degenerate)
+    by_momentum: dict[SectorKey, list[_Row]] = {}
+    for block in blocks:
+        by_momentum.setdefault(split_key(block.key)[0], []).append(block)
+    rows = [_joined(arguments, *pair) for pair in by_momentum.items()]
+    split = [block for block in blocks if block.key not in by_momentum]
+    pool = [own.ratios.ratios for own in blocks if own.ratios and not (own.source or own.kept_by)]
+    pooled = np.concatenate([np.zeros(0), *pool])
+    mean = float(pooled.mean()) if len(pooled) else None
+
+    text = _table("momentum", rows) + f"\n\n{_table('block', split)}" * bool(split)
     if kept:
         kinds = " or ".join(sorted(set(kept.values())))
         text += f"\n\n* Not pooled: {kinds} keeps it, and parts it into blocks that do not repel."
-    pool = [own.ratios for momentum, own in statistics.items() if momentum not in kept]
-    pooled = np.concatenate([np.zeros(0), *pool])
-    mean = float(pooled.mean()) if len(pooled) else None
     if len(pool) > 1:
         text += (
             f"\n\nThe {len(pool)} {'other ' * bool(kept)}sectors that were solved have "
             f"{len(pooled):,} ratios, with the mean {mean:.4f}."
         )
     text += "\n\nPoisson gives 0.386, the GOE 0.531 and the GUE 0.600."
+    sectors = [
+        {"momentum": row.key, **_fields(row), "blocks": list(map(_block, by_momentum[row.key]))}
+        for row in rows
+    ]
     together = {"sectors": len(pool), "ratios": len(pooled), "mean_ratio": mean}
-    output.report(arguments, symmetry, {"sectors": sectors, "pooled": together}, text)
-    ratios = [np.asarray(sector["ratios"]) for sector in sectors]
-    arrays = output.by_sector(momenta, dims, sources, energies=spectra, ratios=ratios)
-    arrays["pooled_ratios"] = pooled
-    arrays["kept_by"] = np.array([kept.get(momentum, "") for momentum in momenta])
-    output.write(
-        arguments, H, arrays, lambda figure: _draw(figure, statistics, sources.count(None))
-    )
-
-
-def _kept_sectors(
-    arguments: argparse.Namespace, H: Operator, momenta: Sequence[Momentum | None]
-) -> dict[Momentum | None, str]:
-    terms, (t, flux) = terms_of(H), building.amplitudes_and_flux(arguments)
-    assert isinstance(terms, TermSum)
-    supports, fluxes = without_phases(terms, t).supports(), checked_fluxes(terms.target, flux)
-    if supports is None:
-        return {}
-    return kept_sectors(terms.target.symmetry, [supports], np.asarray(fluxes), momenta)
-
-
-def _statistics(
-    momenta: Sequence[Momentum | None],
-    spectra: Sequence[np.ndarray],
-    sources: Sequence[Momentum | None],
-    degenerate: str,
-) -> dict[Momentum | None, GapRatios]:
-    """Of each sector that has enough levels. A copy is no new data, and is left out."""
-    statistics = {}
-    for momentum, energies, source in zip(momenta, spectra, sources, strict=True):
-        if source is not None:
-            continue
-        try:
-            statistics[momentum] = gap_ratios(energies, degenerate=degenerate)
-        except ValueError as error:  # too few levels, which should not cost the other sectors
-            if len(momenta) == 1:
-                raise
-            warnings.warn(f"in sector {momentum}, {error}", stacklevel=1)
-    return statistics
-
-
-def _mixed_ends(system: System) -> list[str]:
-    """The boundary charges that a ring or a ladder holds together, if there are several."""
-    if system.ends is not None or system.lattice.periodic[1]:
-        return []
-    names = system.model.topological_part[0].charges
-    present = np.flatnonzero(count_paths(system.model, system.counts).diagonal())
-    return [f"{names[a]},{names[a]}" for a in present] if len(present) > 1 else []
+    output.report(arguments, H.space.symmetry, {"sectors": sectors, "pooled": together}, text)
+    arrays = _arrays(rows) | {"pooled_ratios": pooled}
+    if split:
+        arrays |= {f"block_{name}": array for name, array in _arrays(blocks).items()}
+    output.write(arguments, H, arrays, lambda figure: _draw(figure, rows))
 
 
 def _spectra(
-    H: Operator, momenta: Sequence[Momentum | None], symmetry: bool, checkpoint: PathLike | None
-) -> tuple[list[np.ndarray], list[Momentum | None]]:
+    H: Operator, keys: Sequence[SectorKey], symmetry: bool, checkpoint: PathLike | None
+) -> tuple[list[np.ndarray], list[SectorKey]]:
     """Every level of each sector, and the sector that it is copied from, if any.
 
     A checkpoint keeps the sectors that are finished.
@@ -156,15 +103,77 @@ def _spectra(
         saves.save({}, {"energies": (energies := eigvalsh(block))})
         return energies
 
-    job = {"solver": "levels"}
-    spectra, copies = in_each_sector(terms_of(H), momenta, levels, symmetry, checkpoint, job)
-    sources = [momentum and copies.get(momentum) for momentum in momenta]
-    return [spectra[source or k] for k, source in zip(momenta, sources, strict=True)], sources
+    operators, job = on_their_rows(terms_of(H), keys), {"solver": "levels"}
+    spectra, copies = in_each_sector(operators, levels, symmetry, checkpoint, job)
+    return [spectra[copies.get(key, key)] for key in keys], list(map(copies.get, keys))
 
 
-def _draw(figure: "Figure", statistics: Mapping[Momentum | None, GapRatios], panels: int) -> None:
-    across = int(np.ceil(panels**0.5))
-    down = -(-panels // across)
+def _with_ratios(blocks: Sequence[_Row], shift: float, degenerate: str) -> list[_Row]:
+    """Too few levels in one block should not cost the others."""
+    found, failures = dict[SectorKey, GapRatios](), dict[SectorKey, ValueError]()
+    for block in (own for own in blocks if own.source is None):
+        try:
+            found[block.key] = gap_ratios(block.energies + shift, degenerate=degenerate)
+        except ValueError as error:
+            failures[block.key] = error
+    if not found and len({split_key(block.key)[0] for block in blocks}) == 1:
+        raise failures[max(failures, key={own.key: own.dim for own in blocks}.__getitem__)]
+    for block in blocks:
+        if block.key in failures and (block.dim or not split_key(block.key)[1]):
+            warnings.warn(f"in sector {block.key}, {failures[block.key]}", stacklevel=1)
+    return [own._replace(ratios=found.get(own.source or own.key)) for own in blocks]
+
+
+def _joined(arguments: argparse.Namespace, momentum: SectorKey, blocks: Sequence[_Row]) -> _Row:
+    """A momentum has the levels of all its blocks, and the ratios of those that differ."""
+    energies = np.concatenate([own.energies for own in blocks])
+    if arguments.near is not None:
+        energies = energies[np.argsort(abs(energies - arguments.near))[: arguments.levels]]
+    distinct = {own.source or own.key: own.ratios for own in blocks if own.ratios}.values()
+    ratios = None
+    if distinct:
+        degeneracies = sum(own.degeneracies for own in distinct)
+        ratios = GapRatios(np.concatenate([own.ratios for own in distinct]), degeneracies)
+    origins = {split_key(own.source or own.key)[0] for own in blocks}
+    source = origins.pop() if len(origins) == 1 and momentum not in origins else None
+    kept = max(own.kept_by or "" for own in blocks) or None
+    return _Row(momentum, sum(own.dim for own in blocks), np.sort(energies), source, kept, ratios)
+
+
+def _fields(row: _Row) -> dict[str, object]:
+    found: dict[str, object] = {"mean_ratio": None, "degeneracies": None, "ratios": []}
+    if row.ratios:
+        found = {"mean_ratio": row.ratios.mean, **dataclasses.asdict(row.ratios)}
+    origin = {"copied_from": row.source, "kept_by": row.kept_by}
+    return {"dim": row.dim, "energies": row.energies, **found, **origin}
+
+
+def _block(block: _Row) -> dict[str, object]:
+    return {"rotation": split_key(block.key)[1] or (0, 1), **_fields(block)}
+
+
+def _table(first: str, rows: Sequence[_Row]) -> str:
+    unmarked, lines, sources = "  " * any(row.kept_by for row in rows), [], []
+    for key, dim, _, source, kept, ratios in rows:
+        if ratios:
+            mean = f"{ratios.mean:.4f}{' *' if kept else unmarked}"
+            lines.append([output.sector_name(key), dim, mean, ratios.degeneracies])
+            sources.append(source)
+    return output.sector_table([first, "dim", "mean ratio", "degeneracies"], lines, sources)
+
+
+def _arrays(rows: Sequence[_Row]) -> dict[str, np.ndarray]:
+    keys, dims, energies, sources, kept, statistics = zip(*rows, strict=True)
+    ratios = [own.ratios if own else np.zeros(0) for own in statistics]
+    arrays = output.by_sector(keys, dims, sources, energies=energies, ratios=ratios)
+    return arrays | {"kept_by": np.array([own or "" for own in kept])}
+
+
+def _draw(figure: "Figure", rows: Sequence[_Row]) -> None:
+    solved = [row for row in rows if row.source is None]
+    across = int(np.ceil(len(solved) ** 0.5))
+    down = -(-len(solved) // across)
     figure.set_size_inches(2 + 3.5 * across, 1 + 3 * down)
-    for i, (momentum, ratios) in enumerate(statistics.items(), start=1):
-        ratios.plot(figure.add_subplot(down, across, i, title=output.sector_name(momentum)))
+    for i, row in enumerate((own for own in solved if own.ratios), start=1):
+        assert row.ratios
+        row.ratios.plot(figure.add_subplot(down, across, i, title=output.sector_name(row.key)))

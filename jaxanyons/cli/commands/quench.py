@@ -19,9 +19,9 @@ _TIME_BYTES, _SITE_BYTES, _CELL_BYTES, _JSON_BYTES = 2000, 32, 120, 80
 def run(arguments: argparse.Namespace) -> None:
     output.require_writable(arguments)
     times = _output_times(arguments)
-    H, momenta = building.hamiltonian(arguments)
-    if len(momenta) > 1:
-        raise ValueError("a quench runs in real space or in one sector, but got several momenta")
+    H, keys = building.hamiltonian(arguments)
+    if len(keys) > 1:
+        raise ValueError("a quench runs in real space or in one sector, but got several")
     basis = H.basis
     sites = _start_sites(arguments, basis)
     result = evolve(

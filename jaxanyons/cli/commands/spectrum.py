@@ -12,10 +12,10 @@ from .. import output, solving
 
 def run(arguments: argparse.Namespace) -> None:
     output.require_writable(arguments)
-    H, momenta, devices = solving.placed(arguments)
-    results = solving.solved(arguments, H, momenta, devices)
+    H, keys, devices = solving.placed(arguments)
+    results = solving.solved(arguments, H, keys, devices)
     sources = [r.copied_from for r in results]
-    dims = [sector_of(H.basis).dim_at(momentum) for momentum in momenta]
+    dims = H.space.dims_at(keys)
     energies, residuals = [r.energies for r in results], [r.residuals for r in results]
     texts = iter(
         energy_texts(
@@ -26,12 +26,14 @@ def run(arguments: argparse.Namespace) -> None:
         )
     )
     sectors, rows = [], []
-    for momentum, dim, result in zip(momenta, dims, results, strict=True):
+    for key, label, dim, result in zip(
+        keys, output.sector_labels(keys), dims, results, strict=True
+    ):
         fields = {name: getattr(result, name) for name in ("energies", "residuals", "copied_from")}
-        sectors.append({"momentum": momentum, "dim": dim, **fields})
-        rows.append([output.sector_name(momentum), dim, *(next(texts) for _ in result.energies)])
+        sectors.append({**label, "dim": dim, **fields})
+        rows.append([output.sector_name(key), dim, *(next(texts) for _ in result.energies)])
     heading = ["momentum", "dim", *(f"E{i}" for i in range(max(map(len, energies))))]
     text = output.sector_table(heading, rows, sources)
     output.report(arguments, sector_of(H.basis).symmetry, {"sectors": sectors}, text)
-    arrays = output.by_sector(momenta, dims, sources, energies=energies, residuals=residuals)
+    arrays = output.by_sector(keys, dims, sources, energies=energies, residuals=residuals)
     output.write(arguments, H, arrays)

@@ -27,6 +27,7 @@ from ..bonds import invariant, most_bonded_pairs, on_grid, per_bond
 from ..operator import Operator, single_map
 from ..term import Term
 from .removals import list_removals
+from .unfolding import unfolding
 
 
 def pair_creation(source: Basis | None, target: Basis, weights: Numbers = 1.0) -> Operator:
@@ -42,6 +43,9 @@ def pair_creation(source: Basis | None, target: Basis, weights: Numbers = 1.0) -
         weights: a number, one for each bond of the cell, or (Lx, Ly, bonds per cell). From sector k
             to sector k + q, those of the cell R are multiplied by exp(iq·R). In a field, R is the
             corner of the cell's period, and they gain the phase of the translation by R too.
+
+    With a `rotation` in either basis it is the block of that sum between the two sectors, so only
+    the part of the weights with the right angular momentum counts.
 
     Example:
         >>> import jaxanyons as ja
@@ -143,6 +147,10 @@ def _map_table(rows: Rows, term: Creation, form: TableForm) -> Table:
 
 
 def _map(fewer: Sector, more: Sector, added: tuple[int, ...], values: Array) -> Operator:
+    if fewer.symmetry.order > 1:
+        return _map(fewer.without_rotation(), more, added, values) @ unfolding(fewer)
+    if more.symmetry.order > 1:
+        return unfolding(more).adjoint() @ _map(fewer, more.without_rotation(), added, values)
     with np.errstate(over="ignore"):
         wave = cell_wave(fewer, more) * gauge_wave(more, added)
         couplings = product(more.dtype, more.symmetry.every_period(values), wave)

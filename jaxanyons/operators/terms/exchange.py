@@ -54,6 +54,8 @@ def exchange(basis: Basis, a: Sequence[int] | int, b: Sequence[int] | int) -> Op
     system, lattice = sector.system, sector.system.lattice
     system.model.require_braiding("An exchange")
     require_single_anyons(system, "an exchange")
+    if sector.symmetry.order > 1:
+        raise ValueError("an exchange on one bond breaks the rotation. Build the Basis without it.")
     if sector.symmetry.size > 1:
         raise ValueError(
             "an exchange on one bond breaks the translation symmetry, which the sector "

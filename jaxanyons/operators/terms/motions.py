@@ -90,6 +90,7 @@ class LatticeMotion(HopTerm):
 
     angle: int
     cells: tuple[int, int]
+    keeps_turns = True
 
     def label(self, system: System) -> str:
         return f"rotation({FULL_TURN // self.angle})" if self.angle else f"translation{self.cells}"
@@ -111,8 +112,8 @@ class LatticeMotion(HopTerm):
             require_turn(translations, FULL_TURN // self.angle, number)
             if has_path_rows(symmetry):
                 raise ValueError(
-                    f"rotation is not supported on a full lattice with {sector.system.fusion_dim:,} "
-                    "fusion states, unless the Basis has a momentum in y"
+                    f"on a full lattice with {sector.system.fusion_dim:,} fusion states, rotation "
+                    "is not supported unless the Basis has a momentum in y"
                 )
         elif symmetry.order > 1:
             turned = turns_of(lattice).matrix_of(FULL_TURN // symmetry.order) @ self.cells

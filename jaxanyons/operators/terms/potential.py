@@ -16,6 +16,7 @@ from ..bonds import invariant, on_grid, per_charge
 from ..operator import Operator, single_term
 from ..supports import Supports, on_sites
 from ..term import DiagonalTerm
+from ..turned_couplings import for_one_term
 
 
 def potential(basis: Basis, values: Numbers | Mapping[Charge, Numbers]) -> Operator:
@@ -37,8 +38,12 @@ def potential(basis: Basis, values: Numbers | Mapping[Charge, Numbers]) -> Opera
 
 def _potential(sector: Sector, term: "Potential", values: object) -> Operator:
     energies = on_grid(sector, "values", values, sector.system.lattice.shape, "the lattice's shape")
-    uniform = invariant(sector, "the potential", energies)
-    return single_term(sector, term, sector.symmetry.every_period(uniform).ravel())
+    symmetry = sector.symmetry
+    couplings = symmetry.every_period(invariant(sector, "the potential", energies)).ravel()
+    if symmetry.order > 1:  # the mean over the turns reaches only the first period
+        mean = for_one_term(symmetry, term, couplings).reshape(energies.shape)
+        couplings = symmetry.every_period(symmetry.one_period(mean)).ravel()
+    return single_term(sector, term, couplings)
 
 
 @dataclass(frozen=True)
