@@ -13,7 +13,7 @@ def levels(capsys, flags):
 
 
 def test_three_sectors_of_four_fibonacci_anyons_stay_out_of_the_pool(capsys):
-    found = levels(capsys, "--model fib --lattice 4x4 --anyons 4 --momentum all")
+    found = levels(capsys, "--model fib --lattice 4x4 --anyons 4 --momentum all --rotation none")
     kept = [tuple(own["momentum"]) for own in found["sectors"] if own["kept_by"] == "a rotation"]
     assert kept == [(0, 0), (0, 2), (2, 0), (2, 2)]
     assert found["pooled"]["sectors"] == 3
@@ -37,7 +37,8 @@ def test_three_sectors_of_four_fibonacci_anyons_stay_out_of_the_pool(capsys):
 )
 @pytest.mark.long
 def test_a_sector_is_marked_just_where_its_levels_do_not_repel(capsys, flags):
-    for sector in levels(capsys, f"--model boson --repulsion 0.7 {flags}")["sectors"]:
+    sectors = levels(capsys, f"--model boson --repulsion 0.7 {flags} --rotation none")["sectors"]
+    for sector in sectors:
         # One block has a mean of 0.53 or more, and two have 0.42.
         assert bool(sector["kept_by"]) == (sector["mean_ratio"] < 0.48), sector["momentum"]
 

@@ -51,7 +51,7 @@ def same(first, second):
 def test_every_file_is_listed():
     files = {module.name for module in pkgutil.iter_modules(terms.__path__)}
     listed = {getattr(ja, name.split(",")[0]).__module__.rpartition(".")[2] for name in TERMS}
-    assert listed == files - {"exchange"}  # it is in no sector
+    assert listed == files - {"exchange", "motions"}  # those are unitaries, with tests of their own
 
 
 @pytest.mark.parametrize("kernel", ["", "xla"])

@@ -101,9 +101,8 @@ def test_free_memory_decides_the_vectors_that_are_kept(monkeypatch):
     assert plan(H, max_vectors=200).vectors == 200
     assert plan(H, max_vectors=300).vectors == 240
     sectors = H.space.symmetry.momenta()[:13]
-    assert (
-        plan_sectors(terms_of(H), sectors, [None], 1, states=True, method="lanczos").vectors == 231
-    )
+    tasks = plan_sectors(dict.fromkeys(sectors, terms_of(H)), [None], 1, method="lanczos")
+    assert tasks[0, 0].vectors == 231
 
 
 def test_the_fullest_device_decides_for_a_sweep(monkeypatch):
@@ -116,13 +115,12 @@ def test_the_fullest_device_decides_for_a_sweep(monkeypatch):
     # These are CPU devices after all, so the three share three quarters of it.
     assert (
         plan_sectors(
-            terms_of(H),
-            H.space.symmetry.momenta(),
+            dict.fromkeys(H.space.symmetry.momenta(), terms_of(H)),
             jax.devices()[:3],
             4,
             states=False,
             method="lanczos",
-        ).vectors
+        )[0, 0].vectors
         == 15
     )
 

@@ -105,6 +105,10 @@ CASES = {
             "sharded": True,
         },
     ),
+    "Basis, with a rotation": (
+        Basis,
+        {"model": fibonacci, "lattice": torus, "anyons": 2, "rotation": (127, 2)},
+    ),
     "Basis.product_state": (BASIS.product_state, {"sites": SITES, "fusion": grid(3)}),
     "Basis.fusion_space": (BASIS.fusion_space, {"sites": SITES}),
     "Basis.density": (BASIS.density, {"psi": PSI, "charge": "tau"}),
@@ -132,6 +136,8 @@ CASES = {
         },
     ),
     "exchange": (ja.exchange, {"basis": BASIS, "a": (127, 126), "b": (127, 127)}),
+    "rotation": (ja.rotation, {"basis": BASIS, "n": 2}),
+    "translation": (ja.translation, {"basis": BASIS, "cells": (127, -128)}),
     "measure": (
         ja.measure,
         {
@@ -167,6 +173,7 @@ CASES = {
         ja.sweep,
         {"H": BLOCK, **EIGSH, "momenta": [(1, 100)], "devices": 1, "symmetry": True, "near": 1.0},
     ),
+    "sweep, with rotations": (ja.sweep, {"H": BLOCK, "momenta": [(0, 0)], "rotations": True}),
     "eigvalsh": (ja.eigvalsh, {"H": BLOCK}),
     "eigh": (ja.eigh, {"H": H}),
     "ground_energy": (ja.ground_energy, {"H": H, **SEARCH}),
