@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from ..arrays.host import distinct
+from ..arrays.host import distinct, groups_of
 from ..arrays.threads import by_spans, spans
 from ..configurations.braiding import Braiding
 from ..runtime.transfers import LazyArray
 from ..symmetry.orbits import by_columns
 from .rows import Rows
-from .subspaces import OrbitKind, sharing_penalty, split_by_character
+from .subspaces import (
+    OrbitKind,
+    distinct_characters,
+    sharing_penalty,
+    split_by_character,
+    split_by_turn,
+)
 
 
 class ConfigurationRows(Rows):
@@ -88,12 +94,20 @@ def _classify(rows: Rows, sites: np.ndarray) -> tuple[list[OrbitKind], np.ndarra
     for i in examples:
         group, first = np.unique(elements[:, i], return_index=True)
         characters = np.array([symmetry.characters(k, group) for k in range(symmetry.n_sectors)])
-        grid = np.rint(np.hstack([characters.real, characters.imag]) * 1e6 + 0.123).astype(int)
-        _, chosen, character = np.unique(grid, axis=0, return_index=True, return_inverse=True)
+        chosen, character = distinct_characters(characters)
+        shifts = first[: group.searchsorted(symmetry.n_translations)]
+        of_shifts, plain = distinct_characters(characters[chosen, : len(shifts)])
         subspaces = split_by_character(
             sharing_penalty(braiding.generators, braiding.order(keys[:, i]), sharing[:, i]),
-            [words.matrix(moves[j, i]) * symmetry.gauge.factors(phases[j, i]) for j in first],
-            characters[chosen],
+            [words.matrix(moves[j, i]) * symmetry.gauge.factors(phases[j, i]) for j in shifts],
+            characters[chosen[of_shifts], : len(shifts)],
         )
-        found.append(OrbitKind(len(group), subspaces, character.ravel()))
+        subspaces = [subspaces[own] for own in plain]
+        # The least turn generates the rest, and has only to act within each of those.
+        for own in groups_of([plain]) if len(shifts) < len(group) else ():
+            turn, values = moves[first[len(shifts)], i], characters[chosen[own], len(shifts)]
+            parts = split_by_turn(subspaces[own[0]], words, turn, len(group) // len(shifts), values)
+            for place, part in zip(own, parts, strict=True):
+                subspaces[place] = part
+        found.append(OrbitKind(len(group), subspaces, character))
     return found, kinds

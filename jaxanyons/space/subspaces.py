@@ -12,10 +12,13 @@ from scipy import sparse
 
 from ..fusion.generators import Generators, Move, Order
 from ..fusion.paths import ZERO
+from ..fusion.words import Words
 from ..runtime import memory
 
 # Translations in y braid, and with `ends` so do those in x.
-_REMEDY = "Leave out the momentum in y, as in momentum=(nx, None), or on a ring the `ends`."
+_REMEDY = (
+    "Leave out any rotation, the momentum in y, as in momentum=(nx, None), or on a ring the `ends`."
+)
 
 
 class Subspace(NamedTuple):
@@ -66,12 +69,56 @@ def sharing_penalty(
     return sparse.csr_array(penalty)
 
 
+def distinct_characters(characters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One of each set of equal rows, and the set of every row."""
+    grid = np.rint(np.hstack([characters.real, characters.imag]) * 1e6 + 0.123).astype(int)
+    _, chosen, sets = np.unique(grid, axis=0, return_index=True, return_inverse=True)
+    return chosen, sets.ravel()
+
+
+def split_by_turn(
+    space: Subspace, words: Words, turn: int, order: int, values: np.ndarray
+) -> list[Subspace]:
+    """The states of `space` with each of `values`, for a word whose power `order` is a number."""
+    if not space.dim:
+        return [space] * len(values)
+    states = sparse.csr_array(
+        (space.amplitudes, (space.paths, space.states)), (words.dim, space.dim)
+    )
+    if 2 * space.dim > words.dim:
+        images = words.matrix(turn) @ states
+    else:  # the word's own matrix would take far longer
+        job = f"turning {space.dim:,} of {words.dim:,} fusion states"
+        memory.require(80 * words.dim * space.dim, job, _REMEDY)
+        images = words.apply(turn, states.toarray())
+    matrix = sparse.csr_array(states.conj().T @ images)
+    powers = [sparse.csr_array(sparse.identity(space.dim, dtype=complex))]
+    for _ in range(1, order):
+        powers.append(_product(matrix, powers[-1]))
+    parts = []
+    for dim, rows, columns, amplitudes in split_by_character(
+        0 * powers[0], powers, values[:, None] ** np.arange(order)
+    ):
+        own = _product(states, sparse.csr_array((amplitudes, (rows, columns)), (space.dim, dim)))
+        parts.append(Subspace(dim, *(own := own.tocoo()).coords, own.data))
+    return parts
+
+
+def _product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """By BLAS where both are nearly full, and without what cancels."""
+    is_full = all(4 * own.nnz > np.prod(own.shape) for own in (left, right))
+    product = sparse.csr_array(left.toarray() @ right.toarray() if is_full else left @ right)
+    product.data[np.abs(product.data) < ZERO] = 0
+    product.eliminate_zeros()
+    return product
+
+
 def split_by_character(
     penalty: sparse.csr_array, translations: Sequence[sparse.csr_array], characters: np.ndarray
 ) -> list[Subspace]:
     """For each row of `characters`, the states of no penalty with those translation eigenvalues.
 
-    `translations` is a whole stabiliser group, and `characters` (group, group) all its characters.
+    `translations` is a whole group, and `characters` (count, group) some of its characters.
     """
     # Σ_j (j + 1) P_j, with P_j the projector on character j, labels all of them at once.
     weights = np.arange(1, len(characters) + 1) @ characters.conj() / len(translations)

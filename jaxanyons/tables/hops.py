@@ -23,7 +23,8 @@ class Hops(NamedTuple):
 
     def only(self, chosen: np.ndarray) -> "Hops":
         """Those that a mask or some indices pick."""
-        return Hops(*(array[chosen] for array in self))
+        places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen  # a mask is slower
+        return Hops(*(array.take(places) for array in self))
 
 
 class Entry(NamedTuple):
