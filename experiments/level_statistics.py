@@ -1,6 +1,7 @@
 """Fig. 13 of arXiv:2206.14730: gap ratios of four particles on a torus, in three sectors."""
 
 from functools import partial
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -20,10 +21,29 @@ LENGTHS = {
 SECTORS = ((0, 0), (0, 1), (1, 2))
 
 
-def energies(particle: str, length: int, momentum: tuple[int, int]) -> np.ndarray:
-    model, t = PARTICLES[particle]
-    H = ja.hopping(ja.Basis(model(), ja.lattices.square(length, length), 4, momentum=momentum), t)
-    return whole_spectrum(H)
+def energies(
+    particle: str, length: int, momentum: tuple[int, int], m: int | None = None
+) -> np.ndarray:
+    (model, t), lattice = PARTICLES[particle], ja.lattices.square(length, length)
+    return whole_spectrum(
+        ja.hopping(ja.Basis(model(), lattice, 4, momentum=momentum, rotation=m), t)
+    )
+
+
+def print_rotation_sectors(folder: Path, paper_sizes: bool) -> None:
+    """The anyons at k = 0, by angular momentum. The bosons' couplings have no quarter turn."""
+    print(f"\n{'particles':18}{'size':>5}{'m':>8}{'dim':>8}  degenerate  merged")
+    for particle in list(LENGTHS)[:-1]:
+        length = LENGTHS[particle][paper_sizes]
+        for m in range(4):
+            name = f"levels {particle} {length} 0 0 m {m}"
+            levels = kept(folder, name, partial(energies, particle, length, (0, 0), m))
+            ratios = ja.gap_ratios(levels)
+            print(
+                f"{particle:18}{length:3}×{length}{m:8}{len(levels):8}"
+                f"{ratios.degeneracies:12}{ratios.mean:8.4f}",
+                flush=True,
+            )
 
 
 def main() -> None:
@@ -55,6 +75,7 @@ def main() -> None:
     handles, labels = panels[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside right center", frameon=False)
     figure.savefig(arguments.output / "level_statistics.png", dpi=100)
+    print_rotation_sectors(arguments.output, arguments.paper_sizes)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ DEFAULT = (
     "maps",
     "gates",
     "field",
+    "rotations",
 )
 OTHERS = ("calls", "reach", "exchange", "interior", "cusparse")
 

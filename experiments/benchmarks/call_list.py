@@ -120,6 +120,8 @@ CALLS = {
     ),
     "local": Call(lambda s, g: ja.local(s.basis, [0, 1], {"1": g, "tau": 1}) @ s.psi, "g", "ring"),
     "exchange": Call(lambda s, v: ja.exchange(s.basis, (0, 0), (0, 1)) @ v, "psi", "real space"),
+    "rotation": Call(lambda s, v: ja.rotation(s.basis, 2) @ v, "psi", "real space"),
+    "translation": Call(lambda s, v: ja.translation(s.basis, (1, 1)) @ v, "psi", "real space"),
     "pair_creation": Call(
         lambda s, v: ja.pair_creation(s.with_anyons(s.count - 2), s.basis).adjoint() @ v,
         "psi",

@@ -15,9 +15,11 @@ from jaxanyons.space.basis import sector_of
 from .timing import Figures, figure, heading, in_fresh_process, peak_text, row
 
 
-def job(kind: str, count: int, length: int, dtype: str) -> Figures:
+def job(kind: str, count: int, length: int, dtype: str, m: int | None = None) -> Figures:
     lattice = ja.lattices.square(length, length)
-    basis = ja.Basis(ja.models.fibonacci(), lattice, count, momentum=(0, 0), dtype=dtype)
+    basis = ja.Basis(
+        ja.models.fibonacci(), lattice, count, momentum=(0, 0), rotation=m, dtype=dtype
+    )
     H = ja.hopping(basis)
     if kind == "one product":
         psi = basis.product_state([(i // 2, 3 * (i % 2)) for i in range(count)])
@@ -43,13 +45,14 @@ JOBS = [
     ("three Lanczos steps", 6, 10, "complex128"),
     ("ground state", 8, 6, "complex128"),
     ("ground state", 8, 6, "complex64"),
+    *(("ground state", 9, 6, "complex128", m) for m in range(4)),
 ]
 
 
 def run(output: Path) -> None:
     heading("system", "dim", "job", "seconds", "peak GB", "estimate, GB", "outcome")
-    for kind, count, length, dtype in JOBS:
-        result = in_fresh_process(job, kind, count, length, dtype)
+    for kind, count, length, dtype, *m in JOBS:
+        result = in_fresh_process(job, kind, count, length, dtype, *m)
         memory = peak_text(result), figure(result["estimate"] / 1e9)
-        name = f"N={count}, {length}×{length}, {dtype}"
+        name = f"N={count}, {length}×{length}, {dtype}" + "".join(f", m={own}" for own in m)
         row(name, f"{result['dim']:,}", kind, figure(result["wall"]), *memory, result["outcome"])

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from importlib.metadata import version
 from typing import NamedTuple
 
-from ..benchmarks import cusparse, search
+from ..benchmarks import cusparse, rotations, search
 from ..benchmarks.timing import Figures
 from . import agreement, capacity
 
@@ -36,6 +36,10 @@ def parts(rehearse: bool) -> dict[str, Part]:
     tests = ("tests/physics/test_paper_agreement.py",) if rehearse else ("-n", "8")
     full = (4, (5, 4)) if rehearse else (8, (6, 5))
     searches = [(4, 5, True)] if rehearse else [(6, 6, True), (8, 6)]
+    # Words that are multiplied out, and words in stages.
+    turned = (
+        [("fibonacci", 4, 4, 0)] if rehearse else [("fibonacci", 6, 7, 0), ("fibonacci", 8, 5, 0)]
+    )
     largest = (6, (4, 4)) if rehearse else (6, (15, 9))
     sizes = [(10**3, (1, 47), 0.003)] if rehearse else [(size,) for size in cusparse.SIZES]
     most = {**_ALONE, "XLA_CLIENT_MEM_FRACTION": "0.95"}
@@ -54,6 +58,7 @@ def parts(rehearse: bool) -> dict[str, Part]:
             [Job(capacity.nearly_full, full, 120, _ALONE), Job(capacity.too_large, (), 60, _ALONE)]
         ),
         "search": Part([Job(search.search, own, 120) for own in searches]),
+        "rotations": Part([Job(rotations.compare, (own,), 90) for own in turned]),
         "matvec": Part([Job(cusparse.measure, own, 200, _pool_for(own[0])) for own in sizes]),
         "largest": Part([Job(capacity.largest, largest, 400, most)]),
     }

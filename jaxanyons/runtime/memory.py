@@ -1,9 +1,11 @@
 """How much memory a job may take, and the refusal of one that needs more."""
 
 import contextlib
+import ctypes
 import dataclasses
 import math
 import os
+import platform
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -122,6 +124,12 @@ def size_text(size: float) -> str:
         if size < 999.5 * 1000**power:
             return f"{size / 1000**power:.3g} {unit}"
     return f"{count_text(int(size))} B"
+
+
+def release_freed() -> None:
+    """glibc keeps the pages of many small arrays that were freed, unless it is asked for them."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def require(size: int, job: str, remedy: str, device: "jax.Device | None" = None) -> None:

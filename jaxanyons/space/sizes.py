@@ -21,6 +21,9 @@ WORD_BYTES, ALWAYS_IN_STAGES = 2**27, 1000
 # memory that a core leaves after building, and Python with JAX once it has compiled.
 _HOP_BYTES, _PIECE_BYTES, _BOND_BYTES = 6.3, 10, 500
 _SCRATCH_BYTES, _RUNTIME_BYTES = 125 * 10**6, 300 * 10**6
+# Measured in rotation sectors: the images that hopping reads, for each row and each power of the
+# turn; and the largest d at which their words are usually multiplied out.
+_IMAGES_PER_TURN, _LARGEST_MULTIPLIED = 0.45, 20
 # For each entry of a dense matrix that is split by momentum.
 _DENSE_BYTES = 150
 # The matvec's temporaries in vectors, before its tables say more.
@@ -68,7 +71,8 @@ def estimate(setup: Setup) -> Sizes:
         tables = states * round(item_bytes * bonds * (_new_paths_per_bond(system) + 0.7 / elements))
         return Sizes(states, index + 50 * states, tables, states * itemsize, temporaries)
 
-    anchored = rows * min(next(iter(system.counts.values())), elements)
+    order = setup.symmetry.order
+    anchored = rows * order * min(next(iter(system.counts.values())), elements // order)
     index += rows * 2 * count + anchored * (6 if elements > 1 else 4)
     hops = 2 * bonds * (1 - system.hard_core * (count - 1) / max(lattice.n_sites - 1, 1))
     # A hop has more layers the more anyons it passes; the polynomial is a fit to Fibonacci tables.
@@ -102,6 +106,15 @@ def estimate(setup: Setup) -> Sizes:
     if system.encircles_an_end and elements > 1 and configurations == 1 and not abelian:
         # On a full lattice the translations are then dense, and so are the states of each sector.
         index += d * d * (20 * elements + _DENSE_BYTES)
+    if order > 1:
+        # The images of the rows, which JAX takes through the stages of their words in copies.
+        copies = 9 if platform != "cpu" and d > _LARGEST_MULTIPLIED else 1
+        temporaries += round(_IMAGES_PER_TURN * order * copies * itemsize) * states
+        # Each configuration that a turn fixes is padded to the fullest isometry.
+        fixed = min(
+            math.comb(lattice.n_sites // 2, min(count, lattice.n_sites) // 2) // 2 + 1, rows
+        )
+        tables += fixed * d * min(d, ALWAYS_IN_STAGES) * (itemsize + 4)
     # Its states come from dense blocks, each checked when it is built. This size is typical.
     index += min(40 * d * d, 2 * 10**8) * setup.symmetry.resolved[1]
     return Sizes(states, index, tables, states * itemsize, temporaries)

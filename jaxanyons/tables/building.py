@@ -20,6 +20,7 @@ from ..kernels.native import library
 from ..kernels.polynomial import AnyMatvec
 from ..kernels.slots import Slots
 from ..kernels.table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Images, Pass, Table, tables_in
+from ..runtime import memory
 from ..runtime.signals import reclaim_sigterm
 from ..runtime.x64 import require_precision
 from ..space.rows import Rows
@@ -49,7 +50,11 @@ def build_table(
     """The table of a term within one system, padded to those built before with the same `sizes`."""
     reclaim_sigterm()
     lister, parts = with_words(rows, partial(new_lister, rows, lister_for), listed_passes)
-    return _table(lister, parts, _receivers(parts), form, sizes)
+    table = _table(lister, parts, _receivers(parts), form, sizes)
+    if rows.layout.length * rows.layout.dtype.itemsize > WORD_BYTES:
+        del lister
+        memory.release_freed()  # the words may have taken more than a vector
+    return table
 
 
 def build_map_table(

@@ -176,9 +176,10 @@ def main(chip, dtype, count, d, *calls):
     system = systems[int(d)] if d.isdigit() else public_calls.SPECIAL_SYSTEMS[d]
     momentum = None if d in ("real space", "circuit") else (0, 0)
     field = 36 if d == "magnetic" else 0
-    basis = public_calls.make_basis(system, momentum, field=field, dtype=dtype, devices=int(count))
+    options = {"field": field, "rotation": 0 if d.startswith("rotation") else None}
+    basis = public_calls.make_basis(system, momentum, dtype=dtype, devices=int(count), **options)
     H, psi = ja.hopping(basis), np.ones(basis.dim, dtype) / basis.dim**0.5
-    whole = public_calls.every_term(basis) if d.isdigit() or field else H
+    whole = public_calls.every_term(basis) if d.isdigit() or field or d == "rotation" else H
     reserved = linear_map(whole).kernel()
     about = {"dim": basis.dim, "reserved": reserved.temporaries(devices[0].platform)}
     for call in calls:

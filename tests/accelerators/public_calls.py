@@ -15,6 +15,7 @@ import jaxanyons as ja
 from jaxanyons.analysis.coherence import _through_sector
 from jaxanyons.interface.budget import budget
 from jaxanyons.interface.protocols import linear_map
+from jaxanyons.operators.maps.unfolding import unfolding
 from jaxanyons.operators.measured_norm import MEASURING_VECTORS
 from jaxanyons.solvers.lanczos import Scalars, _step
 
@@ -42,6 +43,8 @@ SPECIAL_SYSTEMS = {
     "circuit": ("fibonacci", 8, (4, 4)),
     "dense": ("fibonacci", 15, (6, 3)),
     "magnetic": LARGE_SYSTEMS[7],
+    "rotation": ("fibonacci", 5, (8, 8)),
+    "rotation in stages": ("fibonacci", 8, (5, 5)),
 }
 CALLS = {}
 
@@ -58,7 +61,8 @@ def public_call(function):
 
 
 def every_term(basis, t=1.0, V=0.5):
-    H = ja.hopping(basis, t, flux=(0.1 * t, 0)) + V * ja.repulsion(basis) + ja.potential(basis, V)
+    flux = (0, 0) if basis.rotation else (0.1 * t, 0)
+    H = ja.hopping(basis, t, flux=flux) + V * ja.repulsion(basis) + ja.potential(basis, V)
     return H + V * ja.fusion_projector(basis, "1")
 
 
@@ -239,6 +243,15 @@ def circuit(H, psi):
         return ja.expectation(term, psi)
 
     jax.jit(jax.grad(energy)).lower(np.ones((2, 2)), psi)
+
+
+@public_call
+def motions(H, psi):
+    """The turn itself, and the way into the whole momentum sector and back."""
+    E = unfolding(H.space)
+    for operator in (ja.rotation(H.basis, 2), E.adjoint() @ E):
+        budget(operator).require(2 + operator.kernel().temporaries(jax.default_backend()), "It")
+        jax.jit(lambda psi, A=operator: A.kernel().apply(psi)).lower(H.space.embed(psi))
 
 
 @public_call

@@ -106,7 +106,7 @@ def test_the_matvec(target, d):
 
 @pytest.mark.parametrize(("target", "d"), CASES)
 def test_the_public_calls(target, d):
-    apart = (*MATVECS, "lanczos_step", "sharded_states", "correlations", "circuit")
+    apart = (*MATVECS, "lanczos_step", "sharded_states", "correlations", "circuit", "motions")
     calls = [call for call in CALLS if call not in (*apart, "interior_levels")]
     calls = calls[turn_of(target, d) :: len(SYSTEMS)]
     if target[2] > 1:  # blocks are stacked on one device
@@ -137,6 +137,20 @@ def test_a_monitored_circuit(target):
 @pytest.mark.parametrize("target", [TARGETS[0], TARGETS[3]], ids=name)
 def test_a_magnetic_sector(target):
     assert_sound(target, inspected(target, "magnetic", [*MATVECS, "observables"]))
+
+
+@pytest.mark.parametrize("target", [TARGETS[0], *TARGETS[3:5]], ids=name)
+def test_a_rotation_sector(target):
+    """The images of its rows are temporaries, which the guard must know of."""
+    calls = [*MATVECS, "lanczos_step", "observables", "coupling_gradient", "motions"]
+    programs = inspected(target, "rotation", calls)
+    assert not [own for own in programs if set(faults(target, own)) - {"temporaries"}]
+    assert min(facts["dim"] for facts in programs) >= 50_000
+
+
+def test_turns_in_stages():
+    (facts,) = inspected(TARGETS[0], "rotation in stages", ["matvec"])
+    assert not set(faults(TARGETS[0], facts)) - {"temporaries", "loop trips"}
 
 
 @pytest.mark.parametrize("target", [TARGETS[0], *TARGETS[3:5]], ids=name)

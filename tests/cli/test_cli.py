@@ -154,9 +154,8 @@ def test_every_sector_is_reported_with_its_source(run, command, flag):
         same([sector["energies"], energies[:count]], [exact[:count]] * 2)
     text = run(line)
     assert ("copied from" in text) == (not flag)
-    printed = [
-        re.findall(r"\(\d, \d\)", row) for row in text.splitlines() if re.match(r" *\(", row)
-    ]
+    table = text.split("\n\n")[1]  # that of the blocks may follow
+    printed = [re.findall(r"\(\d, \d\)", row) for row in table.splitlines()[1:]]
     pairs = zip(np.ndindex(3, 3), sources, strict=True)
     assert printed == [[str(k) for k in pair if k] for pair in pairs]
 
@@ -168,6 +167,7 @@ def test_pooled_statistics_count_no_copy(run, flag, solved):
         gaps = np.diff(levels)
         gaps = gaps[gaps > 1e-9]
         ratios += list(np.minimum(gaps[1:] / gaps[:-1], gaps[:-1] / gaps[1:]))
+    flag += " --rotation none"
     pooled = run(f"levels {SQUARE} {flag} --json --output all.npz")["pooled"]
     assert (pooled["sectors"], pooled["ratios"]) == (len(solved), len(ratios))
     same(pooled["mean_ratio"], np.mean(ratios))
@@ -326,11 +326,11 @@ def test_levels_resume_from_their_finished_sectors(run, monkeypatch):
     solved, solve = [], levels.eigvalsh
     monkeypatch.setattr(levels, "eigvalsh", lambda H: solved.append(H.space.momentum) or solve(H))
     sectors = run(f"{flags} --momentum 0,0 --momentum 1,2")["sectors"]
-    assert solved == [(0, 0)]
+    assert solved == [(0, 0)] * 4  # its rotation sectors
     same([s["energies"][:6] for s in sectors], [VALUES["sectors"][i]["lowest"] for i in (22, 24)])
     assert "another Hamiltonian" in run(f"{flags} --momentum 1,2 --t 2", status=1)
     ring = "levels --model boson --lattice chain:6 --anyons 2 --potential 0=1 --checkpoint r --json"
-    assert run(ring) == run(ring) and solved == [(0, 0), None]
+    assert run(ring) == run(ring) and solved[4:] == [None]
 
 
 @pytest.mark.parametrize("flag", ["--output", "--plot", "--checkpoint", "--cache"])

@@ -43,6 +43,14 @@ def test_level_statistics_follow_the_symmetries(particle):
         assert ja.gap_ratios(spectra.whole_spectrum(H)).mean == pytest.approx(expected, abs=0.025)
 
 
+@pytest.mark.long
+def test_each_rotation_sector_at_rest_follows_the_goe():
+    """800 ratios scatter by about 0.012, and the four sectors together give 0.39."""
+    for m in range(4):
+        levels = level_statistics.energies("Fibonacci anyons", 5, (0, 0), m)
+        assert ja.gap_ratios(levels).mean == pytest.approx(0.531, abs=0.04)
+
+
 def test_the_error_of_a_window_is_from_blocks_of_ratios():
     """Five blocks have ratio 1 and five have 1/2, so the error is (1/4) / √9."""
     energies = np.cumsum([0] + [1] * 51 + [2, 1] * 25)

@@ -62,6 +62,13 @@ def test_chain_energies(run):
     assert c == pytest.approx(0.7, rel=0.02)
 
 
+def test_angular_momenta(run):
+    """The levels at rest are from tests/data/rotations.json."""
+    printed = run(3, 4)
+    close(printed[:4], [[-6.20232586], [-8.56261155], [-7.06674531], [-9.60896914]], 1e-8)
+    assert printed[-1] == [-4]
+
+
 def test_laughlin_states(script, capsys):
     """Two bosons with a quasihole have 5 states and C = 2, and the anyons 5 states and C = 3."""
     script.main([("bosons", 2, 5, 5), ("π/3 anyons", 3, 5, 5)], 3)

@@ -10,6 +10,9 @@ from scipy.sparse.linalg import matrix_power
 from systems import REP_A4, dense, random_state
 
 import jaxanyons as ja
+from jaxanyons.fusion.loops import loop_expectation
+from jaxanyons.fusion.modular import modular_s
+from jaxanyons.fusion.paths import PathSpace
 from jaxanyons.lattices import Lattice, chain, honeycomb, kagome, square, triangular
 from jaxanyons.space import path_rows
 
@@ -72,6 +75,19 @@ def test_the_group_and_that_it_keeps_h(anyons, lattice):
 
 def test_a_half_turn_needs_no_modular_model_and_allows_multiplicities():
     check_group(ja.Basis(random_gauge(REP_A4, 1), square(3, 2), {"3": 3}), 2, [(-1, 0), (0, -1)])
+
+
+@pytest.mark.parametrize(("model", "order"), [(REP_A4, (3, 3, 3)), (m.su2(3), (1, 2, 1))])
+def test_s_is_a_sum_of_loops_between_twists(model, order):
+    """No modular model at hand has multiplicities, but D θ S θ = Σ_b d_b θ_b Y_b holds for any."""
+    model = random_gauge(model, 4)
+    space, d = PathSpace(model, order, None), model.quantum_dimensions
+    psi, twists = random_state(space.dim), model.spins[space.label(0)]
+    image = twists * psi
+    for stage in modular_s(len(order)):
+        image = stage.whole(space) @ image
+    loops = [1, *(loop_expectation(model, b, order, psi[:, None]) for b in range(1, len(d)))]
+    same(np.vdot(psi, twists * image) * np.linalg.norm(d), (d * model.spins) @ loops)
 
 
 @catalogue.needs_catalogue

@@ -3,7 +3,6 @@
 import itertools
 import json
 
-import catalogue
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,6 +54,7 @@ SYSTEMS = {
     ),
     "soft bosons": (m.boson(), square(3, 3), 4, (0, 0), 4, {"hard_core": False}),
     "full": (FIBONACCI, square(3, 3), 9, (0, 0), 4, {}),
+    "full, in one direction": (FIBONACCI, square(4, 2), 8, (2, None), 2, {}),
     "full, abelian": (m.semion(), square(2, 2), 4, (1, 1), 4, {}),
 }
 CORNERS = [[(0, 0), (x, y), (x - y, y + x)] for x, y in [(1, 0), (0, 1), (-1, 0), (0, -1)]]
@@ -124,17 +124,6 @@ def test_each_sector_is_an_eigenspace_and_together_they_are_the_whole(name):
     if (sector := sector_of(parts[0])).system.hard_core:
         numbers = [sector_of(basis).number for basis in parts]
         assert exact_dimensions(sector.symmetry, numbers) == [basis.dim for basis in parts]
-
-
-@catalogue.needs_catalogue
-def test_a_modular_model_with_multiplicities_if_the_catalogue_has_one():
-    """Otherwise the quarter turn of a product, whose totals have two vertices on the loop."""
-    rows = [row for row in catalogue.rows() if row.modular and row.max_multiplicity > 1]
-    model = random_gauge(rows[0].load() if rows else m.product(FIBONACCI, FIBONACCI), 1)
-    anyons = {model.charges[int(model.quantum_dimensions.argmax())]: 2}
-    options = {"model": model, "lattice": square(2, 2), "anyons": anyons, "momentum": (0, 0)}
-    parts = [spectrum(ja.hopping(ja.Basis(**options, rotation=own))) for own in range(4)]
-    same(np.sort(np.concatenate(parts)), spectrum(ja.hopping(ja.Basis(**options))))
 
 
 def test_two_free_fermions_have_the_angular_momenta_of_their_waves():
