@@ -40,6 +40,8 @@ class HopList:
     def temporaries(self, layout: Layout, platform: str) -> int:
         """The numbers that `add` holds beside its arguments, on one device."""
         copies = 4 + 2 * self.most_layers * self.staged
+        if platform == "gpu" and self.most_hops == 1:  # as for images: there is no sum to keep
+            copies = 3
         native = platform == "cpu" and self.native and library.might_work()
         return 0 if native else copies * layout.rows * layout.fusion_dim
 

@@ -108,7 +108,7 @@ def estimate(setup: Setup) -> Sizes:
         index += d * d * (20 * elements + _DENSE_BYTES)
     if order > 1:
         # The images of the rows, which JAX takes through the stages of their words in copies.
-        copies = 9 if platform != "cpu" and d > _LARGEST_MULTIPLIED else 1
+        copies = 4 if platform != "cpu" and d > _LARGEST_MULTIPLIED else 1
         temporaries += round(_IMAGES_PER_TURN * order * copies * itemsize) * states
         # Each configuration that a turn fixes is padded to the fullest isometry.
         fixed = min(
