@@ -25,7 +25,7 @@ def main(count: int = 4, length: int = 8, levels: int = 3) -> None:
         if n > 1:
             print(f"momentum {momentum}, m = {m} of {n}: {result.energies[0]:.8f}")
         label = f"m = {m}" if n > 1 else "no turn"
-        places = [path.index(momentum)] * len(result.energies)
+        places = [path.index(momentum) + 0.18 * (m - (n - 1) / 2)] * len(result.energies)
         style = (
             {"marker": "os^v"[m], "color": f"C{m}"} if n > 1 else {"marker": "_", "color": "0.4"}
         )

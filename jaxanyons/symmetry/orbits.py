@@ -97,11 +97,15 @@ class Orbits:
 
     def renumber(self, numbers: np.ndarray) -> None:
         """From now on, `locate` returns numbers[row] in place of each row, or -1."""
-        narrow = bool(numbers.max() < 2**31)
-        self.is_native &= narrow
-        old: np.ndarray = self._row
-        numbers = numbers.astype(np.int32 if narrow else np.int64)
-        self._row = by_spans(lambda own: numbers.take(old[own]), len(old))
+        if numbers.max() >= 2**31:
+            self._row, self.is_native = self._row.astype(np.int64), False
+        numbers = numbers.astype(self._row.dtype)
+
+        def renumber_span(span: tuple[int, int]) -> None:
+            own: np.ndarray = self._row[slice(*span)]
+            own[:] = numbers.take(own)
+
+        for_each(renumber_span, spans(0, len(self._row), _CHUNK))
 
     def _enter(self, first_row: int, sites: np.ndarray) -> None:
         """Enter every anchored member of some consecutive rows in the index."""
