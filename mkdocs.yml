@@ -15,6 +15,7 @@ nav:
       - models.md
       - lattices.md
       - operators.md
+      - rotations.md
       - field.md
       - eigensolvers.md
       - dynamics.md
