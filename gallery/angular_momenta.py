@@ -26,10 +26,9 @@ def main(count: int = 4, length: int = 8, levels: int = 3) -> None:
             print(f"momentum {momentum}, m = {m} of {n}: {result.energies[0]:.8f}")
         label = f"m = {m}" if n > 1 else "no turn"
         places = [path.index(momentum) + 0.18 * (m - (n - 1) / 2)] * len(result.energies)
-        style = (
-            {"marker": "os^v"[m], "color": f"C{m}"} if n > 1 else {"marker": "_", "color": "0.4"}
-        )
-        ax.scatter(places, result.energies, label=None if label in labelled else label, **style)
+        marker, colour = ("os^v"[m], f"C{m}") if n > 1 else ("_", "0.4")
+        name = None if label in labelled else label
+        ax.scatter(places, result.energies, marker=marker, color=colour, label=name)
         labelled.add(label)
     ax.set_xticks([0, half, 2 * half], ["Γ", "X", "M"])
     ax.set(xlabel="momentum", ylabel="$E$", title=f"{count} Fibonacci anyons on {length}×{length}")

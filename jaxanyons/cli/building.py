@@ -13,6 +13,7 @@ from ..common.arguments import split_key
 from ..common.types import SectorKey
 from ..configurations.system import System
 from ..models.names import by_name
+from ..operators.algebra import in_sector
 from ..operators.equal_sectors import split_by_rotation
 from ..operators.operator import Operator, terms_of
 from ..operators.terms.hopping import hopping
@@ -112,25 +113,22 @@ def hamiltonian(
         enable_cache(arguments.cache)
     built, keys = setup(arguments)
     if not splits(arguments):
-        return _in_sector(arguments, built, keys[0], split), keys
-    pairs = list(map(split_key, keys))
-    momenta = list(dict.fromkeys(momentum for momentum, _ in pairs))
-    turned = [momentum for momentum, rotation in pairs if rotation]
+        return _built(arguments, built, keys[0], split), keys
+    momenta, H = list(dict.fromkeys(split_key(key)[0] for key in keys)), None
+    if keys[0] != momenta[0]:  # the whole sector may not fit, so it is built only if need be
+        with contextlib.suppress(ValueError):  # a coupling breaks the turn
+            H = _built(arguments, built, keys[0], split)
+    if H is None or split_by_rotation(terms_of(H), momenta[:1])[0] != keys[0]:
+        H = _built(arguments, built, momenta[0], split)
+    keys = split_by_rotation(terms_of(H), momenta)
+    turned = set(momenta) - set(keys)
     # By default, a run goes on as it began.
     if arguments.checkpoint and not arguments.rotation and holds_any(arguments.checkpoint, turned):
-        return _in_sector(arguments, built, momenta[0], split), momenta
-    # The whole momentum sector may not fit, so it is built only if a coupling breaks the turn.
-    with contextlib.suppress(ValueError) if keys[0] != momenta[0] else contextlib.nullcontext():
-        H = _in_sector(arguments, built, keys[0], split)
-        if (found := split_by_rotation(terms_of(H), momenta))[0] == keys[0]:
-            return H, found
-    H = _in_sector(arguments, built, momenta[0], split)
-    return H, split_by_rotation(terms_of(H), momenta)
+        return Operator(in_sector(terms_of(H), momenta[0])), momenta
+    return H, keys
 
 
-def _in_sector(
-    arguments: argparse.Namespace, built: Setup, key: SectorKey, split: bool
-) -> Operator:
+def _built(arguments: argparse.Namespace, built: Setup, key: SectorKey, split: bool) -> Operator:
     momentum, rotation = split_key(key)
     basis = Basis(
         built.system.model,

@@ -18,26 +18,29 @@ def placed(arguments: argparse.Namespace) -> tuple[Operator, list[SectorKey], in
     """H, the sectors, and the number of devices that take whole ones, if H is not split."""
     if arguments.levels < 1:
         raise ValueError(f"--levels must be at least 1, got {arguments.levels}")
-    count, near = arguments.devices, arguments.near
-    if count in (None, 1) or len(building.setup(arguments)[1]) < 2:
-        return *building.hamiltonian(arguments), None
-    devices = checked_devices(count)
-    try:
-        H, keys = building.hamiltonian(arguments, split=False)
-        places, options = (
-            devices[: len(keys)],
-            {"tol": arguments.tol, "near": near, "states": False},
-        )
-        plan_sectors(on_their_rows(terms_of(H), keys), places, arguments.levels, **options)
-    except MemoryError:
-        say("note", f"a sector is too large for one device, so each is split over {count}")
-    else:
-        if len(keys) > 1:
-            say("note", f"each of {len(places)} devices takes whole sectors")
-            return H, keys, count
-    H = None  # type: ignore[assignment]
-    gc.collect()  # frees any tables of the attempt
+    count = arguments.devices
+    if count not in (None, 1) and len(building.setup(arguments)[1]) > 1:
+        try:
+            if whole := _on_each_device(arguments):
+                return *whole, count
+        except MemoryError:
+            say("note", f"a sector is too large for one device, so each is split over {count}")
+        gc.collect()  # frees any tables of the attempt
     return *building.hamiltonian(arguments), None
+
+
+def _on_each_device(arguments: argparse.Namespace) -> tuple[Operator, list[SectorKey]] | None:
+    """None if the couplings leave just one sector. Raises MemoryError if one does not fit."""
+    devices = checked_devices(arguments.devices)
+    H, keys = building.hamiltonian(arguments, split=False)
+    if len(keys) == 1:
+        return None
+    places, options = devices[: len(keys)], {"tol": arguments.tol, "near": arguments.near}
+    plan_sectors(
+        on_their_rows(terms_of(H), keys), places, arguments.levels, states=False, **options
+    )
+    say("note", f"each of {len(places)} devices takes whole sectors")
+    return H, keys
 
 
 def solved(

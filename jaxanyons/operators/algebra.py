@@ -15,7 +15,7 @@ from ..common.types import Array, SectorKey
 from ..runtime.forks import require_jax
 from ..runtime.x64 import require_precision
 from ..space.sector import Sector
-from .part import checked_couplings
+from .part import Part, checked_couplings
 from .polynomial import Expression, Polynomial, Product
 from .term_sum import TermSum
 from .turned_couplings import symmetrised
@@ -126,10 +126,9 @@ def in_sector(H: Expression, key: object, device: jax.Device | None = None) -> E
     for term in parts:
         term.require_kept(target)
     if target.setup != H.target.setup:
-        turning = {term: own for term, own in H.couplings.items() if not term.keeps_turns}
-        if target.symmetry.order > 1 and turning:
-            symmetrised(target.symmetry, turning)
-        parts = {term: part.on_rows(term, target.rows) for term, part in parts.items()}
+        if target.symmetry.order > 1:
+            symmetrised(target.symmetry, H.couplings)
+        parts = {term: Part.of(term, target.rows, own) for term, own in H.couplings.items()}
     there = TermSum(source, target, parts, H.direction)
     if device is None:
         return there

@@ -60,7 +60,8 @@ class ClusterTerm(HopTerm):
         """Up to how many places are faster with a table for each."""
         count = self.n_places(rows.symmetry)
         per_row = count * rows.symmetry.n_translations * self.share_of_rows(rows.system)
-        if per_row * rows.count * rows.layout.fusion_dim < LEAST_WORK:
+        # Under a turn, one place may have no hop in any row, and then could not pass on a NaN.
+        if per_row * rows.count * rows.layout.fusion_dim < LEAST_WORK or rows.symmetry.order > 1:
             return 0
         return int(min(count, per_row)) // _PLACES_PER_PASS
 

@@ -20,11 +20,12 @@ from ..lattices.motions import Motion, determinant, keeps_axis, linear_parts, mo
 from ..lattices.rotations import FULL_TURN, turns_of
 from ..symmetry.group import Symmetry
 from ..symmetry.magnetic import MagneticGroup
-from ..symmetry.rotations import largest_turns, moved_rotation
+from ..symmetry.rotations import Rotations, largest_turns, moved_rotation
 from .polynomial import Expression
 from .supports import Supports, by_kind, is_invariant, on_sites, period_sites
 from .term import Constant
 from .term_sum import TermSum
+from .turned_couplings import symmetrised
 
 Key = TypeVar("Key", bound=SectorKey)
 
@@ -68,7 +69,14 @@ def split_by_rotation(H: Expression, keys: Sequence[SectorKey]) -> list[SectorKe
     @functools.cache
     def keeps_couplings(order: int) -> bool:
         turn = turns_of(symmetry.lattice).motion(FULL_TURN // order)
-        return all(own.rotates and is_invariant(symmetry, own, turn, False) for own in kept)
+        if not all(own.rotates and is_invariant(symmetry, own, turn, False) for own in kept):
+            return False
+        try:  # it also refuses some terms whose couplings are 0
+            for terms in H.sums():
+                symmetrised(Rotations(symmetry, order), terms.couplings)
+        except ValueError:
+            return False
+        return True
 
     return largest_turns(symmetry, keys, keeps_couplings) if kept else list(keys)
 

@@ -96,11 +96,6 @@ class Part(NamedTuple):
             assert self.places is not None
             yield term, self.couplings * (self.places[i] >= 0), table
 
-    def on_rows(self, term: Term, rows: Rows) -> "Part":
-        """With the tables of other rows of its system."""
-        weights = None if self.places is None else np.bincount(self.places[self.places >= 0])
-        return Part.of(term, rows, self.couplings, weights)
-
     def on_device(self, term: Term, rows: Rows, device: jax.Device) -> "Part":
         """With copies of the tables, which are kept."""
         places = [None] if self.places is None else self.places.tolist()

@@ -51,28 +51,34 @@ def waiting_terms(symmetry: Symmetry, couplings: Couplings) -> list[Term]:
 
 
 def symmetrised(symmetry: Symmetry, couplings: Couplings) -> dict[Term, Array]:
-    """The `averaged` couplings. If they differ from those given, an error or NaN."""
-    means, names = averaged(symmetry, couplings), [t.label(symmetry.system) for t in couplings]
+    """The `averaged` couplings. If they differ from those given, an error or NaN.
+
+    A cluster that lacks a turn is always an error: it may have no hop to carry a NaN.
+    """
+    if not (couplings := {term: own for term, own in couplings.items() if not term.keeps_turns}):
+        return {}
     error = (
-        f"{' + '.join(names)} breaks the rotation by 2π/{symmetry.order}, which this sector needs. "
-        "Give all the turns of a site, bond or cluster the same coupling, or use a smaller n or "
-        "no rotation."
+        f"{' + '.join(term.label(symmetry.system) for term in couplings)} breaks the rotation by "
+        f"2π/{symmetry.order}, which this sector needs. Give all the turns of a site, bond or "
+        "cluster the same coupling, or use a smaller n or no rotation."
     )
-    xp = numpy_for(*couplings.values())
+    if not _orbits(symmetry, _shapes(couplings)).closed:
+        raise ValueError(error)
+    means, xp = averaged(symmetry, couplings), numpy_for(*couplings.values())
     same = xp.stack([nearly_equal(own, means[term]) for term, own in couplings.items()]).all()
     return {term: check_or_nan(same, mean, error) for term, mean in means.items()}
 
 
 def averaged(symmetry: Symmetry, couplings: Couplings) -> dict[Term, Array]:
-    """With the same total on all the operators of an orbit: their mean, or 0 if one is lacking."""
+    """With the same total on all the operators of an orbit: their mean."""
     operator, orbit, _ = _orbits(symmetry, _shapes(couplings))
     xp = numpy_for(*couplings.values())
     flat = xp.concatenate([xp.ravel(own) for own in couplings.values()])
-    counts, real = np.bincount(operator, minlength=len(orbit)), np.finfo(flat.dtype).dtype
-    shares = (np.bincount(orbit, counts == 0) == 0) / np.bincount(orbit)
-    means = _sums(flat, orbit[operator], len(shares)) * shares.astype(real)
+    real = np.finfo(flat.dtype).dtype
+    counts, lengths = np.bincount(operator).astype(real), np.bincount(orbit).astype(real)
+    means = _sums(flat, orbit[operator], len(lengths)) / lengths
     change = lookup(means, orbit) - _sums(flat, operator, len(orbit))
-    flat = flat + lookup(change, operator) / counts[operator].astype(real)
+    flat = flat + lookup(change, operator) / counts[operator]
     parts = xp.split(flat, np.cumsum([np.size(own) for own in couplings.values()])[:-1])
     return {
         t: part.reshape(np.shape(couplings[t])) for t, part in zip(couplings, parts, strict=True)

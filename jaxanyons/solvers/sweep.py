@@ -181,7 +181,7 @@ def _checked_keys(momenta: object, sector: Sector, rotations: bool) -> dict[Sect
     if isinstance(momenta, str) or not isinstance(momenta, Iterable):
         raise TypeError(f"momenta must be a list such as [(0, 0), (0, 1)], got {momenta!r}")
     given, names = list(momenta), dict[SectorKey, SectorKey]()
-    if not (rotations or (given and all(split_key(key)[1] is not None for key in given))):
+    if not (rotations or any(split_key(key)[1] is not None for key in given)):
         resolved_momenta(sector)
     if not given or (any(key is None for key in given) and any(sector.symmetry.resolved)):
         raise ValueError(f"momenta must name one or more sectors, got {given!r}")

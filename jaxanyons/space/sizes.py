@@ -111,9 +111,8 @@ def estimate(setup: Setup) -> Sizes:
         copies = 4 if platform != "cpu" and d > _LARGEST_MULTIPLIED else 1
         temporaries += round(_IMAGES_PER_TURN * order * copies * itemsize) * states
         # Each configuration that a turn fixes is padded to the fullest isometry.
-        fixed = min(
-            math.comb(lattice.n_sites // 2, min(count, lattice.n_sites) // 2) // 2 + 1, rows
-        )
+        pairs = math.comb(lattice.n_sites // 2, min(count, lattice.n_sites) // 2)
+        fixed = min(pairs // 2 + 1, rows)
         tables += fixed * d * min(d, ALWAYS_IN_STAGES) * (itemsize + 4)
     # Its states come from dense blocks, each checked when it is built. This size is typical.
     index += min(40 * d * d, 2 * 10**8) * setup.symmetry.resolved[1]

@@ -100,7 +100,8 @@ def split_by_turn(
         0 * powers[0], powers, values[:, None] ** np.arange(order)
     ):
         own = _product(states, sparse.csr_array((amplitudes, (rows, columns)), (space.dim, dim)))
-        parts.append(Subspace(dim, *(own := own.tocoo()).coords, own.data))
+        entries = own.tocoo()
+        parts.append(Subspace(dim, entries.row, entries.col, entries.data))
     return parts
 
 

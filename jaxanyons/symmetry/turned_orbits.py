@@ -23,10 +23,8 @@ class TurnedOrbits(Orbits):
     def __init__(self, shifts: Shifts, order: int) -> None:
         super().__init__(shifts)
         self._plain, self._order, self.is_native = Orbits(shifts), order, False
-        images = map(
-            turns_of(shifts.system.lattice).images, range(0, FULL_TURN, FULL_TURN // order)
-        )
-        self._images = np.array(list(images), self.ranking.dtype)
+        turns, angles = turns_of(shifts.system.lattice), range(0, FULL_TURN, FULL_TURN // order)
+        self._images = np.array([turns.images(angle) for angle in angles], self.ranking.dtype)
 
     @property
     def by_translation(self) -> Orbits:

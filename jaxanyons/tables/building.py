@@ -22,11 +22,10 @@ from ..kernels.slots import Slots
 from ..kernels.table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Images, Pass, Table, tables_in
 from ..runtime import memory
 from ..runtime.signals import reclaim_sigterm
-from ..runtime.x64 import require_precision
 from ..space.rows import Rows
 from ..space.sizes import ALWAYS_IN_STAGES, WORD_BYTES
 from .hops import HopLister, ListerFor
-from .images import listed_images, lister_of_images, wanted_images
+from .images import image_layout, listed_images, lister_of_images, wanted_images
 from .layers import CommonSizes, EntrySizes, matrices_of
 from .passes import ListedHops, ListedPass, ListSizes, hop_list_of, listed_passes, renumber_sources
 from .path_hops import new_lister
@@ -124,15 +123,10 @@ def _table(
             (count,) = sizes.largest(("sent", origin), [[len(own)] for own in rows])
             sent = devices.put([padded(own, count) for own in rows])
         if turning and origin in making:
-            (count,) = devices.largest([[len(own.counts)] for own in making[origin]])
-            for own in making[origin]:
-                own.counts = padded(own.counts, count)
-            between = Layout(devices, layout.dtype, layout.fusion_dim, count * devices.parts, 0)
-            require_precision(between.index_dtype)
+            between = image_layout(layout, making[origin])
             first = turning.packed(origin, making[origin], between, source)
-            images = Images(
-                first, packer.packed(("images", origin), turned, layout, between), between
-            )
+            second = packer.packed(("images", origin), turned, layout, between)
+            images = Images(first, second, between)
         passes.append(Pass(packer.packed(origin, direct, layout, source), sent, origin, images))
     turn_matrices = turning.matrices if turning else None
     return Table(packer.matrices, tuple(passes), layout, source, turns=turn_matrices)

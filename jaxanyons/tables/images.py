@@ -4,10 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..arrays.gathers import padded
 from ..arrays.threads import spans
 from ..fusion.words import Words
+from ..kernels.layout import Layout
 from ..kernels.table import OWN_SHORT_ORBITS
 from ..runtime.devices import Devices
+from ..runtime.x64 import require_precision
 from ..space.rows import Rows
 from .hops import HopLister
 from .motion_hops import image_lister
@@ -49,3 +52,14 @@ def listed_images(wanted: Wanted, lister: HopLister) -> dict[int, list[ListedHop
             listed.counts[:] = 1
             found[origin].append(listed)
     return found
+
+
+def image_layout(layout: Layout, making: list[ListedHops]) -> Layout:
+    """That of one pass's images, to which it pads each device's list."""
+    devices = layout.devices
+    (count,) = devices.largest([[len(own.counts)] for own in making])
+    for own in making:
+        own.counts = padded(own.counts, count)
+    images = Layout(devices, layout.dtype, layout.fusion_dim, count * devices.parts, 0)
+    require_precision(images.index_dtype)
+    return images

@@ -66,6 +66,25 @@ def test_what_is_refused(capsys, flags, reason):
     assert reason in capsys.readouterr().err
 
 
+def test_levels_refuse_sectors_that_overlap_and_explain_tiny_ones(capsys):
+    assert main(f"levels {THREE} --momentum 0,0 --rotation 0,2 --rotation 0,4".split()) == 1
+    assert "overlap" in capsys.readouterr().err
+    assert main(f"levels {THREE.replace('4x4', '2x2')} --momentum 0,0".split()) == 1
+    assert "--rotation none" in capsys.readouterr().err
+
+
+def test_real_space_beside_its_own_sector(capsys):
+    flags = "--model fib --lattice 3x3 --anyons 2 --rotation 0,1 --rotation 1"
+    assert run(capsys, f"spectrum {flags}")["sectors"][0]["dim"] == 108
+
+
+def test_a_momentum_that_the_couplings_leave_whole_does_not_end_the_splitting(capsys, tmp_path):
+    flags = "--model fib --lattice triangular:3x3 --anyons 3 --t 1,0.5,2 --momentum all"
+    first = run(capsys, command := f"levels {flags} --checkpoint {tmp_path}/run")
+    assert len(first["sectors"][0]["blocks"]) == 2
+    assert run(capsys, command) == first
+
+
 def test_anyons_pool_every_block(capsys, tmp_path):
     flags = f"--model fib --lattice 4x4 --anyons 4 --momentum all --output {tmp_path}/out.npz"
     found = run(capsys, f"levels {flags} --plot {tmp_path}/out.png")

@@ -265,6 +265,30 @@ def test_traced_couplings_that_break_the_turn_give_nan():
         jax.jit(lambda flux: ja.hopping(four(), flux=flux) @ psi)(np.zeros(2))
 
 
+@pytest.mark.parametrize("sites", CORNERS)
+def test_a_traced_cluster_that_lacks_its_turns_is_refused(sites):
+    """With three anyons, some corners are in no row, and would silently count as 0."""
+    basis = ja.Basis(FIBONACCI, square(4, 4), 3, momentum=(0, 0), rotation=3)
+    H, psi = ja.hopping(basis), random_state(basis.dim)
+    P = ja.cluster_projector(basis, sites, "tau")
+    for call in (
+        lambda: jax.jit(ja.expectation)(P, psi),
+        lambda: jax.grad(lambda g: ja.expectation(H + g * P, psi))(0.0),
+        lambda: ja.evolve(lambda t: H + t * P, psi, [1.0]),
+    ):
+        with pytest.raises(ValueError, match="breaks the rotation"):
+            call()
+
+
+@pytest.mark.parametrize("momentum", [(0, 0), None])
+def test_traced_turns_of_a_cluster_with_other_weights_give_nan(momentum, monkeypatch):
+    monkeypatch.setattr("jaxanyons.operators.clusters.LEAST_WORK", 0)
+    basis = ja.Basis(FIBONACCI, square(4, 4), 3, momentum=momentum, rotation=3)
+    weights = 1.0 if momentum else np.eye(16)[5].reshape(4, 4)
+    first, *others = (ja.cluster_projector(basis, own, "tau", weights) for own in CORNERS)
+    assert jnp.isnan(jax.jit(ja.expectation)(first + 0 * sum(others), random_state(basis.dim)))
+
+
 def test_each_coupling_gets_its_share_of_a_gradient():
     whole, parts = bases("kagome")
 

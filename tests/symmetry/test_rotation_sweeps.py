@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from places import DATA
+from processes import run_pair
 from symmetric_systems import MODELS, RandomSystem, model_named
 from systems import dense, spectrum
 
@@ -85,6 +86,8 @@ def test_a_sweep_takes_the_largest_turn_that_keeps_h():
     assert orders(ja.hopping(three(), (1, 0.5))) == {2}
     assert orders(ja.hopping(three(), flux=(1e-6, 0))) == {1}
     assert orders(ja.hopping(three(rotation=(1, 2)))) == {4}
+    corner = ja.cluster_projector(three(), [(0, 0), (1, 0), (1, 1)], "1")
+    assert orders(ja.hopping(three()) + 0 * corner) == {1}
     with pytest.raises(ValueError, match="hopping breaks the rotation"):
         ja.sweep(ja.hopping(three(), (1, 0.5)), momenta=[((0, 0), (1, 4))])
 
@@ -140,6 +143,18 @@ def test_a_sweep_is_saved_and_resumed(tmp_path):
     resumed = ja.sweep(ja.hopping(three(rotation=1)), **options)
     for key, own in resumed.items():
         assert own.energies == pytest.approx(found[key].energies, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_two_processes():
+    program = """
+import jax, jaxanyons as ja
+options = {"momentum": (0, 0), "rotation": 3, "devices": jax.devices()}
+basis = ja.Basis(ja.models.fibonacci(), ja.lattices.square(4, 4), 3, **options)
+print(ja.eigsh(ja.hopping(basis), method="lanczos").energies[0])
+"""
+    for output in run_pair(program):
+        assert float(output.split()[-1]) == pytest.approx(-9.608969144749, abs=1e-10)
 
 
 def test_a_state_belongs_to_its_own_sector(tmp_path):

@@ -44,6 +44,9 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("--levels and --tol need --near E; without it, all the levels are taken")
     if not whole and (arguments.levels or 0) < 3:
         raise ValueError("--near needs --levels K, with at least 3 levels for a gap ratio")
+    asked = list(map(split_key, building.setup(arguments)[1]))
+    if len({(k, turn and turn[1]) for k, turn in asked}) > len({k for k, _ in asked}):
+        raise ValueError("the sectors of different turns overlap: give each --rotation the same n")
     H, keys, devices = (
         (*building.hamiltonian(arguments), None) if whole else solving.placed(arguments)
     )
@@ -66,7 +69,9 @@ def run(arguments: argparse.Namespace) -> None:
     pooled = np.concatenate([np.zeros(0), *pool])
     mean = float(pooled.mean()) if len(pooled) else None
 
-    text = _table("momentum", rows) + f"\n\n{_table('block', split)}" * bool(split)
+    text = _table("momentum", rows)
+    if any(block.ratios for block in split):
+        text += f"\n\n{_table('block', split)}"
     if kept:
         kinds = " or ".join(sorted(set(kept.values())))
         text += f"\n\n* Not pooled: {kinds} keeps it, and parts it into blocks that do not repel."
@@ -117,7 +122,9 @@ def _with_ratios(blocks: Sequence[_Row], shift: float, degenerate: str) -> list[
         except ValueError as error:
             failures[block.key] = error
     if not found and len({split_key(block.key)[0] for block in blocks}) == 1:
-        raise failures[max(failures, key={own.key: own.dim for own in blocks}.__getitem__)]
+        largest = max((own for own in blocks if own.key in failures), key=lambda own: own.dim).key
+        advice = f", in {output.sector_name(largest)}. --rotation none takes the whole momentum"
+        raise ValueError(f"{failures[largest]}{advice * (len(blocks) > 1)}")
     for block in blocks:
         if block.key in failures and (block.dim or not split_key(block.key)[1]):
             warnings.warn(f"in sector {block.key}, {failures[block.key]}", stacklevel=1)
