@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+from gauges import random_gauge
 from places import DATA
 from processes import run_pair
 from symmetric_systems import MODELS, RandomSystem, model_named
@@ -63,6 +64,28 @@ def test_random_systems():
 def test_the_common_lattices(model, lattice):
     basis = ja.Basis(model, lattice, 3, momentum=(0, 0))
     assert min(check_blocks(ja.hopping(basis) + ja.repulsion(basis), "")) > 0
+
+
+@pytest.mark.parametrize("model", [FIBONACCI, ja.models.boson()], ids=["fibonacci", "boson"])
+def test_a_mirror_that_moves_the_centre_changes_m(model):
+    """With three sites in each hexagon, a honeycomb turns about site 0. A mirror takes it to 1."""
+    inner = np.add(2 / 3, [(0.2, 0), (-0.2, 0.2), (0, -0.2)])
+    bonds = [*honeycomb(2, 2).bonds, (2, 1, 1, 0), (2, 0, 1, 1), (3, 1, 0, 1), (3, 0, 0, 1)]
+    bonds += [(4, 0, 1, 0), (4, 1, 0, 0)]
+    lattice = ja.lattices.Lattice(3, 3, [(0, 0), (1 / 3, 1 / 3), *inner], bonds)
+    blocks, copies = check_blocks(ja.hopping(ja.Basis(model, lattice, 2, momentum=(0, 0))), "")
+    assert blocks == 9
+    assert copies >= 2
+
+
+def test_a_local_matrix_is_copied_by_turns_but_not_by_mirrors():
+    """What a mirror makes of a real matrix depends on the gauge."""
+    basis = ja.Basis(random_gauge(FIBONACCI, 1), square(5, 5), 3, momentum=(0, 0))
+    lines = [[(0, 0), (x, y), (2 * x, 2 * y)] for x, y in [(1, 0), (0, 1), (-1, 0), (0, -1)]]
+    H = ja.hopping(basis) + sum(ja.local(basis, own, {"tau": [[0, 1], [1, 0]]}) for own in lines)
+    check_blocks(H, "")
+    sources = equal_sectors(terms_of(H), [(1, 2), (3, 1), (2, 1)])
+    assert list(sources.values()) == [(1, 2), (1, 2), (2, 1)]
 
 
 def test_the_keys_and_the_levels_of_a_sweep():
