@@ -116,9 +116,8 @@ def moved_rotation(
     g U g⁻¹ turns about g(centre), so it is U or its inverse, and then a translation.
     """
     (m, order), lattice, sense = rotation, translations.lattice, determinant(motion.matrix)
-    if len(translations.system.model.topological_part[0].charges) > 1 and antiunitary != (
-        sense < 0
-    ):
+    labels = translations.system.model.topological_part[0]
+    if len(labels.charges) > 1 and antiunitary != (sense < 0):
         return None  # it moves the sites alone, while U turns the loops too
     turns, cell = turns_of(lattice), np.array(lattice.sites)
     before, after = (turns.matrix_of(way * FULL_TURN // order) for way in (1, sense))

@@ -107,8 +107,8 @@ CASES = {
         },
     ),
     "Basis, with a rotation": (
-        Basis,
-        {"model": fibonacci, "lattice": torus, "anyons": 2, "rotation": (127, 2)},
+        lambda rotation: Basis(fibonacci, torus, 2, rotation=rotation),
+        {"rotation": (127, 2)},
     ),
     "Basis.product_state": (BASIS.product_state, {"sites": SITES, "fusion": grid(3)}),
     "Basis.fusion_space": (BASIS.fusion_space, {"sites": SITES}),
@@ -182,7 +182,10 @@ CASES = {
             "near": 1.0,
         },
     ),
-    "sweep, with rotations": (ja.sweep, {"H": BLOCK, "momenta": [(0, 0)], "rotations": True}),
+    "sweep, with rotations": (
+        lambda momenta, rotations: ja.sweep(BLOCK, momenta=momenta, rotations=rotations),
+        {"momenta": [(0, 0)], "rotations": True},
+    ),
     "eigvalsh": (ja.eigvalsh, {"H": BLOCK}),
     "eigh": (ja.eigh, {"H": H}),
     "ground_energy": (ja.ground_energy, {"H": H, **SEARCH}),
