@@ -32,7 +32,8 @@ class ConfigurationRows(Rows):
         states = np.array([sum(s.dim for s in kind.subspaces) for kind in self.orbit_kinds], int)
         plain = np.array([kind.stabiliser == 1 for kind in self.orbit_kinds], bool)
         whole = (plain & (states == system.fusion_dim))[kinds]
-        short = ~whole & (states[kinds] > 0)
+        # The native listing needs a row for every hop, even one with no state in any sector.
+        short = ~whole & ((states[kinds] > 0) | system.hard_core)
         may_be_short[candidates[whole]] = False
 
         full = np.flatnonzero(~may_be_short)

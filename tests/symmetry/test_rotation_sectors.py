@@ -417,3 +417,13 @@ def test_the_vectors_are_a_quarter_of_the_size():
     dims = exact_dimensions(turned.symmetry, range(number, number + 4))
     assert sum(dims) == exact_dimensions(setup.symmetry, [0])[0]
     assert max(dims) < 0.2501 * sum(dims)
+
+
+def test_the_native_listing_with_an_orbit_that_no_rotation_sector_has(monkeypatch):
+    """Half a turn round the torus exchanges two fermions, and both kept momenta are even there."""
+    monkeypatch.setattr(twins, "_LEAST_ROWS", 0)
+    monkeypatch.setattr("jaxanyons.space.sector._IN_USE", {})
+    bases = (ja.Basis(m.fermion(), square(4, 4), 2, momentum=(0, 0), rotation=r) for r in range(4))
+    levels = np.concatenate([np.linalg.eigvalsh(dense(ja.hopping(basis))) for basis in bases])
+    pairs = [(x, y) for x, y in np.ndindex(4, 4) if (x, y) < (-x % 4, -y % 4)]
+    same(np.sort(levels), np.sort(-4 * np.cos(np.pi / 2 * np.array(pairs)).sum(axis=1)))
