@@ -15,7 +15,8 @@ from ..common.arguments import integer, positive
 from ..common.errors import ConvergenceError
 from ..common.types import Numbers
 from ..interface.budget import budget
-from ..interface.protocols import LinearMap
+from ..interface.protocols import LinearMap, is_real
+from ..operators.half import halved
 from ..runtime import memory
 from ..runtime.progress import progress_bar
 from ..solvers.lanczos import lanczos_coefficients
@@ -113,6 +114,7 @@ def _checked_sampling(H: LinearMap, samples: int, steps: int, seed: int, points:
         raise ValueError("the sector of H is empty: it has no states to take a trace over")
     samples, steps = integer("samples", samples, 2), integer("steps", steps, 2)
     seed = integer("seed", seed, 0)
+    samples *= 1 + is_real(H.space)  # two real vectors have the error of a complex one
     memory.require(
         samples * (_SAMPLE_BYTES + _POINT_BYTES * points),
         f"Keeping {memory.count_text(samples)} samples at {points:,} points",
@@ -234,7 +236,7 @@ def thermodynamics(
             f"temperatures must be positive, got {temperatures.min():g}; for T = 0, use eigsh"
         )
     require_eager("thermodynamics", H)
-    sampling = _checked_sampling(H, samples, steps, seed, len(temperatures))
+    sampling = _checked_sampling(H := halved(H), samples, steps, seed, len(temperatures))
 
     def moments(poles: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """log Z, and the mean and variance of H / T, for one vector."""
@@ -290,7 +292,7 @@ def density_of_states(
     width = None if width is None else positive("width", width)
     require_eager("density_of_states", H)
     points = _FEWEST_ENERGIES if energies is None else len(energies)
-    sampling = _checked_sampling(H, samples, steps, seed, points)
+    sampling = _checked_sampling(H := halved(H), samples, steps, seed, points)
     blur = epsilon(H.space.dtype) * float(H.norm_bound())
     if width is not None and blur > _BLUR * width:
         raise ConvergenceError(

@@ -13,8 +13,25 @@ from ..runtime.x64 import require_precision
 STATIC = {"static": True}
 
 
+class BuiltOnDemand:
+    """A pytree that builds some of its leaves when it is flattened."""
+
+    def built_so_far(self) -> object:
+        """A pytree of the others."""
+        raise NotImplementedError
+
+
+def _is_built_on_demand(node: object) -> bool:
+    return isinstance(node, BuiltOnDemand)
+
+
 def is_traced(*values: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return any(
+        is_traced(node.built_so_far())
+        if _is_built_on_demand(node)
+        else isinstance(node, jax.core.Tracer)
+        for node in jax.tree.leaves(values, _is_built_on_demand)
+    )
 
 
 def in_traced_code(*values: object) -> bool:

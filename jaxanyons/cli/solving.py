@@ -10,7 +10,7 @@ from ..operators.algebra import on_their_rows
 from ..operators.operator import Operator, terms_of
 from ..runtime.devices import checked_devices
 from ..solvers.eigen.eigsh import eigsh
-from ..solvers.sweep import plan_sectors, sweep
+from ..solvers.sweep import Searches, sweep
 from . import building
 
 
@@ -36,9 +36,9 @@ def _on_each_device(arguments: argparse.Namespace) -> tuple[Operator, list[Secto
     if len(keys) == 1:
         return None
     places, options = devices[: len(keys)], {"tol": arguments.tol, "near": arguments.near}
-    plan_sectors(
-        on_their_rows(terms_of(H), keys), places, arguments.levels, states=False, **options
-    )
+    # As whole sectors, since some may have no half.
+    operators = on_their_rows(terms_of(H), keys)
+    Searches(operators, places, arguments.levels, symmetry=False, states=False, **options)
     say("note", f"each of {len(places)} devices takes whole sectors")
     return H, keys
 

@@ -17,10 +17,15 @@ from .layout import Layout
 
 
 class PaddedMatrix(NamedTuple):
-    """A sparse matrix with the same number of entries in every row: arrays (entries, rows)."""
+    """A sparse matrix with the same number of entries in every row: arrays (entries, rows).
 
-    columns: jax.Array
-    values: jax.Array
+    With `links`, those hold only the rows that do more than copy an entry of the vector. Each row
+    of the matrix then links into their results, which a zero and the vector follow.
+    """
+
+    columns: Array
+    values: Array
+    links: Array | None = None
 
 
 class Embedding(NamedTuple):
@@ -31,14 +36,22 @@ class Embedding(NamedTuple):
 
 
 def padded_matrix(
-    matrix: sparse.csr_array, shape: tuple[int, int], layout: Layout
-) -> tuple[np.ndarray, np.ndarray]:
-    """The fields of a `PaddedMatrix` of that shape."""
-    lengths = np.diff(matrix.indptr)
+    matrix: sparse.csr_array, shape: tuple[int, int], layout: Layout, wide: int | None
+) -> PaddedMatrix:
+    """On the host. At most `wide` of its rows do more than copy, if that is known."""
+    lengths, links = np.diff(matrix.indptr), None
+    if wide is not None:
+        single = np.flatnonzero(lengths == 1)
+        copies = single[matrix.data[matrix.indptr[single]] == 1]
+        others = np.setdiff1d(np.flatnonzero(lengths), copies, assume_unique=True)
+        links = np.full(shape[1], wide, layout.index_dtype)
+        links[copies] = wide + 1 + matrix.indices[matrix.indptr[copies]]
+        links[others] = np.arange(len(others))
+        matrix, lengths, shape = matrix[others], lengths[others], (shape[0], wide)
     places = places_in_runs(lengths), np.repeat(np.arange(len(lengths)), lengths)
     columns, values = np.zeros(shape, layout.index_dtype), np.zeros(shape, layout.dtype)
     columns[places], values[places] = matrix.indices, matrix.data
-    return columns, values
+    return PaddedMatrix(columns, values, links)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,11 +61,14 @@ class _EmbeddingForm:
     def contract(
         self, slot: int, arguments: Arguments, embedding: Embedding, *_: object
     ) -> jax.Array:
-        vector, (columns, values) = arguments[1 - slot], embedding[slot]
+        vector, (columns, values, links) = arguments[1 - slot], embedding[slot]
         assert vector is not None
-        if not columns.size or not vector.size:
-            return jnp.zeros(columns.shape[1], vector.dtype)
-        return (values * take(vector, columns)).sum(axis=0)
+        sums = jnp.zeros(columns.shape[1], vector.dtype)
+        if columns.size and vector.size:
+            sums = (values * take(vector, jnp.asarray(columns))).sum(axis=0)
+        if links is None:
+            return sums
+        return take(jnp.concatenate([padded(sums, len(sums) + 1), vector]), jnp.asarray(links))
 
 
 def expand(layout: Layout, embedding: Embedding, vector: jax.Array) -> jax.Array:

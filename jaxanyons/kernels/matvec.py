@@ -292,13 +292,7 @@ class _MatrixElement:
         if sums[1] is None or length == layout.head:
             return out
         states = reduce(layout, sector.embedding, sums[1] * self._weights(layout, sector, -1))
-        states, first = states[: length - layout.head], jnp.asarray(layout.head, layout.index_dtype)
-        # Given a constant offset, XLA copies all of `out`.
-        # A short vector may be under vmap here, where a hidden offset would make this a scatter.
-        if platform != "tpu" and length * layout.devices.parts >= FILLS_A_DEVICE:
-            first = _hidden_from_xla(first, states)
-        states += lax.dynamic_slice(out, (first,), states.shape)
-        return lax.dynamic_update_slice(out, states, (first,))
+        return added_to_tail(layout, platform, out, states[: length - layout.head])
 
     def _overlaps(
         self, platform: Platform, constants: _Constants, bra: jax.Array, ket: jax.Array
@@ -327,6 +321,19 @@ class _MatrixElement:
         tables = self.sides.tables(constants.tables)
         result = _joined(list(map(of_term, self.actions, self.shapes, tables)))
         return lax.psum(result, AXIS) if layout.devices.parts > 1 else result
+
+
+def added_to_tail(
+    layout: Layout, platform: Platform, vector: jax.Array, states: jax.Array
+) -> jax.Array:
+    """One device's part of a vector, with `states` added to its tail in place."""
+    first = jnp.asarray(layout.head, layout.index_dtype)
+    # Given a constant offset, XLA copies all of the vector.
+    # A short vector may be under vmap here, where a hidden offset would make this a scatter.
+    if platform != "tpu" and len(vector) * layout.devices.parts >= FILLS_A_DEVICE:
+        first = _hidden_from_xla(first, states)
+    states += lax.dynamic_slice(vector, (first,), states.shape)
+    return lax.dynamic_update_slice(vector, states, (first,))
 
 
 def _hidden_from_xla(indices: jax.Array, vector: jax.Array) -> jax.Array:

@@ -31,6 +31,12 @@ class Motion(NamedTuple):
         result[..., :2] += sites[..., :2] @ self.matrix.T
         return result
 
+    def site_images(self, lattice: Lattice) -> np.ndarray:
+        """Where each site goes, by its number, once it is wrapped."""
+        shape = (*lattice.size, len(lattice.sites))
+        sites = self.moved(np.argwhere(np.ones(shape)))
+        return np.ravel_multi_index(tuple(sites.T), shape, mode="wrap")
+
 
 def linear_parts(lattice: Lattice) -> list[np.ndarray]:
     """Those of `cell_linear_parts` that keep the boundaries."""

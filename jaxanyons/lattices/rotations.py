@@ -36,9 +36,7 @@ class Turns(NamedTuple):
 
     def images(self, angle: int) -> np.ndarray:
         """Where each site goes on a torus, by its number."""
-        shape = (*self.lattice.size, len(self.lattice.sites))
-        sites = self.motion(angle).moved(np.argwhere(np.ones(shape)))
-        return np.ravel_multi_index(tuple(sites.T), shape, mode="wrap")
+        return self.motion(angle).site_images(self.lattice)
 
 
 @functools.lru_cache(16)

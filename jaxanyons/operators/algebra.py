@@ -5,7 +5,7 @@ if they differ in no other.
 """
 
 import weakref
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -108,38 +108,59 @@ def adjoint(H: Expression) -> Expression:
     return Polynomial([Product(c.conj(), tuple(map(adjoint, f[::-1]))) for c, f in H.products])
 
 
-def in_sector(H: Expression, key: object, device: jax.Device | None = None) -> Expression:
-    """H into the sector of a `SectorKey`, on the same tables, or on copies of them on a `device`.
+def in_sector(H: Expression, key: object) -> Expression:
+    """H into the sector of a `SectorKey`, on the same tables.
 
-    Under another turn, or none, it has other rows. Their tables are then built.
+    Under another turn, or none, it has other rows, with tables of their own.
     """
     if isinstance(H, Polynomial):
 
         def moved(factors: Iterable[Expression], own: object) -> Iterator[Expression]:
             for factor in factors:
-                yield (factor := in_sector(factor, own, device))
+                yield (factor := in_sector(factor, own))
                 own = factor.source.key
 
         return Polynomial([Product(c, tuple(moved(f, key))) for c, f in H.products])
     target = H.target.in_sector(key)
-    source, parts = _source_of_map(H, target) if H.direction else target, H.parts
-    for term in parts:
+    source = _source_of_map(H, target) if H.direction else target
+    for term in H.parts:
         term.require_kept(target)
-    if target.setup != H.target.setup:
-        if target.symmetry.order > 1:
-            symmetrised(target.symmetry, H.couplings)
-        parts = {term: Part.of(term, target.rows, own) for term, own in H.couplings.items()}
-    there = TermSum(source, target, parts, H.direction)
+    if target.setup == H.target.setup:
+        return TermSum(source, target, H.parts, H.direction)
+    if target.symmetry.order > 1:
+        symmetrised(target.symmetry, H.couplings)
+    return on_other_rows(H, target)
+
+
+def on_other_rows(H: TermSum, sector: Sector) -> TermSum:
+    """The same terms within a sector of another group, which must keep them."""
+    parts = {term: Part.of(term, sector.rows, own) for term, own in H.couplings.items()}
+    return TermSum(sector, sector, parts)
+
+
+def with_each_sum(H: Expression, function: Callable[[TermSum], TermSum]) -> Expression:
+    if isinstance(H, TermSum):
+        return function(H)
+    products = (Product(c, tuple(with_each_sum(own, function) for own in f)) for c, f in H.products)
+    return Polynomial(list(products))
+
+
+def on_device(H: Expression, device: jax.Device | None) -> Expression:
+    """On copies of its tables, or for None as it is."""
     if device is None:
-        return there
-    if target.layout.devices.parts > 1:
+        return H
+    if H.target.layout.devices.parts > 1:
         raise ValueError("H is already split over devices, so sectors cannot be dealt out")
     require_jax()
-    require_precision(target.dtype)
-    parts = {term: part.on_device(term, there.rows, device) for term, part in parts.items()}
-    target = jax.device_put(target, device)
-    source = jax.device_put(source, device) if H.direction else target
-    return TermSum(source, target, parts, H.direction)
+    require_precision(H.target.dtype)
+
+    def copied(terms: TermSum) -> TermSum:
+        parts = {t: part.on_device(t, terms.rows, device) for t, part in terms.parts.items()}
+        target = jax.device_put(terms.target, device)
+        source = jax.device_put(terms.source, device) if terms.direction else target
+        return TermSum(source, target, parts, terms.direction)
+
+    return with_each_sum(H, copied)
 
 
 def _source_of_map(H: TermSum, target: Sector) -> Sector:

@@ -192,7 +192,7 @@ class Operator:
 def single_term(
     sector: Sector, term: Term, couplings: Array, weights: Array | None = None
 ) -> Operator:
-    """One term within a sector. Its table is built now, unless the system has it already.
+    """One term within a sector. Its table is shared by all the operators of the system.
 
     A `ClusterTerm` may have `weights`, one for each place, which are 0 where it does not act.
     """

@@ -1,7 +1,7 @@
 """A term's couplings, with the tables that they need."""
 
 from collections.abc import Callable, Hashable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -11,8 +11,9 @@ from ..arrays.traced import is_traced, numpy_for
 from ..common.types import Array
 from ..kernels.matvec import TermTable
 from ..space.rows import Rows, kept_with_rows
+from ..space.sizes import is_large
 from .clusters import ClusterTerm
-from .term import Constant, DiagonalTerm, Term
+from .term import Constant, Deferred, DiagonalTerm, HopTerm, Term
 
 
 def checked_couplings(couplings: Array, dtype: np.dtype) -> Array:
@@ -37,10 +38,11 @@ class Part(NamedTuple):
     Gates on different bonds share one compiled program, since `places` is an array.
     A table whose place is -1 repeats an earlier one, and does not count.
     A diagonal term that is slow to work out may have it `stored` as well.
+    The hops of a large system are deferred, since a search may need only those of half a sector.
     """
 
     couplings: Array
-    tables: tuple[TermTable, ...]
+    tables: tuple[TermTable | Deferred, ...]
     places: Array | None = None
     stored: Stored | None = None
 
@@ -53,7 +55,13 @@ class Part(NamedTuple):
             if len(places) <= term.most_single_tables(rows):
                 tables = tuple(term.table_of(rows, place) for place in places)
                 return cls(couplings, tables, np.array(places, np.int32))
+        if isinstance(term, HopTerm) and is_large(rows.layout):
+            return cls(couplings, (term.deferred_table(rows),))
         return cls(couplings, (term.table(rows),), stored=_stored(term, rows, couplings))
+
+    def built(self) -> "Part":
+        first = self.tables[0]
+        return self._replace(tables=(first.build(),)) if isinstance(first, Deferred) else self
 
     def mapped(self, function: Callable[[Array], Array]) -> "Part":
         """With a multiple or the adjoint of its couplings."""
@@ -91,17 +99,18 @@ class Part(NamedTuple):
         if self.stored:
             yield Constant(), *self.stored
             return
-        yield term, self.couplings, self.tables[0]
-        for i, table in enumerate(self.tables[1:], 1):
+        first, *others = cast(tuple[TermTable, ...], self.built().tables)
+        yield term, self.couplings, first
+        for i, table in enumerate(others, 1):
             assert self.places is not None
             yield term, self.couplings * (self.places[i] >= 0), table
 
     def on_device(self, term: Term, rows: Rows, device: jax.Device) -> "Part":
         """With copies of the tables, which are kept."""
         places = [None] if self.places is None else self.places.tolist()
-        kept = _copies(rows, term, device)
-        keys = list(zip(places, map(jax.tree.structure, self.tables), strict=True))
-        for key, table in zip(keys, self.tables, strict=True):
+        kept, tables = _copies(rows, term, device), self.built().tables
+        keys = list(zip(places, map(jax.tree.structure, tables), strict=True))
+        for key, table in zip(keys, tables, strict=True):
             if key not in kept:
                 kept[key] = jax.device_put(table, device)
         stored = self.stored and Stored(self.stored[0], jax.device_put(self.stored[1], device))

@@ -4,7 +4,8 @@ A term is Σ_i couplings[i] · O_i. It holds no array, so it can be a static arg
 """
 
 import abc
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import ClassVar
@@ -30,6 +31,17 @@ from .supports import Supports, on_sites
 
 # Systems this small are solved from their matrices, so they keep the hops that `to_scipy` lists.
 _KEPT_AMPLITUDES = 2**12
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """A table that is built when it is first needed, and then kept with its rows."""
+
+    build: Callable[[], Table]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """It is pickled as the table."""
+        return operator.getitem, ([self.build()], 0)
 
 
 @dataclass(frozen=True)
@@ -93,7 +105,10 @@ class HopTerm(Term):
         return self.lister
 
     def table(self, rows: Rows) -> Table:
-        return _hop_table(rows, self, table_form(rows.layout))
+        return self.deferred_table(rows).build()
+
+    def deferred_table(self, rows: Rows) -> "Deferred":
+        return Deferred(partial(_hop_table, rows, self, table_form(rows.layout)))
 
     def blocks(self, rows: Rows, characters: np.ndarray, couplings: np.ndarray) -> Blocks:
         @cache

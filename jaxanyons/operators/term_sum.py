@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from ..arrays.traced import is_traced
+from ..arrays.traced import BuiltOnDemand, is_traced
 from ..common.types import Array, Json
 from ..kernels.matvec import Matvec, Sides
 from ..runtime.forks import require_jax
@@ -33,7 +33,7 @@ class Remembered:
 
 
 @jax.tree_util.register_pytree_node_class
-class TermSum(Remembered):
+class TermSum(Remembered, BuiltOnDemand):
     """`parts` has the couplings and the tables of each term, in the order of their labels.
 
     It maps the sector `source` to `target`. Within one sector its `direction` is 0. For a map it is
@@ -62,7 +62,11 @@ class TermSum(Remembered):
 
     def tree_flatten(self) -> tuple[_Children, _Static]:
         sectors = (self.source, self.target) if self.direction else (self.target,)
-        return (tuple(self.parts.values()), sectors), (tuple(self.parts), self.direction)
+        parts = tuple(part.built() for part in self.parts.values())
+        return (parts, sectors), (tuple(self.parts), self.direction)
+
+    def built_so_far(self) -> object:
+        return tuple(self.parts.values()), self.source.arrays, self.target.arrays
 
     @classmethod
     def tree_unflatten(cls, static: _Static, children: _Children) -> Self:

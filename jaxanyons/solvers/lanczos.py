@@ -21,7 +21,7 @@ from jax import lax
 
 from ..arrays.traced import numpy_for
 from ..common.types import Array, Json
-from ..interface.protocols import Hermitian, Kernel, LinearMap, Orthogonalise
+from ..interface.protocols import Hermitian, Kernel, LinearMap, Orthogonalise, projector
 from .scales import epsilon
 from .updates import Throttle, add_scaled, scaled
 from .vectors import dot, is_on_cpu, norm, on_device_of, resident
@@ -138,6 +138,7 @@ class Recurrence:
     def __init__(self, H: Hermitian, start: jax.Array, throttle: Throttle | None = None) -> None:
         self.kernel, self.scalars = resident(start, H.kernel()), Scalars.initial(H)
         self.unit, self._throttle = float(self.scalars.unit), throttle or Throttle()
+        self._project = projector(H.space)
         self._on_device = 0  # steps whose α and β have not reached the host
         self._on_host: list[tuple[float, float]] = []  # those that have, but were not yet `read`
         self.previous, self.scalars = scaled(0, start), on_device_of(start, self.scalars)
@@ -162,7 +163,7 @@ class Recurrence:
         following, self.scalars = _step(
             self.kernel, self.previous, self.current, self.scalars, is_on_cpu(self.current)
         )
-        self.previous, self.current = self.current, following
+        self.previous, self.current = self.current, self._project(following)
         self.steps, self._on_device = self.steps + 1, self._on_device + 1
 
     def _fetch(self) -> None:
@@ -202,6 +203,7 @@ class Recurrence:
         """From a `snapshot`, with a function that reads each of its vectors."""
         self, previous, current = cls.__new__(cls), vectors["previous"](), vectors["current"]()
         self.kernel, self._throttle, self._on_device = resident(current, H.kernel()), Throttle(), 0
+        self._project = projector(H.space)
         self.previous, self.current, self.steps = previous, current, int(np.array(data["steps"]))
         self._on_host = [(alpha, beta) for alpha, beta in np.array(data["unread"]).tolist()]
         numbers, history = np.array(data["scalars"]), Scalars.initial(H).history

@@ -14,9 +14,11 @@ from ..common.arguments import boolean, integer, split_key
 from ..common.errors import ConvergenceError
 from ..common.types import Json, MomentumLike, PathLike, SectorKey
 from ..interface.budget import require_gathering
+from ..interface.protocols import LinearMap
 from ..interface.results import Eigenpairs
-from ..operators.algebra import in_sector, on_their_rows
+from ..operators.algebra import in_sector, on_device, on_their_rows
 from ..operators.equal_sectors import equal_sectors, split_by_rotation
+from ..operators.half import Half, halved, halving
 from ..operators.hermiticity import require_hermitian
 from ..operators.operator import Operator, terms_of
 from ..operators.polynomial import Expression
@@ -24,6 +26,7 @@ from ..runtime.devices import checked_devices
 from ..runtime.progress import progress_bar
 from ..runtime.signals import Interrupted
 from ..space.sector import Sector, resolved_momenta
+from ..space.setup import Setup
 from ..storage.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from .eigen.eigenproblem import Task
 from .eigen.eigsh import check_states, plan, solve
@@ -61,7 +64,7 @@ def sweep(
         devices: a count or a list of JAX devices, each of which takes whole sectors.
         symmetry: solve only one of the sectors that a rotation, a mirror or a magnetic translation
             makes equal. The others get its energies, and name it in `.copied_from`. With `states`,
-            all are solved.
+            all are solved. False also keeps each search from taking half of its sector.
         rotations: also split each momentum by the largest turn that keeps it and H. Each n has
             its own tables and its own compilation.
 
@@ -83,23 +86,27 @@ def sweep(
     options = {"tol": tol, "states": states, "seed": seed, "near": near, "method": method}
     limits = {"max_matvecs": max_matvecs, "max_vectors": max_vectors}
     operators = on_their_rows(terms, names)
-    tasks = plan_sectors(operators, places, k, saved=bool(checkpoint), **options, **limits)
-    task = next(iter(tasks.values()))  # for what the user gave, which all of them share
+    searches = Searches(operators, places, k, symmetry, saved=bool(checkpoint), **options, **limits)
+    task = searches.example  # for what the user gave, which all of them share
     for own in set(operators.values()):
         kept = task.states * (task.k * len(names) + 1)
         require_gathering(own.target, kept, "Keeping every sector's states")
     failures: dict[SectorKey, str] = {}
 
-    def solved(block: Operator, saves: Checkpoint, stop: threading.Event) -> Eigenpairs:
-        block.require_hermitian()  # a product may be so in some sectors only
+    def solved(
+        block: Operator, saves: Checkpoint, device: jax.Device | None, stop: threading.Event
+    ) -> Eigenpairs:
+        searched, own = searches.next(block, device)
+        searched.require_hermitian()  # a product may be so in some sectors only
         try:
-            return solve(block, tasks[block.space.key], saves, stop)
+            return solve(searched, own, saves.with_operator(searched), stop)
         except ConvergenceError as error:
             failures[block.space.key] = str(error)
             return error.result
 
     saving = checkpoint, task.job("sweep"), checkpoint_every
-    found, copies = in_each_sector(operators, solved, symmetry and not task.states, *saving, places)
+    copying = symmetry and not task.states
+    found, copies = in_each_sector(operators, solved, copying, *saving, places, searches.rank)
     for key, source in copies.items():
         energies, residuals = found[source].energies.copy(), found[source].residuals.copy()
         found[key] = Eigenpairs(energies, None, residuals, 0, copied_from=names[source])
@@ -114,38 +121,72 @@ def sweep(
             results,
         )
     for key in names if task.states else ():
-        check_states(Operator(in_sector(operators[key], key)), tasks[key], results)
+        check_states(Operator(in_sector(operators[key], key)), task, results)
     return results
 
 
-def plan_sectors(
-    operators: Mapping[SectorKey, Expression], places: Places, k: int, **options: Any
-) -> dict[SectorKey, Task]:
-    """One `plan` for all the sectors of each turn, which fits the device with the least room."""
-    # CPU devices all draw on the host's memory.
-    options["sharing"] = max(sum(p is not None and p.platform == "cpu" for p in places), 1)
-    options["extra_vectors"] = integer("k", k, 1) * (len(operators) - 1)
-    planned: dict[Expression, Task] = {}
-    for key, H in operators.items():
-        if H not in planned:
-            tasks = [plan(Operator(in_sector(H, key, place)), k, **options) for place in places]
-            planned[H] = min(tasks, key=lambda task: task.vectors)
-    return {key: planned[H] for key, H in operators.items()}
+class Searches:
+    """What to search in each sector, and its `plan`. `operators` are from `on_their_rows`.
+
+    The first sector of each turn is planned at once, for the device with the least room. Those on
+    other tables wait until they are next, so that those of all the halves are never held together.
+    """
+
+    def __init__(
+        self,
+        operators: Mapping[SectorKey, Expression],
+        places: Places,
+        k: int,
+        symmetry: bool = True,
+        **options: Any,
+    ) -> None:
+        # CPU devices all draw on the host's memory.
+        sharing = max(sum(p is not None and p.platform == "cpu" for p in places), 1)
+        self._k, self._left, self._lock = integer("k", k, 1), len(operators), threading.Lock()
+        self._options = {**options, "sharing": sharing, "symmetry": symmetry}
+        self._halves = symmetry and options.get("method") != "dense"
+        self._tasks: dict[Setup, Task] = {}
+        self._ranks: dict[object, int] = {None: 0}
+        for H in dict.fromkeys(operators.values()):
+            block = Operator(in_sector(H, next(key for key in operators if operators[key] is H)))
+            tasks = [self._plan(self._searched(block, place)) for place in places]
+            self.example = self._tasks[self._sector.setup] = min(tasks, key=lambda t: t.vectors)
+
+    def _searched(self, block: Operator, device: jax.Device | None) -> LinearMap:
+        """Its sector is kept, and with that its tables, for the next search."""
+        H = halved(block, device) if self._halves else Operator(on_device(terms_of(block), device))
+        self._sector = H.space.entries if isinstance(H, Half) else block.space
+        return H
+
+    def _plan(self, H: LinearMap) -> Task:
+        return plan(H, self._k, extra_vectors=self._k * (self._left - 1), **self._options)
+
+    def rank(self, block: Operator) -> int:
+        """Sectors on the same tables go together. Whole ones lead, since they may not fit."""
+        return self._ranks.setdefault(halving(block) if self._halves else None, len(self._ranks))
+
+    def next(self, block: Operator, device: jax.Device | None) -> tuple[LinearMap, Task]:
+        with self._lock:
+            H = self._searched(block, device)
+            task = self._tasks.get(self._sector.setup) or self._plan(H)
+            self._left -= 1
+            return H, task
 
 
 def in_each_sector(
     operators: Mapping[SectorKey, Expression],
-    function: Callable[[Operator, Checkpoint, threading.Event], Result],
+    function: Callable[[Operator, Checkpoint, jax.Device | None, threading.Event], Result],
     use_symmetry: bool,
     checkpoint: PathLike | None,
     job: Mapping[str, Json],
     every: float = DEFAULT_INTERVAL,
     places: Places = (None,),
+    rank: Callable[[Operator], int] = lambda _: 0,
 ) -> tuple[dict[SectorKey, Result], dict[SectorKey, SectorKey]]:
     """The results of `function`, and the sectors that it was spared, each with an equal one.
 
     `operators` are from `on_their_rows`. The function gets H in a sector, that sector's checkpoint,
-    and an event that asks it to stop.
+    its device, and an event that asks it to stop. The sectors are taken by their `rank`.
     """
     results, stop = dict[SectorKey, Result](), threading.Event()
     # Momentum 0 identifies H, so that a run resumes whichever sector H was built in.
@@ -161,11 +202,12 @@ def in_each_sector(
         sources = equal_sectors(H, ranked) if use_symmetry else {}
         copies = {key: source for key, source in sources.items() if source != key}
         solved = [key for key in operators if key not in copies]
+        solved.sort(key=lambda key: rank(Operator(in_sector(operators[key], key))))
         saves.save({}, {})
 
         def run(i: int, device: jax.Device | None) -> None:
-            block = Operator(in_sector(operators[solved[i]], solved[i], device))
-            results[solved[i]] = function(block, saves.sector(block, solved[i]), stop)
+            block = Operator(in_sector(operators[solved[i]], solved[i]))
+            results[solved[i]] = function(block, saves.sector(block, solved[i]), device, stop)
             bar.update()
 
         with progress_bar("sectors", len(solved)) as bar:

@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import NamedSharding
 
 from ..arrays.traced import in_traced_code
-from ..interface.protocols import Hermitian, Kernel
+from ..interface.protocols import Hermitian, Kernel, RealSubspace, projector
 from ..runtime.devices import WHOLE
 from ..runtime.transfers import to_devices
 
@@ -133,12 +133,14 @@ def random_vector(H: Hermitian, seed: int, draw: int = 0) -> jax.Array:
     place = H.space.placement
     if place.length > _DRAWN_ON_HOST or place.devices.parts > 1 or in_traced_code():
         return _drawn_on_device(H, seed, draw)
-    numbers = np.random.default_rng([seed, draw]).normal(0, 0.5**0.5, 2 * H.space.dim)
-    return H.space.embed(numbers.view(complex))
+    space = H.space.entries if isinstance(H.space, RealSubspace) else H.space
+    numbers = np.random.default_rng([seed, draw]).normal(0, 0.5**0.5, 2 * space.dim)
+    return projector(H.space)(space.embed(numbers.view(complex)))
 
 
 def _drawn_on_device(H: Hermitian, seed: int, draw: int) -> jax.Array:
-    return _draw(H.kernel(), np.random.SeedSequence([seed, draw]).generate_state(2))
+    key_words = np.random.SeedSequence([seed, draw]).generate_state(2)
+    return projector(H.space)(_draw(H.kernel(), key_words))
 
 
 @jax.jit
@@ -150,4 +152,4 @@ def sample_vector(H: Hermitian, seed: int = 0, sample: int = 0) -> jax.Array:
     """One of the independent vectors that estimate a trace."""
     if seed >= 2**32:  # beyond what a JAX key takes in 32-bit mode
         return _drawn_on_device(H, seed, sample)
-    return _sample(H.kernel(), np.uint32(seed), np.uint32(sample))
+    return projector(H.space)(_sample(H.kernel(), np.uint32(seed), np.uint32(sample)))

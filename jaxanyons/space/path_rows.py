@@ -30,7 +30,7 @@ def has_path_rows(symmetry: Symmetry) -> bool:
     return (
         system.fusion_dim >= LEAST_FUSION_DIM
         and not symmetry.resolved[1]
-        and symmetry.size == symmetry.n_translations
+        and symmetry.point_order == 1
         and not system.encircles_an_end
         and bits <= MOST_BITS
         and len(labels.charges) <= _MOST_LABELS

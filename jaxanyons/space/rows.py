@@ -23,11 +23,13 @@ from ..kernels.layout import Layout
 from ..runtime.transfers import LazyArray
 from ..runtime.x64 import require_precision
 from ..symmetry.orbits import Orbits
+from ..symmetry.rotations import turned_images
 from .setup import Setup
 from .subspaces import OrbitKind, Subspace
 
 Key = ParamSpec("Key")
 Built = TypeVar("Built")
+SomeRows = TypeVar("SomeRows", bound="Rows")
 
 
 class Rows(abc.ABC):
@@ -104,6 +106,15 @@ class Rows(abc.ABC):
         if words.trivial:
             return start
         return self.symmetry.words(self.braiding, words, start, sites, elements)
+
+    def images(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The row of each image, its configuration, and the element from that to the row's.
+
+        They are numbered as in `symmetry/turned_orbits.py`.
+        """
+        powers, rows = np.divmod(numbers, self.count)
+        sites = self.sites.take(rows, axis=1)
+        return rows, *turned_images(self.symmetry, self.orbits, sites, powers)
 
     @property
     def count(self) -> int:
@@ -185,12 +196,12 @@ class EmptyRows(Rows):
 
 
 def kept_with_rows(
-    build: Callable[Concatenate[Rows, Key], Built],
-) -> Callable[Concatenate[Rows, Key], Built]:
+    build: Callable[Concatenate[SomeRows, Key], Built],
+) -> Callable[Concatenate[SomeRows, Key], Built]:
     """`functools.cache` for as long as the rows live. The result must not refer to them."""
     kept = weakref.WeakKeyDictionary[Rows, dict[Hashable, Built]]()
 
-    def built_once(rows: Rows, /, *key: Key.args, **named: Key.kwargs) -> Built:
+    def built_once(rows: SomeRows, /, *key: Key.args, **named: Key.kwargs) -> Built:
         known = kept.setdefault(rows, {})
         if (name := (key, *named.items())) not in known:
             known[name] = build(rows, *key, **named)

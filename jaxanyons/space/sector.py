@@ -1,5 +1,6 @@
 """One sector of a system: what a `Basis` wraps, and the solvers' `VectorSpace`."""
 
+import dataclasses
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -15,7 +16,7 @@ from ..arrays.traced import is_traced, numpy_for
 from ..common.types import Array, Charge, Json, Momentum, SectorKey
 from ..interface.protocols import Placement
 from ..interface.states import from_flat
-from ..kernels.embedding import Embedding, PaddedMatrix, SectorArrays, padded_matrix
+from ..kernels.embedding import Embedding, SectorArrays, padded_matrix
 from ..kernels.flat_order import FlatOrder, Run
 from ..kernels.occupation import occupation_moment, place_in_period
 from ..lattices.rotations import FULL_TURN, turns_of
@@ -27,6 +28,7 @@ from ..symmetry.group import Symmetry
 from . import sizes
 from . import states as flat
 from .configuration_rows import ConfigurationRows
+from .half_rows import HalfRows
 from .path_rows import PathRows, has_path_rows
 from .rows import EmptyRows, Rows, kept_with_rows
 from .setup import Setup
@@ -237,7 +239,10 @@ _IN_USE: "weakref.WeakValueDictionary[Setup, Rows]" = weakref.WeakValueDictionar
 def rows_of(setup: Setup) -> Rows:
     """The rows, which all bases and operators of a system share while one of them lives."""
     rows = _IN_USE.get(setup)
-    if rows is None:
+    if rows is None and setup.symmetry.unitary is not setup.symmetry:
+        whole = rows_of(dataclasses.replace(setup, symmetry=setup.symmetry.unitary))
+        rows = _IN_USE[setup] = HalfRows(setup, whole)
+    elif rows is None:
         kind = PathRows if has_path_rows(setup.symmetry) else ConfigurationRows
         rows = _IN_USE[setup] = kind(setup) if setup.system.n_anyons else EmptyRows(setup)
     return rows
@@ -261,23 +266,26 @@ def _arrays(rows: Rows, sector: int) -> SectorArrays:
     per_path = max((np.bincount(s.paths).max(initial=0) for s in subspaces), default=0)
     per_state = max((np.bincount(s.states).max(initial=0) for s in subspaces), default=0)
 
-    def on_device(part: int) -> tuple[np.ndarray, ...]:
+    # Rows that keep every path need no matrix, if there are any.
+    is_plain = np.array([kind.is_plain for kind in rows.orbit_kinds], bool)[rows.kinds]
+    parts = np.arange(len(is_plain)) // max(layout.short_orbits, 1)
+    wide = d * int(np.bincount(parts[~is_plain]).max(initial=0)) if is_plain.any() else None
+
+    def on_device(part: int) -> tuple[np.ndarray, np.ndarray, Embedding]:
         full, short = layout.rows_of(part)
         embedding = rows.embedding(sector, short)
         weights = rows.weights(short).astype(np.finfo(layout.dtype).dtype)
+        by_path = padded_matrix(embedding, (per_path, layout.short_orbits * d), layout, wide)
+        by_state = padded_matrix(embedding.T.tocsr(), (per_state, layout.tail), layout, wide)
         return (
             np.array([len(full) * d, embedding.shape[1]], dtype=layout.index_dtype),
             padded(weights, layout.short_orbits, fill=1),
-            *padded_matrix(embedding, (per_path, layout.short_orbits * d), layout),
-            *padded_matrix(embedding.T.tocsr(), (per_state, layout.tail), layout),
+            Embedding(by_path, by_state),
         )
 
-    parts = zip(*map(on_device, layout.devices.own_parts), strict=True)
-    counts, weights, *matrices = map(layout.devices.put, parts)
+    own = map(on_device, layout.devices.own_parts)
     return SectorArrays(
         np.array(sector, np.int32),
         symmetry.characters(sector, np.arange(symmetry.size)).astype(layout.dtype),
-        counts,
-        weights,
-        Embedding(PaddedMatrix(*matrices[:2]), PaddedMatrix(*matrices[2:])),
+        *jax.tree.map(lambda *arrays: layout.devices.put(arrays), *own),
     )

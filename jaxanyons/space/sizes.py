@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays.threads import cores
 from ..configurations.system import System
 from ..fusion.paths import PATH_SCRATCH_BYTES
+from ..kernels.layout import Layout
 from ..runtime import memory
 from ..symmetry.dimensions import exact_dimensions
 from .path_rows import has_path_rows
@@ -28,6 +29,13 @@ _IMAGES_PER_TURN, _LARGEST_MULTIPLIED = 0.45, 20
 _DENSE_BYTES = 150
 # The matvec's temporaries in vectors, before its tables say more.
 _TEMPORARIES = {"cpu": 0, "tpu": 4}
+
+# Measured: from so many amplitudes on, a search gains more by half a sector than its set-up costs.
+_LARGE = 2**18
+
+
+def is_large(layout: Layout) -> bool:
+    return layout.all_rows * layout.fusion_dim >= _LARGE
 
 
 class Sizes(NamedTuple):
@@ -71,7 +79,7 @@ def estimate(setup: Setup) -> Sizes:
         tables = states * round(item_bytes * bonds * (_new_paths_per_bond(system) + 0.7 / elements))
         return Sizes(states, index + 50 * states, tables, states * itemsize, temporaries)
 
-    order = setup.symmetry.order
+    order = setup.symmetry.point_order
     anchored = rows * order * min(next(iter(system.counts.values())), elements // order)
     index += rows * 2 * count + anchored * (6 if elements > 1 else 4)
     hops = 2 * bonds * (1 - system.hard_core * (count - 1) / max(lattice.n_sites - 1, 1))
@@ -110,6 +118,7 @@ def estimate(setup: Setup) -> Sizes:
         # The images of the rows, which JAX takes through the stages of their words in copies.
         copies = 4 if platform != "cpu" and d > _LARGEST_MULTIPLIED else 1
         temporaries += round(_IMAGES_PER_TURN * order * copies * itemsize) * states
+    if setup.symmetry.order > 1:
         # Each configuration that a turn fixes is padded to the fullest isometry.
         pairs = math.comb(lattice.n_sites // 2, min(count, lattice.n_sites) // 2)
         fixed = min(pairs // 2 + 1, rows)
@@ -138,7 +147,7 @@ def require_room(setup: Setup, sector: int) -> None:
         needs = [(sizes.share(1, parts).on_device(2), device), (on_host, None)]
     for size, place in needs:
         if size > 2**24 and size > memory.available(place):
-            system, exact = setup.system, exact_dimensions(setup.symmetry, [sector])
+            system, exact = setup.system, exact_dimensions(setup.symmetry.unitary, [sector])
             dim = "about " * (not exact) + memory.count_text(exact[0] if exact else sizes.states)
             job = (
                 f"{system.describe_anyons()} on a {system.lattice} has dimension "

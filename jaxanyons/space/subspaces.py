@@ -40,6 +40,7 @@ class OrbitKind(NamedTuple):
     stabiliser: int  # its order
     subspaces: list[Subspace]  # one for each character of the stabiliser
     character: np.ndarray  # which of them each sector takes
+    is_plain: bool = False  # whether its states are just its paths
 
 
 def sharing_penalty(
@@ -144,6 +145,18 @@ def split_by_character(
         Subspace(dim, *(np.concatenate(part) for part in zip(*parts, strict=True)))
         for dim, parts in zip(dims, found, strict=True)
     ]
+
+
+def real_states(matrix: sparse.sparray) -> sparse.csr_array:
+    """A unitary whose columns have matrix @ conj(column) = column, for a symmetric unitary."""
+    states = sparse.csr_array(matrix.shape, dtype=complex)
+    for paths, (blocks,) in _blocks([sparse.coo_array(matrix)]) if matrix.shape[0] else ():
+        x, y, size = blocks.real, blocks.imag, paths.shape[1]
+        parts = np.linalg.eigh(np.block([[x, y], [y, -x]]))[1][..., size:]  # of the eigenvalue 1
+        places = map(np.ravel, np.broadcast_arrays(paths[:, :, None], paths[:, None]))
+        values = parts[:, :size] + 1j * parts[:, size:]
+        states += sparse.csr_array((values.ravel(), tuple(places)), matrix.shape)
+    return states
 
 
 def _blocks(matrices: list[sparse.coo_array]) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:

@@ -144,11 +144,16 @@ class Checkpoint:
         if _from_all([failure is not None], self._shared).any():
             raise failure or ValueError(f"{file.parent} is in use by another run, or not writable")
 
+    def with_operator(self, H: LinearMap) -> "Checkpoint":
+        """The same open checkpoint, for the working vectors of another operator."""
+        other = copy.copy(self)
+        other._operator = cast(StoredMap, H)
+        return other
+
     def sector(self, H: LinearMap, key: SectorKey) -> "Checkpoint":
         """The part of an open sweep's checkpoint that belongs to the sector of H."""
-        part = copy.copy(self)
-        part._operator, part._saved_at = cast(StoredMap, H), time.monotonic()
-        part._system = None
+        part = self.with_operator(H)
+        part._system, part._saved_at = None, time.monotonic()
         if self._file is not None:
             part._file = _sector_file(self._file, key)
         return part

@@ -69,6 +69,16 @@ class Symmetry:
         """The subgroup with no turn. Its elements have the same numbers."""
         return self
 
+    @property
+    def unitary(self) -> "Symmetry":
+        """The subgroup with no complex conjugation. Its elements have the same numbers."""
+        return self
+
+    @property
+    def point_order(self) -> int:
+        """How many orbits of translations a full orbit joins."""
+        return self.size // self.n_translations
+
     def moved(self, sites: np.ndarray, elements: np.ndarray) -> np.ndarray:
         """g·c, for configurations c (N, count) and an element g for each."""
         return self.shifts.moved(sites, elements)

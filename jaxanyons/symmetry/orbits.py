@@ -5,6 +5,8 @@ at most N anchored members, however large the lattice, and only those are ever e
 Which member represents it, and the order of the rows, are chosen for speed.
 """
 
+import copy
+
 import numpy as np
 
 from ..arrays.threads import argsort, by_spans, for_each, spans, threaded
@@ -95,17 +97,20 @@ class Orbits:
 
         for_each(enter_span, spans(0, rows.shape[1], _CHUNK))
 
-    def renumber(self, numbers: np.ndarray) -> None:
-        """From now on, `locate` returns numbers[row] in place of each row, or -1."""
+    def renumbered(self, numbers: np.ndarray, in_place: bool = False) -> "Orbits":
+        """One whose `locate` returns numbers[row] in place of each row, or -1."""
+        new, old = copy.copy(self), np.asarray(self._row)
         if numbers.max() >= 2**31:
-            self._row, self.is_native = self._row.astype(np.int64), False
-        numbers = numbers.astype(self._row.dtype)
+            new._row, new.is_native = np.empty(len(old), np.int64), False
+        elif not in_place:
+            new._row = np.empty_like(old)
+        numbers = numbers.astype(new._row.dtype)
 
         def renumber_span(span: tuple[int, int]) -> None:
-            own: np.ndarray = self._row[slice(*span)]
-            own[:] = numbers.take(own)
+            new._row[slice(*span)] = numbers.take(old[slice(*span)])
 
-        for_each(renumber_span, spans(0, len(self._row), _CHUNK))
+        for_each(renumber_span, spans(0, len(old), _CHUNK))
+        return new
 
     def _enter(self, first_row: int, sites: np.ndarray) -> None:
         """Enter every anchored member of some consecutive rows in the index."""

@@ -10,8 +10,9 @@ from ..common.types import Json, Rotation, SectorKey
 from ..lattices.motions import Motion, determinant, keeps_axis, keeps_boundaries, on_momenta
 from ..lattices.rotations import FULL_TURN, turns_of
 from .group import Symmetry
+from .orbits import Orbits
 from .turned_orbits import TurnedOrbits
-from .turns import total_spin
+from .turns import total_spin, turned_cells
 
 # The n of every turn by 2π/n that a lattice can have, from the largest.
 ORDERS = 6, 4, 3, 2
@@ -66,6 +67,20 @@ class Rotations(Symmetry):
 
     def sector_with(self, of_translations: int, m: int) -> int:
         return self._kept.index(of_translations) * self.order + m % self.order
+
+
+def turned_images(
+    symmetry: Symmetry, orbits: Orbits, sites: np.ndarray, powers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The configurations that stand for rows after so many turns, and the elements back to them."""
+    turns = powers.astype(np.int64) * symmetry.n_translations
+    shifts = orbits.by_translation.locate(turned := symmetry.moved(sites, turns))[1]
+    # The way back is the rest of a full turn, and then the opposite of the turned translation.
+    back = -turns % symmetry.size
+    angles, cells = symmetry.motions(back + shifts)
+    cells = -turned_cells(symmetry.lattice, angles, cells) % np.array(symmetry.periods)[:, None]
+    elements = back + cells[0] * symmetry.periods[1] + cells[1]
+    return symmetry.translations.moved(turned, shifts), elements
 
 
 def group_and_sector(

@@ -37,8 +37,7 @@ class TurnedOrbits(Orbits):
     def representatives(self) -> tuple[np.ndarray, np.ndarray]:
         sites, symmetric = self._plain.representatives()
         self._plain.index(sites)
-        count, waves = sites.shape[1], _waves(self._shifts.system.lattice)
-        scores = by_spans(lambda own: _scores(waves, sites[:, own]), count)
+        count, scores = sites.shape[1], scores_of(self._shifts.system.lattice, sites)
         self._next = by_spans(
             lambda own: self._plain.locate(self.turned(sites[:, own], 1))[0], count
         )
@@ -65,7 +64,7 @@ class TurnedOrbits(Orbits):
         numbers = np.full(len(self._next), -1)
         for power in reversed(range(self._order)):
             numbers[orbits[power]] = np.arange(power * count, (power + 1) * count)
-        self._plain.renumber(numbers)
+        self._plain = self._plain.renumbered(numbers, in_place=True)
         del self._next
 
     def locate(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,23 +86,27 @@ class TurnedOrbits(Orbits):
         return elements[-1 - elements.any(axis=1).sum() :]
 
 
-def _waves(lattice: Lattice) -> np.ndarray:
-    """(sites, 8): the real and imaginary parts of exp(iq·r), for q and 2q along x and along y."""
-    phases = np.multiply.outer(lattice.positions / lattice.size, (1, 2)).reshape(-1, 4)
-    return np.rint(_WAVE * np.exp(2j * np.pi * phases).view(float)).astype(np.int16)
+def scores_of(lattice: Lattice, sites: np.ndarray, mirrors: bool = False) -> np.ndarray:
+    """Of configurations (N, count). The best represents its images, and a hop seldom changes that.
+
+    First comes the longest density wave along x, which a half turn keeps. To tell `mirrors` apart,
+    that along the diagonal is added. Then comes the way in which the density leans, in x or else
+    in y, which a half turn reverses.
+    """
+    x, y = (lattice.positions / lattice.size).T
+    phases = np.column_stack([x, 2 * x, y, 2 * y, *[x + y] * mirrors])
+    waves = np.rint(_WAVE * np.exp(2j * np.pi * phases).view(float)).astype(np.int16)
+    return by_spans(lambda own: _scores(waves, sites[:, own]), sites.shape[1])
 
 
 def _scores(waves: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    """What the representative is best at. A hop seldom changes which image that is.
-
-    First comes the longest density wave along x, which a half turn keeps. Then comes the way in
-    which the density leans, in x or else in y, which a half turn reverses.
-    """
+    """`waves` has the real and imaginary parts of each exp(iq·r), for every site."""
     sums = waves.take(sites[0], axis=0)
     for own in sites[1:]:
         sums += waves.take(own, axis=0)
-    a, b, c, d = np.ascontiguousarray(sums.reshape(-1, 2, 4).T, np.int64)
+    a, b, c, d = np.ascontiguousarray(sums[:, :8].reshape(-1, 2, 4).T, np.int64)
     leans = 2 * a * b * c - (a * a - b * b) * d  # Im ρ(q)² ρ(-2q)
+    diagonal = sum(own.astype(np.int64) ** 2 for own in sums.T[8:])
     # Rounding leaves up to N in each wave. Squared, that must not decide.
     noise = 4 * len(sites) * (abs(a[0]) + abs(b[0]) + 1)
-    return a[0] ** 2 + b[0] ** 2 + noise * np.sign(4 * leans[0] + leans[1]) // 4
+    return a[0] ** 2 + b[0] ** 2 + diagonal + noise * np.sign(4 * leans[0] + leans[1]) // 4

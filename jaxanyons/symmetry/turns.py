@@ -4,17 +4,19 @@ A *motion* is U^angle about the lattice's centre, and then a translation by cell
 a product of shears and quarter turns of the flat layout, whose words are known. Those fix it up to
 full turns, each of which is the number Π 1/θ over the anyons. Adding up their angles tells how many
 are missing, if the shear (x, y) → (x, y - x) counts as -1: after a quarter turn it makes a sixth.
+An antiunitary motion begins with complex conjugation, and its word acts on conjugated amplitudes.
 """
 
 import numpy as np
 
 from ..configurations.braiding import Braiding
 from ..configurations.system import System
+from ..fusion.conjugation import conjugation_of_paths
 from ..fusion.generators import Move
 from ..fusion.modular import HALF_TURN_OF_PATHS, modular_s, modular_t, phase_over_2pi
 from ..fusion.words import Words
 from ..lattices import Lattice
-from ..lattices.motions import on_momenta
+from ..lattices.motions import Motion, determinant, on_momenta
 from ..lattices.rotations import FULL_TURN, HALF_TURN, QUARTER_TURN, turns_of
 from .translations import translation_words
 
@@ -53,13 +55,18 @@ def motion_words(
     sites: np.ndarray,
     angles: np.ndarray,
     cells: np.ndarray,
+    conjugation: Motion | None = None,
 ) -> np.ndarray:
-    """The words `start`, followed by a motion of each of the configurations `sites` (N, count)."""
+    """The words `start`, followed by a motion of each of the configurations `sites` (N, count).
+
+    A `conjugation` comes before each motion, and moves the sites too.
+    """
     result = start.copy()
     for angle in np.unique(angles).tolist() if not words.trivial else ():
         own = np.flatnonzero(angles == angle)
         given = braiding, words, start[own], sites.take(own, axis=1), cells.take(own, axis=1)
-        result[own] = _turned(*given, angle) if angle else translation_words(*given)
+        is_plain = not angle and conjugation is None
+        result[own] = translation_words(*given) if is_plain else _turned(*given, angle, conjugation)
     return result
 
 
@@ -70,20 +77,23 @@ def _turned(
     sites: np.ndarray,
     cells: np.ndarray,
     angle: int,
+    conjugation: Motion | None,
 ) -> np.ndarray:
     system, lattice = braiding.system, braiding.system.lattice
-    reverses, shears = _factorised(on_momenta(lattice, turns_of(lattice).matrix_of(angle)).T)
-    missing = angle - HALF_TURN * reverses - QUARTER_TURN * (len(shears) - 1) + sum(shears)
-    layout = _FlatLayout(braiding, words, start, sites, moved_sites(lattice, sites, angle, cells))
-    if missing:
-        full_turns = np.exp(-2j * np.pi * total_spin(system) * (missing // FULL_TURN))
-        layout.word = words.then_whole(layout.word, modular_t(0, complex(full_turns)))
-    if reverses:
-        layout.half_turn()
-    layout.shear(shears[0])
-    for power in shears[1:]:
-        layout.quarter_turn()
-        layout.shear(power)
+    before = conjugation.site_images(lattice).astype(sites.dtype)[sites] if conjugation else sites
+    layout = _FlatLayout(braiding, words, start, sites, moved_sites(lattice, before, angle, cells))
+    # Ordinary particles need only be sorted, which works with any boundaries.
+    if conjugation and len(words.generators.labels.charges) > 1:
+        sense = determinant(conjugation.matrix)
+        layout.conjugate(mirrors=sense < 0)
+        layout.transform(*_factorised(on_momenta(lattice, conjugation.matrix).T * (1, sense)))
+    if angle:
+        reverses, shears = _factorised(on_momenta(lattice, turns_of(lattice).matrix_of(angle)).T)
+        missing = angle - HALF_TURN * reverses - QUARTER_TURN * (len(shears) - 1) + sum(shears)
+        if missing:
+            full_turns = np.exp(-2j * np.pi * total_spin(system) * (missing // FULL_TURN))
+            layout.word = words.then_whole(layout.word, modular_t(0, complex(full_turns)))
+        layout.transform(reverses, shears)
     return layout.settled()
 
 
@@ -151,6 +161,19 @@ class _FlatLayout:
         for place, times in enumerate(crossings.astype(np.int16)):
             self._then(times, Move.UP, place)
             self._then(-times, Move.DOWN, place)
+
+    def conjugate(self, mirrors: bool) -> None:
+        self.word = self._words.then_whole(self.word, conjugation_of_paths(mirrors))
+        self._y = -self._y if mirrors else self._y
+
+    def transform(self, reverses: bool, shears: list[int]) -> None:
+        """By a matrix, as `_factorised` gives it."""
+        if reverses:
+            self.half_turn()
+        self.shear(shears[0])
+        for power in shears[1:]:
+            self.quarter_turn()
+            self.shear(power)
 
     def half_turn(self) -> None:
         self.word = self._words.then_whole(self.word, HALF_TURN_OF_PATHS)

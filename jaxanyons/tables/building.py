@@ -25,7 +25,7 @@ from ..runtime.signals import reclaim_sigterm
 from ..space.rows import Rows
 from ..space.sizes import ALWAYS_IN_STAGES, WORD_BYTES
 from .hops import HopLister, ListerFor
-from .images import image_layout, listed_images, lister_of_images, wanted_images
+from .images import first_conjugates, image_layout, listed_images, lister_of_images, wanted_images
 from .layers import CommonSizes, EntrySizes, matrices_of
 from .passes import ListedHops, ListedPass, ListSizes, hop_list_of, listed_passes, renumber_sources
 from .path_hops import new_lister
@@ -126,7 +126,8 @@ def _table(
             between = image_layout(layout, making[origin])
             first = turning.packed(origin, making[origin], between, source)
             second = packer.packed(("images", origin), turned, layout, between)
-            images = Images(first, second, between)
+            conjugates = first_conjugates(lister.rows, wanted[origin], between)
+            images = Images(first, second, between, conjugates)
         passes.append(Pass(packer.packed(origin, direct, layout, source), sent, origin, images))
     turn_matrices = turning.matrices if turning else None
     return Table(packer.matrices, tuple(passes), layout, source, turns=turn_matrices)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from ..arrays.gathers import padded
@@ -63,3 +64,11 @@ def image_layout(layout: Layout, making: list[ListedHops]) -> Layout:
     images = Layout(devices, layout.dtype, layout.fusion_dim, count * devices.parts, 0)
     require_precision(images.index_dtype)
     return images
+
+
+def first_conjugates(rows: Rows, wanted: list[np.ndarray], layout: Layout) -> jax.Array | None:
+    """Where those of an antiunitary element begin, among each device's images."""
+    if (symmetry := rows.symmetry).unitary is symmetry:
+        return None
+    firsts = (own.searchsorted([symmetry.order * rows.count]) for own in wanted)
+    return layout.devices.put(own.astype(layout.index_dtype) for own in firsts)

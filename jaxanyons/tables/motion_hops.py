@@ -9,14 +9,15 @@ import numpy as np
 from ..arrays.threads import threaded
 from ..fusion.words import Words
 from ..space.rows import Rows
-from ..symmetry.turns import motion_words, turned_cells
+from ..symmetry.group import Symmetry
 from .hops import HopLister, Hops
 
 
 class Motions(NamedTuple):
     """out[target] += couplings[coupling] · character(element) · U† in[source].
 
-    U is the word of the motion by `angles` and `cells` (2, count), on the target's `sites`.
+    U is the word of a motion of the target's `sites`. It is `spelled` from the braiding, the words,
+    the empty word of each configuration, and the sites.
     """
 
     targets: np.ndarray
@@ -24,8 +25,20 @@ class Motions(NamedTuple):
     couplings: np.ndarray
     elements: np.ndarray
     sites: np.ndarray
-    angles: np.ndarray
-    cells: np.ndarray
+    spelled: Callable[..., np.ndarray]
+
+    @classmethod
+    def by_elements(
+        cls,
+        symmetry: Symmetry,
+        targets: np.ndarray,
+        sources: np.ndarray,
+        sites: np.ndarray,
+        elements: np.ndarray,
+    ) -> "Motions":
+        """With one coupling, and the elements' own words."""
+        spelled = partial(symmetry.words, elements=elements)
+        return cls(targets, sources, 0 * targets, elements, sites, spelled)
 
 
 class MotionLister(HopLister):
@@ -42,28 +55,18 @@ class MotionLister(HopLister):
         return map(self._hops, threaded(self._find, targets))
 
     def _hops(self, found: Motions) -> Hops:
-        braiding, (sites, angles, cells) = self.rows.braiding, found[-3:]
-        words = np.zeros(len(angles), np.int32)
+        braiding, words = self.rows.braiding, np.zeros(len(found.targets), np.int32)
         if not self.words.trivial:
-            start = braiding.start(self.words, braiding.lineup(sites).keys)
-            words = motion_words(braiding, self.words, start, sites, angles, cells)
+            start = braiding.start(self.words, braiding.lineup(found.sites).keys)
+            words = found.spelled(braiding, self.words, start, found.sites)
         entries = self.number([words, found.couplings, found.elements, np.ones_like(words)])
         return Hops(found.targets, found.sources, entries)
 
 
 def image_lister(rows: Rows, words: Words, numbers: np.ndarray) -> MotionLister:
-    """Target i is the image numbers[i] of a row, as in `symmetry/turned_orbits.py`."""
-    return MotionLister(rows, words, partial(_from_images, rows, numbers))
+    """Target i is the image numbers[i] of a row."""
 
+    def find(targets: np.ndarray) -> Motions:
+        return Motions.by_elements(rows.symmetry, targets, *rows.images(numbers.take(targets)))
 
-def _from_images(rows: Rows, numbers: np.ndarray, targets: np.ndarray) -> Motions:
-    symmetry, (powers, sources) = rows.symmetry, np.divmod(numbers.take(targets), rows.count)
-    turns = powers.astype(np.int64) * symmetry.n_translations
-    turned = symmetry.moved(rows.sites.take(sources, axis=1), turns)
-    shifts = rows.orbits.by_translation.locate(turned)[1]
-    # The way back is the rest of a full turn, and then the opposite of the turned translation.
-    angles, cells = symmetry.motions(symmetry.size - turns + shifts)
-    cells = -turned_cells(symmetry.lattice, angles, cells) % np.array(symmetry.periods)[:, None]
-    elements = symmetry.size - turns + cells[0] * symmetry.periods[1] + cells[1]
-    sites = symmetry.translations.moved(turned, shifts)
-    return Motions(targets, sources, 0 * sources, elements, sites, angles, cells)
+    return MotionLister(rows, words, find)

@@ -87,9 +87,11 @@ def _list_part(lister: HopLister, part: int) -> dict[int, ListedPass]:
     ]
     targets = (np.arange(*c, dtype=np.int32 if c[1] < 2**31 - 2 else np.int64) for c in chunks)
 
+    has_images = lister.rows.symmetry.point_order > 1
+
     def counted(hops: Hops) -> dict[ListedHops, Hops]:
         found = {}
-        if lister.rows.symmetry.order > 1 and (turned := hops.sources >= source.all_rows).any():
+        if has_images and (turned := hops.sources >= source.all_rows).any():
             for origin, own in _by_origin(layout, source, hops.only(turned), images=True).items():
                 found[passes[origin].from_images] = own
             hops = hops.only(~turned)

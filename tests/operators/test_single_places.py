@@ -14,7 +14,7 @@ from jaxanyons.interface.protocols import linear_map
 from jaxanyons.kernels.table import tables_in
 from jaxanyons.lattices import chain, square
 from jaxanyons.operators import clusters
-from jaxanyons.operators.algebra import in_sector
+from jaxanyons.operators.algebra import on_device
 from jaxanyons.operators.operator import terms_of
 from jaxanyons.space import path_rows
 from jaxanyons.tables import building
@@ -181,7 +181,7 @@ def test_on_several_devices_and_in_a_sector(kernel, monkeypatch):
 def test_each_bond_has_its_own_copy_on_another_device(ring):
     psi = random_state(ring.dim)
     for H in (projector(ring, 0), projector(ring, 1)):
-        moved = ja.Operator(in_sector(terms_of(H), None, jax.devices()[1]))
+        moved = ja.Operator(on_device(terms_of(H), jax.devices()[1]))
         same(moved @ psi, dense(H) @ psi)
 
 

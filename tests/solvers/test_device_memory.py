@@ -18,7 +18,7 @@ from jaxanyons.runtime import memory
 from jaxanyons.runtime.memory import Budget
 from jaxanyons.solvers import lanczos
 from jaxanyons.solvers.eigen.eigsh import plan
-from jaxanyons.solvers.sweep import plan_sectors
+from jaxanyons.solvers.sweep import Searches
 
 GB = 10**9
 WASTED = 2**28  # of a GPU's pool, where vectors are large
@@ -101,8 +101,8 @@ def test_free_memory_decides_the_vectors_that_are_kept(monkeypatch):
     assert plan(H, max_vectors=200).vectors == 200
     assert plan(H, max_vectors=300).vectors == 240
     sectors = H.space.symmetry.momenta()[:13]
-    tasks = plan_sectors(dict.fromkeys(sectors, terms_of(H)), [None], 1, method="lanczos")
-    assert tasks[0, 0].vectors == 231
+    searches = Searches(dict.fromkeys(sectors, terms_of(H)), [None], 1, method="lanczos")
+    assert searches.example.vectors == 231
 
 
 def test_the_fullest_device_decides_for_a_sweep(monkeypatch):
@@ -114,13 +114,13 @@ def test_the_fullest_device_decides_for_a_sweep(monkeypatch):
     H = linear_map(hopping())
     # These are CPU devices after all, so the three share three quarters of it.
     assert (
-        plan_sectors(
+        Searches(
             dict.fromkeys(H.space.symmetry.momenta(), terms_of(H)),
             jax.devices()[:3],
             4,
             states=False,
             method="lanczos",
-        )[0, 0].vectors
+        ).example.vectors
         == 15
     )
 

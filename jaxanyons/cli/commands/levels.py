@@ -101,7 +101,7 @@ def _spectra(
     A checkpoint keeps the sectors that are finished.
     """
 
-    def levels(block: Operator, saves: Checkpoint, _: object) -> np.ndarray:
+    def levels(block: Operator, saves: Checkpoint, *_: object) -> np.ndarray:
         with saves.reading() as saved:
             if saved is not None:
                 return saved[1]["energies"]

@@ -15,7 +15,7 @@ from ...space.path_rows import has_path_rows
 from ...space.rows import Rows, kept_with_rows
 from ...space.sector import Sector, rows_of
 from ...space.setup import Setup
-from ...symmetry.turns import turned_cells
+from ...symmetry.turns import motion_words, turned_cells
 from ...tables.building import TableForm, build_map_table, table_form, with_words
 from ...tables.export import Blocks, hop_blocks, listed_blocks
 from ...tables.hops import HopLister
@@ -76,9 +76,8 @@ class _Hops:
     def forward(self, new_words: Callable[[], Words]) -> HopLister:
         def find(targets: np.ndarray) -> Motions:
             targets = targets[self._rows[targets] >= 0]  # some orbits have no state that U keeps
-            elements, sites = self._elements[targets], self._whole.sites.take(targets, axis=1)
-            motions = self.turned.symmetry.motions(elements)
-            return Motions(targets, self._rows[targets], 0 * targets, elements, sites, *motions)
+            hops = targets, self._rows[targets], self._whole.sites.take(targets, axis=1)
+            return Motions.by_elements(self.turned.symmetry, *hops, self._elements[targets])
 
         lister = MotionLister(self.turned, new_words(), find)
         lister.layout = self._whole.layout
@@ -94,9 +93,10 @@ class _Hops:
             sources = order[np.repeat(first, last - first) + places_in_runs(last - first)]
             targets, elements = self._rows[sources], self._elements[sources]
             angles, cells = symmetry.motions(elements)
-            inverse = -angles, -turned_cells(symmetry.lattice, -angles, cells)
+            cells = -turned_cells(symmetry.lattice, -angles, cells)
+            inverse = partial(motion_words, angles=-angles, cells=cells)
             sites = self.turned.sites.take(targets, axis=1)
-            return Motions(targets, sources, 0 * targets, elements, sites, *inverse)
+            return Motions(targets, sources, 0 * targets, elements, sites, inverse)
 
         lister = MotionLister(self.turned, new_words(), find)
         lister.source_layout = self._whole.layout

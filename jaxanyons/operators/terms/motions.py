@@ -17,7 +17,7 @@ from ...space.path_rows import has_path_rows
 from ...space.rows import Rows
 from ...space.sector import Sector
 from ...symmetry.rotations import checked_order, require_turn
-from ...symmetry.turns import moved_sites, total_spin, turned_cells
+from ...symmetry.turns import motion_words, moved_sites, total_spin, turned_cells
 from ...tables.hops import HopLister
 from ...tables.motion_hops import MotionLister, Motions
 from ..operator import Operator, single_term
@@ -138,4 +138,5 @@ class LatticeMotion(HopTerm):
         ways = 2 * couplings - 1
         shifts += turned_cells(lattice, angles, ways * cells)
         hops = np.repeat(targets, 2), sources, couplings, elements
-        return Motions(*hops, np.repeat(own, 2, axis=1), angles + ways * self.angle, shifts)
+        spelled = partial(motion_words, angles=angles + ways * self.angle, cells=shifts)
+        return Motions(*hops, np.repeat(own, 2, axis=1), spelled)

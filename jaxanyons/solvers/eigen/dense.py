@@ -10,6 +10,7 @@ from ...interface.budget import room
 from ...interface.protocols import LinearMap, linear_map
 from ...interface.results import Eigenpairs
 from ...interface.states import from_flat
+from ...operators.real_matrix import RealMatrix, real_matrix
 from ...runtime import memory
 from ...runtime.progress import progress_bar
 from ...runtime.transfers import LazyArray
@@ -25,6 +26,8 @@ MATRICES_WITH_STATES = 3
 _SUBSET_FRACTION = 1 / 8
 # From this dimension on ARPACK finds one state faster, with so many vectors.
 _ARPACK_FROM, _ARPACK_VECTORS = 250, 16
+# From this dimension on, a real matrix saves more time than it takes to find.
+_MADE_REAL_FROM = 600
 
 
 def matrix_bytes(dim: int, itemsize: int, count: int = MATRICES_WITH_STATES) -> int:
@@ -47,12 +50,19 @@ def _real_if_possible(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     return matrix.real if np.abs(hops.imag).max(initial=0) <= noise else matrix
 
 
+def _made_real(H: LinearMap, matrix: sparse.csr_matrix) -> RealMatrix | None:
+    """By an antiunitary symmetry, unless it is small, or real as it is."""
+    pays = matrix.shape[0] >= _MADE_REAL_FROM and np.iscomplexobj(_real_if_possible(matrix))
+    return real_matrix(H, matrix) if pays else None
+
+
 def eigvalsh(H: LinearMap) -> np.ndarray:
     """Every energy E of H ψ = E ψ, ascending, as a NumPy array of shape (dim,).
 
-    This stores one dense dim × dim matrix on the host, a real one if H is real, and takes a time
-    that grows as dim³. It raises MemoryError beforehand if the matrix would not fit. Each energy
-    is right to a few roundings of the largest; ConvergenceError says if that hides the lowest.
+    This stores one dense dim × dim matrix on the host, a real one if a symmetry allows it, and
+    takes a time that grows as dim³. It raises MemoryError beforehand if the matrix would not fit.
+    Each energy is right to a few roundings of the largest; ConvergenceError says if that hides the
+    lowest.
     """
     linear_map(H).require_hermitian()
     dim, dtype = H.space.dim, H.space.dtype
@@ -60,7 +70,11 @@ def eigvalsh(H: LinearMap) -> np.ndarray:
         return np.zeros(0, np.finfo(dtype).dtype)
     if dim * dim * dtype.itemsize // 2 > memory.available():  # too large even if it is real
         require_matrices(dim, dtype.itemsize)
-    energies = sparse_eigvalsh(H.to_scipy())
+    matrix = H.to_scipy()
+    if made := _made_real(H, matrix):
+        matrix = made.matrix
+    del made
+    energies = sparse_eigvalsh(matrix)
     tol, weakest = tolerance(None, dtype), H.weakest_term(significant=True)
     require_levels_resolved(H, tol, energies, weakest, energies)
     return energies
@@ -128,6 +142,7 @@ def some_levels(
     states: bool,
     near: float | None = None,
     seed: int | None = None,
+    symmetry: bool = True,
 ) -> Eigenpairs:
     """The k lowest levels of H, which `matrix` holds, or those `near` an energy; with residuals.
 
@@ -136,7 +151,10 @@ def some_levels(
     real, rows = np.finfo(matrix.dtype).dtype, None
     if seed is not None and k == 1 and near is None and matrix.shape[0] >= _ARPACK_FROM:
         rows = _arpack_ground_state(matrix, seed)
-    rows = _lapack_states(matrix, k, near) if rows is None else rows
+    if rows is None and symmetry and (made := _made_real(H, matrix)):
+        rows = (made.states.astype(matrix.dtype) @ _lapack_states(made.matrix, k, near).T).T
+    elif rows is None:
+        rows = _lapack_states(matrix, k, near)
     # With a large penalty, <ψ|H|ψ> has more right digits than LAPACK's eigenvalue.
     energies, residuals, unit = np.zeros(k), np.zeros(k), np.abs(matrix.data).max(initial=0) or 1
     for start in range(0, k, _WORKSPACE // 4):

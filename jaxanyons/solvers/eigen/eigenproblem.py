@@ -31,6 +31,7 @@ class Task:
         near: the energy that the levels are to be nearest; None for the lowest.
         limits: `max_matvecs` and `max_vectors`, as the user gave them.
         method: as the user gave it.
+        symmetry: whether LAPACK may use an antiunitary one. Lanczos does if it is given a half.
     """
 
     k: int
@@ -45,6 +46,7 @@ class Task:
     near: float | None = None
     limits: tuple[int | None, int | None] = (None, None)
     method: str | None = None
+    symmetry: bool = True
 
     def job(self, solver: str) -> dict[str, Json]:
         """What a checkpoint must share with this task. The limits may change between runs."""

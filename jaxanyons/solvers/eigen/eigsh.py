@@ -1,7 +1,9 @@
 """A few levels: by `two_pass` for the lowest, `thick_restart` for more, `interior`, or `dense`."""
 
+import contextlib
 import math
 import threading
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,9 +13,10 @@ from ...common.arguments import boolean, integer, real
 from ...common.errors import ConvergenceError
 from ...common.types import Numbers, PathLike
 from ...interface.budget import require_gathering, room
-from ...interface.protocols import LinearMap, linear_map
+from ...interface.protocols import LinearMap, is_real, linear_map
 from ...interface.results import Eigenpairs
 from ...interface.states import checked_state, stacked
+from ...operators.half import NotInHalf, halved, whole
 from ...runtime import memory
 from ...runtime.forks import require_jax
 from ...runtime.progress import progress_bar
@@ -96,7 +99,7 @@ def eigsh(
             f"k={k} levels were asked for, but the dimension is {memory.count_text(dim)}"
         )
     limits = max_matvecs, max_vectors, checkpoint is not None
-    task = plan(H, k, tol, states, seed, *limits, near=near, method=method)
+    H, task = planned(H, k, tol, states, seed, *limits, near=near, method=method)
     require_gathering(H.space, task.states * (task.k + 1), "Returning the states")
     if is_traced(start):
         raise TypeError("eigsh cannot run under jit, vmap or grad, but start is traced")
@@ -122,6 +125,12 @@ def check_states(H: LinearMap, task: Task, result: object) -> None:
     require_states_resolved(H, task.tol, with_the_next_level, result)
 
 
+def planned(H: LinearMap, *arguments: Any, **options: Any) -> tuple[LinearMap, Task]:
+    """What to search, which is half of the sector if it can be, and its `plan`."""
+    half = H if options.get("method") == "dense" else halved(H)
+    return half, plan(half, *arguments, **options)
+
+
 def plan(
     H: LinearMap,
     k: int = 1,
@@ -135,6 +144,7 @@ def plan(
     extra_vectors: int = 0,
     near: float | None = None,
     method: str | None = None,
+    symmetry: bool = True,
 ) -> Task:
     """Check the arguments, and choose how many vectors each of `sharing` solvers may hold.
 
@@ -170,14 +180,28 @@ def plan(
         job, remedy = f"Finding {k} levels", "Fewer levels need less."
     if not small or extra_vectors:
         other = hidden_copies(H) * (1 if ground else 2)  # Gram-Schmidt reads several rows
-        other += 0 if free.gathered_bytes else extra_vectors
+        other += 0 if free.gathered_bytes else extra_vectors * (1 + is_real(H.space))
+        # A state that is returned or saved takes the room of two of a half's vectors.
+        other += is_real(H.space) * sharing * (2 * k * states * (not ground) + 5 * saved)
         free.require(least * sharing + other, job, remedy)
         if most > least and not (allowed and free.is_unknown):
             # A quarter of the memory is left to the runtime and to the user.
             spare = free.fits(2 * most * sharing + other) - other
             most = max(least, min(most, 3 * spare // (4 * sharing)))
     return Task(
-        k, tol, states, seed, max_matvecs, most, small, one_pass, saved, near, limits, method
+        k,
+        tol,
+        states,
+        seed,
+        max_matvecs,
+        most,
+        small,
+        one_pass,
+        saved,
+        near,
+        limits,
+        method,
+        symmetry,
     )
 
 
@@ -209,6 +233,16 @@ def solve(
         return dense.no_levels(H, task.states)
     if task.dense and (result := solve_densely(H, task)) is not None:
         return result
+    with contextlib.suppress(NotInHalf):
+        return _by_lanczos(H, task, saves, stop)
+    # A search of the whole sector began this checkpoint, and only that can go on.
+    H, given = whole(H), (task.k, task.tol, task.states, task.seed, *task.limits, task.saved)
+    return _by_lanczos(H, plan(H, *given, near=task.near), saves.with_operator(H), stop)
+
+
+def _by_lanczos(
+    H: LinearMap, task: Task, saves: Checkpoint, stop: threading.Event | None
+) -> Eigenpairs:
     search = new_search(H, task)
     with saves.reading() as saved:
         if saved is not None:
@@ -243,11 +277,12 @@ def solve(
 
 def solve_densely(H: LinearMap, task: Task) -> Eigenpairs | None:
     """The result by LAPACK, or None if `tol` is so near rounding that only Lanczos may meet it."""
-    matrix = H.to_scipy()
+    matrix = (H := whole(H)).to_scipy()
     diagonal, largest = matrix.diagonal().real, float(np.abs(matrix.data).max(initial=0))
     require_representable(H, largest)
     seed = None if task.method else task.seed
-    result = dense.some_levels(H, matrix, min(task.k, H.space.dim), task.states, task.near, seed)
+    wanted = min(task.k, H.space.dim), task.states, task.near
+    result = dense.some_levels(H, matrix, *wanted, seed, task.symmetry)
     energy, residual = float(np.abs(result.energies).max()), float(result.residuals.max())
     # No element of a Hermitian matrix exceeds its norm, and none on the diagonal its top level.
     width = float(diagonal.max()) - float(result.energies[0]) if H.space.dim > 1 else np.inf

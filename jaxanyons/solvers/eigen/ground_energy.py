@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from ...common.arguments import integer
 from ...common.errors import ConvergenceError
 from ...interface.budget import budget
 from ...interface.protocols import LinearMap, linear_map
+from ...operators.half import Half
 from ...runtime import meshes
 from ...runtime.transfers import on_host
 from ...storage.checkpoint import Checkpoint
@@ -29,7 +30,7 @@ from .eigsh import (
     failure_message,
     iterate,
     new_search,
-    plan,
+    planned,
     solve_densely,
 )
 
@@ -67,7 +68,8 @@ def ground_energy(
         integer("seed", seed, 0),
         None if max_matvecs is None else integer("max_matvecs", max_matvecs, 1),
     )
-    energy = _energy(settings, H)
+    # The rule for derivatives flattens H, which builds the tables of its whole sector.
+    energy = _energy(settings, H) if in_traced_code(H) else _plain_search(settings, H)[0]
     return energy * valid if is_traced(valid) else energy
 
 
@@ -100,41 +102,51 @@ _energy.defjvp(_hellmann_feynman, symbolic_zeros=True)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _ground_state(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Array]:
-    """The energy and the working vector."""
+def _ground_state(settings: _Settings, H: LinearMap) -> tuple[jax.Array, Any]:
+    """The energy and, if it `needs_state`, the working vector."""
+    return (_traced_search if in_traced_code(H) else _plain_search)(settings, H)
+
+
+def _traced_search(settings: _Settings, H: LinearMap) -> _Found:
     (tol, seed, max_matvecs, needs_state), real = settings, np.finfo(H.space.dtype).dtype
-    if in_traced_code(H):
-        job = "ground_energy under jit or vmap"
-        vectors = compiled_search.VECTORS + needs_state + 3 * hidden_copies(H)
-        budget(H).require(vectors, job, "A plain call needs 3.")
-        kernel, limit = H.kernel(), min(max_matvecs or MATVECS_PER_LEVEL, 2**30)
-        start = random_vector(H, seed)
-        scales = Scales._make(jnp.asarray(scale, real) for scale in Scales.of(H, tol))
-        one_by_one = runs_one_by_one(H.space)
+    job = "ground_energy under jit or vmap"
+    vectors = compiled_search.VECTORS + needs_state + 3 * hidden_copies(H)
+    budget(H).require(vectors, job, "A plain call needs 3.")
+    kernel, limit = H.kernel(), min(max_matvecs or MATVECS_PER_LEVEL, 2**30)
+    start = random_vector(H, seed)
+    scales = Scales._make(jnp.asarray(scale, real) for scale in Scales.of(H, tol))
+    one_by_one = runs_one_by_one(H.space)
 
-        def search(start: jax.Array) -> _Found:
-            return compiled_search.search(
-                kernel, start, Scalars.initial(H), scales, np.int32(limit), one_by_one
-            )
+    def search(start: jax.Array) -> _Found:
+        return compiled_search.search(
+            kernel, start, Scalars.initial(H), scales, np.int32(limit), one_by_one
+        )
 
-        return _with_checked_state(H, tol, search, start) if needs_state else search(start)
+    return _with_checked_state(H, tol, search, start) if needs_state else search(start)
+
+
+def _plain_search(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Array | None]:
+    """The vector is of the whole sector, where a coupling that breaks a symmetry can act on it."""
     H.require_hermitian()  # under `grad`, the couplings have values only now
-    task = plan(H, tol=tol, seed=seed, max_matvecs=max_matvecs)
+    tol, seed, max_matvecs, needs_state = settings
+    searched, task = planned(H, tol=tol, seed=seed, max_matvecs=max_matvecs)
     try:
-        result = solve_densely(H, task) if task.dense else None
+        result = solve_densely(searched, task) if task.dense else None
     except ConvergenceError as error:
         raise ConvergenceError(str(error), jax.device_put(error.result.energies[0])) from None
     if result is None:
-        energy, vector = _by_lanczos(H, task)
+        energy, vector = _by_lanczos(searched, task)
     else:
         energy = jax.device_put(result.energies[0])
-        vector = H.space.embed(on_host(result.states)[0])
-    if needs_state:
-        check_states(H, task, energy)
-    return energy, vector
+    if not needs_state:
+        return energy, None
+    check_states(searched, task, energy)
+    if result is not None:
+        return energy, H.space.embed(on_host(result.states)[0])
+    return energy, searched.space.unfolded(vector) if isinstance(searched, Half) else vector
 
 
-def _by_lanczos(H: LinearMap, task: Task) -> tuple[jax.Array, jax.Array]:
+def _by_lanczos(H: LinearMap, task: Task) -> _Found:
     search, real = new_search(H, task), np.finfo(H.space.dtype).dtype
     iterate(search, Checkpoint(None, H, {}))
     energies, _, (vector,) = search.levels()

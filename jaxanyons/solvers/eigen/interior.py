@@ -205,8 +205,12 @@ class Interior:
         """Diagonalise H among the rows, and take α and β of one step from each of its states."""
         basis, count, kernel = self.rounds.basis, self.rounds.count, self.H.kernel()
         images = (apply_kernel(kernel, stack.row(basis, np.int32(i))) for i in range(count))
-        columns = [np.asarray(krylov_basis.overlaps(basis, np.int32(count), v)) for v in images]
+        real = self.rounds.real
+        columns = [
+            np.asarray(krylov_basis.overlaps(basis, np.int32(count), v, real)) for v in images
+        ]
         matrix = np.array(columns, complex).T[:count] - self.rounds.shape.centre * np.eye(count)
+        matrix = matrix.real if real else matrix
         self.states = [
             functools.partial(stack.combined, basis, weights)
             for weights in np.linalg.eigh((matrix + matrix.conj().T) / 2)[1].T

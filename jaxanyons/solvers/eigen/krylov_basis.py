@@ -1,4 +1,7 @@
-"""Keeping the rows of a `stack` orthonormal, as Lanczos vectors are added to it."""
+"""Keeping the rows of a `stack` orthonormal, as Lanczos vectors are added to it.
+
+In a `real` space the inner product is Re <x|y>.
+"""
 
 import functools
 from typing import NamedTuple
@@ -23,26 +26,26 @@ _READ_WHOLE_BYTES = 2**26
 
 
 def _remove_block(
-    basis: jax.Array, first: jax.Array, count: jax.Array, vector: jax.Array
+    basis: jax.Array, first: jax.Array, count: jax.Array, vector: jax.Array, real: bool
 ) -> tuple[jax.Array, jax.Array]:
     """Project BLOCK rows out of `vector`, but none from `count` on. Also gives the overlaps."""
     rows = [row(basis, first + i) for i in range(BLOCK)]
     products = [own.conj() * vector for own in rows]
-    parts = jnp.stack(sums(*(p.real for p in products), *(p.imag for p in products)))
-    overlaps = lax.complex(parts[:BLOCK], parts[BLOCK:])
+    parts = jnp.stack(sums(*(p.real for p in products), *(p.imag for p in products if not real)))
+    overlaps = parts.astype(vector.dtype) if real else lax.complex(parts[:BLOCK], parts[BLOCK:])
     overlaps = jnp.where(first + np.arange(BLOCK, dtype=np.int32) < count, overlaps, 0)
     for i, own in enumerate(rows):
         vector -= overlaps[i] * own
     return vector, overlaps
 
 
-@jax.jit
-def overlaps(basis: jax.Array, count: np.int32, vector: jax.Array) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=3)
+def overlaps(basis: jax.Array, count: np.int32, vector: jax.Array, real: bool = False) -> jax.Array:
     """<row i|vector> for the first `count` rows, which are orthonormal, and zeros for the rest."""
     State = tuple[jax.Array, jax.Array]
 
     def block(index: jax.Array, state: State) -> State:
-        rest, own = _remove_block(basis, index * BLOCK, jnp.asarray(count), state[0])
+        rest, own = _remove_block(basis, index * BLOCK, jnp.asarray(count), state[0], real)
         return rest, lax.dynamic_update_slice_in_dim(state[1], own, index * BLOCK, 0)
 
     start = vector, jnp.zeros(len(basis), vector.dtype)
@@ -70,6 +73,7 @@ def project_out(
     vector: jax.Array,
     length: Array | None = None,
     wanted: jax.Array | bool = True,
+    real: bool = False,
 ) -> Projected:
     """Gram-Schmidt against the first `count` rows, repeated until it removes next to nothing.
 
@@ -81,7 +85,7 @@ def project_out(
 
     def block(index: jax.Array, sums: Sums) -> Sums:
         vector, along_last, square = sums
-        vector, overlaps = _remove_block(basis, index * BLOCK, rows, vector)
+        vector, overlaps = _remove_block(basis, index * BLOCK, rows, vector, real)
         last = index * BLOCK + np.arange(BLOCK, dtype=np.int32) == rows - 1
         along_last += jnp.where(last, overlaps.real, 0).sum()
         return vector, along_last, square + (abs(overlaps) ** 2).sum()
@@ -104,7 +108,9 @@ def project_out(
     return result._replace(length=jnp.where(done | jnp.isnan(result.length), result.length, 0))
 
 
-def project_out_twice(basis: jax.Array, count: Array | np.int32, vector: jax.Array) -> Projected:
+def project_out_twice(
+    basis: jax.Array, count: Array | np.int32, vector: jax.Array, real: bool = False
+) -> Projected:
     """The same in two passes over all the rows, with no loop whose length depends on the data."""
     rows = np.arange(len(basis), dtype=np.int32)
     along_last = jnp.zeros((), basis.dtype)
@@ -112,6 +118,7 @@ def project_out_twice(basis: jax.Array, count: Array | np.int32, vector: jax.Arr
     whole = lax.complex(basis[:, 0], basis[:, 1])
     for _ in range(2):
         overlaps = jnp.where(rows < count, (whole.conj() * vector[None]).sum(axis=1), 0)
+        overlaps = overlaps.real if real else overlaps
         vector -= (overlaps[:, None] * whole).sum(axis=0)
         along_last += jnp.where(rows == count - 1, overlaps.real, 0).sum()
         removed.append(jnp.linalg.norm(overlaps))
@@ -120,10 +127,12 @@ def project_out_twice(basis: jax.Array, count: Array | np.int32, vector: jax.Arr
     return Projected(vector, length, along_last, removed[0])
 
 
-@functools.partial(jax.jit, donate_argnums=2)
-def orthonormalised(basis: jax.Array, count: Array | np.int32, vector: jax.Array) -> jax.Array:
+@functools.partial(jax.jit, donate_argnums=2, static_argnums=3)
+def orthonormalised(
+    basis: jax.Array, count: Array | np.int32, vector: jax.Array, real: bool = False
+) -> jax.Array:
     """`vector`, in its buffer, with length 1 and orthogonal to the first `count` rows."""
-    projected = project_out(basis, count, vector)
+    projected = project_out(basis, count, vector, real=real)
     return projected.vector * inverse(projected.length)
 
 
@@ -134,12 +143,16 @@ def extended(
     current: jax.Array,
     scalars: Scalars,
     reorthogonalise: jax.Array | bool = True,
+    real: bool = False,
 ) -> tuple[jax.Array, Projected, Scalars]:
     """Store the step's vector as row `index`, reorthogonalise the next one, and correct α and β."""
     basis = with_row(basis, index, previous * inverse(scalars.previous_length))
-    as_needed = functools.partial(project_out, length=scalars.length, wanted=reorthogonalise)
+    as_needed = functools.partial(
+        project_out, length=scalars.length, wanted=reorthogonalise, real=real
+    )
     # On a GPU, XLA's runtime waits for the device at every test of a loop of unknown length.
-    on_gpu = project_out_twice if basis.nbytes <= _READ_WHOLE_BYTES else as_needed
+    twice = functools.partial(project_out_twice, real=real)
+    on_gpu = twice if basis.nbytes <= _READ_WHOLE_BYTES else as_needed
     following = lax.platform_dependent(basis, index + 1, current, cuda=on_gpu, default=as_needed)
     alpha = scalars.history[-1, 0] + following.along_last
     return basis, following, scalars.with_last_step(alpha, following.length)

@@ -10,11 +10,16 @@ Dorsselaer, Hochstenbach and van der Vorst, SIAM J. Matrix Anal. Appl. 22, 837 (
 import dataclasses
 import math
 
+from ...interface.protocols import VectorSpace, is_real
 from ..tridiagonal import next_pivot
 
-# A level is missed only if its amplitude in the start is below this / √dim. The probability of
-# that is the square of this number.
-_LEAST_AMPLITUDE = 1e-5
+# A level is missed only if its amplitude in the start is as small as it is with this probability.
+_CHANCE = 1e-10
+
+
+def rare_amplitude(chance: float, space: VectorSpace) -> float:
+    """A random amplitude is below this share of a typical one with about that `chance`."""
+    return chance if is_real(space) else math.sqrt(chance)
 
 
 @dataclasses.dataclass
@@ -41,12 +46,13 @@ class Exclusion:
         if self.pivot > 0 and beta > 0:
             self.growth += math.log(self.pivot / beta)
 
-    def missed_bound(self, dim: int) -> float:
+    def missed_bound(self, space: VectorSpace) -> float:
         """A bound on a missed state's amplitude in the start, in units of the accepted one."""
-        return math.sqrt(dim) / _LEAST_AMPLITUDE * math.exp(-self.growth) if self.beta else 0.0
+        accepted = rare_amplitude(_CHANCE, space) / math.sqrt(space.dim)
+        return math.exp(-self.growth) / accepted if self.beta else 0.0
 
-    def proven(self, dim: int) -> bool:
-        return self.pivot > 0 and self.missed_bound(dim) <= 1
+    def proven(self, space: VectorSpace) -> bool:
+        return self.pivot > 0 and self.missed_bound(space) <= 1
 
     @property
     def failed(self) -> bool:

@@ -46,7 +46,7 @@ class Overlaps(NamedTuple):
         return cls(matrix, zeros, zeros, noise, np.array(1, np.int32))
 
 
-@functools.partial(jax.jit, donate_argnums=(0, 3))
+@functools.partial(jax.jit, donate_argnums=(0, 3), static_argnums=7)
 def extended_basis(
     basis: jax.Array,
     j: np.int32,
@@ -55,6 +55,7 @@ def extended_basis(
     scalars: Scalars,
     overlaps: Overlaps,
     limits: np.ndarray,
+    real: bool = False,
 ) -> tuple[jax.Array, jax.Array, Scalars, Overlaps]:
     """After a step: `basis` with the step's vector as row j, and the next vector, in its buffer.
 
@@ -71,7 +72,9 @@ def extended_basis(
     too_large = (overlaps.due == 0) & ~(jnp.linalg.norm(new) < allowed * beta)
     due = jnp.where(too_large, 2, overlaps.due)
 
-    basis, following, scalars = krylov_basis.extended(basis, j, previous, current, scalars, due > 0)
+    basis, following, scalars = krylov_basis.extended(
+        basis, j, previous, current, scalars, due > 0, real
+    )
 
     excess = following.removed * inverse(norm * allowed) * latest.any()
     noise = jnp.minimum(overlaps.noise * jnp.where(excess > 4, excess, 1), ALWAYS)

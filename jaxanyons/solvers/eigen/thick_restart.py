@@ -21,19 +21,19 @@ import numpy as np
 from ...arrays.threads import blas_for
 from ...common.types import Array
 from ...interface.budget import budget
-from ...interface.protocols import Hermitian
+from ...interface.protocols import Hermitian, is_real
 from .. import stack
 from ..lanczos import Recurrence, steps_to_convergence
 from ..scales import Scales, require_representable
 from ..vectors import on_device_of, random_vector
 from . import krylov_basis
 from .eigenproblem import LazyVector, Levels, SavedData, Snapshot, Task
-from .missed_levels import Exclusion
+from .missed_levels import Exclusion, rare_amplitude
 from .reorthogonalisation import ALWAYS, Overlaps, extended_basis
 
-# A Ritz pair with a residual below this × its distance above the k-th level rules out a missed
-# level, unless its relative amplitude in the start was below this: a probability of this squared.
-_LEAST_AMPLITUDE = 1e-6
+# A Ritz pair with a residual below a × its distance above the k-th level rules out a missed level,
+# unless its relative amplitude in the start was below a. This is the probability of that.
+_CHANCE = 1e-12
 # Rounding can split a degenerate level by this many ε ‖H‖.
 TIE_EPS = 64
 # The overlap allowed among the rows, and between the locked states and the vectors of an exclusion.
@@ -72,6 +72,7 @@ class ThickRestart:
 
     def __init__(self, H: Hermitian, task: Task) -> None:
         self.H, self.task, self.k = H, task, min(task.k, H.space.dim)
+        self.real = is_real(H.space)
         # These shapes depend on the task alone, so all the sectors of a sweep share their code.
         self.rows = task.vectors - extra_vectors(task.k, task.states)
         self.rows -= self.rows % stack.BLOCK
@@ -116,7 +117,9 @@ class ThickRestart:
             start = random_vector(self.H, self.task.seed)
             self.basis = stack.empty_stack(self.rows, start)
         self.matrix = krylov_basis.arrowhead(self.locked, 0 * self.locked, self.rows + 1)
-        self._start_from(krylov_basis.orthonormalised(self.basis, np.int32(self.count), start))
+        self._start_from(
+            krylov_basis.orthonormalised(self.basis, np.int32(self.count), start, self.real)
+        )
         # The very first step is read at once, to find the scale of H.
         self.round, self.next_test = self.round + 1, _FIRST_TEST if self.round else 1
 
@@ -146,7 +149,7 @@ class ThickRestart:
         lanczos.advance()
         state = lanczos.previous, lanczos.current, lanczos.scalars, self.overlaps
         self.basis, lanczos.current, lanczos.scalars, self.overlaps = extended_basis(
-            self.basis, np.int32(row), *state, limits
+            self.basis, np.int32(row), *state, limits, self.real
         )
         self.matvecs = self.matvecs + 1
         self.unread = self.unread + 1
@@ -199,7 +202,7 @@ class ThickRestart:
         belong = int((ranks < self.k).sum())
         wanted = min(belong, max(self._most_to_lock(values), 1))
         if not wanted:
-            goal = max(goal, _LEAST_AMPLITUDE * (values[0] - self.locked[-1]))
+            goal = max(goal, rare_amplitude(_CHANCE, self.H.space) * (values[0] - self.locked[-1]))
         worst = float(np.abs(couplings[: max(wanted, 1)]).max())
         self.error = worst / norm if norm else 0.0
         if worst > goal:
@@ -218,17 +221,17 @@ class ThickRestart:
 
     def _exclude(self, pairs: list[tuple[float, float]], exclusion: Exclusion) -> None:
         """Take new α and β of the search for a missed state."""
-        dim = self.H.space.dim
-        earlier = exclusion.missed_bound(dim)
+        space = self.H.space
+        earlier = exclusion.missed_bound(space)
         for alpha, beta in pairs:
             exclusion.add(alpha, beta)
-            if exclusion.proven(dim):
+            if exclusion.proven(space):
                 self._finish(complete=True)
                 return
             if exclusion.failed:
                 self.exclusion, self.in_round = None, False
                 break
-        self.next_test = steps_to_convergence(earlier, exclusion.missed_bound(dim), 1, len(pairs))
+        self.next_test = steps_to_convergence(earlier, exclusion.missed_bound(space), 1, len(pairs))
         if self._out_of_matvecs:
             self._finish(complete=False)
 
@@ -259,7 +262,7 @@ class ThickRestart:
         if first_round:  # its states are only as orthogonal as its rows were
             for index in map(np.int32, range(self.count)):
                 state = stack.row(self.basis, index)
-                state = krylov_basis.orthonormalised(self.basis, index, state)
+                state = krylov_basis.orthonormalised(self.basis, index, state, self.real)
                 self.basis = stack.with_row(self.basis, index, state)
                 del state
 
