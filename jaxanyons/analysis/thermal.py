@@ -15,8 +15,8 @@ from ..common.arguments import integer, positive
 from ..common.errors import ConvergenceError
 from ..common.types import Numbers
 from ..interface.budget import budget
-from ..interface.protocols import LinearMap, is_real
-from ..operators.half import halved
+from ..interface.halves import halved, is_real
+from ..interface.protocols import LinearMap
 from ..runtime import memory
 from ..runtime.progress import progress_bar
 from ..solvers.lanczos import lanczos_coefficients

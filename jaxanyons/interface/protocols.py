@@ -93,31 +93,6 @@ class VectorSpace(Protocol):
         """Working to flat. Traceable. If the placement `gathers`, a NumPy array."""
 
 
-@runtime_checkable
-class RealSubspace(Protocol):
-    """A `VectorSpace` over the reals, as of the states that an antiunitary symmetry leaves alone.
-
-    Its working vectors are complex, with the inner product Re <x|y>. Rounding leads out of it, so
-    each new vector of a recurrence must be projected.
-
-    Attributes:
-        entries: the complex space of the working vectors, to draw random ones from.
-    """
-
-    entries: VectorSpace
-
-    def project(self, vector: jax.Array) -> jax.Array:
-        """In the buffer of `vector`."""
-
-
-def is_real(space: VectorSpace) -> bool:
-    return isinstance(space, RealSubspace)
-
-
-def projector(space: VectorSpace) -> Callable[[jax.Array], jax.Array]:
-    return space.project if isinstance(space, RealSubspace) else lambda vector: vector
-
-
 class Hermitian(Protocol):
     """All that Lanczos needs of an operator."""
 

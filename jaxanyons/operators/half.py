@@ -3,9 +3,8 @@
 A user's states, and those in files, are always of the whole sector.
 """
 
-import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import cast
 
@@ -17,6 +16,7 @@ from scipy import sparse
 from ..arrays.traced import in_traced_code
 from ..common.types import Array, Json
 from ..interface.budget import room
+from ..interface.halves import NotInHalf
 from ..interface.protocols import Kernel, LinearMap, Placement
 from ..interface.states import apply_kernel
 from ..kernels.matvec import Matvec, Sides
@@ -30,9 +30,10 @@ from ..space.sector import Sector
 from ..symmetry.conjugations import Conjugations
 from ..tables.building import table_form
 from ..tables.half_tables import projection_of, unfolding_table
+from . import norms
 from .algebra import on_device, on_other_rows, with_each_sum
 from .antiunitary import conjugations
-from .operator import Operator, terms_of
+from .hermiticity import require_hermitian
 from .polynomial import Expression
 from .term import Constant
 
@@ -45,17 +46,11 @@ _SAMPLE = 1024
 _ROOM_TO_KEEP = 8
 
 
-class NotInHalf(Exception):
-    """A vector has no A ψ = ψ, as when a search of the whole sector has stored it."""
-
-
-def halving(H: object) -> Conjugations | None:
+def halving(H: Expression) -> Conjugations | None:
     """The group under which Lanczos should search H, if that pays."""
-    if not isinstance(H, Operator) or not sizes.is_large(H.space.layout):
+    if not sizes.is_large(H.target.layout) or not jax_can_run() or in_traced_code(H):
         return None
-    if not jax_can_run() or in_traced_code(H):
-        return None
-    return next(filter(partial(_pays, H.space.rows), conjugations(terms_of(H))), None)
+    return next(filter(partial(_pays, H.target.rows), conjugations(H)), None)
 
 
 def _pays(rows: Rows, group: Conjugations) -> bool:
@@ -65,20 +60,6 @@ def _pays(rows: Rows, group: Conjugations) -> bool:
     return bool((conjugates_of(group, rows, sample)[0] == sample).mean() <= _MOST_FIXED)
 
 
-def halved(H: LinearMap, device: jax.Device | None = None) -> LinearMap:
-    """H on half of its sector, or else whole. With a `device`, on copies of the tables there."""
-    if (group := halving(H)) is not None:
-        # The half may lack room beside the tables of the whole, if those have been built.
-        with contextlib.suppress(MemoryError):
-            return Half(terms_of(H), group, device)
-    return H if device is None else Operator(on_device(terms_of(H), device))
-
-
-def whole(H: LinearMap) -> LinearMap:
-    """What was `halved`."""
-    return H.whole() if isinstance(H, Half) else H
-
-
 @kept_with_rows
 def _latest(rows: Rows) -> dict[Conjugations, Rows]:
     """The half that was last searched, whose tables the next search may need."""
@@ -86,10 +67,14 @@ def _latest(rows: Rows) -> dict[Conjugations, Rows]:
 
 
 class Half:
-    """A `LinearMap` over the reals, whose levels are those of H. It may be on another `device`."""
+    """H as a `LinearMap` over the reals, on the tables or on copies of them on a `device`."""
 
     def __init__(
-        self, H: Expression, group: Conjugations, device: jax.Device | None = None
+        self,
+        H: Expression,
+        group: Conjugations,
+        device: jax.Device | None,
+        whole: Callable[[], LinearMap],
     ) -> None:
         sector, latest = H.target, _latest(H.target.rows)
         if group not in latest:
@@ -99,39 +84,42 @@ class Half:
         vectors = _ROOM_TO_KEEP * estimate.tables / estimate.vector
         if not latest and room(half).fits(vectors) >= vectors:
             latest[group] = half.rows
-        self._given, self._device = Operator(H), device
-        terms = on_device(with_each_sum(H, partial(on_other_rows, sector=half)), device)
-        self._half, self.space = Operator(terms), HalfSpace(sector, terms.target, device)
-
-    def whole(self) -> Operator:
-        return Operator(on_device(terms_of(self._given), self._device))
+        self._given = H
+        self._terms = on_device(with_each_sum(H, partial(on_other_rows, sector=half)), device)
+        self.space = HalfSpace(sector, self._terms.target, device, whole)
 
     def kernel(self) -> Kernel:
-        return self._half.kernel()
+        return self._terms.kernel()
 
     def norm_bound(self) -> Array:
-        return self._half.norm_bound()
+        return norms.norm_bound(self._terms)
 
     def weakest_term(self, significant: bool = False) -> Array:
-        return self._half.weakest_term(significant)
+        return norms.weakest_term(self._terms, significant)
 
     def to_scipy(self) -> sparse.csr_matrix:
         return self._given.to_scipy()
 
     def require_hermitian(self) -> Array | int:
-        return self._given.require_hermitian()
+        return require_hermitian(self._given)
 
     def describe(self) -> dict[str, Json]:
         return self._given.describe()
 
 
 class HalfSpace:
-    """A `RealSubspace` of the sector `whole`, whose working vectors are those of `entries`."""
+    """A `RealSubspace` of a sector, whose working vectors are those of `entries`."""
 
-    def __init__(self, whole: Sector, entries: Sector, device: jax.Device | None) -> None:
+    def __init__(
+        self,
+        sector: Sector,
+        entries: Sector,
+        device: jax.Device | None,
+        whole: Callable[[], LinearMap],
+    ) -> None:
         self._put = partial(jax.device_put, device=device) if device else lambda tree: tree
-        self.whole, self.entries = cast(Sector, self._put(whole)), entries
-        self.dim, self.size, self.dtype = whole.dim, whole.size, whole.dtype
+        self._sector, self.entries, self.whole = cast(Sector, self._put(sector)), entries, whole
+        self.dim, self.size, self.dtype = sector.dim, sector.size, sector.dtype
         self._rows, self._form = cast(HalfRows, entries.rows), table_form(entries.layout)
         self._projection = self._put(projection_of(self._rows, self._form))
 
@@ -146,13 +134,15 @@ class HalfSpace:
 
     @cached_property
     def _unfolding(self) -> Matvec:
-        table = self._put(unfolding_table(self._rows, self.whole.layout, self._form))
-        scale, sectors = np.full(1, 0.5**0.5, self.dtype), (self.whole.arrays, self.entries.arrays)
-        sides = Sides(self.whole.layout, self.entries.layout, 1)
+        table = self._put(unfolding_table(self._rows, self._sector.layout, self._form))
+        scale, sectors = (
+            np.full(1, 0.5**0.5, self.dtype),
+            (self._sector.arrays, self.entries.arrays),
+        )
+        sides = Sides(self._sector.layout, self.entries.layout, 1)
         return Matvec((scale,), (table,), *sectors, (Constant(),), sides)
 
     def unfolded(self, vector: jax.Array) -> jax.Array:
-        """As a working vector of the whole sector."""
         return apply_kernel(self._unfolding, vector)
 
     def _folded(self, vector: jax.Array) -> jax.Array:
@@ -162,24 +152,24 @@ class HalfSpace:
         return half
 
     def embed(self, state: Array) -> jax.Array:
-        return self._folded(self.whole.embed(state))
+        return self._folded(self._sector.embed(state))
 
     def extract(self, vector: jax.Array) -> jax.Array:
-        return self.whole.extract(self.unfolded(vector))
+        return self._sector.extract(self.unfolded(vector))
 
     # What a checkpoint needs.
 
     def describe(self) -> dict[str, Json]:
-        return self.whole.describe()
+        return self._sector.describe()
 
     def stored_layout(self) -> dict[str, np.ndarray]:
-        return self.whole.stored_layout()
+        return self._sector.stored_layout()
 
     def to_stored(self, vector: jax.Array) -> LazyArray:
-        return self.whole.to_stored(self.unfolded(vector))
+        return self._sector.to_stored(self.unfolded(vector))
 
     def from_stored(self, stored: LazyArray, layout: Mapping[str, np.ndarray]) -> jax.Array:
-        return self._folded(self.whole.from_stored(stored, layout))
+        return self._folded(self._sector.from_stored(stored, layout))
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """`Operator`: what a user holds. It checks the arguments of `algebra.py`, and acts on states."""
 
+import contextlib
 import dataclasses
 from typing import NoReturn, Self, cast, overload
 
@@ -11,17 +12,29 @@ from ..arrays.numbers import coupling_array
 from ..arrays.traced import check_or_nan
 from ..common.arguments import scalar
 from ..common.types import Array, Json, Numbers
-from ..interface.protocols import linear_map
+from ..interface.halves import RealMatrix
+from ..interface.protocols import LinearMap, linear_map
 from ..interface.states import apply_kernel, on_columns, own_copy
 from ..kernels.polynomial import AnyMatvec
 from ..runtime.transfers import on_host
 from ..space.basis import Basis, basis_of
 from ..space.sector import Sector
 from . import norms
-from .algebra import add, adjoint, bases_text, multiply, require_one_basis, scale, within_limits
+from .algebra import (
+    add,
+    adjoint,
+    bases_text,
+    multiply,
+    on_device,
+    require_one_basis,
+    scale,
+    within_limits,
+)
+from .half import Half, halving
 from .hermiticity import require_hermitian
 from .part import Part, checked_couplings
 from .polynomial import Expression
+from .real_matrix import real_matrix
 from .term import Constant, Term
 from .term_sum import TermSum
 from .turned_couplings import for_one_term
@@ -155,7 +168,7 @@ class Operator:
         """The matrix, in CSR form."""
         return self._terms.to_scipy()
 
-    # The rest of a `LinearMap`, and what files and drives need beside it.
+    # The rest of a `LinearMap`, and what files, drives and halves need beside it.
 
     @property
     def space(self) -> Sector:
@@ -172,6 +185,19 @@ class Operator:
 
     def require_hermitian(self) -> Array | int:
         return require_hermitian(self._terms)
+
+    def halved(self, device: jax.Device | None = None) -> LinearMap:
+        def whole() -> Operator:
+            return self if device is None else Operator(on_device(self._terms, device))
+
+        if (group := halving(self._terms)) is not None:
+            # The half may lack room beside the tables of the whole, if those have been built.
+            with contextlib.suppress(MemoryError):
+                return Half(self._terms, group, device, whole)
+        return whole()
+
+    def made_real(self, matrix: sparse.csr_matrix) -> RealMatrix | None:
+        return real_matrix(self._terms, matrix)
 
     def describe(self) -> dict[str, Json]:
         return self._terms.describe()

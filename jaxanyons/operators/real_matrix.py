@@ -1,10 +1,9 @@
 """The matrix of an operator among the states with A ψ = ψ, where it is real. For LAPACK."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
+from ..interface.halves import RealMatrix
 from ..space.half_rows import conjugates_of
 from ..space.sector import Sector
 from ..space.subspaces import real_states
@@ -12,21 +11,14 @@ from ..symmetry.conjugations import Conjugations
 from ..tables.export import listed_blocks
 from ..tables.motion_hops import MotionLister, Motions
 from .antiunitary import conjugations
-from .operator import Operator, terms_of
+from .polynomial import Expression
 
 
-class RealMatrix(NamedTuple):
-    """V† H V, and the unitary V, whose columns are flat states."""
-
-    matrix: sparse.csr_matrix
-    states: sparse.csr_array
-
-
-def real_matrix(H: object, matrix: sparse.csr_matrix) -> RealMatrix | None:
+def real_matrix(H: Expression, matrix: sparse.csr_matrix) -> RealMatrix | None:
     """From the `matrix` of H, if it has an antiunitary symmetry."""
-    if not isinstance(H, Operator) or not (group := next(conjugations(terms_of(H)), None)):
+    if (group := next(conjugations(H), None)) is None:
         return None
-    sector, rows = H.space, H.space.rows
+    sector, rows = H.target, H.target.rows
     partners, elements = conjugates_of(group, rows, slice(None))
     A = _conjugation(sector, group, partners, elements)
     side = rows.per_state(sector.number, np.sign(partners - np.arange(rows.count)))

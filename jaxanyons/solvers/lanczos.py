@@ -21,7 +21,8 @@ from jax import lax
 
 from ..arrays.traced import numpy_for
 from ..common.types import Array, Json
-from ..interface.protocols import Hermitian, Kernel, LinearMap, Orthogonalise, projector
+from ..interface.halves import projector
+from ..interface.protocols import Hermitian, Kernel, LinearMap, Orthogonalise
 from .scales import epsilon
 from .updates import Throttle, add_scaled, scaled
 from .vectors import dot, is_on_cpu, norm, on_device_of, resident

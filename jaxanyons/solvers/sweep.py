@@ -18,7 +18,7 @@ from ..interface.protocols import LinearMap
 from ..interface.results import Eigenpairs
 from ..operators.algebra import in_sector, on_device, on_their_rows
 from ..operators.equal_sectors import equal_sectors, split_by_rotation
-from ..operators.half import Half, halved, halving
+from ..operators.half import Half, halving
 from ..operators.hermiticity import require_hermitian
 from ..operators.operator import Operator, terms_of
 from ..operators.polynomial import Expression
@@ -154,7 +154,7 @@ class Searches:
 
     def _searched(self, block: Operator, device: jax.Device | None) -> LinearMap:
         """Its sector is kept, and with that its tables, for the next search."""
-        H = halved(block, device) if self._halves else Operator(on_device(terms_of(block), device))
+        H = block.halved(device) if self._halves else Operator(on_device(terms_of(block), device))
         self._sector = H.space.entries if isinstance(H, Half) else block.space
         return H
 
@@ -163,7 +163,8 @@ class Searches:
 
     def rank(self, block: Operator) -> int:
         """Sectors on the same tables go together. Whole ones lead, since they may not fit."""
-        return self._ranks.setdefault(halving(block) if self._halves else None, len(self._ranks))
+        group = halving(terms_of(block)) if self._halves else None
+        return self._ranks.setdefault(group, len(self._ranks))
 
     def next(self, block: Operator, device: jax.Device | None) -> tuple[LinearMap, Task]:
         with self._lock:

@@ -11,7 +11,8 @@ from jax import lax
 from jax.sharding import NamedSharding
 
 from ..arrays.traced import in_traced_code
-from ..interface.protocols import Hermitian, Kernel, RealSubspace, projector
+from ..interface.halves import RealSubspace, projector
+from ..interface.protocols import Hermitian, Kernel
 from ..runtime.devices import WHOLE
 from ..runtime.transfers import to_devices
 

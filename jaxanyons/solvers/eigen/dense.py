@@ -7,10 +7,10 @@ from scipy import sparse
 
 from ...arrays.threads import blas_for
 from ...interface.budget import room
+from ...interface.halves import MayHaveHalf, RealMatrix
 from ...interface.protocols import LinearMap, linear_map
 from ...interface.results import Eigenpairs
 from ...interface.states import from_flat
-from ...operators.real_matrix import RealMatrix, real_matrix
 from ...runtime import memory
 from ...runtime.progress import progress_bar
 from ...runtime.transfers import LazyArray
@@ -53,7 +53,7 @@ def _real_if_possible(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
 def _made_real(H: LinearMap, matrix: sparse.csr_matrix) -> RealMatrix | None:
     """By an antiunitary symmetry, unless it is small, or real as it is."""
     pays = matrix.shape[0] >= _MADE_REAL_FROM and np.iscomplexobj(_real_if_possible(matrix))
-    return real_matrix(H, matrix) if pays else None
+    return H.made_real(matrix) if pays and isinstance(H, MayHaveHalf) else None
 
 
 def eigvalsh(H: LinearMap) -> np.ndarray:

@@ -13,10 +13,10 @@ from ...common.arguments import boolean, integer, real
 from ...common.errors import ConvergenceError
 from ...common.types import Numbers, PathLike
 from ...interface.budget import require_gathering, room
-from ...interface.protocols import LinearMap, is_real, linear_map
+from ...interface.halves import NotInHalf, halved, is_real, whole
+from ...interface.protocols import LinearMap, linear_map
 from ...interface.results import Eigenpairs
 from ...interface.states import checked_state, stacked
-from ...operators.half import NotInHalf, halved, whole
 from ...runtime import memory
 from ...runtime.forks import require_jax
 from ...runtime.progress import progress_bar

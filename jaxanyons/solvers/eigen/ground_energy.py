@@ -12,8 +12,8 @@ from ...arrays.traced import in_traced_code, is_traced
 from ...common.arguments import integer
 from ...common.errors import ConvergenceError
 from ...interface.budget import budget
+from ...interface.halves import RealSubspace
 from ...interface.protocols import LinearMap, linear_map
-from ...operators.half import Half
 from ...runtime import meshes
 from ...runtime.transfers import on_host
 from ...storage.checkpoint import Checkpoint
@@ -143,7 +143,8 @@ def _plain_search(settings: _Settings, H: LinearMap) -> tuple[jax.Array, jax.Arr
     check_states(searched, task, energy)
     if result is not None:
         return energy, H.space.embed(on_host(result.states)[0])
-    return energy, searched.space.unfolded(vector) if isinstance(searched, Half) else vector
+    space = searched.space
+    return energy, space.unfolded(vector) if isinstance(space, RealSubspace) else vector
 
 
 def _by_lanczos(H: LinearMap, task: Task) -> _Found:

@@ -10,7 +10,8 @@ Dorsselaer, Hochstenbach and van der Vorst, SIAM J. Matrix Anal. Appl. 22, 837 (
 import dataclasses
 import math
 
-from ...interface.protocols import VectorSpace, is_real
+from ...interface.halves import is_real
+from ...interface.protocols import VectorSpace
 from ..tridiagonal import next_pivot
 
 # A level is missed only if its amplitude in the start is as small as it is with this probability.

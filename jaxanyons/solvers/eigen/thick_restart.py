@@ -21,7 +21,8 @@ import numpy as np
 from ...arrays.threads import blas_for
 from ...common.types import Array
 from ...interface.budget import budget
-from ...interface.protocols import Hermitian, is_real
+from ...interface.halves import is_real
+from ...interface.protocols import Hermitian
 from .. import stack
 from ..lanczos import Recurrence, steps_to_convergence
 from ..scales import Scales, require_representable
