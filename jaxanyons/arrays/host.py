@@ -128,6 +128,10 @@ class GrowingArray:
         for_each(copy, range(len(pieces)))
         self._length = end
 
+    def widen(self, dtype: DTypeLike) -> None:
+        if (wider := np.promote_types(self._buffer.dtype, dtype)) != self._buffer.dtype:
+            self._buffer = aligned_copy(self.values, wider, self._buffer.shape)
+
     def padded(self, dtype: DTypeLike, length: int) -> np.ndarray:
         """Like `aligned_copy`, but in its own memory if that will do."""
         if self._buffer.dtype == dtype and length <= len(self._buffer):

@@ -42,6 +42,21 @@ class MultipliedWords(Words):
     def factors(self, numbers: Sequence[int] | np.ndarray) -> sparse.csr_array:
         return _stacked([self._matrices[word] for word in numbers], self.dim, diagonal=False)
 
+    def followed_by(
+        self, words: np.ndarray, conjugates: np.ndarray, others: "MultipliedWords", then: np.ndarray
+    ) -> np.ndarray:
+        """Each word, conjugated if so marked, and `then` one of the `others`. That ends it."""
+        products, self._most_bytes = [], np.inf
+        for own in (slice(*span) for span in spans(0, len(words), _BATCH_ROWS // self.dim)):
+            first = self.stack(words[own].tolist())
+            marked = np.repeat(conjugates[own], np.diff(first.indptr[:: self.dim]))
+            first.data = np.where(marked, first.data.conj(), first.data)
+            second = _stacked(
+                [others._matrices[word] for word in then[own]], self.dim, diagonal=True
+            )
+            products.append(self._add(second @ first, [()] * len(words[own])))
+        return np.concatenate(products)
+
     def _new_empty(self, order: Order) -> int:
         return int(
             self._add(sparse.csr_array(sparse.identity(self.dim, dtype=complex)), [order])[0]

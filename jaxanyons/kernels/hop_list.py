@@ -16,7 +16,7 @@ from ..arrays.gathers import bin_sums, padded, take
 from ..arrays.traced import STATIC
 from .layout import Layout
 from .native import calls, library
-from .pieces import FIELDS, Operands, gathered, row_starts
+from .pieces import FIELDS, Operands, conjugated_if, gathered, row_starts
 
 # JAX applies this many layers in each step, or one on a TPU, which fuses no gathers.
 _LAYERS_PER_STEP = 30
@@ -117,6 +117,8 @@ class HopList:
             if self.staged:
                 carry = following(entry), paths
                 paths = lax.while_loop(lambda carry: (carry[0] >= 0).any(), next_stage, carry)[1]
+            if matrices.pair_conjugates is not None:
+                paths = conjugated_if(matrices.entry(entry).conjugates, paths)
             return step(total, matrices.entry(entry).coefficient * used, paths)
 
         return lax.fori_loop(np.int32(0), np.int32(self.most_hops), slot, total)

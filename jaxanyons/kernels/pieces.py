@@ -38,6 +38,7 @@ class Entries(NamedTuple, Generic[SameArray]):
     layers: SameArray
     is_diagonal: SameArray  # whether the first layer is
     following: SameArray  # for a word in stages, the entry to apply next; or 0, as in padding
+    conjugates: SameArray  # whether the matrix's result is conjugated, before the coefficient
 
 
 FIELDS = len(Entries._fields)
@@ -47,6 +48,7 @@ class Matrices(NamedTuple):
     """Coefficient i is couplings[coupling[i]] · characters[element[i]] · factor[i].
 
     Coefficient 0 is zero and layer 0 is the identity, so that pair 0 serves as padding.
+    The hops of an antiunitary element conjugate. A table with any has no derivative and no adjoint.
     """
 
     coupling: jax.Array
@@ -54,6 +56,7 @@ class Matrices(NamedTuple):
     factor: jax.Array
     pair_coefficient: jax.Array
     pair_layer: jax.Array
+    pair_conjugates: jax.Array | None  # None if the group has no antiunitary element
     entries: jax.Array  # (entries · FIELDS,): the `Entries`, one after another
     # These two are flat and real, since a TPU would copy them to reshape or to split them.
     offsets: jax.Array  # (layers · stride,): the columns, in bytes
@@ -109,8 +112,17 @@ def with_products(operands: Operands) -> Operands:
         return operands
     columns, values = _layers(operands, matrices.pair_layer[:, None])
     columns = columns.astype(np.min_scalar_type(operands.source_layout.fusion_dim))
+    values = conjugated_if(matrices.pair_conjugates, values)
     values *= take(operands.coefficients, matrices.pair_coefficient)[:, None]
     return operands._replace(products=lax.optimization_barrier(Products(columns, values)))
+
+
+def conjugated_if(flags: jax.Array | None, rows: jax.Array) -> jax.Array:
+    """Rows (.., d), with a flag for each row or for each number."""
+    if flags is None:
+        return rows
+    flags = flags.reshape(flags.shape + (1,) * (rows.ndim - flags.ndim))
+    return lax.complex(rows.real, jnp.where(flags, -rows.imag, rows.imag))
 
 
 def row_starts(layout: Layout, rows: Array) -> jax.Array:
@@ -149,15 +161,20 @@ def pieces(operands: Operands, starts: jax.Array, pairs: jax.Array, layered: boo
     """`gathered` times the coefficients. Unless they are `layered`, all pairs have the identity."""
     matrices, products, d = operands.matrices, operands.products, operands.layout.fusion_dim
     pairs = pairs.astype(np.int32)
+
+    def conjugated(rows: jax.Array) -> jax.Array:
+        flags = matrices.pair_conjugates
+        return rows if flags is None else conjugated_if(take(flags, pairs), rows)
+
     if products is not None:
         columns = take(products.columns, pairs) if layered else lax.iota(np.int32, d)
         sources = take(operands.source, starts[..., None] + columns.astype(starts.dtype))
-        return take(products.values, pairs) * sources
+        return take(products.values, pairs) * conjugated(sources)
     pairs = pairs[..., None]
     if operands.platform != "tpu":  # or XLA would first write what is looked up to memory
         pairs = jnp.broadcast_to(pairs, (*starts.shape, d))
     found = gathered(operands, starts, take(matrices.pair_layer, pairs) if layered else None)
-    return found * take(operands.coefficients, take(matrices.pair_coefficient, pairs))
+    return conjugated(found) * take(operands.coefficients, take(matrices.pair_coefficient, pairs))
 
 
 def tiling(platform: Platform, rows: int, d: int) -> tuple[int, int]:

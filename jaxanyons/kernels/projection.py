@@ -19,8 +19,8 @@ from .table import Table, as_table
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Projection:
-    """`table` acts on the short orbits of `layout`: the conjugate of A, with one hop in each row
-    that A fixes. `shares` (short orbits,) is ½ in those rows, and otherwise 0."""
+    """`table` acts on the short orbits of `layout`: it is A, with one hop in each row that A
+    fixes. `shares` (short orbits,) is ½ in those rows, and otherwise 0."""
 
     table: Table
     shares: jax.Array
@@ -51,7 +51,7 @@ def _on_device(
     paths, weights = expand(layout, sector.embedding, vector), table.matrices.weights
     operands = table.operands(weights(sector.characters), as_table(paths, platform), platform)
     images = table.passes[0].hops.add(with_products(operands), (None, None), len(paths))[0]
-    change = repeated(projection.shares, layout.fusion_dim) * (images.conj() - paths)
+    change = repeated(projection.shares, layout.fusion_dim) * (images - paths)
     return added_to_tail(layout, platform, vector, reduce(layout, sector.embedding, change))
 
 

@@ -2,14 +2,13 @@
 
 A device applies its hops in *passes*, one for each array that they read: its own full orbits, its
 own short orbits, and the rows that each other device sends. Under a turn or a conjugation, some
-hops of a pass read *images* of those rows, which the pass makes first.
+hops of a pass may read *images* of those rows, which the pass makes first.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
 from ..arrays.gathers import SHORTEST_TABLE, padded
@@ -28,16 +27,11 @@ OWN_FULL_ORBITS, OWN_SHORT_ORBITS = 0, -1
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Images:
-    """`making` has one hop into each row of `layout`, and `hops` read those rows.
-
-    The rows from `first_conjugate` (1,) on are conjugated in between, so the pass is linear only
-    over the reals, and has no derivative.
-    """
+    """`making` has one hop into each row of `layout`, and `hops` read those rows."""
 
     making: HopList | Slots
     hops: HopList | Slots
     layout: Layout = field(metadata=STATIC)
-    first_conjugate: jax.Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -86,9 +80,6 @@ class Table:
             layout, weights = step.images.layout, self.turns.weights(characters)
             turning = Operands(layout, self.source_layout, self.turns, weights, *operands[4:6])
             paths = step.images.making.add(with_products(turning), (None, None), layout.length)[0]
-            if (first := step.images.first_conjugate) is not None:
-                places = lax.iota(first.dtype, len(paths))
-                paths = jnp.where(places < first[0] * layout.fusion_dim, paths, paths.conj())
             if operands.platform != "cpu":  # or XLA may make an image again for each hop
                 paths = lax.optimization_barrier(paths)
             source = as_table(paths, operands.platform)

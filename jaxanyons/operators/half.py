@@ -5,7 +5,7 @@ A user's states, and those in files, are always of the whole sector.
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import cast
 
 import jax
@@ -132,9 +132,8 @@ class HalfSpace:
             return vector
         return projected(self._projection, self.entries.arrays, vector)
 
-    @cached_property
-    def _unfolding(self) -> Matvec:
-        table = self._put(unfolding_table(self._rows, self._sector.layout, self._form))
+    def _unfolding(self, both_ways: bool = False) -> Matvec:
+        table = self._put(unfolding_table(self._rows, self._sector.layout, self._form, both_ways))
         scale, sectors = (
             np.full(1, 0.5**0.5, self.dtype),
             (self._sector.arrays, self.entries.arrays),
@@ -143,10 +142,10 @@ class HalfSpace:
         return Matvec((scale,), (table,), *sectors, (Constant(),), sides)
 
     def unfolded(self, vector: jax.Array) -> jax.Array:
-        return apply_kernel(self._unfolding, vector)
+        return apply_kernel(self._unfolding(), vector)
 
     def _folded(self, vector: jax.Array) -> jax.Array:
-        half = self.project(apply_kernel(self._unfolding.adjoint(), vector))
+        half = self.project(apply_kernel(self._unfolding(both_ways=True).adjoint(), vector))
         if not _agree(self.unfolded(half), vector):
             raise NotInHalf
         return half

@@ -43,7 +43,8 @@ def _conjugation(
 
     lister = MotionLister(rows, rows.braiding.new_words(), find)
     (block,) = listed_blocks(lister, iter([np.arange(rows.count)]))
-    on_paths = block.matrix(group.characters(sector.number, np.arange(group.size)), np.ones(1))
+    characters = group.characters(sector.number, np.arange(group.size))
+    on_paths = block.matrix(characters.conj(), np.ones(1))
     head = sparse.identity(layout.all_full_orbits * layout.fusion_dim)
     paths = sparse.csr_array(sparse.block_diag([head, rows.embedding(sector.number)]))
     return (paths.T @ on_paths @ paths).conj()

@@ -5,11 +5,14 @@ that keeps all the complex states of the whole sector. Only half of their real s
 `kernels/projection.py` removes the rest. A real basis would take a dense matrix for each row.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays.threads import by_spans
 from ..lattices.motions import determinant
 from ..symmetry.conjugations import Conjugations
+from ..symmetry.orbits import Orbits
 from ..symmetry.rotations import turned_images
 from ..symmetry.turned_orbits import scores_of
 from .configuration_rows import ConfigurationRows
@@ -26,12 +29,24 @@ def conjugates_of(
     return found, elements.astype(np.int32) + symmetry.unitary.size
 
 
+def _choice(symmetry: Conjugations, sites: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    """For each row, whether it is preferred to its conjugate, or the same; and the latter alone."""
+    scores = scores_of(symmetry.lattice, sites, mirrors=determinant(symmetry.motion.matrix) < 0)
+
+    def chosen(own: slice) -> np.ndarray:
+        rows, lead = np.arange(own.start, own.stop), scores[own] - scores.take(partners[own])
+        return np.array(
+            [(lead > 0) | ((lead == 0) & (rows <= partners[own])), rows == partners[own]]
+        )
+
+    return by_spans(chosen, len(partners))
+
+
 class HalfRows(ConfigurationRows):
     """Made from the rows of the `whole` sectors, to which it keeps no reference.
 
     Attributes:
         own, partners: for each row, itself and its conjugate among those of the whole sectors.
-        numbers: for each row of the whole sectors, its number here as a row or an image.
     """
 
     symmetry: Conjugations
@@ -43,22 +58,18 @@ class HalfRows(ConfigurationRows):
 
     def _find(self) -> int:
         whole, symmetry, d = self._whole, self.symmetry, self.system.fusion_dim
-        self.braiding, self._whole_sites, self._whole_orbits = (
-            whole.braiding,
-            whole.sites,
-            whole.orbits,
+        self.braiding = whole.braiding
+        self._whole_sites, self._whole_orbits = whole.sites, whole.orbits
+        index: Any = np.int32 if whole.count * symmetry.point_order < 2**31 else np.int64
+        partners, elements = by_spans(
+            lambda own: np.array(conjugates_of(symmetry, whole, own), index), whole.count
         )
-        partners, self._elements = by_spans(
-            lambda own: np.array(conjugates_of(symmetry, whole, own)), whole.count
-        )
-        mirrors, every = determinant(symmetry.motion.matrix) < 0, np.arange(whole.count)
-        scores = scores_of(symmetry.lattice, whole.sites, mirrors)
-        lead = scores - scores.take(partners)
-        chosen, fixed = (lead > 0) | ((lead == 0) & (every <= partners)), partners == every
-        first_short = whole.layout.all_full_orbits
-        is_short = fixed | (every >= first_short)
+        self._elements = elements.astype(np.min_scalar_type(-symmetry.size))
+        chosen, fixed = _choice(symmetry, whole.sites, partners)
+        is_short, first_short = fixed.copy(), whole.layout.all_full_orbits
+        is_short[first_short:] = True
         short = np.flatnonzero(chosen & is_short)
-        self.own = np.append(np.flatnonzero(chosen & ~is_short), short)
+        self.own = np.concatenate([np.flatnonzero(chosen & ~is_short), short], dtype=index)
         self.partners = partners.take(self.own)
         self.sites = by_spans(lambda own: whole.sites.take(self.own[own], axis=1), len(self.own))
 
@@ -71,12 +82,17 @@ class HalfRows(ConfigurationRows):
             for kind, is_fixed in (divmod(own, 2) for own in present.tolist())
         ]
 
-        self.numbers, rows = np.empty(whole.count, np.int64), np.arange(self.count)
-        self.numbers[self.partners] = symmetry.order * self.count + rows
-        self.numbers[self.own] = rows
-        turned = np.add.outer(np.arange(symmetry.order) * self.count, self.numbers).ravel()
-        self.orbits = whole.orbits.by_translation.renumbered(np.append(turned, -1))
+        # The number of each row of the whole sectors, as a row or an image.
+        self._numbers, rows = np.empty(whole.count, index), np.arange(self.count, dtype=index)
+        self._numbers[self.partners] = symmetry.order * self.count + rows
+        self._numbers[self.own] = rows
         return d
+
+    def hop_index(self) -> Orbits:
+        """A new one, since it takes more memory than several vectors of bosons."""
+        numbers, kind = self._numbers, self._numbers.dtype
+        turned = np.add.outer(np.arange(self.symmetry.order, dtype=kind) * self.count, numbers)
+        return self._whole_orbits.by_translation.renumbered(np.append(turned, kind.type(-1)))
 
     @property
     def are_fixed(self) -> np.ndarray:
@@ -87,6 +103,11 @@ class HalfRows(ConfigurationRows):
     def onto_themselves(self, fixed: np.ndarray) -> np.ndarray:
         """For some fixed rows, an antiunitary element that leaves each in its place."""
         return self._elements.take(self.own.take(fixed))
+
+    def of_whole(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `images`, for rows of the whole sectors."""
+        powers, here = np.divmod(self._numbers.take(rows), self.count)
+        return here, self._whole_sites.take(rows, axis=1), self._elements.take(rows) * (powers > 0)
 
     def images(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         symmetry, (powers, rows) = self.symmetry, np.divmod(numbers, self.count)

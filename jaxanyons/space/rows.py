@@ -92,13 +92,17 @@ class Rows(abc.ABC):
     def orbits(self) -> Orbits:
         return self.symmetry.new_orbits()
 
+    def hop_index(self) -> Orbits:
+        """What gives the row or the image that a hop leads to, and the translation there."""
+        return self.orbits.by_translation
+
     @cached_property
     def braiding(self) -> Braiding:
         return Braiding(self.system)
 
     def new_words(self) -> Words:
         """For `words_of`."""
-        return self.braiding.new_words(turns=self.symmetry.order > 2)
+        return self.braiding.new_words(turns=self.symmetry.exchanges_loops)
 
     def words_of(self, words: Words, sites: np.ndarray, elements: np.ndarray) -> np.ndarray:
         """U_g, for configurations (N, count) and an element g for each."""

@@ -23,7 +23,7 @@ _ROUNDING = 1e-11
 class Conjugations(Symmetry):
     """Element `unitary.size` + h is A, and then the unitary element h. Sectors keep their numbers.
 
-    For such an element g, conj ψ(c) = χ(h) U_g† ψ(g·c).
+    For such an element g, ψ(c) = χ(g) conj(U_g† ψ(g·c)), with χ(g) = conj χ(h).
     """
 
     def __init__(self, unitary: Symmetry, motion: Motion) -> None:
@@ -69,7 +69,13 @@ class Conjugations(Symmetry):
         return result
 
     def characters(self, sector: int, elements: np.ndarray) -> np.ndarray:
-        return self._unitary.characters(sector, np.asarray(elements) % self._unitary.size)
+        conjugates, elements = np.divmod(elements, self._unitary.size)
+        characters = self._unitary.characters(sector, elements)
+        return np.where(conjugates, characters.conj(), characters)
+
+    @property
+    def exchanges_loops(self) -> bool:
+        return bool(self._unitary.exchanges_loops or self.motion.matrix[0, 1])
 
     def wave_numbers(self, sector: int) -> np.ndarray:
         return self._unitary.wave_numbers(sector)

@@ -79,6 +79,11 @@ class Symmetry:
         """How many orbits of translations a full orbit joins."""
         return self.size // self.n_translations
 
+    @property
+    def exchanges_loops(self) -> bool:
+        """Whether some words have the S matrix, which is half full."""
+        return self.order > 2
+
     def moved(self, sites: np.ndarray, elements: np.ndarray) -> np.ndarray:
         """g·c, for configurations c (N, count) and an element g for each."""
         return self.shifts.moved(sites, elements)

@@ -23,11 +23,12 @@ from ..kernels.table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Images, Pass, Tab
 from ..runtime import memory
 from ..runtime.signals import reclaim_sigterm
 from ..space.rows import Rows
-from ..space.sizes import ALWAYS_IN_STAGES, WORD_BYTES
+from ..space.sizes import ALWAYS_IN_STAGES, WORD_BYTES, is_large
+from .bypass import bypass_images, pays_to_bypass
 from .hops import HopLister, ListerFor
-from .images import first_conjugates, image_layout, listed_images, lister_of_images, wanted_images
+from .images import image_layout, listed_images, lister_of_images, wanted_images
 from .layers import CommonSizes, EntrySizes, matrices_of
-from .passes import ListedHops, ListedPass, ListSizes, hop_list_of, listed_passes, renumber_sources
+from .passes import ListedHops, ListSizes, hop_list_of, listed_passes, renumber_sources
 from .path_hops import new_lister
 from .slot_filling import slots_of
 
@@ -37,7 +38,7 @@ _WARN_FROM = 2**16
 _NEVER_IN_STAGES = 8
 TableForm = type[HopList] | type[Slots]
 # For each device of this process, by origin: the hops of each pass, and the rows that they reach.
-_Parts = list[dict[int, ListedPass]]
+_Parts = list[dict[int, ListedHops]]
 _Receivers = list[dict[int, np.ndarray]]
 _ListerWith = Callable[[Callable[[], Words]], HopLister]
 Listing = TypeVar("Listing")
@@ -50,9 +51,9 @@ def build_table(
     reclaim_sigterm()
     lister, parts = with_words(rows, partial(new_lister, rows, lister_for), listed_passes)
     table = _table(lister, parts, _receivers(parts), form, sizes)
-    if rows.layout.length * rows.layout.dtype.itemsize > WORD_BYTES:
+    if is_large(rows.layout):
         del lister
-        memory.release_freed()  # the words may have taken more than a vector
+        memory.release_freed()  # the listing may have taken more than a vector
     return table
 
 
@@ -67,10 +68,7 @@ def build_map_table(
 
 
 def _receivers(parts: _Parts) -> _Receivers:
-    return [
-        {o: np.flatnonzero(a.counts | b.counts) for o, (a, b) in part.items() if o > 0}
-        for part in parts
-    ]
+    return [{o: np.flatnonzero(own.counts) for o, own in part.items() if o > 0} for part in parts]
 
 
 class _Packer:
@@ -104,31 +102,39 @@ def _table(
     """A device sends to another the rows that receive from it in the adjoint: the `receivers`."""
     layout, source, devices = lister.layout, lister.source_layout, lister.layout.devices
     sizes = sizes or CommonSizes(devices)
-    packer, passes = _Packer(lister, form, sizes), []
-    turning, making = None, dict[int, list[ListedHops]]()
-    if wanted := wanted_images(parts, devices):
+    turning, making, passes = None, dict[int, list[ListedHops]](), []
+    wanted = wanted_images(parts, source) if lister.rows.symmetry.point_order > 1 else {}
+    if wanted:
         with_images = partial(lister_of_images, lister.rows, wanted)
         turns, making = with_words(lister.rows, with_images, partial(listed_images, wanted))
-        turning = _Packer(turns, form, CommonSizes(devices))
+        if pays_to_bypass(lister, turns):
+            for origin in wanted:
+                for part, own in zip(parts, making.pop(origin), strict=True):
+                    bypass_images(lister, part[origin], turns, own)
+        else:
+            turning = _Packer(turns, form, CommonSizes(devices))
+    packer = _Packer(lister, form, sizes)
     for origin in (OWN_FULL_ORBITS, OWN_SHORT_ORBITS, *range(1, devices.parts)):
-        direct, turned = map(list, zip(*(part.pop(origin) for part in parts), strict=True))
-        (count,) = sizes.largest(("hops", origin), [[len(own.sources)] for own in direct])
-        if not count and origin not in making:
+        lists = [part.pop(origin) for part in parts]
+        (count,) = sizes.largest(("hops", origin), [[len(own.sources)] for own in lists])
+        if not count:
             continue
         sent = images = None
         if origin > 0:
-            for lists in zip(direct, *([making[origin]] if origin in making else []), strict=True):
-                renumber_sources(*lists)
+            for both in zip(lists, *([making[origin]] if origin in making else []), strict=True):
+                renumber_sources(both, 0, source.all_rows)
             rows = [own[devices.parts - origin].astype(source.index_dtype) for own in receivers]
             (count,) = sizes.largest(("sent", origin), [[len(own)] for own in rows])
             sent = devices.put([padded(own, count) for own in rows])
         if turning and origin in making:
             between = image_layout(layout, making[origin])
+            lists, turned = map(
+                list, zip(*(own.split(source.all_rows) for own in lists), strict=True)
+            )
             first = turning.packed(origin, making[origin], between, source)
             second = packer.packed(("images", origin), turned, layout, between)
-            conjugates = first_conjugates(lister.rows, wanted[origin], between)
-            images = Images(first, second, between, conjugates)
-        passes.append(Pass(packer.packed(origin, direct, layout, source), sent, origin, images))
+            images = Images(first, second, between)
+        passes.append(Pass(packer.packed(origin, lists, layout, source), sent, origin, images))
     turn_matrices = turning.matrices if turning else None
     return Table(packer.matrices, tuple(passes), layout, source, turns=turn_matrices)
 

@@ -1,6 +1,6 @@
 """The tables of half a sector beside those of its terms: its projection, and its unfolding."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -16,9 +16,7 @@ from .building import TableForm, build_map_table, build_table, with_words
 from .hops import HopLister, Hops
 from .motion_hops import MotionLister, Motions
 from .passes import listed_passes
-
-# The targets, the sources, and the square of each hop's factor
-_Copies = tuple[np.ndarray, np.ndarray, np.ndarray]
+from .path_hops import new_lister
 
 
 @kept_with_rows
@@ -47,42 +45,46 @@ def projection_of(rows: HalfRows, form: TableForm) -> Projection | None:
 
 
 @kept_with_rows
-def unfolding_table(rows: HalfRows, whole: Layout, form: TableForm) -> Table:
-    """Each row of the whole sector is a row of the half, or an image of one.
+def unfolding_table(rows: HalfRows, whole: Layout, form: TableForm, both_ways: bool) -> Table:
+    """Each row of the whole sector has one hop: from itself in the half, or from its conjugate.
 
-    In place of its adjoint it has what undoes it. That takes twice the row, and none of its image.
+    In place of its adjoint it may have what undoes it, which several devices always need.
     """
 
-    def forward(targets: np.ndarray) -> _Copies:
-        return targets, rows.numbers.take(targets), np.ones_like(targets)
+    def find(targets: np.ndarray) -> Motions:
+        return Motions.by_elements(rows.symmetry, targets, *rows.of_whole(targets))
 
-    def backward(targets: np.ndarray) -> _Copies:
-        # The image's hop stays, since it says which rows a device sends in the other direction.
-        own, partners = rows.own.take(targets), rows.partners.take(targets)
-        squares = np.column_stack([np.where(own == partners, 1, 4), 0 * own])
-        return np.repeat(targets, 2), np.column_stack([own, partners]).ravel(), squares.ravel()
+    def forward(_: object, words: Words) -> HopLister:
+        lister = MotionLister(rows, words, find)
+        lister.layout = whole
+        return lister
 
-    ways = (forward, whole, rows.layout), (backward, rows.layout, whole)
-    there, back = (with_words(rows, partial(_Lister, rows, *own), listed_passes) for own in ways)
+    def backward(_: object, words: Words) -> HopLister:
+        lister = _Folding(rows, words)
+        lister.source_layout = whole
+        return lister
+
+    if not both_ways and whole.devices.parts == 1:
+        return build_table(rows, forward, form)
+    ways = (partial(new_lister, rows, lister_for) for lister_for in (forward, backward))
+    there, back = (with_words(rows, lister, listed_passes) for lister in ways)
     return build_map_table(there, back, form)
 
 
-class _Lister(HopLister):
-    """Of hops that only copy a row."""
+class _Folding(HopLister):
+    """Takes twice each row, and none of its conjugate."""
 
-    def __init__(
-        self,
-        rows: HalfRows,
-        find: Callable[[np.ndarray], _Copies],
-        layout: Layout,
-        source_layout: Layout,
-        new_words: Callable[[], Words],
-    ) -> None:
-        super().__init__(rows, new_words())
-        self._find, self.layout, self.source_layout = find, layout, source_layout
-        self.rows_per_chunk = 2**17
+    rows: HalfRows
 
     def chunks(self, targets: Iterable[np.ndarray]) -> Iterator[Hops]:
-        for own, sources, squares in map(self._find, targets):
-            zeros = np.broadcast_to(np.int8(0), own.shape)
-            yield Hops(own, sources, self.number([zeros, zeros, zeros, squares]))
+        """The hop from the conjugate says which rows a device sends in the other direction."""
+        zeros = np.zeros(3, int)
+        none, once, twice = self.number([zeros, zeros, zeros, np.arange(3) ** 2]).astype(np.uint8)
+        for rows in targets:
+            own, partners = self.rows.own.take(rows), self.rows.partners.take(rows)
+            entries = np.column_stack(
+                [np.where(own == partners, once, twice), np.full(len(own), none)]
+            )
+            yield Hops(
+                np.repeat(rows, 2), np.column_stack([own, partners]).ravel(), entries.ravel()
+            )

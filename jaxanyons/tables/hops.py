@@ -32,6 +32,7 @@ class Entry(NamedTuple):
 
     `word` is a braid word, `crowding` the bosonic factor n (n' + 1), and `phase` one of `Gauge`.
     The adjoint appears because a row gathers along the reverse of the hops that leave it.
+    With an antiunitary element, the result of the word is conjugated.
     """
 
     word: int

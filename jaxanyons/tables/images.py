@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from ..arrays.gathers import padded
@@ -10,26 +9,26 @@ from ..arrays.threads import spans
 from ..fusion.words import Words
 from ..kernels.layout import Layout
 from ..kernels.table import OWN_SHORT_ORBITS
-from ..runtime.devices import Devices
 from ..runtime.x64 import require_precision
 from ..space.rows import Rows
 from .hops import HopLister
 from .motion_hops import image_lister
-from .passes import ListedHops, ListedPass, renumber_sources
+from .passes import ListedHops, renumber_sources
 
 # By the origin of a pass: the images that each device of this process needs, ascending.
 Wanted = dict[int, list[np.ndarray]]
 
 
-def wanted_images(parts: list[dict[int, ListedPass]], devices: Devices) -> Wanted:
-    """The hops from images then count only these. A pass that has none is left out."""
-    origins = list(parts[0])
-    counts = [[len(part[origin].from_images.sources) for origin in origins] for part in parts]
-    return {
-        origin: [renumber_sources(part[origin].from_images) for part in parts]
-        for origin, count in zip(origins, devices.largest(counts), strict=True)
-        if count
+def wanted_images(parts: list[dict[int, ListedHops]], source: Layout) -> Wanted:
+    """The hops then count only these, after all the rows. A pass that has none is left out."""
+    wanted = {
+        origin: [renumber_sources([part[origin]], source.all_rows) for part in parts]
+        for origin in parts[0]
     }
+    counts = source.devices.largest(
+        np.array([list(map(len, own)) for own in wanted.values()]).T.tolist()
+    )
+    return {origin: wanted[origin] for origin, count in zip(wanted, counts, strict=True) if count}
 
 
 def lister_of_images(rows: Rows, wanted: Wanted, new_words: Callable[[], Words]) -> HopLister:
@@ -64,11 +63,3 @@ def image_layout(layout: Layout, making: list[ListedHops]) -> Layout:
     images = Layout(devices, layout.dtype, layout.fusion_dim, count * devices.parts, 0)
     require_precision(images.index_dtype)
     return images
-
-
-def first_conjugates(rows: Rows, wanted: list[np.ndarray], layout: Layout) -> jax.Array | None:
-    """Where those of an antiunitary element begin, among each device's images."""
-    if (symmetry := rows.symmetry).unitary is symmetry:
-        return None
-    firsts = (own.searchsorted([symmetry.order * rows.count]) for own in wanted)
-    return layout.devices.put(own.astype(layout.index_dtype) for own in firsts)

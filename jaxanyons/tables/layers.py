@@ -88,21 +88,27 @@ def matrices_of(lister: HopLister, sizes: CommonSizes) -> tuple[Matrices, Entrie
     while later.any():
         factors *= np.where(later, scale[which[later]], 1)
         later = np.where(later, following[later], 0)
+    symmetry = lister.rows.symmetry
+    conjugates = padded(element >= symmetry.unitary.size, len(which))
+    factors = np.where(conjugates[: len(word)], factors.conj(), factors)
     keys = np.column_stack([coupling, element, factors.real, factors.imag])
     keys, coefficient = np.unique(keys, axis=0, return_inverse=True)
     keys = np.vstack([np.zeros(4), keys, np.zeros((max(SHORTEST_TABLE - 1 - len(keys), 0), 4))])
     coefficient = padded(1 + coefficient.ravel(), len(which))
-    entries = Entries(coefficient, first[which], count[which], diagonal[which], following)
-    counts = pair_counts(entries)
-    pairs = np.zeros((2, max(1 + counts.sum(), SHORTEST_TABLE)), np.int32)
-    pairs[:, 1 : 1 + counts.sum()] = np.repeat([coefficient, entries.first_layer], counts, axis=1)
+    entries = Entries(
+        coefficient, first[which], count[which], diagonal[which], following, conjugates
+    )
+    counts, by_entry = pair_counts(entries), [coefficient, entries.first_layer, conjugates]
+    pairs = np.zeros((3, max(1 + counts.sum(), SHORTEST_TABLE)), np.int32)
+    pairs[:, 1 : 1 + counts.sum()] = np.repeat(by_entry, counts, axis=1)
     pairs[1, 1 : 1 + counts.sum()] += places_in_runs(counts)
     coupling, element, real, imaginary = keys.T
     arrays = [
         coupling.astype(np.int32),
         element.astype(np.int32),
         (real + 1j * imaginary).astype(layout.dtype),
-        *pairs,
+        *pairs[:2],
+        pairs[2].astype(bool),
         np.column_stack(entries).astype(np.int32).ravel(),
         np.frombuffer(columns, np.int32),
         np.frombuffer(values, np.finfo(layout.dtype).dtype),
@@ -112,8 +118,10 @@ def matrices_of(lister: HopLister, sizes: CommonSizes) -> tuple[Matrices, Entrie
     copies = (
         [padded(*p)] * len(layout.devices.own_parts) for p in zip(arrays, lengths, strict=True)
     )
-    shared = map(layout.devices.put, copies)
-    return Matrices(*shared), entries
+    matrices = Matrices(*map(layout.devices.put, copies))
+    return matrices._replace(
+        pair_conjugates=None
+    ) if symmetry.unitary is symmetry else matrices, entries
 
 
 def _stages(words: Factors, listed: list[int]) -> tuple[np.ndarray, np.ndarray]:

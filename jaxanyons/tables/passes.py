@@ -1,11 +1,12 @@
 """A term's hops, listed device by device, and pass by pass."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..arrays.host import GrowingArray, aligned_copy
-from ..arrays.threads import batches, spans, threaded
+from ..arrays.threads import batches, for_each, spans, threaded
 from ..kernels.hop_list import HopList
 from ..kernels.layout import Layout
 from ..kernels.table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS
@@ -14,6 +15,7 @@ from .layers import EntrySizes
 
 # The native kernel prefetches this many hops ahead.
 _PREFETCH = 192
+_HOPS_PER_TASK = 2**17
 
 
 class ListSizes(NamedTuple):
@@ -52,34 +54,44 @@ class ListedHops:
         read = int(self.sources.values.max()) + 1 if len(self.sources) else 0
         return ListSizes(len(self.sources), int(self.counts.max(initial=0)), read)
 
+    def spans(self) -> list[slice]:
+        """Of the hops, each of which fits in a cache."""
+        return [slice(*span) for span in spans(0, len(self.sources), _HOPS_PER_TASK)]
 
-def renumber_sources(*lists: ListedHops) -> np.ndarray:
-    """Let the sources count only the rows that some list reads. Returns those rows."""
-    sources = [own.sources.values for own in lists]
-    read = np.zeros(max(int(own.max(initial=0)) for own in sources) + 1, bool)
-    for own in sources:
-        read[own] = True
-    numbers = np.cumsum(read, dtype=np.uint32) - read
-    for own in sources:
-        own[:] = numbers[own]
-    return np.flatnonzero(read)
-
-
-class ListedPass(NamedTuple):
-    """The hops that read the rows of one array, and those that read images of them."""
-
-    direct: ListedHops
-    from_images: ListedHops
+    def split(self, first_image: int) -> tuple["ListedHops", "ListedHops"]:
+        """Those that read the rows, and those that read the images, which then count from 0."""
+        sources, entries = self.sources.values, self.entries.values
+        both, are_images = [ListedHops(0), ListedHops(0)], sources >= first_image
+        images = np.diff(np.flatnonzero(are_images).searchsorted(self.finished().starts))
+        for own, kind, counts in zip(
+            both, (False, True), (self.counts - images, images), strict=True
+        ):
+            chosen, own.counts = are_images == kind, counts.astype(np.int32)
+            own.add([Hops(chosen[:0], sources[chosen] - kind * first_image, entries[chosen])], 1)
+        return both[0], both[1]
 
 
-def listed_passes(lister: HopLister) -> list[dict[int, ListedPass]]:
+def renumber_sources(
+    lists: Sequence[ListedHops], first: int, stop: int | None = None
+) -> np.ndarray:
+    """Let the sources from `first` to `stop` count only those that are read. Returns those."""
+    pieces = [own.sources.values[span] for own in lists for span in own.spans()]
+    read = np.zeros(max((int(own.max()) for own in pieces), default=0) + 1, bool)
+    for_each(lambda own: read.put(own, True), pieces)
+    numbers, found = np.arange(len(read), dtype=np.uint32), first + np.flatnonzero(read[first:stop])
+    numbers[found] = first + np.arange(len(found))
+    for_each(lambda own: np.copyto(own, numbers.take(own)), pieces)
+    return found
+
+
+def listed_passes(lister: HopLister) -> list[dict[int, ListedHops]]:
+    """An image goes to the pass of its row. It keeps its number, which is after all the rows."""
     return [_list_part(lister, part) for part in lister.layout.devices.own_parts]
 
 
-def _list_part(lister: HopLister, part: int) -> dict[int, ListedPass]:
+def _list_part(lister: HopLister, part: int) -> dict[int, ListedHops]:
     layout, source = lister.layout, lister.source_layout
-    origins = range(OWN_SHORT_ORBITS, layout.devices.parts)
-    passes = {o: ListedPass(ListedHops(layout.rows), ListedHops(layout.rows)) for o in origins}
+    passes = {o: ListedHops(layout.rows) for o in range(OWN_SHORT_ORBITS, layout.devices.parts)}
     chunks = [
         span
         for rows in layout.rows_of(part)
@@ -87,53 +99,45 @@ def _list_part(lister: HopLister, part: int) -> dict[int, ListedPass]:
     ]
     targets = (np.arange(*c, dtype=np.int32 if c[1] < 2**31 - 2 else np.int64) for c in chunks)
 
-    has_images = lister.rows.symmetry.point_order > 1
-
-    def counted(hops: Hops) -> dict[ListedHops, Hops]:
-        found = {}
-        if has_images and (turned := hops.sources >= source.all_rows).any():
-            for origin, own in _by_origin(layout, source, hops.only(turned), images=True).items():
-                found[passes[origin].from_images] = own
-            hops = hops.only(~turned)
-        found |= {passes[o].direct: own for o, own in _by_origin(layout, source, hops).items()}
-        for builder, own in found.items():
-            builder.count(own.targets)
+    def counted(hops: Hops) -> dict[int, Hops]:
+        found = _by_origin(layout, source, hops, lister.rows.symmetry.point_order > 1)
+        for origin, own in found.items():
+            passes[origin].count(own.targets)
         return found
 
     done = 0
     for batch in batches(threaded(counted, lister.chunks(targets))):
         done += len(batch)
-        for builder in (own for both in passes.values() for own in both):
-            builder.add([own[builder] for own in batch if builder in own], done / len(chunks))
+        for origin, listed in passes.items():
+            listed.add([own[origin] for own in batch if origin in own], done / len(chunks))
     return passes
 
 
-def _by_origin(layout: Layout, source: Layout, hops: Hops, images: bool = False) -> dict[int, Hops]:
-    """Hops by their pass, with each row numbered as in the array that holds it.
-
-    Sources that are `images` go by their rows, and keep their numbers.
-    """
-    parts, (targets, sources, entries) = layout.devices.parts, hops
-    rows = sources - sources // source.all_rows * source.all_rows if images else sources
+def _by_origin(layout: Layout, source: Layout, hops: Hops, has_images: bool) -> dict[int, Hops]:
+    """Hops by their pass, with each row numbered as in the array that holds it."""
+    parts, (targets, sources, entries), count = layout.devices.parts, hops, source.all_rows
+    rows = sources - sources // count * count if has_images else sources
     passes = {}
     if parts > 1:
         (here, targets), (there, rows) = layout.homes(targets), source.homes(rows)
-        origins, everywhere = (
-            (here - there) % parts,
-            Hops(targets, sources if images else rows, entries),
-        )
+        origins = (here - there) % parts
+        everywhere = Hops(targets, np.where(sources < count, rows, sources), entries)
         present = {OWN_FULL_ORBITS, *np.flatnonzero(np.bincount(origins)).tolist()}
         passes = {origin: everywhere.only(origins == origin) for origin in present}
         hops, rows = passes[OWN_FULL_ORBITS], rows[origins == OWN_FULL_ORBITS]
     if (short := rows >= source.full_orbits).any():
-        few, first = hops.only(np.flatnonzero(short)), source.full_orbits * (not images)
-        passes[OWN_SHORT_ORBITS] = few._replace(sources=few.sources - first)
-        hops = hops.only(~short)
+        few = hops.only(np.flatnonzero(short))
+        places = np.where(few.sources < count, few.sources - source.full_orbits, few.sources)
+        passes[OWN_SHORT_ORBITS], hops = few._replace(sources=places), hops.only(~short)
     return passes | {OWN_FULL_ORBITS: hops}
 
 
 def hop_list_of(
-    layout: Layout, parts: list[ListedHops], sizes: ListSizes, entries: EntrySizes, native: bool
+    layout: Layout,
+    parts: list[ListedHops],
+    sizes: ListSizes,
+    entries: EntrySizes,
+    native: bool,
 ) -> HopList:
     """Takes over `parts`, one for each device of this process."""
     devices = layout.devices

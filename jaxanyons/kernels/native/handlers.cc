@@ -22,7 +22,7 @@ using Type = ffi::DataType;
 // A task is about this many multiplications: 50 µs, well above the cost of handing it out.
 constexpr int64_t kWorkPerTask = 1 << 16;
 // The integers of an entry: the `Entries` of ../pieces.py.
-enum { kCoefficient, kFirstLayer, kLayers, kIsDiagonal, kFollowing, kFields };
+enum { kCoefficient, kFirstLayer, kLayers, kIsDiagonal, kFollowing, kConjugates, kFields };
 
 template <class T>
 T* data(const Buffer& buffer) {
@@ -76,7 +76,9 @@ const char* invalid_buffer(const Table& t, const Buffer& x, int64_t n_coefficien
     if (entry[kFollowing] >= t.n_entries()) return "entries";
     if (entry[kCoefficient] >= n_coefficients) return "coefficients";
     if (int64_t{entry[kFirstLayer]} + std::max(entry[kLayers], 1) > layers) return "layers";
-    if (t.d != t.source_d && (entry[kIsDiagonal] || entry[kFollowing])) return "entries";
+    if (t.d != t.source_d && (entry[kIsDiagonal] || entry[kFollowing] || entry[kConjugates])) {
+      return "entries";
+    }
   }
   if (!is(x, t.is_double() ? Type::C128 : Type::C64) || count(x) < t.source_rows * t.source_d) {
     return "vector";
@@ -100,12 +102,17 @@ struct Prepared {
   Prepared(const Table& table, const Real* coefficients, const Buffer& x, int64_t d)
       : entries(table.n_entries()) {
     const int64_t stride = table.stride, bytes = item_bytes(table.numbers);
-    bool staged = false;
+    bool staged = false, conjugates = false;
     for (size_t n = 0; n < entries.size(); ++n) {
       const int32_t* given = data<int32_t>(table.entries) + kFields * n;
       const Real one[2] = {1, 0}, *own = coefficients ? coefficients + 2 * given[kCoefficient] : one;
-      entries[n] = {{own[0], own[1]}, given[kFirstLayer] * stride, given[kLayers],
-                    given[kIsDiagonal], given[kFollowing] ? &entries[given[kFollowing]] : nullptr};
+      entries[n] = {{own[0], own[1]},
+                    {1, Real(given[kConjugates] ? -1 : 1)},
+                    given[kFirstLayer] * stride,
+                    given[kLayers],
+                    given[kIsDiagonal],
+                    given[kFollowing] ? &entries[given[kFollowing]] : nullptr};
+      conjugates |= given[kConjugates] != 0;
       staged |= given[kFollowing] != 0;
     }
     hops = {d,
@@ -122,7 +129,8 @@ struct Prepared {
             data<Real>(table.values),
             data<Real>(x),
             nullptr,
-            staged};
+            staged,
+            conjugates};
     folded = fold(hops, entries.size());
     hops.folded = reinterpret_cast<const Real*>(folded.data());
   }

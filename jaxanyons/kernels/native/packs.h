@@ -103,9 +103,11 @@ class Pack {
     Vector straight{}, crossed{};
 
     static INLINE Sum of(Vector a, Vector b) { return {a * b, a * swapped(b)}; }
-    INLINE void add(Vector a, Vector b) {
+    INLINE void add(Vector a, Vector b) { add(a, a, b); }
+    // With -a as the second, it adds the conjugate of a b.
+    INLINE void add(Vector a, Vector a_crossed, Vector b) {
       straight += a * b;
-      crossed += a * swapped(b);
+      crossed += a_crossed * swapped(b);
     }
     INLINE Vector total() const {
       return interleaved<0>(straight, crossed, Lanes()) +

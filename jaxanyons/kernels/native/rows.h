@@ -1,7 +1,8 @@
 // y[row] += Σ_hops coefficient · matrix · x[source], for the hop lists of ../hop_list.py.
 //
 // A row is d complex numbers. A matrix is a sum of layers, each with one value and one source offset
-// for every entry of the row. Each row is summed by one thread in one order, so results repeat exactly.
+// for every entry of the row. Some entries conjugate matrix · x[source], before their coefficient.
+// Each row is summed by one thread in one order, so results repeat exactly.
 #pragma once
 
 #include <algorithm>
@@ -23,6 +24,7 @@ constexpr int kWidest = kRegisterBytes / (2 * sizeof(Real));
 template <class Real>
 struct Entry {
   Real coefficient[2];
+  Real signs[2];     // (1, -1) if it conjugates, and otherwise (1, 1)
   int64_t first;     // where its layers start, in numbers
   int32_t layers;    // none if the matrix is the identity
   int32_t diagonal;  // whether the first layer is
@@ -45,6 +47,7 @@ struct Hops {
   const Real* x;
   const Real* folded;  // for d ≤ 2; see `fold`
   bool staged;         // whether any entry has a next one, which needs d ≥ 8
+  bool conjugates;     // whether any entry does
 
   INLINE int64_t start(int64_t row) const {
     return wide_starts ? load<int64_t>(starts + 8 * row) : load<int32_t>(starts + 4 * row);
@@ -77,24 +80,30 @@ void for_each_element(const Hops<Real>& hops, const Entry<Real>& entry, Visit vi
 
 // For d ≤ 2 every entry becomes a dense matrix M, coefficient included, so that no hop branches.
 // The order is [entry][k][j] = M[j xor k, j], which multiplies a source row with no shuffle.
+// Where any entry conjugates, each has two: for the straight and the crossed products of a `Sum`.
 template <class Real>
 std::vector<std::complex<Real>> fold(const Hops<Real>& hops, int64_t n_entries) {
-  const int64_t d = hops.d;
+  const int64_t d = hops.d, size = d * d * (1 + hops.conjugates);
   const bool small = d <= 2 && hops.source_d == d;
-  std::vector<std::complex<Real>> folded(small ? n_entries * d * d : 0);
+  std::vector<std::complex<Real>> folded(small ? n_entries * size : 0);
   for (int64_t n = 0; small && n < n_entries; ++n) {
     const Entry<Real>& entry = hops.entries[n];
     const std::complex<Real> coefficient(entry.coefficient[0], entry.coefficient[1]);
+    const bool conjugates = entry.signs[1] < 0;
     for_each_element(hops, entry, [&](int64_t i, int64_t j, std::complex<Real> value) {
-      folded[(n * d + (i ^ j)) * d + j] += coefficient * value;
+      std::complex<Real>* place = &folded[n * size + (i ^ j) * d + j];
+      value = conjugates ? conj(coefficient) * value : coefficient * value;
+      place[0] += value;
+      if (hops.conjugates) place[d * d] += conjugates ? -value : value;
     });
   }
   return folded;
 }
 
-template <class Real, int kD>
+template <class Real, int kD, bool kConjugates>
 void folded_rows(const Hops<Real> hops, const Block<Real> block) {
   constexpr int kWidth = 2 * kD * sizeof(Real) <= kRegisterBytes ? kD : 1;
+  constexpr int kSize = 2 * kD * kD, kCrossed = kConjugates * kSize;
   using P = Pack<Real, kWidth>;
   using Vector = typename P::Vector;
   Real* y = block.y;
@@ -106,11 +115,12 @@ void folded_rows(const Hops<Real> hops, const Block<Real> block) {
     for (; hop < end; ++hop) {
       __builtin_prefetch(hops.x + 2 * kD * int64_t{hops.sources[hop + kAheadOfShortRows]});
       const Real* x = hops.x + 2 * kD * int64_t{hops.sources[hop]};
-      const Real* matrix = hops.folded + 2 * kD * kD * int64_t{hops.number(hop)};
+      const Real* matrix = hops.folded + (kSize + kCrossed) * int64_t{hops.number(hop)};
       UNROLLED for (int j = 0; j < kD; j += kWidth) {
         const Vector amplitudes = P::load_once(x + 2 * j);
         UNROLLED for (int k = 0; k < kD; ++k) {
-          sums[k][j / kWidth].add(load<Vector>(matrix + 2 * (k * kD + j)), amplitudes);
+          const Real* own = matrix + 2 * (k * kD + j);
+          sums[k][j / kWidth].add(load<Vector>(own), load<Vector>(own + kCrossed), amplitudes);
         }
       }
     }
@@ -129,7 +139,7 @@ void folded_rows(const Hops<Real> hops, const Block<Real> block) {
 }
 
 // Rows of kCount vectors. The last vector ends with the row, and so may overlap the one before.
-template <class Real, int kWidth, int kCount>
+template <class Real, int kWidth, int kCount, bool kConjugates>
 void rows_in_registers(const Hops<Real> hops, const Block<Real> block) {
   using P = Pack<Real, kWidth>;
   using Vector = typename P::Vector;
@@ -150,10 +160,13 @@ void rows_in_registers(const Hops<Real> hops, const Block<Real> block) {
       __builtin_prefetch(ahead + 2 * hops.d - 1);
       const Real* x = hops.source(hop);
       const Entry<Real>& entry = hops.entries[hops.number(hop)];
+      const auto load_signed = [&](const Real* from) __attribute__((always_inline)) {
+        return kConjugates ? P::load_once(from) * P::repeated(entry.signs) : P::load_once(from);
+      };
       if (entry.layers == 0) {
         const Vector coefficient = P::repeated(entry.coefficient);
         UNROLLED for (int v = 0; v < kCount; ++v) {
-          sums[v].add(P::load_once(x + 2 * at(v)), coefficient);
+          sums[v].add(load_signed(x + 2 * at(v)), coefficient);
         }
         continue;
       }
@@ -162,16 +175,16 @@ void rows_in_registers(const Hops<Real> hops, const Block<Real> block) {
       const Real* values = hops.values + 2 * entry.first;
       const bool diagonal = entry.diagonal;
       UNROLLED for (int v = 0; v < kCount; ++v) {
-        Vector part = P::load_once(x + 2 * at(v));
+        Vector part = load_signed(x + 2 * at(v));
         part = part * real + P::swapped(part) * imaginary;
         store(scaled + 2 * at(v), part);
-        if (diagonal) sums[v].add(part, P::load_once(values + 2 * at(v)));
+        if (diagonal) sums[v].add(part, load_signed(values + 2 * at(v)));
       }
       for (int64_t layer = diagonal; layer < entry.layers; ++layer) {
         const int64_t first = entry.first + layer * hops.stride;
         UNROLLED for (int v = 0; v < kCount; ++v) {
           sums[v].add(P::gather(scaled, hops.offsets + first + at(v)),
-                      P::load_once(hops.values + 2 * (first + at(v))));
+                      load_signed(hops.values + 2 * (first + at(v))));
         }
       }
     }
@@ -183,14 +196,15 @@ void rows_in_registers(const Hops<Real> hops, const Block<Real> block) {
   }
 }
 
-// sum += coefficient · (kLayers layers) · x, where `sum` has a place of its own for the last vector.
+// sum += (kLayers layers) · x, with the coefficient and the conjugation of `factor`.
+// `sum` has a place of its own for the last vector.
 template <class Real, int kWidth, int kLayers, bool kDiagonal>
-INLINE void add_layers(const Hops<Real>& hops, int64_t first, const Real* coefficient,
+INLINE void add_layers(const Hops<Real>& hops, int64_t first, const Entry<Real>& factor,
                        const Real* x, const Real* ahead, Real* sum) {
   using P = Pack<Real, kWidth>;
   using Vector = typename P::Vector;
-  const Real real = coefficient[0];
-  const Vector imaginary = P::signs() * coefficient[1];
+  const Vector signs = P::repeated(factor.signs), real = signs * factor.coefficient[0];
+  const Vector imaginary = P::signs() * P::swapped(signs) * factor.coefficient[1];
   const int64_t d = hops.d, stride = hops.stride;
   const Real* values = hops.values + 2 * first;
   const int32_t* offsets = hops.offsets + first;
@@ -215,12 +229,12 @@ INLINE void add_layers(const Hops<Real>& hops, int64_t first, const Real* coeffi
 
 // The same for a whole matrix, up to three layers in each pass over the row.
 template <class Real, int kWidth>
-INLINE void add_matrix(const Hops<Real>& hops, const Entry<Real>& entry, const Real* coefficient,
+INLINE void add_matrix(const Hops<Real>& hops, const Entry<Real>& entry, const Entry<Real>& factor,
                        const Real* x, const Real* ahead, Real* sum) {
   int64_t first = entry.first;
   int left = entry.layers;
 #define ADD(count, diagonal) \
-  add_layers<Real, kWidth, count, diagonal>(hops, first, coefficient, x, ahead, sum)
+  add_layers<Real, kWidth, count, diagonal>(hops, first, factor, x, ahead, sum)
   if (left == 0) return ADD(0, false);
   if (entry.diagonal) {
     if (left == 1) return ADD(1, true);
@@ -248,7 +262,7 @@ class Stages {
 
   // Moves `entry` on to the last stage, and returns what that one acts on.
   __attribute__((noinline)) const Real* run(const Entry<Real>*& entry, const Real* x) {
-    const Real one[2] = {1, 0};
+    const Entry<Real> one = {{1, 0}, {1, 1}};
     for (int turn = 0; entry->next; entry = entry->next, turn ^= 1) {
       Vector* buffer = buffers.data() + turn * count;
       std::fill_n(buffer, count, Vector{});
@@ -277,7 +291,7 @@ void long_rows(const Hops<Real> hops, const Block<Real> block) {
     for (; hop < end; ++hop) {
       const Entry<Real>*first = hops.entries + hops.number(hop), *last = first;
       const Real* x = first->next ? stages.run(last, hops.source(hop)) : hops.source(hop);
-      add_matrix<Real, kWidth>(hops, *last, first->coefficient, x, hops.source(hop + kAhead),
+      add_matrix<Real, kWidth>(hops, *last, *first, x, hops.source(hop + kAhead),
                                reinterpret_cast<Real*>(sum.data()));
     }
     for (int64_t v = 0; v < count; ++v) store(at(v), sum[v]);
@@ -323,24 +337,31 @@ void unequal_rows(const Hops<Real> hops, const Block<Real> block) {
 }
 
 // Picks the widest vector that fits in a row, and the routine for that many of them.
-template <class Real, int kWidth = kWidest<Real>, int kCount = 1>
-void apply(const Hops<Real>& hops, const Block<Real>& block) {
+template <class Real, bool kConjugates, int kWidth = kWidest<Real>, int kCount = 1>
+void apply_rows(const Hops<Real>& hops, const Block<Real>& block) {
   constexpr bool kFull = kWidth == kWidest<Real>;
   if constexpr (kFull && kCount == 1) {
     if (hops.source_d != hops.d) return unequal_rows(hops, block);
     if (hops.staged) return long_rows<Real, kWidth>(hops, block);
-    if (hops.d == 1) return folded_rows<Real, 1>(hops, block);
-    if (hops.d == 2) return folded_rows<Real, 2>(hops, block);
+    if (hops.d == 1) return folded_rows<Real, 1, kConjugates>(hops, block);
+    if (hops.d == 2) return folded_rows<Real, 2, kConjugates>(hops, block);
   }
   if constexpr (kWidth > 2 && kCount == 1) {
-    if (hops.d < kWidth) return apply<Real, kWidth / 2>(hops, block);
+    if (hops.d < kWidth) return apply_rows<Real, kConjugates, kWidth / 2>(hops, block);
   }
-  if (hops.d <= kWidth * kCount) return rows_in_registers<Real, kWidth, kCount>(hops, block);
+  if (hops.d <= kWidth * kCount) {
+    return rows_in_registers<Real, kWidth, kCount, kConjugates>(hops, block);
+  }
   if constexpr (kCount < (kFull ? kMostInRegisters : 2)) {
-    apply<Real, kWidth, kCount + 1>(hops, block);
+    apply_rows<Real, kConjugates, kWidth, kCount + 1>(hops, block);
   } else if constexpr (kFull) {
     long_rows<Real, kWidth>(hops, block);
   }
+}
+
+template <class Real>
+void apply(const Hops<Real>& hops, const Block<Real>& block) {
+  hops.conjugates ? apply_rows<Real, true>(hops, block) : apply_rows<Real, false>(hops, block);
 }
 
 // sums[entry] += u[row] · matrix · x[source] over a block's hops, with u in the place of y.

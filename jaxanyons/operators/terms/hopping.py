@@ -17,6 +17,7 @@ from ...space.rows import Rows
 from ...space.sector import Sector
 from ...symmetry.group import Symmetry
 from ...symmetry.native import twins
+from ...symmetry.orbits import Orbits
 from ...tables.hops import HopLister, Hops
 from ..algebra import add, subtract
 from ..bonds import most_neighbours, per_bond, per_charge, stacked, walk_classes
@@ -124,8 +125,9 @@ class Hopping(HopTerm):
         return found
 
     def lister(self, rows: Rows, words: Words) -> HopLister:
-        is_native = not has_path_rows(rows.symmetry) and rows.orbits.by_translation.is_native
-        return (_NativeLister if is_native else _Lister)(rows, words)
+        index = rows.hop_index()
+        is_native = not has_path_rows(rows.symmetry) and index.is_native
+        return (_NativeLister if is_native else _Lister)(rows, words, index)
 
 
 class _Moves(NamedTuple):
@@ -144,9 +146,9 @@ class _Moves(NamedTuple):
 class _Lister(HopLister):
     words: Words
 
-    def __init__(self, rows: Rows, words: Words) -> None:
+    def __init__(self, rows: Rows, words: Words, index: Orbits) -> None:
         super().__init__(rows, words)
-        self._braiding, self._walks = rows.braiding, rows.braiding.walks
+        self._braiding, self._walks, self._index = rows.braiding, rows.braiding.walks, index
         classes, charges = walk_classes(rows.symmetry), list(rows.system.counts)
         # A hop's coupling is that of its reverse, after those of the species before.
         kind = np.min_scalar_type(len(charges) * (int(classes.max()) + 1))
@@ -174,7 +176,7 @@ class _Lister(HopLister):
                 allowed &= goals != site
         else:
             crowding = np.ones(goals.shape, dtype=np.int32)
-            for part, stacks in zip(self.rows.orbits.ranking.species, system.stacking, strict=True):
+            for part, stacks in zip(self._index.ranking.species, system.stacking, strict=True):
                 own = sites[part]
                 there = (goals[part, None] == own[:, None]).sum(axis=1)
                 crowding[part] = (own[:, None] == own).sum(axis=1)[:, None] * (there + 1)
@@ -186,7 +188,7 @@ class _Lister(HopLister):
         for i, site in enumerate(sites):
             moved[i, i] += (goals[i] - site) * allowed[i]
         moved = moved.reshape(len(sites), -1)
-        sources, elements = self.rows.orbits.by_translation.locate(moved)
+        sources, elements = self._index.locate(moved)
         allowed &= sources.reshape(goals.shape) >= 0
 
         width = len(rows)
@@ -247,8 +249,8 @@ class _NativeLister(_Lister):
     It knows no matrix: the entry of a class is what `_Lister` finds for one of its hops.
     """
 
-    def __init__(self, rows: Rows, words: Words) -> None:
-        super().__init__(rows, words)
+    def __init__(self, rows: Rows, words: Words, index: Orbits) -> None:
+        super().__init__(rows, words, index)
         self._example_rows, self.rows_per_chunk = self.rows_per_chunk, 4 * self.rows_per_chunk
         self._of_class: dict[bytes, int] = {}
 
@@ -259,7 +261,7 @@ class _NativeLister(_Lister):
             heights = rows.symmetry.gauge.heights[charge]
             denominator = rows.symmetry.gauge.denominator
             moves = moves._replace(denominator=denominator, phases=phases, heights=heights)
-        index, numbering = rows.orbits.by_translation.native_index(), rows.orbits.numbering
+        index, numbering = self._index.native_index(), self._index.numbering
 
         def classified(own: np.ndarray) -> twins.Classified:
             return twins.classified_hops(numbering, index, moves, own, rows.sites.take(own, axis=1))
