@@ -24,6 +24,7 @@ DEFAULT = (
     "gates",
     "field",
     "rotations",
+    "halves",
 )
 OTHERS = ("calls", "reach", "exchange", "interior", "cusparse")
 

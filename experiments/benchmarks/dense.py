@@ -3,7 +3,7 @@
 import time
 from pathlib import Path
 
-from .timing import Figures, figure, heading, in_fresh_process, peak_text, row
+from .timing import Figures, figure, heading, in_fresh_process, peak_text, row, wait
 
 
 def job(name: str) -> Figures:
@@ -16,6 +16,7 @@ def job(name: str) -> Figures:
     else:
         basis = ja.Basis(model, ja.lattices.square(5, 4), 16, momentum=(0, 0))
         H = ja.hopping(basis)
+    wait(H)
     built = time.perf_counter()
     result = solve(H)
     seconds = {"tables": built - start, "solve": time.perf_counter() - built}

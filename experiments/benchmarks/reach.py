@@ -46,6 +46,7 @@ JOBS = [
     ("ground state", 8, 6, "complex128"),
     ("ground state", 8, 6, "complex64"),
     *(("ground state", 9, 6, "complex128", m) for m in range(4)),
+    ("ground state", 10, 6, "complex128", 0),
 ]
 
 

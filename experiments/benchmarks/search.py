@@ -103,7 +103,7 @@ def _beside_peer(H: object) -> Figures:
 
 def print_table(rows: Sequence[Figures]) -> None:
     times = "cold", "starting", "set-up", "compiling", "solving"
-    more = "share in matvecs", "peak GB", "peer's eigsh / ours"
+    more = "cold / a whole sector's matvec", "peak GB", "peer's eigsh / ours"
     heading("system", "dim", "matvecs", *(f"{name}, s" for name in times), *more)
     for own in rows:
         row(
@@ -111,7 +111,7 @@ def print_table(rows: Sequence[Figures]) -> None:
             f"{own['dim']:,}",
             f"{own['matvecs']:,}",
             *(figure(own[name]) for name in times),
-            figure(own["matvecs"] * own["matvec"] / own["cold"]),
+            figure(own["cold"] / own["matvec"]),
             peak_text(own),
             figure(own["peer's eigsh"] / own["one sector"] if "peer" in own else None),
         )

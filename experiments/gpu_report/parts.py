@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from importlib.metadata import version
 from typing import NamedTuple
 
-from ..benchmarks import cusparse, rotations, search
+from ..benchmarks import cusparse, halves, rotations, search
 from ..benchmarks.timing import Figures
 from . import agreement, capacity
 
@@ -40,6 +40,9 @@ def parts(rehearse: bool) -> dict[str, Part]:
     turned = (
         [("fibonacci", 4, 4, 0)] if rehearse else [("fibonacci", 6, 7, 0), ("fibonacci", 8, 5, 0)]
     )
+    # Hops that conjugate, and images that do.
+    sizes_halved = [(4, 5)] if rehearse else [(4, 24), (7, 7)]
+    halved = [("fibonacci", *own, (0, 1), None) for own in sizes_halved]
     largest = (6, (4, 4)) if rehearse else (6, (15, 9))
     sizes = [(10**3, (1, 47), 0.003)] if rehearse else [(size,) for size in cusparse.SIZES]
     most = {**_ALONE, "XLA_CLIENT_MEM_FRACTION": "0.95"}
@@ -59,6 +62,7 @@ def parts(rehearse: bool) -> dict[str, Part]:
         ),
         "search": Part([Job(search.search, own, 120) for own in searches]),
         "rotations": Part([Job(rotations.compare, (own,), 90) for own in turned]),
+        "halves": Part([Job(halves.compare, (own,), 90) for own in halved]),
         "matvec": Part([Job(cusparse.measure, own, 200, _pool_for(own[0])) for own in sizes]),
         "largest": Part([Job(capacity.largest, largest, 400, most)]),
     }

@@ -39,7 +39,7 @@ from .term import Constant
 
 # Measured: beyond these, half a sector is not much faster than the whole. They are the share of the
 # rows that A fixes, and the d at which its words may have the S matrix.
-_MOST_FIXED, _LARGEST_WITH_S = 0.2, 20
+_MOST_FIXED, _LARGEST_WITH_S = 0.15, 20
 # The rows from which that share is estimated.
 _SAMPLE = 1024
 # A half's tables outlive its search only if the free memory would hold them this many times.

@@ -31,11 +31,14 @@ _DENSE_BYTES = 150
 _TEMPORARIES = {"cpu": 0, "tpu": 4}
 
 # Measured: from so many amplitudes on, a search gains more by half a sector than its set-up costs.
-_LARGE = 2**18
+# A GPU's search is mostly set-up and compilation, so there the reason is memory, much later.
+_LARGE, _ON_ACCELERATORS = 2**19, 2**8
 
 
 def is_large(layout: Layout) -> bool:
-    return layout.all_rows * layout.fusion_dim >= _LARGE
+    """Whether a search should take half of a sector."""
+    factor = 1 if layout.devices.local.platform == "cpu" else _ON_ACCELERATORS
+    return layout.all_rows * layout.fusion_dim >= _LARGE * factor
 
 
 class Sizes(NamedTuple):

@@ -23,7 +23,7 @@ from ..kernels.table import OWN_FULL_ORBITS, OWN_SHORT_ORBITS, Images, Pass, Tab
 from ..runtime import memory
 from ..runtime.signals import reclaim_sigterm
 from ..space.rows import Rows
-from ..space.sizes import ALWAYS_IN_STAGES, WORD_BYTES, is_large
+from ..space.sizes import ALWAYS_IN_STAGES, WORD_BYTES
 from .bypass import bypass_images, pays_to_bypass
 from .hops import HopLister, ListerFor
 from .images import image_layout, listed_images, lister_of_images, wanted_images
@@ -51,9 +51,9 @@ def build_table(
     reclaim_sigterm()
     lister, parts = with_words(rows, partial(new_lister, rows, lister_for), listed_passes)
     table = _table(lister, parts, _receivers(parts), form, sizes)
-    if is_large(rows.layout):
+    if rows.layout.length * rows.layout.dtype.itemsize > WORD_BYTES:
         del lister
-        memory.release_freed()  # the listing may have taken more than a vector
+        memory.release_freed()  # the words may have taken more than a vector
     return table
 
 

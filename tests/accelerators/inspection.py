@@ -33,6 +33,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxanyons as ja
 from jaxanyons.interface.protocols import linear_map
 from jaxanyons.runtime.memory import Budget
+from jaxanyons.space import sizes
 
 # A program whose arrays are all smaller is only looked at, which saves most of the time.
 SMALL = 10_000
@@ -175,6 +176,7 @@ def main(chip, dtype, count, d, *calls):
         systems = public_calls.LARGE_SYSTEMS
     system = systems[int(d)] if d.isdigit() else public_calls.SPECIAL_SYSTEMS[d]
     momentum = None if d in ("real space", "circuit") else (0, 0)
+    sizes._LARGE = 0 if d.startswith("half") else np.inf
     field = 36 if d == "magnetic" else 0
     options = {"field": field, "rotation": 0 if d.startswith("rotation") else None}
     basis = public_calls.make_basis(system, momentum, dtype=dtype, devices=int(count), **options)

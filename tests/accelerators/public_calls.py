@@ -45,6 +45,8 @@ SPECIAL_SYSTEMS = {
     "magnetic": LARGE_SYSTEMS[7],
     "rotation": ("fibonacci", 5, (8, 8)),
     "rotation in stages": ("fibonacci", 8, (5, 5)),
+    "half": SYSTEMS[7],
+    "half with images": ("fibonacci", 6, (5, 5)),
 }
 CALLS = {}
 

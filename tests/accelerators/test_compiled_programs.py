@@ -148,6 +148,17 @@ def test_a_rotation_sector(target):
     assert min(facts["dim"] for facts in programs) >= 50_000
 
 
+@pytest.mark.parametrize(
+    ("target", "system"),
+    [(TARGETS[0], "half with images"), *((own, "half") for own in TARGETS[3:5])],
+    ids=lambda own: own if isinstance(own, str) else name(own),
+)
+def test_half_of_a_sector(target, system):
+    programs = inspected(target, system, ["ground_state", "several_levels"])
+    assert_sound(target, programs)
+    assert "projected" in {facts["program"] for facts in programs}
+
+
 def test_turns_in_stages():
     (facts,) = inspected(TARGETS[0], "rotation in stages", ["matvec"])
     assert not set(faults(TARGETS[0], facts)) - {"temporaries", "loop trips"}
