@@ -34,7 +34,10 @@ ALLOWED = 1e-9
 
 
 def search(count: int, length: int, with_peer: bool = False) -> Figures:
-    """Times are in seconds. Compiling is the difference between the search and its repeat."""
+    """Times are in seconds. Compiling is the difference between the search and its repeat.
+
+    A `matvec` is that of a whole sector, so their share is too high where halves are searched.
+    """
     import jax
 
     import jaxanyons as ja
@@ -103,7 +106,7 @@ def _beside_peer(H: object) -> Figures:
 
 def print_table(rows: Sequence[Figures]) -> None:
     times = "cold", "starting", "set-up", "compiling", "solving"
-    more = "cold / a whole sector's matvec", "peak GB", "peer's eigsh / ours"
+    more = "share in matvecs", "cold / matvec", "peak GB", "peer's eigsh / ours"
     heading("system", "dim", "matvecs", *(f"{name}, s" for name in times), *more)
     for own in rows:
         row(
@@ -111,6 +114,7 @@ def print_table(rows: Sequence[Figures]) -> None:
             f"{own['dim']:,}",
             f"{own['matvecs']:,}",
             *(figure(own[name]) for name in times),
+            figure(own["matvecs"] * own["matvec"] / own["cold"]),
             figure(own["cold"] / own["matvec"]),
             peak_text(own),
             figure(own["peer's eigsh"] / own["one sector"] if "peer" in own else None),

@@ -15,7 +15,7 @@ from ..common.types import Array, SectorKey
 from ..runtime.forks import require_jax
 from ..runtime.x64 import require_precision
 from ..space.sector import Sector
-from .part import Part, checked_couplings
+from .part import checked_couplings
 from .polynomial import Expression, Polynomial, Product
 from .term_sum import TermSum
 from .turned_couplings import symmetrised
@@ -134,7 +134,7 @@ def in_sector(H: Expression, key: object) -> Expression:
 
 def on_other_rows(H: TermSum, sector: Sector) -> TermSum:
     """The same terms within a sector of another group, which must keep them."""
-    parts = {term: Part.of(term, sector.rows, own) for term, own in H.couplings.items()}
+    parts = {term: part.on_rows(term, sector.rows) for term, part in H.parts.items()}
     return TermSum(sector, sector, parts)
 
 

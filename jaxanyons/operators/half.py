@@ -26,7 +26,7 @@ from ..runtime.transfers import LazyArray
 from ..space import sizes
 from ..space.half_rows import HalfRows, conjugates_of
 from ..space.rows import Rows, kept_with_rows
-from ..space.sector import Sector
+from ..space.sector import Sector, require_room
 from ..symmetry.conjugations import Conjugations
 from ..tables.building import table_form
 from ..tables.half_tables import projection_of, unfolding_table
@@ -60,6 +60,16 @@ def _pays(rows: Rows, group: Conjugations) -> bool:
     return bool((conjugates_of(group, rows, sample)[0] == sample).mean() <= _MOST_FIXED)
 
 
+def has_room(sector: Sector, group: Conjugations) -> bool:
+    """In every process. The half may lack it beside the tables of the whole, if those are built."""
+    lacks = False
+    try:
+        require_room(dataclasses.replace(sector.setup, symmetry=group), sector.number)
+    except MemoryError:
+        lacks = True
+    return not sector.setup.devices.largest([[lacks]])[0]
+
+
 @kept_with_rows
 def _latest(rows: Rows) -> dict[Conjugations, Rows]:
     """The half that was last searched, whose tables the next search may need."""
@@ -79,7 +89,7 @@ class Half:
         sector, latest = H.target, _latest(H.target.rows)
         if group not in latest:
             latest.clear()
-        half = Sector.if_it_fits(dataclasses.replace(sector.setup, symmetry=group), sector.number)
+        half = Sector.of(dataclasses.replace(sector.setup, symmetry=group), sector.number)
         estimate = sizes.estimate(half.setup)
         vectors = _ROOM_TO_KEEP * estimate.tables / estimate.vector
         if not latest and room(half).fits(vectors) >= vectors:
@@ -145,13 +155,14 @@ class HalfSpace:
         return apply_kernel(self._unfolding(), vector)
 
     def _folded(self, vector: jax.Array) -> jax.Array:
+        """This uses up the buffer of `vector`."""
         half = self.project(apply_kernel(self._unfolding(both_ways=True).adjoint(), vector))
-        if not _agree(self.unfolded(half), vector):
+        if not _takes_all_of(self._unfolding(), half, vector)[0]:
             raise NotInHalf
         return half
 
     def embed(self, state: Array) -> jax.Array:
-        return self._folded(self._sector.embed(state))
+        return self._folded(self._sector.embed(state).copy())
 
     def extract(self, vector: jax.Array) -> jax.Array:
         return self._sector.extract(self.unfolded(vector))
@@ -171,7 +182,9 @@ class HalfSpace:
         return self._folded(self._sector.from_stored(stored, layout))
 
 
-@jax.jit
-def _agree(first: jax.Array, second: jax.Array) -> jax.Array:
-    allowed = float(jnp.finfo(first.dtype).eps) ** (2 / 3)
-    return abs(first - second).max() <= allowed * abs(second).max()
+@partial(jax.jit, donate_argnums=2)
+def _takes_all_of(unfolding: Matvec, half: jax.Array, vector: jax.Array) -> tuple[jax.Array, ...]:
+    """Whether `half` unfolds to `vector`; and the difference, so that it needs no other buffer."""
+    allowed = float(jnp.finfo(half.dtype).eps) ** (2 / 3) * abs(half).max()
+    rest = unfolding.accumulate(-half, vector)
+    return abs(rest).max() <= allowed, rest

@@ -1,6 +1,5 @@
 """`Operator`: what a user holds. It checks the arguments of `algebra.py`, and acts on states."""
 
-import contextlib
 import dataclasses
 from typing import NoReturn, Self, cast, overload
 
@@ -30,7 +29,7 @@ from .algebra import (
     scale,
     within_limits,
 )
-from .half import Half, halving
+from .half import Half, halving, has_room
 from .hermiticity import require_hermitian
 from .part import Part, checked_couplings
 from .polynomial import Expression
@@ -190,11 +189,10 @@ class Operator:
         def whole() -> Operator:
             return self if device is None else Operator(on_device(self._terms, device))
 
-        if (group := halving(self._terms)) is not None:
-            # The half may lack room beside the tables of the whole, if those have been built.
-            with contextlib.suppress(MemoryError):
-                return Half(self._terms, group, device, whole)
-        return whole()
+        group = halving(self._terms)
+        if group is None or not has_room(self.space, group):
+            return whole()
+        return Half(self._terms, group, device, whole)
 
     def made_real(self, matrix: sparse.csr_matrix) -> RealMatrix | None:
         return real_matrix(self._terms, matrix)

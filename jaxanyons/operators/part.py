@@ -59,6 +59,13 @@ class Part(NamedTuple):
             return cls(couplings, (term.deferred_table(rows),))
         return cls(couplings, (term.table(rows),), stored=_stored(term, rows, couplings))
 
+    def on_rows(self, term: Term, rows: Rows) -> "Part":
+        """The same couplings, with the tables of other rows."""
+        places = self.places
+        if places is None or is_traced(places) or places.ndim > 1:  # or stacked
+            return Part.of(term, rows, self.couplings)
+        return Part.of(term, rows, self.couplings, np.bincount(places[places >= 0]))
+
     def built(self) -> "Part":
         first = self.tables[0]
         return self._replace(tables=(first.build(),)) if isinstance(first, Deferred) else self

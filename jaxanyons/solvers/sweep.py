@@ -53,7 +53,7 @@ def sweep(
     checkpoint: PathLike | None = None,
     checkpoint_every: float = DEFAULT_INTERVAL,
 ) -> dict[Any, Eigenpairs]:
-    """`eigsh` in every momentum sector of H's system, with one table build and one compilation.
+    """`eigsh` in every momentum sector of H's system, with shared tables and compiled code.
 
     A sector with fewer than k states gives all that it has, and an empty one gives none.
 

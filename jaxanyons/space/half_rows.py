@@ -30,7 +30,7 @@ def conjugates_of(
 
 
 def _choice(symmetry: Conjugations, sites: np.ndarray, partners: np.ndarray) -> np.ndarray:
-    """For each row, whether it is preferred to its conjugate, or the same; and the latter alone."""
+    """(2, rows): whether a row stands for itself and its conjugate, and whether it is that too."""
     scores = scores_of(symmetry.lattice, sites, mirrors=determinant(symmetry.motion.matrix) < 0)
 
     def chosen(own: slice) -> np.ndarray:

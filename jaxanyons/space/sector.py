@@ -56,9 +56,7 @@ class Sector:
 
     @classmethod
     def if_it_fits(cls, setup: Setup, number: int) -> Self:
-        """Refuses at once a system that is too large for its Hamiltonian."""
-        if setup not in _IN_USE:
-            sizes.require_room(setup, number)
+        require_room(setup, number)
         return cls.of(setup, number)
 
     def tree_flatten(self) -> tuple[tuple[SectorArrays], _Static]:
@@ -234,6 +232,12 @@ def _over_turns(symmetry: Symmetry, moment: jax.Array) -> jax.Array:
 
 
 _IN_USE: "weakref.WeakValueDictionary[Setup, Rows]" = weakref.WeakValueDictionary()
+
+
+def require_room(setup: Setup, number: int) -> None:
+    """Refuse at once a system that is too large for its Hamiltonian, unless it has been built."""
+    if setup not in _IN_USE:
+        sizes.require_room(setup, number)
 
 
 def rows_of(setup: Setup) -> Rows:

@@ -26,7 +26,7 @@ def wanted_images(parts: list[dict[int, ListedHops]], source: Layout) -> Wanted:
         for origin in parts[0]
     }
     counts = source.devices.largest(
-        np.array([list(map(len, own)) for own in wanted.values()]).T.tolist()
+        [list(map(len, own)) for own in zip(*wanted.values(), strict=True)]
     )
     return {origin: wanted[origin] for origin, count in zip(wanted, counts, strict=True) if count}
 

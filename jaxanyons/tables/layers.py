@@ -119,9 +119,9 @@ def matrices_of(lister: HopLister, sizes: CommonSizes) -> tuple[Matrices, Entrie
         [padded(*p)] * len(layout.devices.own_parts) for p in zip(arrays, lengths, strict=True)
     )
     matrices = Matrices(*map(layout.devices.put, copies))
-    return matrices._replace(
-        pair_conjugates=None
-    ) if symmetry.unitary is symmetry else matrices, entries
+    if symmetry.unitary is symmetry:
+        matrices = matrices._replace(pair_conjugates=None)
+    return matrices, entries
 
 
 def _stages(words: Factors, listed: list[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -182,27 +182,14 @@ def plan(
         other = hidden_copies(H) * (1 if ground else 2)  # Gram-Schmidt reads several rows
         other += 0 if free.gathered_bytes else extra_vectors * (1 + is_real(H.space))
         # A state that is returned or saved takes the room of two of a half's vectors.
-        other += is_real(H.space) * sharing * (2 * k * states * (not ground) + 5 * saved)
+        other += is_real(H.space) * sharing * (2 * k * states * (not ground) + 3 * saved)
         free.require(least * sharing + other, job, remedy)
         if most > least and not (allowed and free.is_unknown):
             # A quarter of the memory is left to the runtime and to the user.
             spare = free.fits(2 * most * sharing + other) - other
             most = max(least, min(most, 3 * spare // (4 * sharing)))
-    return Task(
-        k,
-        tol,
-        states,
-        seed,
-        max_matvecs,
-        most,
-        small,
-        one_pass,
-        saved,
-        near,
-        limits,
-        method,
-        symmetry,
-    )
+    given = k, tol, states, seed, max_matvecs
+    return Task(*given, most, small, one_pass, saved, near, limits, method, symmetry)
 
 
 def _is_dense(H: LinearMap, method: object, limited: bool, levels: int) -> bool:

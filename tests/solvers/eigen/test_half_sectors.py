@@ -258,6 +258,15 @@ def test_a_half_with_no_room_leaves_the_search_to_the_whole(monkeypatch):
     assert_lowest(H, ja.eigsh(H))
 
 
+def test_a_term_on_one_bond_keeps_its_short_table(monkeypatch):
+    monkeypatch.setattr("jaxanyons.operators.clusters.LEAST_WORK", 0)
+    own, weights = ja.Basis(m.fermion(), square(3, 4), 9), np.zeros((3, 4, 2))
+    weights[0, 0, 0] = 1
+    assert_same_product(H := ja.fusion_projector(own, "1", weights))
+    whole, half_of_it = (K.kernel().tables[0].passes[0].hops.sources.size for K in (H, halved(H)))
+    assert half_of_it < whole
+
+
 def test_the_half_is_freed_with_its_operator():
     rows = weakref.ref(halved(H := hamiltonian()).space.entries.rows)
     gc.collect()
