@@ -47,6 +47,9 @@ class Conjugations(Symmetry):
         """Each anyon after A, left in its place in the list."""
         return self._images.take(sites)
 
+    def are_antiunitary(self, elements: np.ndarray) -> np.ndarray:
+        return elements >= self._unitary.size
+
     def moved(self, sites: np.ndarray, elements: np.ndarray) -> np.ndarray:
         conjugates, elements = np.divmod(elements, self._unitary.size)
         return self._unitary.moved(np.where(conjugates, self.conjugated(sites), sites), elements)
@@ -59,7 +62,7 @@ class Conjugations(Symmetry):
         sites: np.ndarray,
         elements: np.ndarray,
     ) -> np.ndarray:
-        if elements.max(initial=0) < self._unitary.size:
+        if not self.are_antiunitary(elements).any():
             return self._unitary.words(braiding, words, start, sites, elements)
         result, (conjugates, elements) = start.copy(), np.divmod(elements, self._unitary.size)
         for kind, motion in enumerate((None, self.motion)):

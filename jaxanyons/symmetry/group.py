@@ -84,6 +84,9 @@ class Symmetry:
         """Whether some words have the S matrix, which is half full."""
         return self.order > 2
 
+    def are_antiunitary(self, elements: np.ndarray) -> np.ndarray:
+        return np.zeros(len(elements), bool)
+
     def moved(self, sites: np.ndarray, elements: np.ndarray) -> np.ndarray:
         """g·c, for configurations c (N, count) and an element g for each."""
         return self.shifts.moved(sites, elements)

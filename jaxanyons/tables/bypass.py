@@ -63,7 +63,7 @@ def _products(
     assert isinstance(words, MultipliedWords) and isinstance(others, MultipliedWords)
     word, coupling, shift, crowding, _ = np.array(list(lister.entries)).T[:, outer]
     turn, _, element, *_ = np.array(list(turns.entries)).T[:, inner]
-    conjugates, difference = element >= symmetry.unitary.size, symmetry.shifts.difference
+    conjugates, difference = symmetry.are_antiunitary(element), symmetry.shifts.difference
     examples, groups = distinct([word, conjugates, turn])
     products = words.followed_by(word[examples], conjugates[examples], others, turn[examples])
     own = element % symmetry.n_translations

@@ -89,7 +89,7 @@ def matrices_of(lister: HopLister, sizes: CommonSizes) -> tuple[Matrices, Entrie
         factors *= np.where(later, scale[which[later]], 1)
         later = np.where(later, following[later], 0)
     symmetry = lister.rows.symmetry
-    conjugates = padded(element >= symmetry.unitary.size, len(which))
+    conjugates = padded(symmetry.are_antiunitary(element), len(which))
     factors = np.where(conjugates[: len(word)], factors.conj(), factors)
     keys = np.column_stack([coupling, element, factors.real, factors.imag])
     keys, coefficient = np.unique(keys, axis=0, return_inverse=True)

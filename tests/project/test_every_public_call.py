@@ -26,6 +26,7 @@ NOT_CALLS = {"__version__", "ConvergenceError", "Operator", "models.AnyonModel",
 # Methods for the other layers, which the reference does not list.
 INTERNAL = {"Lattice.site_number", "Lattice.site_coordinates", "Operator.distance"}
 INTERNAL |= {"Operator.weakest_term", "AnyonModel.f_move", "AnyonModel.r_move"}
+INTERNAL |= {"Operator.halved", "Operator.made_real"}
 INTERNAL |= {"AnyonModel.antiparticle", "AnyonModel.charge_index", "AnyonModel.require_braiding"}
 
 
