@@ -1,8 +1,10 @@
 """A ground state at k = 0 in its rotation sector, beside the same in the whole momentum sector."""
 
+import math
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -28,10 +30,14 @@ ALLOWED = 1e-9
 
 
 def ground_state(name: str, count: int, length: int, m: int | None) -> Figures:
-    """The time counts the basis, the table, compilation and the search, but not the imports."""
+    """The time counts the basis, the table, compilation and the search, but not the imports.
+
+    Neither side takes half of its sector.
+    """
     import jax
 
     import jaxanyons as ja
+    from jaxanyons.space import sizes
     from jaxanyons.space.basis import sector_of
 
     model, lattice = getattr(ja.models, name)(), ja.lattices.square(length, length)
@@ -39,12 +45,13 @@ def ground_state(name: str, count: int, length: int, m: int | None) -> Figures:
     wait(jax.device_put(0))
     start = time.perf_counter()
     H = hopping(basis := Basis(model, lattice, count, momentum=(0, 0), rotation=m))
-    found = eigsh(H, method="lanczos")
+    with mock.patch.object(sizes, "_LARGE", math.inf):
+        found = eigsh(H, method="lanczos")
     seconds = time.perf_counter() - start
     psi = jax.device_put(found.states[0])
     (matvec,) = side_by_side(lambda: H @ psi, rounds=3, turn=0.2)
-    sizes = {"dim": basis.dim, "d": sector_of(basis).system.fusion_dim, "matvecs": found.matvecs}
-    return {**sizes, "seconds": seconds, "matvec": matvec, "energy": float(found.energies[0])}
+    counts = {"dim": basis.dim, "d": sector_of(basis).system.fusion_dim, "matvecs": found.matvecs}
+    return {**counts, "seconds": seconds, "matvec": matvec, "energy": float(found.energies[0])}
 
 
 def compare(*systems: tuple[str, int, int, int]) -> Iterator[Figures]:

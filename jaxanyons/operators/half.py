@@ -21,6 +21,7 @@ from ..interface.protocols import Kernel, LinearMap, Placement
 from ..interface.states import apply_kernel
 from ..kernels.matvec import Matvec, Sides
 from ..kernels.projection import projected
+from ..runtime import memory
 from ..runtime.forks import jax_can_run
 from ..runtime.transfers import LazyArray
 from ..space import sizes
@@ -165,6 +166,7 @@ class HalfSpace:
         return self._folded(self._sector.embed(state).copy())
 
     def extract(self, vector: jax.Array) -> jax.Array:
+        memory.release_freed()  # the search's vectors, which are too short to serve again
         return self._sector.extract(self.unfolded(vector))
 
     # What a checkpoint needs.

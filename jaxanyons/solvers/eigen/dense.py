@@ -17,6 +17,7 @@ from ...runtime.transfers import LazyArray
 from ..scales import epsilon, require_levels_resolved, require_states_resolved, tolerance
 
 # From this dimension on, the matrix exceeds the cache, and reducing it to a band first is faster.
+# For a real matrix it is twice this.
 _TWO_STAGES_FROM = 1500
 # Columns of workspace beside the matrix: the band and a few panels.
 _WORKSPACE = 512
@@ -181,7 +182,7 @@ def sparse_eigvalsh(hermitian: sparse.spmatrix | sparse.sparray) -> np.ndarray:
     # The transpose has the same spectrum, and is in the order that LAPACK overwrites in place.
     matrix = hermitian.toarray(order="C").T
     del hermitian
-    if dim < _TWO_STAGES_FROM:
+    if dim < _TWO_STAGES_FROM * (1 if np.iscomplexobj(matrix) else 2):
         return scipy.linalg.eigvalsh(matrix, overwrite_a=True, check_finite=False, driver="evd")
     with progress_bar("spectrum", 1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
         # A wider band speeds up the first stage, of cost dim³, and slows the second, of cost dim².
