@@ -121,6 +121,13 @@ def test_a_half_turn_keeps_every_sector_of_a_real_model(model, anyons):
     assert all(has_one(H, momentum) for momentum in H.basis.momenta)
 
 
+def test_bosons_that_feel_a_complex_flux_in_the_torus_have_only_mirrors(monkeypatch):
+    model = m.product(m.cyclic(3, 2), m.cyclic(3, 2).conjugate())
+    H = ja.hopping(ja.Basis(model, square(4, 3), {("1", "1"): 3}, momentum=(0, 1)))
+    assert count_checked(H, monkeypatch) == 1
+    assert not has_one(H, (1, 1))
+
+
 def test_a_slight_flux_or_coupling_breaks_it():
     basis = ja.Basis(FIBONACCI, square(4, 3), 3, momentum=(0, 1))
     assert has_one(ja.hopping(basis, flux=(0, 0.3)))

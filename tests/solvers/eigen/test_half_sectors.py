@@ -96,6 +96,7 @@ def test_the_kernels(kernel, devices, staged, sector, monkeypatch):
 
 SYSTEMS = {
     "sixth turn": (m.ising(), triangular(3, 3), {"sigma": 2, "psi": 1}, {"rotation": 2}),
+    "semions": (m.semion(), square(4, 4), 4, {}),
     "fermions": (m.fermion(), kagome(2, 2), 4, {"rotation": 3, "dtype": "complex64"}),
     "shared sites": (m.toric_code(), square(3, 2), {"e": 2, "m": 2}, {"hard_core": False}),
 }
@@ -107,6 +108,15 @@ def test_other_kinds_of_short_orbits(name):
     own = ja.Basis(*system, momentum=(0, 0), **options)
     H = hamiltonian(own) + ja.interaction(own, lambda r: 1 / (1 + r))
     assert_same_product(H, 1e-4 if "dtype" in options else 1e-11)
+
+
+@pytest.mark.parametrize("multiplied_out", [False, True])
+def test_hops_that_conjugate_in_the_jax_kernel(multiplied_out, monkeypatch):
+    monkeypatch.setenv("JAXANYONS_KERNEL", "xla")
+    size = lambda layout, pairs, _: multiplied_out * pairs * layout.fusion_dim  # noqa: E731
+    monkeypatch.setattr("jaxanyons.kernels.pieces.Products.size", size)
+    lattice = square(4, 4 + multiplied_out)  # or both would get the same compiled program
+    assert_same_product(ja.hopping(ja.Basis(FIBONACCI, lattice, 3, momentum=(2, 1))))
 
 
 def test_the_native_listing(monkeypatch):
