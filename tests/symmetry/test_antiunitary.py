@@ -126,6 +126,8 @@ def test_bosons_that_feel_a_complex_flux_in_the_torus_have_only_mirrors(monkeypa
     H = ja.hopping(ja.Basis(model, square(4, 3), {("1", "1"): 3}, momentum=(0, 1)))
     assert count_checked(H, monkeypatch) == 1
     assert not has_one(H, (1, 1))
+    real_space = ja.Basis(model, square(3, 2), {("1", "1"): 3})
+    assert count_checked(ja.hopping(real_space), monkeypatch)
 
 
 def test_a_slight_flux_or_coupling_breaks_it():
