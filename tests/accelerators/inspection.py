@@ -182,6 +182,8 @@ def main(chip, dtype, count, d, *calls):
     basis = public_calls.make_basis(system, momentum, dtype=dtype, devices=int(count), **options)
     H, psi = ja.hopping(basis), np.ones(basis.dim, dtype) / basis.dim**0.5
     whole = public_calls.every_term(basis) if d.isdigit() or field or d == "rotation" else H
+    if d.startswith("half"):  # the guard counts its vectors and its tables
+        whole = ja.Operator(H.halved()._terms)
     reserved = linear_map(whole).kernel()
     about = {"dim": basis.dim, "reserved": reserved.temporaries(devices[0].platform)}
     for call in calls:
