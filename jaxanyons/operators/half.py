@@ -144,21 +144,20 @@ class HalfSpace:
         return projected(self._projection, self.entries.arrays, vector)
 
     def _unfolding(self, both_ways: bool = False) -> Matvec:
-        table = self._put(unfolding_table(self._rows, self._sector.layout, self._form, both_ways))
-        scale, sectors = (
-            np.full(1, 0.5**0.5, self.dtype),
-            (self._sector.arrays, self.entries.arrays),
-        )
-        sides = Sides(self._sector.layout, self.entries.layout, 1)
-        return Matvec((scale,), (table,), *sectors, (Constant(),), sides)
+        whole, half = self._sector, self.entries
+        both_ways |= whole.layout.devices.parts > 1  # each way says what the other one sends
+        table = self._put(unfolding_table(self._rows, whole.layout, self._form, both_ways))
+        scale, sides = np.full(1, 0.5**0.5, self.dtype), Sides(whole.layout, half.layout, 1)
+        return Matvec((scale,), (table,), whole.arrays, half.arrays, (Constant(),), sides)
 
     def unfolded(self, vector: jax.Array) -> jax.Array:
         return apply_kernel(self._unfolding(), vector)
 
     def _folded(self, vector: jax.Array) -> jax.Array:
         """This uses up the buffer of `vector`."""
-        half = self.project(apply_kernel(self._unfolding(both_ways=True).adjoint(), vector))
-        if not _takes_all_of(self._unfolding(), half, vector)[0]:
+        unfolding = self._unfolding(both_ways=True)
+        half = self.project(apply_kernel(unfolding.adjoint(), vector))
+        if not _takes_all_of(unfolding, half, vector)[0]:
             raise NotInHalf
         return half
 

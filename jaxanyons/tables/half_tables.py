@@ -64,7 +64,7 @@ def unfolding_table(rows: HalfRows, whole: Layout, form: TableForm, both_ways: b
         lister.source_layout = whole
         return lister
 
-    if not both_ways and whole.devices.parts == 1:
+    if not both_ways:
         return build_table(rows, forward, form)
     ways = (partial(new_lister, rows, lister_for) for lister_for in (forward, backward))
     there, back = (with_words(rows, lister, listed_passes) for lister in ways)
